@@ -1,0 +1,22 @@
+"""PDE-constrained optimisation in the full space, for Firedrake."""
+from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.preconditioners.point_block_ilu import PointBlockILU
+from fem_control.preconditioners.schwarz import Schwarz
+from fem_control.problem import ControlProblem
+from fem_control.solver.newton import LagrangeNewton, ReducedSQP
+from fem_control.solver.result import Result
+from fem_control.solver.solver import ControlSolver, simulate, solve
+
+__all__ = [
+    "ControlProblem",
+    "ControlSolver",
+    "ConvergenceError",
+    "LagrangeNewton",
+    "PointBlockILU",
+    "ProblemError",
+    "ReducedSQP",
+    "Result",
+    "Schwarz",
+    "simulate",
+    "solve",
+]

@@ -1,0 +1,119 @@
+"""``fem-control CASE [options] [PETSc options]``."""
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
+
+from fem_control.cases import CASES, common
+from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.options import defaults
+from fem_control.solver.methods import METHODS
+from fem_control.solver.result import Result, finite
+
+PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
+
+
+class Parser(argparse.ArgumentParser):
+    """Speaks on rank 0 alone."""
+
+    def print_help(self, file: Any = None) -> None:
+        if COMM_WORLD.rank == 0:
+            super().print_help(file)
+
+    def error(self, message: str) -> Any:
+        raise ProblemError(f"{message}. See {self.prog} --help.")
+
+
+def parser() -> Parser:
+    main = Parser(prog="fem-control", description="Solve one of the papers' optimal control problems.", allow_abbrev=False,
+                  epilog="Options with one dash, such as -snes_monitor or -log_view, go to PETSc.")
+    cases = main.add_subparsers(dest="case", metavar="CASE", required=True)
+    for name, case in CASES.items():
+        sub = cases.add_parser(name, help=case.summary, description=case.summary, epilog=main.epilog, allow_abbrev=False)
+        sub.add_argument("--cells", type=common.whole(2), default=case.cells, metavar="N",
+                         help="the mesh's resolution" + (f" ({case.cells})" if case.cells else ""))
+        sub.add_argument("--method", choices=("auto", *METHODS), default="auto", help="(auto)")
+        sub.add_argument("--simulate", action="store_true", help="solve the state equation alone, without control")
+        sub.add_argument("--output", type=Path, metavar="DIR", help="write files for ParaView and a plot there")
+        sub.add_argument("--json", type=Path, metavar="FILE", help="write the result's numbers there")
+        sub.add_argument("--quiet", action="store_true", help="print nothing but errors")
+        case.options(sub)
+    return main
+
+
+def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """Our arguments, and PETSc's: a word with one dash, and its value if one follows."""
+    ours, petsc, rest = [], {}, list(arguments)
+    while rest:
+        word = rest.pop(0)
+        if PETSC_OPTION.fullmatch(word):
+            has_value = rest and not (rest[0].startswith("--") or PETSC_OPTION.fullmatch(rest[0]) or rest[0] in CASES)
+            petsc[word[1:]] = rest.pop(0) if has_value else None
+        else:
+            ours.append(word)
+    return ours, petsc
+
+
+def check_paths(options: argparse.Namespace) -> None:
+    """Find out before the solve that its results can be written."""
+    fault = None
+    for path, folder in ((options.json, options.json and options.json.parent), (options.output, options.output)):
+        if path is not None and COMM_WORLD.rank == 0:
+            existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
+            if not (existing.is_dir() and os.access(existing, os.W_OK)) or (path is options.json and path.is_dir()):
+                fault = f"Cannot write to {path}. Give --json a file, and --output a folder, that you may write to."
+    if fault := COMM_WORLD.bcast(fault):
+        raise ProblemError(fault)
+
+
+def report(options: argparse.Namespace, result: Result, quantities: dict[str, Any], seconds: float) -> None:
+    if COMM_WORLD.rank == 0 and options.json:
+        options.json.parent.mkdir(parents=True, exist_ok=True)
+        extras = {"case": options.case, "ranks": COMM_WORLD.size, "seconds": seconds, "quantities": finite(quantities)}
+        options.json.write_text(json.dumps(result.to_dict() | extras, indent=1) + "\n")
+    if COMM_WORLD.rank == 0 and not options.quiet and result.converged:
+        print(result)
+        for name, value in (quantities | {"seconds": round(seconds, 2)}).items():
+            print(f"  {name:<18}", ", ".join(f"{v:.6g}" for v in (value if isinstance(value, list) else [value])))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 after a solve that converged, 1 after one that did not, and 2 for bad input."""
+    ours, petsc = split_arguments(sys.argv[1:] if arguments is None else arguments)
+    try:
+        options = parser().parse_args(ours)
+        common.choose_method(options)
+        check_paths(options)
+        start = time.perf_counter()
+        with defaults("", petsc):
+            try:
+                result, quantities = CASES[options.case].run(options)
+            except ConvergenceError as error:
+                if error.result is not None:
+                    report(options, error.result, {}, time.perf_counter() - start)
+                raise
+            unused = [f"-{key}" for key in petsc if not PETSc.Options().used(key)
+                      and not key.startswith(("log_", "options_", "memory_", "malloc_"))]
+        report(options, result, quantities, time.perf_counter() - start)
+        if unused and COMM_WORLD.rank == 0:
+            warnings.warn(f"No solver used these options: {' '.join(unused)}. Check their spelling.", stacklevel=1)
+    except (ProblemError, ConvergenceError) as error:
+        if COMM_WORLD.rank == 0:
+            print(f"fem-control: error: {error}", file=sys.stderr, flush=True)
+        return 2 if isinstance(error, ProblemError) else 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,21 @@
+"""The two errors. Both are raised on every rank, name the cause and say what to try."""
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import firedrake
+
+if TYPE_CHECKING:
+    from fem_control.solver.result import Result
+
+
+class ProblemError(ValueError):
+    """The problem, or an option, is ill-formed."""
+
+
+class ConvergenceError(firedrake.ConvergenceError):
+    """A solve failed. ``result`` holds its last iterate and its history."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result

@@ -1,0 +1,85 @@
+"""The unknown fields of the Lagrangian, and their values as arrays."""
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+from fem_control.problem import is_real
+
+
+class Role(IntEnum):
+    STATE = 0
+    CONTROL = 1
+    ADJOINT = 2     # the multiplier of a state equation
+    CONSTRAINT = 3  # the multiplier of an equation that the control must meet
+
+
+def read(function: Function) -> np.ndarray:
+    """The degrees of freedom that this rank owns, flat and read-only. Rank 0 owns those of a Real space."""
+    values = function.dat.data_ro.reshape(-1)
+    return values[:0] if is_real(function) and function.comm.rank else values
+
+
+def write(function: Function, values: Any, where: Any = slice(None)) -> None:
+    data = function.dat.data.reshape(-1)
+    if not is_real(function):
+        data[where] = values
+        return
+    if function.comm.rank == 0:
+        data[where] = values
+    data[:] = function.comm.bcast(data)
+
+
+def parts(function: Function) -> list[Function]:
+    """Views of a function's fields, unknown to pyadjoint's tape."""
+    spaces = function.function_space()
+    return [Function(V.collapse(), val=dat) for V, dat in zip(spaces, function.dat, strict=True)]
+
+
+def fingerprint(datum: Any) -> int:
+    """A checksum of this rank's values of a ``Function`` or a ``Constant``."""
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro)) for dat in datum.dat))
+
+
+class Field:
+    """One unknown ``Function``, not mixed. Where it is ``fixed`` it keeps the value that it holds.
+
+    An adjoint field multiplies equations that are tested in the space of ``state``, and is zero
+    where other equations take their place.
+    """
+
+    def __init__(self, space: Any, role: Role, state: Field | None = None) -> None:
+        self.function = Function(space)
+        self.space, self.role, self.state = space, role, state
+        self.real = is_real(self.function)
+        self.width = int(space.block_size)
+        self.size = len(self.values)
+        self.fixed = np.zeros(self.size, dtype=bool)
+        self.bounds: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def values(self) -> np.ndarray:
+        return read(self.function)
+
+    def set(self, values: Any, where: Any = slice(None)) -> None:
+        write(self.function, values, where)
+
+    @property
+    def primal(self) -> bool:
+        return self.role in (Role.STATE, Role.CONTROL)
+
+
+@dataclass(eq=False)
+class Link:
+    """A Dirichlet control: a component of the state is a component of a control on the marked nodes."""
+
+    state: Field
+    state_component: int
+    control: Field
+    control_component: int
+    nodes: np.ndarray

@@ -1,0 +1,130 @@
+"""A singular state operator, A N = 0.
+
+As in Firedrake, the state is the solution with Nᵀy = 0. Each null vector singles out one degree of freedom.
+
+- If nothing depends on the state along N, that degree of freedom is held, and N is projected out at the end.
+  Otherwise Nᵀy = 0 joins the constraints, and the degree of freedom counts as a control.
+- If NᵀC = 0 follows from the other equations whatever the control, the equation there is dropped.
+  Otherwise it is a condition on the control, and counts as a constraint.
+
+Either way, the operator of the remaining state equations is square and regular.
+"""
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from firedrake import FunctionSpace
+
+from fem_control.kkt import nodes
+from fem_control.kkt.fields import Field, Role
+from fem_control.kkt.numbering import Numbering
+from fem_control.kkt.terms import NullVector
+from fem_control.parallel import first_index, largest, total
+
+if TYPE_CHECKING:
+    from fem_control.kkt.system import System
+
+Vector = dict[Field, np.ndarray]
+
+
+class Gauge:
+    def __init__(self, system: System) -> None:
+        self.system, self.model, self.comm = system, system.model, system.comm
+        self.borders: list[NullVector] = []
+        self._idle_adjoints: list[Vector] = []
+
+    def dot(self, a: Vector, b: Vector) -> float:
+        return total([a[field] @ b[field] for field in a], self.comm)
+
+    def number(self, fixed: Vector, paired: bool) -> Numbering:
+        system, self.borders, self._idle_adjoints = self.system, [], []
+        system.numbering = system.number(fixed, [], paired)
+        fixed = {field: mask.copy() for field, mask in fixed.items()}
+        roles = []
+        pins = self._pins()
+        free = system.optimising and not all(self._is_invariant(vector) for vector, _, _ in pins)
+        for vector, state, dof in pins:
+            if free:
+                roles.append((state, dof, Role.CONTROL))
+            else:
+                fixed[state][dof] = True
+            needed = system.optimising and self._constrains_control(vector)
+            for adjoint in self.model.fields:
+                if adjoint.state is state and needed:
+                    roles.append((adjoint, dof[~adjoint.fixed[dof]], Role.CONSTRAINT))
+                elif adjoint.state is state:
+                    fixed[adjoint][dof] = True
+        for vector in self.model.nullspace if free else ():
+            multiplier = Field(FunctionSpace(self.model.mesh, "R", 0), Role.CONSTRAINT)
+            fixed[multiplier] = multiplier.fixed
+            scale = 1 / self.dot(vector, vector)
+            self.borders += [NullVector(state, multiplier, scale * values) for state, values in vector.items()
+                             if largest(np.abs(values), self.comm)]
+        return system.number(fixed, roles, paired)
+
+    def _pins(self) -> list[tuple[Vector, Field, np.ndarray]]:
+        """A basis with, for each vector, a degree of freedom where it is one and the others vanish."""
+        basis = [dict(vector) for vector in self.model.nullspace]
+        pins = []
+        for vector in basis:
+            sizes = {state: largest(np.abs(values), self.comm) for state, values in vector.items()}
+            state = max(sizes, key=lambda field: sizes[field])
+            # A choice by position is the same on every level and on any number of ranks.
+            x = nodes.coordinates(state.space)
+            key = (first_index(state.size, self.comm) + np.arange(state.size) if x is None else
+                   np.repeat(x @ np.pi**-np.arange(x.shape[1]), state.width)).astype(float)
+            key[np.abs(vector[state]) < 0.7 * sizes[state]] = np.inf
+            best, owner = min(self.comm.allgather((key.min(initial=np.inf), self.comm.rank)))
+            dof = np.flatnonzero((key == best) & (self.comm.rank == owner))[:1]
+            pivot = total(vector[state][dof], self.comm)
+            vector.update({field: values / pivot for field, values in vector.items()})
+            for other in basis:
+                if other is not vector:
+                    factor = total(other[state][dof], self.comm)
+                    other.update({field: values - factor * vector[field] for field, values in other.items()})
+            pins.append((vector, state, dof))
+        return pins
+
+    def _slope(self, multipliers: Vector) -> np.ndarray:
+        """The gradient of Σ ⟨λ, C⟩ by the primal unknowns, for these multipliers."""
+        system = self.system
+        with system.probing():
+            base = system.gradient()
+            for field, values in multipliers.items():
+                field.set(1e20 * values * ~field.fixed)
+            return (system.gradient() - base)[system.numbering.where(Role.STATE, Role.CONTROL)] / 1e20
+
+    def _is_invariant(self, vector: Vector) -> bool:
+        system = self.system
+        with system.probing():
+            for field in self.model.having(Role.CONSTRAINT):
+                field.set(1.0)
+            products = system.gradient() * system.numbering.gather(vector)
+        return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
+
+    def _constrains_control(self, vector: Vector) -> bool:
+        adjoint: dict[Field, Any] = {f: vector[f.state] for f in self.model.having(Role.ADJOINT) if f.state}
+        random = np.random.default_rng(self.comm.rank)
+        slope = self._slope(adjoint)
+        usual = self._slope({field: values * random.uniform(-1, 1, field.size) for field, values in adjoint.items()})
+        tolerance = 1e-16 * total(usual**2, self.comm)
+        if total(slope**2, self.comm) <= tolerance:
+            self._idle_adjoints.append(adjoint)
+            return False
+        others = [self._slope({mu: np.ones(mu.size)}) for mu in self.model.having(Role.CONSTRAINT)]
+        if others:
+            G = np.array(others)
+            slope = slope - np.linalg.lstsq(self.comm.allreduce(G @ G.T), self.comm.allreduce(G @ slope))[0] @ G
+        return total(slope**2, self.comm) > tolerance
+
+    def project(self) -> None:
+        """Remove the null vectors from the state, and from the adjoint where it is not unique."""
+        for basis in (self.model.nullspace, self._idle_adjoints):
+            if basis:
+                values = {field: field.values for field in basis[0]}
+                gram = [[self.dot(a, b) for b in basis] for a in basis]
+                weights = np.linalg.solve(gram, [self.dot(a, values) for a in basis])
+                for field in values:
+                    shift = sum(w * vector[field] for w, vector in zip(weights, basis, strict=True))
+                    field.set(values[field] - shift * ~field.fixed)

@@ -1,0 +1,149 @@
+"""The derivatives of the Lagrangian, field by field.
+
+Each block is a form of its own, so that one that cannot change is assembled once, one that is another's transpose
+is not assembled at all, and one that vanishes takes no room.
+"""
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from firedrake import Argument, Function
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+
+from fem_control.kkt import forms
+from fem_control.kkt.fields import Field
+from fem_control.kkt.model import Image, Model
+from fem_control.parallel import from_rows, product, transposed
+from fem_control.problem import is_real
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What a form is differentiated by: a field, a component of a Real field, or an image of a field."""
+
+    field: Field
+    function: Function
+    component: int = 0
+    image: Image | None = None
+
+    def direction(self, number: int) -> Any:
+        if not is_real(self.function):
+            return Argument(self.function.function_space(), number)
+        unit = np.eye(self.field.width)[self.component].reshape(self.function.ufl_shape)
+        return ufl.as_tensor(unit.tolist()) if unit.ndim else ufl.as_ufl(1.0)
+
+
+def variables(model: Model) -> list[Variable]:
+    found = [Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)]
+    return found + [Variable(i.source, i.function, image=i) for i in model.images
+                    if i.source.function in forms.terminals(i.operand) or i.matrix is not None]
+
+
+class Assembly:
+    """A form, and the storage that it is assembled into again and again."""
+
+    def __init__(self, form: ufl.Form, affine: bool) -> None:
+        self.form, self._affine = form, affine
+        self._tensor = None
+
+    @cached_property
+    def _assembler(self) -> Any:
+        return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij")
+
+    def __call__(self) -> Any:
+        if self.form.empty():
+            return 0.0
+        if not self.form.arguments():
+            return float(self._assembler.assemble())
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        return self._tensor
+
+
+class Gradient:
+    """A contribution to the equations that face ``row``. ``exact`` says that it is a derivative of the Lagrangian."""
+
+    def __init__(self, row: Variable, form: ufl.Form, affine: bool, exact: bool = True) -> None:
+        self.row, self.form, self.exact = row, form, exact
+        self._assembly = Assembly(form, affine)
+
+    def __call__(self) -> np.ndarray:
+        return _on_field(self._assembly(), self.row)
+
+
+def _on_field(tensor: Any, variable: Variable) -> np.ndarray:
+    field = variable.field
+    if field.real:
+        return tensor * (np.arange(field.size) == variable.component)
+    values = tensor.dat.data_ro.reshape(-1)
+    return product(variable.image.matrix, values, transpose=True) if variable.image else values
+
+
+class Block:
+    """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too."""
+
+    def __init__(self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool) -> None:
+        self.row, self.column, self.form, self.mirrored = row, column, form, mirrored
+        self.data = forms.data_of(form)
+        self._assembly = Assembly(form, affine)
+        self.matrix: PETSc.Mat = None
+
+    def assemble(self) -> PETSc.Mat:
+        """The block, by the degrees of freedom of the two fields."""
+        row, column, tensor = self.row, self.column, self._assembly()
+        if column.field.real:
+            matrix = _single_column(_on_field(tensor, row), column)
+        elif row.field.real:
+            matrix = transposed(_single_column(_on_field(tensor, column), row))
+        else:
+            matrix = tensor.petscmat
+            if column.image:
+                matrix = matrix.matMult(column.image.matrix)
+            if row.image:
+                matrix = transposed(row.image.matrix).matMult(matrix)
+        self.matrix = matrix
+        return matrix
+
+
+class NullVector:
+    """The term μ Nᵀy of the Lagrangian for one field y, in the guise of a constant block."""
+
+    mirrored = True
+
+    def __init__(self, state: Field, multiplier: Field, vector: np.ndarray) -> None:
+        self.row, self.column = Variable(state, state.function), Variable(multiplier, multiplier.function)
+        self.data: set[Any] = set()
+        self.matrix = _single_column(vector, self.column)
+
+    def assemble(self) -> PETSc.Mat:
+        return self.matrix
+
+
+def _single_column(values: np.ndarray, column: Variable) -> PETSc.Mat:
+    n, field = len(values), column.field
+    rows = sp.csr_array((values, np.full(n, column.component), np.arange(n + 1)), shape=(n, field.width))
+    return from_rows(rows, field.size, field.function.comm)
+
+
+def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: bool = True) -> list[Gradient]:
+    derived = ((row, forms.derivative(functional, row.function, row.direction(0))) for row in rows)
+    return [Gradient(row, form, affine, exact) for row, form in derived if not form.empty()]
+
+
+def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list[Block]:
+    """The Jacobian of the terms. Of a symmetric pair of blocks only the lower one is derived."""
+    found = []
+    for term in terms:
+        for j, column in enumerate(columns):
+            symmetric = term.exact and term.row in columns
+            if symmetric and j > columns.index(term.row):
+                continue
+            form = forms.derivative(term.form, column.function, column.direction(len(term.form.arguments())))
+            if not form.empty():
+                found.append(Block(term.row, column, form, affine, mirrored=symmetric and column != term.row))
+    return found

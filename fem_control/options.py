@@ -1,0 +1,39 @@
+"""Reading PETSc options, with errors that name the remedy."""
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from fem_control.errors import ProblemError
+
+
+@contextmanager
+def defaults(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
+    """Set those of the options that nobody has set, for a while."""
+    options = PETSc.Options(prefix)
+    given = {key for key in parameters if prefix + key in PETSc.Options().getAll()}
+    missing = [key for key in parameters if key not in given]
+    try:
+        for key in missing:
+            options[key] = parameters[key]
+        yield
+    finally:
+        for key in missing:
+            del options[key]
+
+
+def choice(options: PETSc.Options, name: str, allowed: Any, default: str) -> str:
+    value = str(options.getString(name, default))
+    if value not in allowed:
+        raise ProblemError(f"The option {name} is {value!r}. Choose one of: {', '.join(allowed)}.")
+    return value
+
+
+def at_least(options: PETSc.Options, name: str, least: int, default: int) -> int:
+    value = str(options.getString(name, str(default)))
+    if not value.lstrip("-").isdigit() or int(value) < least:
+        raise ProblemError(f"The option {name} is {value}. Give a whole number, {least} or more.")
+    return int(value)

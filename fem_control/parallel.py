@@ -1,0 +1,75 @@
+"""Small collective operations on distributed arrays and matrices."""
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+
+def anywhere(flag: Any, comm: MPI.Comm) -> bool:
+    return bool(comm.allreduce(bool(flag), MPI.LOR))
+
+
+def total(values: Any, comm: MPI.Comm) -> float:
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def largest(values: Any, comm: MPI.Comm, initial: float = 0.0) -> float:
+    return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
+
+
+def first_index(count: int, comm: MPI.Comm) -> int:
+    """The global number of this rank's first entry."""
+    return int(comm.scan(count)) - count
+
+
+def index_set(indices: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
+    return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
+
+
+def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """``array[indices]``, where each rank holds its part ``owned`` of the array and the indices are global."""
+    if comm.size == 1:
+        return owned.take(indices)
+    local = indices - first_index(len(owned), comm)
+    remote = np.flatnonzero((local < 0) | (local >= len(owned)))
+    values = owned.take(local, mode="clip") if len(owned) else np.empty(len(indices), owned.dtype)
+    source = PETSc.Vec().createWithArray(owned.astype(float), size=(len(owned), None), comm=comm)
+    target = PETSc.Vec().createSeq(len(remote))
+    scatter = PETSc.Scatter().create(source, index_set(indices[remote]), target, None)
+    scatter(source, target)
+    values[remote] = target.array_r
+    scatter.destroy()
+    source.destroy()
+    return values
+
+
+def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix of which this rank holds ``rows``, with global column numbers."""
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False),
+           rows.data.astype(float, copy=False))
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, None)), csr=csr, comm=comm)
+
+
+def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """This rank's rows, with global column numbers."""
+    return sp.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.transpose(PETSc.Mat())
+
+
+def product(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The matrix, or its transpose, times the vector of which this rank holds ``values``."""
+    x, y = matrix.createVecs()[::-1 if transpose else 1]
+    x.array[:] = values
+    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    result = y.array_r.copy()
+    x.destroy()
+    y.destroy()
+    return result

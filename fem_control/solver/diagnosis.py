@@ -1,0 +1,85 @@
+"""Why a solve ended, in words, and what to try if it failed."""
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control import factorisation
+from fem_control.kkt.fields import Role
+from fem_control.options import defaults
+from fem_control.parallel import anywhere, largest, product
+from fem_control.solver.level import Level
+
+Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
+CLOSER = "Start closer to the solution, or use fem_control.continuation in a parameter such as the Reynolds number."
+
+
+def success(reason: int, level: Level) -> str:
+    if level.snes.getType() != "python":
+        return f"PETSc's {level.snes.getType()} met its own test"
+    return {Reason.CONVERGED_SNORM_RELATIVE: f"the estimated relative error is below {level.snes.getTolerances()[0]:g}",
+            Reason.CONVERGED_FNORM_RELATIVE: "the residual is as small as rounding errors allow"
+            }.get(reason, "the residual is below the absolute tolerance")
+
+
+def failure(reason: int, level: Level) -> str:
+    ksp, steps = level.snes.ksp, len(level.krylov)
+    direct = ksp.pc.getType() in ("lu", "cholesky")
+    if reason == Reason.DIVERGED_FUNCTION_NANORINF:
+        return ("The residual is NaN or infinite" + (" at the initial guess" if not steps else "") + ". Look for NaN in "
+                "the data, and for a log, sqrt, power or division that is undefined there; then start elsewhere.")
+    if reason == Reason.DIVERGED_LOCAL_MIN:
+        return ("The objective is unbounded below: it is quadratic, with negative curvature in the control. "
+                "Check the signs in J, or add regularisation or bounds.")
+    limited = reason == Reason.DIVERGED_MAX_IT and steps < 20
+    out_of_iterations = reason == Reason.DIVERGED_LINEAR_SOLVE and not direct and (
+        ksp.getConvergedReason() == KrylovReason.DIVERGED_MAX_IT)
+    # The test for a singular operator costs a factorisation, which a user of an iterative method may not afford.
+    if not limited and (direct or level.system.numbering.global_size < 200_000) and _state_is_singular(level):
+        return ("The state operator is singular. Check that the boundary conditions determine the state, pass "
+                "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess.")
+    hint = ("The problem lacks regularisation: J does not curve upwards in some of the control's degrees of freedom. "
+            "Add a term such as beta/2*u**2*dx wherever the control acts.") if _lacks_regularisation(level) else ""
+    if out_of_iterations:
+        return (f"The Krylov solver ran out of iterations ({ksp.getIterationNumber()}) in Newton step {steps}. Raise "
+                f'ksp_max_it, strengthen the preconditioner, or use method="direct". {hint}').strip()
+    if hint and not limited:
+        return hint
+    if reason == Reason.DIVERGED_LINEAR_SOLVE:
+        return (f"The optimality system is singular, or too ill-conditioned, in Newton step {steps}. Look for constraints "
+                "that repeat each other or that the control cannot meet." if direct else
+                f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or does not "
+                'suit this problem. Try another, or method="direct".')
+    if reason == Reason.DIVERGED_LINE_SEARCH:
+        return f"The line search stalled in Newton step {steps}. {CLOSER} Check that the forms are differentiable."
+    if reason == Reason.DIVERGED_MAX_IT:
+        return f"Newton's method ran out of iterations ({steps}). Raise snes_max_it. {CLOSER}"
+    name = next((name for name in dir(Reason) if getattr(Reason, name) == reason), reason)
+    return f"PETSc's nonlinear solver stopped with {name}. {CLOSER}"
+
+
+def _state_is_singular(level: Level) -> bool:
+    system, comm = level.system, level.system.comm
+    states = system.numbering.where(Role.STATE)
+    A = system.submatrix(system.numbering.partner[states], states)
+    if not np.isfinite(A.norm()):
+        return False
+    ksp, prefix = PETSc.KSP().create(comm), f"{level.options.options_prefix}diagnosis_"
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(A)
+    with defaults(prefix, {"ksp_type": "preonly"} | factorisation.LU):
+        ksp.setFromOptions()
+        if not factorisation.set_up(ksp):
+            return True
+    # A regular operator gives back a random vector from its image; a singular one adds some of its null space.
+    x, b = A.createVecs()
+    wanted = np.random.default_rng(comm.rank).standard_normal(len(states))
+    b.array[:] = product(A, wanted)
+    ksp.solve(b, x)
+    return not largest(np.nan_to_num(np.abs(x.array_r - wanted), nan=np.inf), comm) < 1e-4
+
+
+def _lacks_regularisation(level: Level) -> bool:
+    system = level.system
+    controls = system.numbering.where(Role.CONTROL)
+    return system.optimising and anywhere((system.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm)

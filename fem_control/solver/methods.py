@@ -1,0 +1,72 @@
+"""The methods. Each is a set of PETSc options and nothing else."""
+from __future__ import annotations
+
+from typing import Any
+
+from fem_control.factorisation import LDLT, LU
+
+Parameters = dict[str, Any]
+
+NEWTON: Parameters = {
+    "snes_type": "python",
+    "snes_python_type": "fem_control.LagrangeNewton",
+    "snes_rtol": 1e-8,
+    "snes_max_it": 100,
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-6,
+}
+
+
+def prefixed(prefix: str, parameters: Parameters) -> Parameters:
+    return {prefix + key: value for key, value in parameters.items()}
+
+
+def python_pc(name: str) -> Parameters:
+    return {"pc_type": "python", "pc_python_type": f"fem_control.{name}"}
+
+
+METHODS: dict[str, Parameters] = {
+    "direct": NEWTON | LDLT | {"ksp_max_it": 10},
+    "schwarz": NEWTON | python_pc("Schwarz") | {"ksp_gmres_restart": 200, "ksp_max_it": 5000},
+    "multilevel": NEWTON | {
+        "multilevel_sequencing": True,
+        "ksp_rtol": 1e-5,
+        "ksp_gmres_restart": 90,
+        "ksp_max_it": 200,
+        "pc_type": "mg",
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        **prefixed("mg_levels_", python_pc("PointBlockILU")),
+        "mg_coarse_ksp_type": "preonly",
+        **prefixed("mg_coarse_", LDLT),
+    },
+    "schur": NEWTON | python_pc("Schur") | {
+        "multilevel_sequencing": True,
+        "ksp_rtol": 1e-4,
+        "ksp_gmres_restart": 100,
+        "ksp_max_it": 500,
+    },
+    "reduced": NEWTON | {
+        "snes_python_type": "fem_control.ReducedSQP",
+        "snes_max_it": 1000,
+        "ksp_type": "preonly",
+        "pc_type": "none",
+    },
+}
+
+
+def merge(method: str, given: Parameters, symmetric: bool, optimising: bool) -> Parameters:
+    """A method's options under the user's, without those that only made sense with one that the user replaced."""
+    parameters = dict(METHODS[method])
+    if not optimising:
+        parameters["snes_python_type"] = NEWTON["snes_python_type"]
+    for prefix in ("", "mg_coarse_"):
+        if parameters.get(prefix + "pc_type") == "cholesky" and not symmetric:
+            parameters[prefix + "pc_type"] = LU["pc_type"]
+        if given.get(prefix + "pc_type", "lu") not in ("lu", "cholesky") and prefix + "pc_factor_mat_solver_type" in parameters:
+            parameters = {key: value for key, value in parameters.items() if key not in prefixed(prefix, LDLT)}
+            if method == "direct" and not prefix:
+                parameters |= {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
+    if "snes_type" not in given and any(key.startswith(("snes_linesearch", "snes_ksp_ew")) for key in given):
+        parameters["snes_type"] = "newtonls"
+    return parameters | given

@@ -1,0 +1,100 @@
+"""Which method ``"auto"`` takes, and which meshes of a hierarchy serve as levels."""
+from __future__ import annotations
+
+from typing import Any
+
+from firedrake.mg.utils import get_level
+
+from fem_control.errors import ProblemError
+from fem_control.kkt import nodes
+from fem_control.kkt.fields import Role
+from fem_control.kkt.system import System
+from fem_control.solver.methods import Parameters, merge
+
+SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
+OPTIONS = ("multilevel_ratio", "multilevel_sequencing")
+
+
+def size(system: System) -> int:
+    """Roughly, the number of unknowns."""
+    states = sum(field.space.dim() for field in system.model.having(Role.STATE))
+    return 2 * states if system.optimising else states
+
+
+def coarser_meshes(mesh: Any) -> list[Any]:
+    """The meshes below this one in its hierarchy, finest first."""
+    hierarchy, level = get_level(mesh)
+    return [] if hierarchy is None else list(hierarchy[:int(level)])[::-1]
+
+
+def levels(system: System, parameters: Parameters) -> list[Any]:
+    """The coarser meshes that the options ask for, finest first."""
+    multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
+    if not multigrid and not (is_set(parameters.get("multilevel_sequencing", False)) and has_nodes(system)):
+        return []
+    if multigrid and not meshes:
+        raise ProblemError("The multilevel method needs a mesh with coarser ones below it. Build the spaces on "
+                           'MeshHierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".')
+    ratio = _whole(parameters, "multilevel_ratio", 2)
+    if ratio < 2 or ratio & (ratio - 1):
+        raise ProblemError(f"multilevel_ratio is {ratio}. It must be a power of two: 2, 4, 8 and so on.")
+    stride, available = ratio.bit_length() - 1, len(meshes)
+    meshes = meshes[stride - 1::stride]
+    wanted = _whole(parameters, "pc_mg_levels", 0)
+    if multigrid and ("pc_mg_levels" in parameters and wanted < 2 or max(wanted - 1, 1) > len(meshes)):
+        raise ProblemError(f"{wanted or 2} levels at ratio {ratio} cannot be had from a hierarchy of {available} "
+                           "refinements. Ask for at least two levels, and refine a coarser mesh more often.")
+    if multigrid and wanted:
+        return meshes[:wanted - 1]
+    unknowns = size(system) / _cells(system.model.mesh)
+    small = [i for i, mesh in enumerate(meshes) if unknowns * _cells(mesh) <= SMALL]
+    return meshes[:small[0] + 1] if small else meshes
+
+
+def coarsest(parameters: Parameters, system: System) -> Parameters:
+    """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
+    kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
+    symmetric = system.exact and parameters.get("mg_coarse_pc_type", "cholesky") == "cholesky"
+    return merge("direct", kept, symmetric, system.optimising)
+
+
+def check(system: System, parameters: Parameters) -> None:
+    """Refuse options that the problem cannot meet."""
+    if system.bounded and parameters["snes_type"] != "python":
+        raise ProblemError(f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
+                           "snes_linesearch_type as they are; snes_merit chooses the line search.")
+    if str(parameters["snes_python_type"]).endswith("ReducedSQP") and not system.exact:
+        raise ProblemError('The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
+                           'minimum. Use another method, or approach="dto".')
+
+
+def is_set(value: Any) -> bool:
+    return str(value).lower() not in ("false", "0", "no", "off")
+
+
+def _whole(parameters: Parameters, name: str, default: int) -> int:
+    value = str(parameters.get(name, default))
+    if not value.isdigit():
+        raise ProblemError(f"The option {name} is {value}. Give a whole number.")
+    return int(value)
+
+
+def _cells(mesh: Any) -> int:
+    return int(mesh.comm.allreduce(mesh.cell_set.size))
+
+
+def has_nodes(system: System) -> bool:
+    return all(field.real or nodes.reference_points(field.space) is not None for field in system.model.fields)
+
+
+def candidates(system: System, given: Parameters) -> list[str]:
+    """The methods that ``"auto"`` tries, in order."""
+    if "pc_type" in given:
+        return ["multilevel" if given["pc_type"] == "mg" else "direct"]
+    model = system.model
+    if size(system) <= SMALL:
+        return ["direct"]
+    elements = {nodes.scalar_element(field.space) for field in model.having(Role.STATE) if not field.real}
+    if coarser_meshes(model.mesh) and has_nodes(system) and len(elements) == 1:
+        return ["multilevel", "direct"]
+    return ["direct"]

@@ -1,0 +1,27 @@
+"""The history of a solve, and the table that shows it on rank 0."""
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+COLUMNS = {"level": "5d", "iteration": "9d", "objective": "17.10e", "residual": "9.2e", "error": "9.2e",
+           "krylov": "6d", "step": "8.3g"}
+
+
+class Progress:
+    def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
+        self.shown = verbose and comm.rank == 0
+        self.history: list[dict[str, Any]] = []
+
+    def say(self, text: str) -> None:
+        if self.shown:
+            print(text, flush=True)
+
+    def record(self, **row: Any) -> None:
+        widths = {name: int(style.rstrip("deg").split(".")[0]) for name, style in COLUMNS.items()}
+        if not self.history:
+            self.say("  ".join(name.rjust(width) for name, width in widths.items()))
+        self.history.append(row)
+        cells = [" " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()]
+        self.say("  ".join([*cells, "" if row["kind"] in (None, "Newton") else row["kind"]]).rstrip())
