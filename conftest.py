@@ -1,0 +1,17 @@
+"""What pytest needs in order to share a process with MPI and PETSc."""
+
+import importlib
+import os
+import subprocess
+
+# At exit PETSc would list pytest's arguments as options that nothing used.
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+importlib.import_module("firedrake")
+del os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"]
+
+# Open MPI has now marked this process as a job of one rank, in variables that os.environ does not see.
+# The mpiexec of a parallel test would inherit them and refuse to start.
+for variable in subprocess.check_output(["env", "-0"]).split(b"\0"):
+    name = variable.partition(b"=")[0]
+    if name.startswith((b"OMPI_", b"ORTE_", b"PMIX_")) and name not in os.environb:
+        os.unsetenv(name)
