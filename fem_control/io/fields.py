@@ -1,0 +1,91 @@
+"""A result's functions as named Lagrange fields, which is what ParaView and the plots can show."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from firedrake import (
+    H1,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    TensorFunctionSpace,
+    TestFunction,
+    assemble,
+    dS,
+    ds,
+    dx,
+    inner,
+)
+from ufl.core.expr import Expr
+
+if TYPE_CHECKING:
+    from fem_control.solver.result import Result
+
+
+def named_fields(result: Result) -> dict[str, dict[str, Function]]:
+    """The fields of the state, the control and, if there is one, the adjoint, each by its name."""
+    fields = {"state": _named("state", [result.state]), "control": _named("control", result.controls)}
+    if result.adjoint is not None:
+        names = ["adjoint" + name[5:] if re.fullmatch(r"state(_\d+)?", name) else f"adjoint_{name}"
+                 for name in fields["state"]]
+        fields["adjoint"] = dict(zip(names, result.adjoint.subfunctions, strict=True))
+    return fields
+
+
+def _named(role: str, functions: Sequence[Function]) -> dict[str, Function]:
+    # A plain function's only subfunction has another name.
+    fields = [field for f in functions for field in (f.subfunctions if len(f.subfunctions) > 1 else [f])]
+    named: dict[str, Function] = {}
+    for number, field in enumerate(fields):
+        name = field.name()
+        if re.match(r"function_\d+", name):  # Firedrake's default
+            name = role if len(fields) == 1 else f"{role}_{number}"
+        named[f"{name}_{number}" if name in named else name] = field
+    return named
+
+
+def is_real(field: Function) -> bool:
+    return field.ufl_element().family() == "Real"
+
+
+def mesh_of(field: Function) -> MeshGeometry:
+    return field.function_space().mesh()
+
+
+def lagrange_space(mesh: MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> FunctionSpace:
+    return TensorFunctionSpace(mesh, family, degree, shape=shape) if shape else FunctionSpace(mesh, family, degree)
+
+
+def lagrange_fields(name: str, field: Function) -> Iterator[tuple[str, Function]]:
+    """Yield a Lagrange copy of a scalar or of a vector in the mesh's space, and of anything else its components."""
+    if field.ufl_shape in [(), (mesh_of(field).geometric_dimension,)]:
+        yield name, _lagrange(field, field)
+    else:
+        for index in np.ndindex(field.ufl_shape):
+            yield "_".join(map(str, [name, *index])), _lagrange(field[index], field)
+
+
+def _lagrange(part: Expr, field: Function) -> Function:
+    mesh, element = mesh_of(field), field.ufl_element()
+    if element.family() not in ("Quadrature", "HDiv Trace"):
+        degree = int(np.max(element.embedded_superdegree))
+        family = "CG" if degree and element in H1 else "DG"
+        if is_real(field):
+            family, degree = "CG", 1  # DG0 would make all the fields of its file discontinuous
+        return Function(lagrange_space(mesh, family, degree, part.ufl_shape)).interpolate(part)
+
+    # These have values only at their own points, or on facets. Show the mean of each cell.
+    def integral(values: Expr, space: FunctionSpace) -> np.ndarray:
+        product = inner(values, TestFunction(space))
+        if element.family() == "Quadrature":
+            return assemble(product * dx(degree=element.degree(), scheme=element.quadrature_scheme())).dat.data_ro
+        return assemble(product * ds + (product("+") + product("-")) * dS).dat.data_ro
+
+    means = Function(lagrange_space(mesh, "DG", 0, part.ufl_shape))
+    space = means.function_space()
+    means.dat.data_wo[:] = integral(part, space) / integral(Function(space).assign(1), space)
+    return means

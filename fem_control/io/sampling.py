@@ -1,0 +1,84 @@
+"""The values that a plot shows, collected from all ranks. Their number does not grow with the mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import H1, DirichletBC, Function, FunctionSpace, MeshGeometry, PointEvaluator, SpatialCoordinate
+
+from fem_control.io.fields import lagrange_space, mesh_of
+from fem_control.parallel import largest, total
+
+PIXELS = 60_000
+LINE_POINTS = 1001
+BOUNDARY_POINTS = 4000
+
+
+class Grid:
+    """Evenly spaced points over the mesh's bounding box. In three dimensions they lie in the plane at `z`."""
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self.mesh, comm = mesh, mesh.comm
+        nodes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        low = np.array([-largest(-axis, comm, -np.inf) for axis in nodes.T])
+        high = np.array([largest(axis, comm, -np.inf) for axis in nodes.T])
+        size = high - low
+        self.aspect = size[0] / size[1] if len(size) > 1 else 1.0
+        counts = [LINE_POINTS] if len(size) == 1 else [
+            int(np.clip(np.sqrt(PIXELS * ratio), 30, 2000)) for ratio in (self.aspect, 1 / self.aspect)]
+        self.axes = [np.linspace(low[axis], high[axis], count) for axis, count in enumerate(counts)]
+        self.z = None
+        if len(size) == 3:
+            # The mid-plane, unless the mesh is crowded to one side, as it is round a wing on a wall.
+            mean = total(nodes[:, 2], comm) / total(len(nodes), comm)
+            self.z = low[2] + size[2] * np.clip(round(4 * (mean - low[2]) / size[2]), 1, 3) / 4
+        points = np.meshgrid(*self.axes, *([] if self.z is None else [self.z]))
+        self._points = np.stack([axis.ravel() for axis in points], axis=1)
+
+    def sample(self, fields: list[Function]) -> list[np.ndarray]:
+        """Each field's values, indexed by y, x and component, and NaN outside the domain."""
+        shape = [len(axis) for axis in reversed(self.axes)]
+        # The default tolerance, half a cell, would shrink every hole.
+        tolerance = self.mesh.tolerance
+        try:
+            evaluator = PointEvaluator(self.mesh, self._points, tolerance=1e-6, missing_points_behaviour="ignore")
+            return [evaluator.evaluate(field).reshape(*shape, *field.ufl_shape) for field in fields]
+        finally:
+            self.mesh.tolerance = tolerance
+
+
+class Trace(NamedTuple):
+    points: np.ndarray
+    values: np.ndarray
+
+
+def boundary_trace(field: Function) -> Trace | None:
+    """Sample a Lagrange field along the boundary if that is the only place where it is not zero."""
+    mesh, comm = mesh_of(field), field.comm
+    if field.ufl_element() not in H1:
+        return None
+    nodes, values = _boundary_nodes(field.function_space()), abs(field.dat.data_ro)
+    if not largest(np.delete(values, nodes, axis=0), comm) < 1e-12 * largest(values, comm):
+        return None
+
+    # Nodes of a higher degree fill the gaps along a coarse mesh's edges.
+    degree, count = field.ufl_element().embedded_superdegree, total(len(nodes), comm)
+    if mesh.geometric_dimension == 2:
+        degree *= int(np.clip(800 // count, 1, max(1, 8 // degree)))
+    points = Function(lagrange_space(mesh, "CG", degree, (mesh.geometric_dimension,)))
+    points.interpolate(SpatialCoordinate(mesh))
+    dense = Function(lagrange_space(mesh, "CG", degree, field.ufl_shape)).interpolate(field)
+    nodes = _boundary_nodes(dense.function_space())
+    values = dense.dat.data_ro[nodes].reshape(len(nodes), *field.ufl_shape)
+
+    # Thin out the zeros and the rest separately, so that a small controlled patch keeps its points.
+    active = abs(dense.dat.data_ro[nodes]).reshape(len(nodes), dense.function_space().value_size).any(axis=1)
+    kept = np.concatenate([np.flatnonzero(part)[::1 + int(total(part, comm)) // BOUNDARY_POINTS]
+                           for part in (active, ~active)])
+    positions = points.dat.data_ro.reshape(-1, mesh.geometric_dimension)[nodes]
+    return Trace(*(np.concatenate(comm.allgather(array[kept])) for array in (positions, values)))
+
+
+def _boundary_nodes(space: FunctionSpace) -> np.ndarray:
+    """Those that this rank owns."""
+    nodes = DirichletBC(space, 0, "on_boundary").nodes
+    return nodes[nodes < space.node_set.size]
