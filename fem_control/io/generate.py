@@ -38,7 +38,7 @@ def generate(source: Path, target: Path, size: float | None = None) -> None:
             cells = nodes.reshape(len(tags), -1)[:, :dimension + 1]
             added = [tag for _, tag in mesh.getEmbedded(dimension, domain)]
             inner_nodes = np.concatenate([inner_nodes, *(mesh.getNodes(0, tag)[0] for tag in added)])
-            faces = _inner_faces(cells, ~np.isin(cells, inner_nodes).any(axis=1))
+            faces = _inner_faces(cells, np.flatnonzero(~np.isin(cells, inner_nodes).any(axis=1)))
             if not faces:
                 break
             centres = [np.mean([mesh.getNode(node)[0] for node in face], axis=0) for face in faces]
@@ -67,7 +67,7 @@ def _inner_faces(cells: np.ndarray, chosen: np.ndarray) -> list[list[int]]:
     _, number, count = np.unique(facets.reshape(-1, corners - 1), axis=0, return_inverse=True, return_counts=True)
     inner = (count[number] == 2).reshape(cells.shape)
     faces: list[list[int]] = []
-    for cell in np.flatnonzero(chosen):
+    for cell in chosen:
         face = facets[cell][inner[cell]].ravel().tolist()
         if all(len(set(face) & set(other)) < corners - 1 for other in faces):
             faces.append(face)

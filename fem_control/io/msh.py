@@ -168,7 +168,7 @@ def _version_4(
     numbers = _Numbers(sections["Nodes"], byte_order)
     for _ in range(numbers.take(size, 4)[0]):
         dimension, _, parametric = numbers.take("i4", 3)
-        (count,) = numbers.take(size, 1)
+        count = numbers.take(size, 1).item()
         width = 3 + dimension * parametric
         tags.append(numbers.take(size, count))
         points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
@@ -177,7 +177,7 @@ def _version_4(
     numbers = _Numbers(sections["Elements"], byte_order)
     for _ in range(numbers.take(size, 4)[0]):
         dimension, entity, code = numbers.take("i4", 3)
-        (count,) = numbers.take(size, 1)
+        count = numbers.take(size, 1).item()
         kind = _element_type(code)
         nodes = numbers.take(size, count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)[:, 1:]
         for group in list(groups.get((dimension, entity), [])) or [0]:
