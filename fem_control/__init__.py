@@ -1,5 +1,8 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
 from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.io.meshes import markers, read_mesh
+from fem_control.io.output import TimeSeries, write_vtk
+from fem_control.io.plots import plot
 from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem import ControlProblem
@@ -17,6 +20,11 @@ __all__ = [
     "ReducedSQP",
     "Result",
     "Schwarz",
+    "TimeSeries",
+    "markers",
+    "plot",
+    "read_mesh",
     "simulate",
     "solve",
+    "write_vtk",
 ]

@@ -91,6 +91,9 @@ def report(options: argparse.Namespace, result: Result, quantities: dict[str, An
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 after a solve that converged, 1 after one that did not, and 2 for bad input."""
     ours, petsc = split_arguments(sys.argv[1:] if arguments is None else arguments)
+    for word in ours:  # PETSc has read the command line too, and would call these unused
+        if word.startswith("--"):
+            del PETSc.Options()[word]
     try:
         options = parser().parse_args(ours)
         common.choose_method(options)

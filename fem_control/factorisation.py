@@ -1,12 +1,22 @@
-"""Sparse factorisations by MUMPS: options, a retry when it runs out of workspace, and inertia."""
+"""Sparse factorisations by MUMPS: their options, and a retry when the workspace runs out."""
 from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from firedrake.petsc import PETSc
 
-LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
-# Without ScaLAPACK on the last front (ICNTL 13), the count of negative pivots is complete.
-LDLT = LU | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
+if TYPE_CHECKING:
+    from fem_control.kkt.system import System
+
+LU: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+
+
+def lu(system: System) -> dict[str, Any]:
+    """LU for a system's matrices. In the plane, and with no dense rows, minimum fill is the quickest ordering."""
+    model = system.model
+    sparse = model.mesh.topological_dimension <= 2 and not any(field.real for field in model.fields)
+    return LU | ({"mat_mumps_icntl_7": 2} if sparse else {})
 
 
 def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
@@ -16,20 +26,22 @@ def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
 def set_up(ksp: PETSc.KSP) -> bool:
     """Set a solver up, with more workspace for as long as MUMPS asks for it. Return whether that worked."""
     ksp.setUp()
-    factor = _mumps(ksp.pc)
-    while factor is not None and factor.getMumpsInfog(1) in OUT_OF_WORKSPACE and factor.getMumpsIcntl(14) < 1e5:
-        factor.setMumpsIcntl(14, 2 * factor.getMumpsIcntl(14) + 50)
-        ksp.getOperators()[1].stateIncrease()
-        ksp.setConvergedReason(0)
-        ksp.setUp()
+    while (factor := _mumps(ksp.pc)) is not None and factor.getMumpsInfog(1) in OUT_OF_WORKSPACE:
+        percent, options = factor.getMumpsIcntl(14), PETSc.Options(ksp.pc.getOptionsPrefix())
+        if percent > 1e4:
+            break
+        # PETSc keeps the error with the factor, so that has to go.
+        operators, given = ksp.getOperators(), options.getString("mat_mumps_icntl_14", "")
+        ksp.pc.reset()
+        ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        ksp.setOperators(*operators)
+        options["mat_mumps_icntl_14"] = 3 * max(percent, 0) + 50
+        try:
+            ksp.setUp()
+        finally:
+            del options["mat_mumps_icntl_14"]
+            if given:
+                options["mat_mumps_icntl_14"] = given
     if ksp.pc.getType() == "mg":
         return set_up(ksp.pc.getMGCoarseSolve())
     return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)
-
-
-def negative_pivots(pc: PETSc.PC) -> int | None:
-    """The number of negative eigenvalues of a matrix that has been factored as LDLᵀ."""
-    factor = _mumps(pc)
-    if factor is None or pc.getType() != "cholesky" or factor.getMumpsInfog(1) < 0:
-        return None
-    return int(factor.getMumpsInfog(12))

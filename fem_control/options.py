@@ -37,3 +37,8 @@ def at_least(options: PETSc.Options, name: str, least: int, default: int) -> int
     if not value.lstrip("-").isdigit() or int(value) < least:
         raise ProblemError(f"The option {name} is {value}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def is_set(value: Any) -> bool:
+    """The truth of a flag's value in an options dictionary, where ``None`` sets it."""
+    return str(value).lower() not in ("false", "0", "no", "off")

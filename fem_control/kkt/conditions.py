@@ -96,9 +96,8 @@ class Conditions:
     def _as_link(self, state: Field, component: int, value: Any, where: np.ndarray) -> Link | None:
         for control in self.model.having(Role.CONTROL):
             if nodes.scalar_element(control.space) == nodes.scalar_element(state.space):
-                candidates = forms.components(control.function) if control.space.rank else [control.function]
-                for k, candidate in enumerate(candidates):
-                    if ufl.core.expr.Expr.equals(candidate, value) if value.ufl_operands else candidate is value:
+                for k, candidate in enumerate(forms.components(control.function)):
+                    if candidate == value:
                         return Link(state, component, control, k, where)
         return None
 

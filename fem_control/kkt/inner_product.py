@@ -33,9 +33,10 @@ class InnerProduct:
         self.ksp.setOptionsPrefix(prefix + "riesz_")
         self.ksp.setOperators(matrix)
         chosen = PETSc.Options(prefix).getString("riesz_pc_type", "cholesky") == "cholesky"
-        with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | (factorisation.LDLT if chosen else {})):
+        cholesky = factorisation.LU | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1} if chosen else {}
+        with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
             self.ksp.setFromOptions()
-            definite = factorisation.set_up(self.ksp) and not factorisation.negative_pivots(self.ksp.pc)
+            definite = factorisation.set_up(self.ksp) and not (chosen and self.ksp.pc.getFactorMatrix().getMumpsInfog(12))
         self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
         self.x, self.b = matrix.createVecs()
 

@@ -56,7 +56,7 @@ class ReducedSpace:
         self.free = np.ones(len(self.u), dtype=bool) if system.active is None else ~system.active[self.u]
         self.A.setAttr("reduced", self)
         chosen = PETSc.Options(self.prefix).getString("forward_pc_type", "lu") == "lu"
-        with defaults(self.prefix + "forward_", {"ksp_type": "preonly"} | (factorisation.LU if chosen else {})):
+        with defaults(self.prefix + "forward_", {"ksp_type": "preonly"} | (factorisation.lu(system) if chosen else {})):
             if self.forward is None:
                 self.forward = PETSc.KSP().create(self.comm)
                 self.forward.setOptionsPrefix(self.prefix + "forward_")

@@ -40,6 +40,7 @@ class System:
         self.merged: MergedMatrix | None = None
         self.gauge = Gauge(self)
         self.reduced: Any = None
+        self.coarser: System | None = None
         self.active: np.ndarray | None = None
         self._unrestricted: PETSc.Mat = None
         self._untouched: dict[Field, np.ndarray] = {}

@@ -15,7 +15,7 @@ from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.interpolation import KINDS, transfers
 from fem_control.kkt.system import System
-from fem_control.options import choice
+from fem_control.options import choice, is_set
 from fem_control.solver.point import Metric, Point
 from fem_control.solver.progress import Progress
 
@@ -104,6 +104,9 @@ class Level:
             system.load(system.numbering.gather())
             system.linearise()
 
+    def _uses_coarse_operators(self) -> bool:
+        return self.get("pc_type") == "mg" or is_set(self.get("multilevel_operators", False))
+
     def _restrict_coarser(self) -> None:
         finer = self.system
         for level in reversed(self.below()):
@@ -133,9 +136,9 @@ class Level:
         snes.setJacobian(jacobian, matrix, matrix)
         snes.ksp.setOperators(matrix)
         pc = snes.ksp.pc
+        if self._uses_coarse_operators() and not self._coarse_is_current:
+            self.follow()
         if self.get("pc_type") == "mg":
-            if not self._coarse_is_current:
-                self.follow()
             pc.setType("mg")
             pc.setMGLevels(len(self.below()) + 1)
             for i, each in enumerate([*self.below(), self]):
@@ -158,7 +161,7 @@ class Level:
         self.system.load(z)
         self.system.linearise()
         # The coarse optimum is a good place to linearise the coarse levels, while Newton converges at once.
-        if self.get("pc_type") == "mg" and (not self._coarse_is_current or len(self.krylov) >= 2):
+        if self._uses_coarse_operators() and (not self._coarse_is_current or len(self.krylov) >= 2):
             self.follow()
 
     def solve_linear(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -169,11 +172,6 @@ class Level:
         factorisation.set_up(ksp)
         ksp.solve(b, x)
         self.krylov.append(ksp.getIterationNumber())
-
-    def convex(self) -> bool | None:
-        """Whether the last reduced Hessian was positive definite, if the factorisation tells."""
-        negative = factorisation.negative_pivots(self.snes.ksp.pc) if self.krylov and self.system.exact else None
-        return None if negative is None else negative == self.system.comm.allreduce(len(self.metric.equations))
 
     def _monitor(self, iteration: int) -> None:
         """Keep the history for one of PETSc's own nonlinear solvers."""

@@ -3,7 +3,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from fem_control.factorisation import LDLT, LU
+from fem_control.factorisation import LU, lu
+from fem_control.kkt.system import System
+from fem_control.solver import linear_quadratic
 
 Parameters = dict[str, Any]
 
@@ -26,7 +28,7 @@ def python_pc(name: str) -> Parameters:
 
 
 METHODS: dict[str, Parameters] = {
-    "direct": NEWTON | LDLT | {"ksp_max_it": 10},
+    "direct": NEWTON | LU | {"ksp_max_it": 10},
     "schwarz": NEWTON | python_pc("Schwarz") | {"ksp_gmres_restart": 200, "ksp_max_it": 5000},
     "multilevel": NEWTON | {
         "multilevel_sequencing": True,
@@ -38,7 +40,7 @@ METHODS: dict[str, Parameters] = {
         "mg_levels_ksp_max_it": 1,
         **prefixed("mg_levels_", python_pc("PointBlockILU")),
         "mg_coarse_ksp_type": "preonly",
-        **prefixed("mg_coarse_", LDLT),
+        **prefixed("mg_coarse_", LU),
     },
     "schur": NEWTON | python_pc("Schur") | {
         "multilevel_sequencing": True,
@@ -52,21 +54,23 @@ METHODS: dict[str, Parameters] = {
         "ksp_type": "preonly",
         "pc_type": "none",
     },
+    **{name: NEWTON | parameters for name, parameters in linear_quadratic.METHODS.items()},
 }
 
 
-def merge(method: str, given: Parameters, symmetric: bool, optimising: bool) -> Parameters:
+def merge(method: str, given: Parameters, system: System) -> Parameters:
     """A method's options under the user's, without those that only made sense with one that the user replaced."""
     parameters = dict(METHODS[method])
-    if not optimising:
+    if not system.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
     for prefix in ("", "mg_coarse_"):
-        if parameters.get(prefix + "pc_type") == "cholesky" and not symmetric:
-            parameters[prefix + "pc_type"] = LU["pc_type"]
-        if given.get(prefix + "pc_type", "lu") not in ("lu", "cholesky") and prefix + "pc_factor_mat_solver_type" in parameters:
-            parameters = {key: value for key, value in parameters.items() if key not in prefixed(prefix, LDLT)}
-            if method == "direct" and not prefix:
-                parameters |= {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
+        if parameters.get(prefix + "pc_type") != "lu":
+            continue
+        if given.get(prefix + "pc_type", "lu") in ("lu", "cholesky"):
+            parameters |= prefixed(prefix, lu(system))
+        else:
+            parameters = {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
+            parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
     if "snes_type" not in given and any(key.startswith(("snes_linesearch", "snes_ksp_ew")) for key in given):
         parameters["snes_type"] = "newtonls"
     return parameters | given

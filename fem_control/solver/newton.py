@@ -36,6 +36,8 @@ class LagrangeNewton:
     ``-snes_correction <bool>``: the second-order correction (true).
     ``-snes_nonmonotone <n>``: the steps that may fail to lower the merit function (2).
     ``-snes_fallback <bool>``: the reduced step (true).
+    ``-snes_check_minimum <bool>``: look for negative curvature at the end, even if no step has met any (true in a first
+    solve that is direct or small).
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
@@ -74,6 +76,8 @@ class LagrangeNewton:
         self.fallback = options.getBool("snes_fallback", True) and self.minimising
         self.nonmonotone = at_least(options, "snes_nonmonotone", 0, 2)
         self.forcing = choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive")
+        cheap = self.ksp.pc.getType() in ("lu", "cholesky") or self.system.numbering.global_size < 12_000
+        self.check_minimum = options.getBool("snes_check_minimum", cheap and self.level.solution is None)
         self.reuse = options.getBool("snes_reuse", True) and not self.system.bounded
 
     @cached_property
@@ -175,41 +179,36 @@ class LagrangeNewton:
         # With the old Jacobian the error falls by about the size of the step that was taken with it.
         if not (self.reuse and self.error * self.change <= 0.1 * self.rtol and self.ratio < 0.1):
             self.linearise()
-        self.ksp.setTolerances(rtol=self._tolerance())
-        p = bounded_step(metric, point, self.solve_linear, self.rtol) if self.system.bounded else self.solve_linear(-point.gradient)
-        full = self.advance(p)
-        if self.full_steps or (self.system.linear and not self.wary and not (self.system.bounded and self.suspicious)):
-            self._check_curvature(p)
-            if not math.isfinite(full.residual):
-                raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
-            return "Newton", 1.0, full
-        step = self._search(p, full)
+        step = None
+        if not self.wary:
+            self.ksp.setTolerances(rtol=self._tolerance())
+            p = (bounded_step(metric, point, self.solve_linear, self.rtol) if self.system.bounded
+                 else self.solve_linear(-point.gradient))
+            step = self._search(p, self.advance(p))
         if step is None and self.fallback:
             step = self.reduced.safe_step()
         if step is None:
             raise Stop(Reason.DIVERGED_LINE_SEARCH)
         return step
 
-    def _check_curvature(self, p: np.ndarray) -> bool:
-        """Whether the Lagrangian curves downwards along the primal part of the step."""
-        if not self.minimising or (self.system.linear and self.level.convex() is not None):
-            return False
-        primal = p * self.metric.primal
-        negative = self.metric.dot(primal, self.system.apply(primal)) < 0
-        self.suspicious = negative or (self.suspicious and self.change < 0.1)
-        return negative
-
     def _search(self, p: np.ndarray, full: Point) -> Step | None:
-        point, merit = self.point, self.merit
-        # So close to a solution, differences in the merit function are rounding errors.
-        small = self.metric.relative(p, point.z) < 1e-5 or point.residual <= 100 * self.metric.rounding(point.z)
-        if small and math.isfinite(full.residual) and not (self.wary and self.level.convex() is False):
+        point, merit, metric = self.point, self.merit, self.metric
+        size = metric.relative(p, point.z)
+        negative = self.minimising and metric.dot(p * metric.primal, self.system.apply(p * metric.primal)) < 0
+        if size > 1e-5:
+            self.suspicious = negative
+        # Close to a solution, differences in the merit function are rounding errors.
+        if self.full_steps or (math.isfinite(full.residual) and (
+                size <= 1e-5 or (self.system.linear and not self.system.bounded) or
+                (size < 1e-2 and full.residual < 0.1 * point.residual))):
+            if not math.isfinite(full.residual):
+                raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
+            return "Newton", 1.0, full
+        if self.system.linear and not negative or point.residual <= 100 * metric.rounding(point.z):
             return "Newton", 1.0, full
         Kp, penalty = self.system.apply(p), merit.penalty
         slope = merit.slope(point, p, Kp)
-        negative = self._check_curvature(p)
-        if self.fallback and ((self.wary and (negative or self.level.convex() is False))
-                              or (negative and merit.penalty > 1e4 * penalty > 0)):
+        if self.fallback and negative and merit.penalty > 1e4 * penalty > 0:  # a penalty is hiding an ascent
             merit.penalty = penalty
             return None
 
@@ -221,7 +220,7 @@ class LagrangeNewton:
             step = "Newton", *found
         if step is None and slope < 0 and self.correction and not isinstance(merit, line_search.L1):
             step = self._correct(p, full, slope)
-        if step is None and self.minimising and self.nonmonotone and not self.wary and not self.watched:
+        if step is None and self.minimising and self.nonmonotone and not self.watched:
             residual = Merit(self.metric)
             if found := backtrack(residual, point, residual.slope(point, p, Kp), lambda a: self.advance(p, a), full, 1e-3):
                 self.watched = point, self.nonmonotone
@@ -252,11 +251,11 @@ class LagrangeNewton:
         return step
 
     def _leave_saddle(self) -> Step | None:
-        """A step along negative curvature of the reduced Hessian, if there is a sign of any and it is found."""
-        convex = self.level.convex() if self.level.krylov else None
-        if not self.fallback or convex or (convex is None and not self.suspicious and self.level.krylov):
+        """A step along negative curvature of the reduced Hessian, if there is any."""
+        if not self.fallback or not (self.check_minimum or self.suspicious):
             return None
-        self.linearise()
+        if self.system.bounded or not math.isfinite(self.error):  # else the last Jacobian is near enough
+            self.linearise()
         step = self.reduced.escape()
         self.wary = step is not None
         if step is not None and self.system.linear and not self.system.bounded:

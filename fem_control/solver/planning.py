@@ -9,10 +9,12 @@ from fem_control.errors import ProblemError
 from fem_control.kkt import nodes
 from fem_control.kkt.fields import Role
 from fem_control.kkt.system import System
+from fem_control.options import is_set
+from fem_control.solver import linear_quadratic
 from fem_control.solver.methods import Parameters, merge
 
 SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
-OPTIONS = ("multilevel_ratio", "multilevel_sequencing")
+OPTIONS = ("multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
 
 
 def size(system: System) -> int:
@@ -30,7 +32,7 @@ def coarser_meshes(mesh: Any) -> list[Any]:
 def levels(system: System, parameters: Parameters) -> list[Any]:
     """The coarser meshes that the options ask for, finest first."""
     multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
-    if not multigrid and not (is_set(parameters.get("multilevel_sequencing", False)) and has_nodes(system)):
+    if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[1:])):
         return []
     if multigrid and not meshes:
         raise ProblemError("The multilevel method needs a mesh with coarser ones below it. Build the spaces on "
@@ -54,22 +56,19 @@ def levels(system: System, parameters: Parameters) -> list[Any]:
 def coarsest(parameters: Parameters, system: System) -> Parameters:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
     kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
-    symmetric = system.exact and parameters.get("mg_coarse_pc_type", "cholesky") == "cholesky"
-    return merge("direct", kept, symmetric, system.optimising)
+    return merge("direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
+                 system)
 
 
 def check(system: System, parameters: Parameters) -> None:
     """Refuse options that the problem cannot meet."""
+    linear_quadratic.check(system, parameters)
     if system.bounded and parameters["snes_type"] != "python":
         raise ProblemError(f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
                            "snes_linesearch_type as they are; snes_merit chooses the line search.")
     if str(parameters["snes_python_type"]).endswith("ReducedSQP") and not system.exact:
         raise ProblemError('The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
                            'minimum. Use another method, or approach="dto".')
-
-
-def is_set(value: Any) -> bool:
-    return str(value).lower() not in ("false", "0", "no", "off")
 
 
 def _whole(parameters: Parameters, name: str, default: int) -> int:
@@ -94,6 +93,8 @@ def candidates(system: System, given: Parameters) -> list[str]:
     model = system.model
     if size(system) <= SMALL:
         return ["direct"]
+    if method := linear_quadratic.recommend(system):
+        return [method, "direct"]
     elements = {nodes.scalar_element(field.space) for field in model.having(Role.STATE) if not field.real}
     if coarser_meshes(model.mesh) and has_nodes(system) and len(elements) == 1:
         return ["multilevel", "direct"]

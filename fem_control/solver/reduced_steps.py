@@ -58,7 +58,8 @@ class ReducedSteps:
         start, multipliers = space.constrained(space.bfgs, 0 * g, point.gradient)
         r = g + space.hessian(start) if space.constraints else g
         p, direction, product, first = start, 0 * g, 1.0, None
-        for k in range(30):
+        self.newton.wary = False
+        for _ in range(30):
             v, multipliers = space.constrained(space.bfgs, r)
             previous, product = product, -space.dot(r, v)
             first = first or product
@@ -68,8 +69,8 @@ class ReducedSteps:
             image = space.hessian(direction)
             curvature = space.dot(direction, image)
             if curvature <= 0:
-                if k == 0 or self.newton.wary:
-                    p = p + direction * (product / -curvature if curvature else 1.0)
+                p = p + direction * (product / -curvature if curvature else 1.0)
+                self.newton.wary = True  # Newton's step would lead to a saddle
                 break
             p, r = p + product / curvature * direction, r + product / curvature * image
         return self._take(p, multipliers, change, "reduced")

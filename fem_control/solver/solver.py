@@ -16,6 +16,7 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import UserModel
 from fem_control.kkt.reduced import ReducedSpace
 from fem_control.kkt.system import System
+from fem_control.options import is_set
 from fem_control.parallel import total
 from fem_control.problem import ControlProblem
 from fem_control.solver import diagnosis, planning
@@ -93,9 +94,9 @@ class ControlSolver:
         if self._fell_back:  # the Krylov options were meant for the method that failed
             given = {key: value for key, value in given.items()
                      if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)}
-        parameters = merge(method, given, system.exact, system.optimising)
+        parameters = merge(method, given, system)
         planning.check(system, parameters)
-        meshes = planning.levels(system, parameters)
+        meshes, system.coarser = planning.levels(system, parameters), None
         self._fine = finer = Level(system, OptionsManager(parameters, self._prefix), len(meshes))
         inherited = {key: value for key, value in parameters.items()
                      if key != "pc_mg_levels" and not any(word in key for word in REPORTS)}
@@ -106,7 +107,7 @@ class ControlSolver:
                 own = own | {"snes_rtol": COARSE_RTOL, "snes_max_it": 50}
             options = OptionsManager(own, f"{self._fine.options.options_prefix}level{finer.number - 1}_")
             finer.coarser = Level(coarse, options, finer.number - 1)
-            finer = finer.coarser
+            finer.system.coarser, finer = coarse, finer.coarser
 
     def solve(self) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.
@@ -146,12 +147,14 @@ class ControlSolver:
             field.set(0.0)
         self._refresh()
         try:
-            if planning.is_set(fine.get("multilevel_sequencing", False)):
+            if is_set(fine.get("multilevel_sequencing", False)):
                 self._sequence(levels, warm, progress)
             reason = fine.solve(progress)
         except PETSc.Error as error:
-            cause = error.__cause__ or error.__context__
-            if isinstance(cause, ProblemError | KeyboardInterrupt):
+            cause: BaseException = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:  # raised in Python, through PETSc
+                cause = cause.__cause__
+            if not isinstance(cause, PETSc.Error):
                 raise cause from None
             if len(self._methods) > 1:
                 return self._result(False, "PETSc raised an error", progress)

@@ -1,0 +1,3 @@
+from fem_control.cases.common import Case
+
+CASES: dict[str, Case] = {}
