@@ -14,8 +14,8 @@ from fem_control.errors import ProblemError
 def defaults(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
     """Set those of the options that nobody has set, for a while."""
     options = PETSc.Options(prefix)
-    given = {key for key in parameters if prefix + key in PETSc.Options().getAll()}
-    missing = [key for key in parameters if key not in given]
+    given = PETSc.Options().getAll()  # to ask for each would mark it as used
+    missing = [key for key in parameters if prefix + key not in given]
     try:
         for key in missing:
             options[key] = parameters[key]

@@ -130,12 +130,12 @@ def _check_forms(problem: ControlProblem) -> None:
     F = problem.F
     if not isinstance(F, ufl.Form):
         raise ProblemError(f"F must be a form, not a {type(F).__name__}. Write the equation a == L as F = a - L.")
-    numbers = {a.number() for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral)}
+    numbers = {a.number() for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral.integrand())}
     if numbers - {0}:
         raise ProblemError("F holds a trial function. Write the state Function in its place.")
-    if not all(ufl.algorithms.extract_arguments(integral) for integral in F.integrals()) or not numbers:
+    if not all(ufl.algorithms.extract_arguments(integral.integrand()) for integral in F.integrals()) or not numbers:
         raise ProblemError("A term of F has no test function. Multiply every term by a TestFunction of the state's space.")
-    tests = {a for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral)}
+    tests = {a for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral.integrand())}
     if any(test.function_space() != problem.state.function_space() for test in tests):
         raise ProblemError("F has a test function of another space, or on another mesh, than the state's. "
                            "Use TestFunction(state.function_space()).")

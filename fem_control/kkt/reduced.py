@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
 from fem_control.kkt.fields import Role
+from fem_control.kkt.forward import ForwardSolver
 from fem_control.kkt.inner_product import InnerProduct
 from fem_control.kkt.system import System
-from fem_control.options import at_least, defaults
-from fem_control.parallel import anywhere, first_index, largest, product, total
+from fem_control.options import at_least
+from fem_control.parallel import first_index, product, total
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -25,7 +25,6 @@ Operator = Callable[[np.ndarray], np.ndarray]
 class ReducedSpace:
     """``s``, ``u``, ``a`` and ``c`` are the entries of the state, the control, the adjoint and the constraints.
 
-    ``-forward_...``: the solver for A, and by its transpose for the adjoint (one LU factorisation by MUMPS).
     ``-bfgs_pairs <n>``: the length of the BFGS memory (30).
     """
 
@@ -44,26 +43,23 @@ class ReducedSpace:
         self.constraints = self.comm.allreduce(len(self.c))
         self.free = np.ones(len(self.u), dtype=bool)
         self.bfgs = BFGS(self, at_least(PETSc.Options(prefix), "bfgs_pairs", 0, 30))
-        self.A = self.B = self.forward = self._state = self._riesz = None
+        self.forward = ForwardSolver(system, self.a, self.s, prefix)
+        self.B: PETSc.Mat = None
+        self._state: tuple[Any, ...] = (None,)
+        self._riesz: InnerProduct | None = None
         self.regular = True
 
-    def update(self) -> None:
-        """Take A and B from the system's last Jacobian, if that is new."""
-        if self._state == self.matrix.stateGet():
+    def update(self, exact: bool = True) -> None:
+        """Take A and B from the system's last Jacobian. Unless ``exact``, the forward solver may be as cheap as it likes."""
+        if self._state == (self.matrix.stateGet(), exact):
             return
-        self._state, system = self.matrix.stateGet(), self.system
-        self.A, self.B = system.submatrix(self.a, self.s, self.A), system.submatrix(self.a, self.u, self.B)
-        self.free = np.ones(len(self.u), dtype=bool) if system.active is None else ~system.active[self.u]
-        self.A.setAttr("reduced", self)
-        chosen = PETSc.Options(self.prefix).getString("forward_pc_type", "lu") == "lu"
-        with defaults(self.prefix + "forward_", {"ksp_type": "preonly"} | (factorisation.lu(system) if chosen else {})):
-            if self.forward is None:
-                self.forward = PETSc.KSP().create(self.comm)
-                self.forward.setOptionsPrefix(self.prefix + "forward_")
-                self.forward.setOperators(self.A)
-                self.forward.setFromOptions()
-                self._x, self._b = self.A.createVecs()
-            self.regular = factorisation.set_up(self.forward)
+        system = self.system
+        if self._state[0] != self.matrix.stateGet():
+            self.B = system.submatrix(self.a, self.u, self.B)
+            self.free = np.ones(len(self.u), dtype=bool) if system.active is None else ~system.active[self.u]
+            self.forward.update()
+        self._state = self.matrix.stateGet(), exact
+        self.regular = self.forward.set_up(exact)
         # For each constraint: the adjoint that it causes, and its reduced gradient.
         self._adjoints, self.normals = [], []
         for unit in np.eye(self.constraints):
@@ -86,18 +82,11 @@ class ReducedSpace:
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return total(a @ b, self.comm)
 
-    def _solve(self, method: Any, rhs: np.ndarray) -> np.ndarray:
-        if not anywhere(rhs.any(), self.comm):
-            return np.zeros_like(rhs)
-        self._b.array[:] = rhs
-        method(self._b, self._x)
-        return self._x.array_r.copy()
-
     def state_solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self._solve(self.forward.solve, rhs)
+        return self.forward.solve(rhs)
 
     def adjoint_solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self._solve(self.forward.solveTranspose, rhs)
+        return self.forward.solve(rhs, transpose=True)
 
     def couple(self, control: np.ndarray) -> np.ndarray:
         return product(self.B, control)
@@ -156,9 +145,6 @@ class ReducedSpace:
         """The change in the reduced gradient for a change in the entries ``c``."""
         return self._global(change) @ self.normals if self.constraints else 0.0
 
-    def magnitude(self, values: np.ndarray) -> float:
-        return largest(np.abs(values), self.comm)
-
 
 class BFGS:
     """The inverse of the reduced Hessian by limited-memory BFGS (Biros and Ghattas, algorithm 4)."""
@@ -167,14 +153,15 @@ class BFGS:
         self.space, self.scale = space, 1.0
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=length)
 
-    def update(self, s: np.ndarray, y: np.ndarray) -> bool:
+    def update(self, s: np.ndarray, y: np.ndarray, rescale: bool = True) -> bool:
         """Learn that H s = y, unless the curvature is not positive."""
         dot = self.space.dot
         curvature = dot(s, y)
         if not curvature > 1e-12 * np.sqrt(dot(s, s) * dot(y, y)):
             return False
         self.pairs.append((s.copy(), y.copy(), curvature))
-        self.scale = curvature / (dot(y, self.space.riesz(y)) or curvature)
+        if rescale:
+            self.scale = curvature / (dot(y, self.space.riesz(y)) or curvature)
         return True
 
     def __call__(self, gradient: np.ndarray, first: Operator | None = None) -> np.ndarray:

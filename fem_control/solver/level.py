@@ -33,6 +33,7 @@ class Level:
         self.solution: dict[Field, np.ndarray] | None = None
         self.progress: Progress
         self.metric: Metric
+        self.minimum: bool | None = None
         self._transfers: tuple[Any, ...] = ()
         self._matrices: list[Any] = []
         self._fresh: np.ndarray | None = None
@@ -166,9 +167,8 @@ class Level:
 
     def solve_linear(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp = self.snes.ksp
-        if self.get("pc_type") == "mg" and self.system.active is not None:
+        if self._uses_coarse_operators() and self.system.active is not None:
             self._restrict_coarser()
-        x.zeroEntries()
         factorisation.set_up(ksp)
         ksp.solve(b, x)
         self.krylov.append(ksp.getIterationNumber())
@@ -198,7 +198,7 @@ class Level:
 
     def solve(self, progress: Progress) -> int:
         """Solve from the values in the fields, leave the last iterate there, and return PETSc's reason."""
-        self.progress, self.krylov, self.metric = progress, [], Metric(self.system)
+        self.progress, self.krylov, self.metric, self.minimum = progress, [], Metric(self.system), None
         x = self.system.numbering.vector()
         x.array[:] = self.metric.clip(self.system.numbering.gather())
         self.system.load(x.array_r)
@@ -211,7 +211,8 @@ class Level:
         self.system.load(x.array_r)
         x.destroy()
         reason = int(self.snes.getConvergedReason())
-        self.solution = {field: field.values.copy() for field in self.system.model.fields} if reason > 0 else None
+        if reason > 0:
+            self.solution = {field: field.values.copy() for field in self.system.model.fields}
         return reason
 
 

@@ -43,7 +43,7 @@ class AugmentedLagrangian(Merit):
 
     def slope(self, point: Point, p: np.ndarray, Kp: np.ndarray) -> float:
         lagrangian, feasibility = self.metric.dot(point.gradient, p), self._product(point.gradient, Kp)
-        if feasibility < 0:
+        if feasibility < 0 and lagrangian > 0:
             self.penalty = max(self.penalty, -2 * lagrangian / feasibility)
         return lagrangian + self.penalty * feasibility
 

@@ -44,7 +44,9 @@ METHODS: dict[str, Parameters] = {
     },
     "schur": NEWTON | python_pc("Schur") | {
         "multilevel_sequencing": True,
+        "multilevel_operators": True,
         "ksp_rtol": 1e-4,
+        "ksp_knoll": True,
         "ksp_gmres_restart": 100,
         "ksp_max_it": 500,
     },

@@ -8,18 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.options import at_least, choice
-from fem_control.solver import line_search
+from fem_control.options import choice
 from fem_control.solver.active_set import bounded_step
-from fem_control.solver.line_search import MERITS, Merit, backtrack, sufficient
 from fem_control.solver.point import Point
 from fem_control.solver.reduced_steps import ReducedSteps
+from fem_control.solver.search import Search, Step
 
 if TYPE_CHECKING:
     from fem_control.solver.level import Level
 
 Reason = PETSc.SNES.ConvergedReason
-Step = tuple[str, float, Point]
 
 
 class Stop(Exception):
@@ -29,15 +27,12 @@ class Stop(Exception):
 class LagrangeNewton:
     """Newton's method on ∇L = 0, with a line search on a merit function.
 
-    Where that search fails it tries a second-order correction, then a non-monotone search on the residual, and then a
-    step in the reduced space. It does not stop at a point that it knows to be a saddle.
+    Where that search fails, it takes a step in the reduced space. ``search.py`` has the line search's options.
 
-    ``-snes_merit augmented_lagrangian|l1|residual|none``, and ``-snes_penalty``, the first ρ (10).
-    ``-snes_correction <bool>``: the second-order correction (true).
-    ``-snes_nonmonotone <n>``: the steps that may fail to lower the merit function (2).
     ``-snes_fallback <bool>``: the reduced step (true).
-    ``-snes_check_minimum <bool>``: look for negative curvature at the end, even if no step has met any (true in a first
-    solve that is direct or small).
+    ``-snes_saddle auto|leave|ignore``: what to do at a saddle. ``leave`` always looks for negative curvature at the end,
+    and follows it. ``auto`` looks where that is cheap or a step has met some, and follows it unless the iteration has
+    not moved in that direction, as happens when a symmetry of the problem and of the initial guess forbids it.
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
@@ -53,8 +48,7 @@ class LagrangeNewton:
         self.ksp_rtol = self.ksp.getTolerances()[0]
         self._read_options(PETSc.Options(snes.getOptionsPrefix()))
         self.error, self.change, self.ratio, self.eta = math.inf, math.inf, 1.0, 0.1
-        self.watched: tuple[Point, int] | None = None
-        self.wary = self.suspicious = False
+        self.wary = False
         self.point = self.start = self.evaluate(self.metric.clip(x.array_r.copy()))
         self.__dict__.pop("reduced", None)
         try:
@@ -67,17 +61,12 @@ class LagrangeNewton:
             self.x.destroy()
 
     def _read_options(self, options: PETSc.Options) -> None:
-        name = choice(options, "snes_merit", [*MERITS, "none"], "augmented_lagrangian")
-        self.full_steps = name == "none"
-        kind = MERITS[name] if self.system.exact and not self.full_steps else Merit
-        self.merit = kind(self.metric, options.getReal("snes_penalty", 0.0 if kind is line_search.L1 else 10.0))
-        self.minimising = kind is not Merit
-        self.correction = options.getBool("snes_correction", True) and self.minimising
-        self.fallback = options.getBool("snes_fallback", True) and self.minimising
-        self.nonmonotone = at_least(options, "snes_nonmonotone", 0, 2)
+        self.search = Search(self, options)
+        self.fallback = options.getBool("snes_fallback", True) and self.search.minimising
         self.forcing = choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive")
         cheap = self.ksp.pc.getType() in ("lu", "cholesky") or self.system.numbering.global_size < 12_000
-        self.check_minimum = options.getBool("snes_check_minimum", cheap and self.level.solution is None)
+        self.saddle = choice(options, "snes_saddle", ("auto", "leave", "ignore"), "auto")
+        self.check = self.saddle == "leave" or (cheap and self.level.solution is None)
         self.reuse = options.getBool("snes_reuse", True) and not self.system.bounded
 
     @cached_property
@@ -96,16 +85,16 @@ class LagrangeNewton:
                 z = np.where(p == limit - self.point.z, limit, z)
         return self.evaluate(z)
 
-    def linearise(self) -> None:
-        self.x.array[:] = self.point.z
+    def linearise(self, point: Point | None = None) -> None:
+        self.x.array[:] = (point or self.point).z
         self.snes.computeJacobian(self.x, *self.snes.getJacobian()[:2])
 
     def _iterate(self) -> None:
         self._report(None, None)
-        if not math.isfinite(self.point.residual):
-            raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
         reason = Reason.CONVERGED_FNORM_ABS if self.point.residual <= self.atol else None
         while True:
+            if not math.isfinite(self.point.residual):
+                raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
             step = None
             if reason:
                 step = self._leave_saddle()
@@ -135,20 +124,20 @@ class LagrangeNewton:
         p = point.z - previous.z
         self.change = metric.relative(p, point.z)
         self.ratio = point.residual / previous.residual if previous.residual else 1.0
-        self.error = self.change * min(self.ratio, 1) if kind == "Newton" and alpha == 1 else math.inf
+        self.error = self.change * min(self.ratio, 1) if kind in ("Newton", "non-monotone") and alpha == 1 else math.inf
         if point.residual <= self.atol:
             return Reason.CONVERGED_FNORM_ABS
         if self.error <= 1e-2:  # the preconditioned residual is the next step, roughly
-            self.error = max(self.error, metric.relative(self._precondition(point), point.z))
+            self.error = max(self.error, metric.relative(self.precondition(point), point.z))
         if self.error <= self.rtol:
             return Reason.CONVERGED_SNORM_RELATIVE
         # A singular system has a huge solution with a huge rounding error, hence the second condition.
-        if self.ratio > 0.25 and point.residual <= 100 * metric.rounding(point.z) and (
+        if self.ratio > 0.25 and math.isfinite(point.residual) and point.residual <= 100 * metric.rounding(point.z) and (
                 point.residual <= 1e-6 * self.start.residual or metric.sizes(p)[0] <= 1e-6 * metric.sizes(point.z)[0]):
             return Reason.CONVERGED_FNORM_RELATIVE
         return None
 
-    def _precondition(self, point: Point) -> np.ndarray:
+    def precondition(self, point: Point) -> np.ndarray:
         held = self.metric.binding(point.z, point.gradient)
         self.f.array[:] = np.where(held, 0, point.gradient)[self.system.numbering.row]
         self.ksp.pc.apply(self.f, self.x)
@@ -182,89 +171,43 @@ class LagrangeNewton:
         step = None
         if not self.wary:
             self.ksp.setTolerances(rtol=self._tolerance())
-            p = (bounded_step(metric, point, self.solve_linear, self.rtol) if self.system.bounded
-                 else self.solve_linear(-point.gradient))
-            step = self._search(p, self.advance(p))
+            try:
+                p = (bounded_step(metric, point, self.solve_linear, self.rtol) if self.system.bounded
+                     else self.solve_linear(-point.gradient))
+            except Stop as stop:
+                if stop.args[0] != Reason.DIVERGED_LINEAR_SOLVE or self.search.watched is None:
+                    raise
+                step = self.search.retreat()
+            else:
+                step = self.search(p)
         if step is None and self.fallback:
             step = self.reduced.safe_step()
         if step is None:
             raise Stop(Reason.DIVERGED_LINE_SEARCH)
         return step
 
-    def _search(self, p: np.ndarray, full: Point) -> Step | None:
-        point, merit, metric = self.point, self.merit, self.metric
-        size = metric.relative(p, point.z)
-        negative = self.minimising and metric.dot(p * metric.primal, self.system.apply(p * metric.primal)) < 0
-        if size > 1e-5:
-            self.suspicious = negative
-        # Close to a solution, differences in the merit function are rounding errors.
-        if self.full_steps or (math.isfinite(full.residual) and (
-                size <= 1e-5 or (self.system.linear and not self.system.bounded) or
-                (size < 1e-2 and full.residual < 0.1 * point.residual))):
-            if not math.isfinite(full.residual):
-                raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
-            return "Newton", 1.0, full
-        if self.system.linear and not negative or point.residual <= 100 * metric.rounding(point.z):
-            return "Newton", 1.0, full
-        Kp, penalty = self.system.apply(p), merit.penalty
-        slope = merit.slope(point, p, Kp)
-        if self.fallback and negative and merit.penalty > 1e4 * penalty > 0:  # a penalty is hiding an ascent
-            merit.penalty = penalty
-            return None
-
-        step: Step | None = None
-        if slope < 0 and self.correction and isinstance(merit, line_search.L1) and not sufficient(merit, point, full, slope):
-            step = self._correct(p, full, slope)
-        if step is None and (found := backtrack(merit, point, slope, lambda a: self.advance(p, a), full,
-                                                1e-3 if self.minimising and (self.fallback or self.nonmonotone) else 1e-6)):
-            step = "Newton", *found
-        if step is None and slope < 0 and self.correction and not isinstance(merit, line_search.L1):
-            step = self._correct(p, full, slope)
-        if step is None and self.minimising and self.nonmonotone and not self.watched:
-            residual = Merit(self.metric)
-            if found := backtrack(residual, point, residual.slope(point, p, Kp), lambda a: self.advance(p, a), full, 1e-3):
-                self.watched = point, self.nonmonotone
-                return "non-monotone", *found
-        return self._watch(step)
-
-    def _correct(self, p: np.ndarray, full: Point, slope: float) -> Step | None:
-        """Return to the equations' manifold, which the step leaves at second order."""
-        if not math.isfinite(full.residual):
-            return None
-        held = self.metric.primal
-        q = self._precondition(Point(full.z, np.where(held, 0, full.gradient), 0, 0))
-        corrected = self.advance(p - q * held)
-        return ("corrected", 1.0, corrected) if sufficient(self.merit, self.point, corrected, slope) else None
-
-    def _watch(self, step: Step | None) -> Step | None:
-        """After a non-monotone step the merit function must soon fall below its value before it, or we go back."""
-        if self.watched is None:
-            return step
-        before, chances = self.watched
-        if step is not None and self.merit(step[2]) < self.merit(before):
-            self.watched = None
-        elif step is not None and chances > 1:
-            self.watched = before, chances - 1
-        else:
-            self.watched, self.point, step = None, before, None
-            self.linearise()
-        return step
-
     def _leave_saddle(self) -> Step | None:
-        """A step along negative curvature of the reduced Hessian, if there is any."""
-        if not self.fallback or not (self.check_minimum or self.suspicious):
+        """A step along negative curvature of the reduced Hessian, if there is any and it should be followed."""
+        if not (self.fallback and (self.saddle != "ignore") and (self.check or self.search.suspicious)):
             return None
         if self.system.bounded or not math.isfinite(self.error):  # else the last Jacobian is near enough
             self.linearise()
-        step = self.reduced.escape()
-        self.wary = step is not None
-        if step is not None and self.system.linear and not self.system.bounded:
+        curvature = self.reduced.curvature()
+        self.level.minimum = None if curvature is None else curvature.is_minimum
+        if curvature is None or curvature.is_minimum:
+            return None
+        if self.system.linear and not self.system.bounded:
             raise Stop(Reason.DIVERGED_LOCAL_MIN)
+        if self.saddle == "auto" and not self.reduced.came_along(curvature.vector, self.start.z):
+            return None
+        step = self.reduced.escape(curvature.vector)
+        if step is not None:
+            self.wary, self.saddle, self.level.minimum = True, "leave", None
         return step
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
-        if hasattr(self, "merit"):
-            viewer.printfASCII(f"  merit function: {type(self.merit).__name__}, forcing: {self.forcing}\n")
+        if hasattr(self, "search"):
+            viewer.printfASCII(f"  merit function: {type(self.search.merit).__name__}, forcing: {self.forcing}\n")
 
 
 class ReducedSQP(LagrangeNewton):
@@ -281,7 +224,7 @@ class ReducedSQP(LagrangeNewton):
         change = self.metric.relative(self.reduced.direction, self.point.z)
         # The convergence is not quadratic, so one small step proves little.
         self.error, self.change = max(change, self.change), change
-        self.suspicious |= self.reduced.skipped
+        self.search.suspicious |= self.reduced.skipped
         if self.point.residual <= max(self.atol, 10 * self.metric.rounding(self.point.z)):
             return Reason.CONVERGED_FNORM_ABS
         return Reason.CONVERGED_SNORM_RELATIVE if self.error <= self.rtol else None

@@ -96,6 +96,8 @@ def candidates(system: System, given: Parameters) -> list[str]:
     if method := linear_quadratic.recommend(system):
         return [method, "direct"]
     elements = {nodes.scalar_element(field.space) for field in model.having(Role.STATE) if not field.real}
-    if coarser_meshes(model.mesh) and has_nodes(system) and len(elements) == 1:
+    hierarchy = bool(coarser_meshes(model.mesh)) and has_nodes(system)
+    if hierarchy and len(elements) == 1:
         return ["multilevel", "direct"]
-    return ["direct"]
+    # One factorisation of the state operator costs a fraction of one of the KKT matrix, and most so in space.
+    return ["schur", "direct"] if hierarchy or model.mesh.topological_dimension == 3 else ["direct"]

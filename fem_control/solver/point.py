@@ -30,7 +30,8 @@ class Metric:
         self.floor = np.zeros(2)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return total(a @ b, self.comm)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return total(a @ b, self.comm)
 
     def point(self, z: np.ndarray, gradient: np.ndarray, objective: float) -> Point:
         return Point(z, gradient, objective, self.dual_norm(np.where(self.binding(z, gradient), 0, gradient)))

@@ -7,13 +7,16 @@ from typing import Any
 
 from firedrake import Function
 
+SADDLE = '  This stationary point is a saddle. The option "snes_saddle": "leave" descends from it.'
+
 
 @dataclass
 class Result:
     """
     ``state`` and ``controls`` are copies that later solves leave alone. ``adjoint`` is λ in L = J + F(y, u; λ), and
     ``multipliers`` are those of the ``constraints``. The iterations are those on the finest mesh. ``history`` has a
-    dictionary for each iterate on each level.
+    dictionary for each iterate on each level. ``minimum`` is what a look at the reduced Hessian found, on this mesh or a
+    coarser one, and ``None`` if there was none.
     """
 
     converged: bool
@@ -27,6 +30,7 @@ class Result:
     unknowns: int
     reason: str
     multipliers: list[float] = field(default_factory=list)
+    minimum: bool | None = None
 
     @property
     def newton_iterations(self) -> int:
@@ -36,7 +40,7 @@ class Result:
         """The numbers, for JSON. NaN and infinity become ``None``."""
         return finite({name: getattr(self, name) for name in (
             "converged", "objective", "method", "newton_iterations", "krylov_iterations", "unknowns", "reason",
-            "multipliers", "history")})
+            "multipliers", "minimum", "history")})
 
     def __str__(self) -> str:
         counts = self.krylov_iterations
@@ -45,7 +49,8 @@ class Result:
                           f"  objective          {self.objective:.10g}",
                           f"  unknowns           {self.unknowns:,}",
                           f"  Newton steps       {self.newton_iterations}",
-                          f"  Krylov iterations  {krylov or 'none'}"])
+                          f"  Krylov iterations  {krylov or 'none'}",
+                          *[SADDLE] * (self.minimum is False)])
 
     __repr__ = __str__
 

@@ -56,6 +56,7 @@ class ControlSolver:
         self._unchecked = set(flatten_parameters(dict(solver_parameters or {})))
         self._given = dict(solver_parameters or {})
         self._prefix = options_prefix or ""
+        self._solutions: dict[Level, Any] = {}
         self._written: dict[Field, Any] | None = None
         with stop_annotating():
             self._model = UserModel(problem)
@@ -128,6 +129,7 @@ class ControlSolver:
             changed = (self.problem.state, *(self.problem.controls if self._optimising else ()))
             for function in changed:
                 self._model.export(function, function)
+            self._solutions = {level: level.solution for level in (self._fine, *self._fine.below())}
             self._written = {field: field.values.copy() for field in self._model.having(Role.STATE)}
         for function in changed if annotate_tape() else ():
             function.create_block_variable()  # to a tape, the optimum is new input
@@ -142,13 +144,16 @@ class ControlSolver:
     def _attempt(self, progress: Progress) -> Result:
         fine, model = self._fine, self._model
         levels = [*fine.below(), fine]
-        warm = fine.solution is not None and self._written is not None and model.holds(self._written)
-        for field in () if fine.solution is not None else model.having(Role.ADJOINT, Role.CONSTRAINT):
-            field.set(0.0)
+        # The last solution's multipliers, and its coarser levels, serve for as long as the user keeps its state.
+        warm = self._written is not None and model.holds(self._written)
+        for level in levels:
+            level.solution = self._solutions.get(level) if warm else None
+        for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
+            field.set(0.0 if fine.solution is None else fine.solution[field])
         self._refresh()
         try:
             if is_set(fine.get("multilevel_sequencing", False)):
-                self._sequence(levels, warm, progress)
+                self._sequence(levels, progress)
             reason = fine.solve(progress)
         except PETSc.Error as error:
             cause: BaseException = error
@@ -164,17 +169,17 @@ class ControlSolver:
         self._system.gauge.project()
         return self._result(True, diagnosis.success(reason, fine), progress)
 
-    def _sequence(self, levels: list[Level], warm: bool, progress: Progress) -> None:
+    def _sequence(self, levels: list[Level], progress: Progress) -> None:
         """Solve each coarser level, and start the next from its solution."""
         for level, finer in zip(levels, levels[1:], strict=False):
-            before = level.solution if warm else None
+            before = level.solution
             if before is not None and level.coarser is None:
                 level.system.load(level.system.numbering.gather(before))
             if level.solve(progress) > 0:
                 finer.take_guess(before)
             else:
                 progress.say("That level is too coarse to give a first guess.")
-                finer.follow()
+                level.solution = None
 
     def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
         model, problem = self._model, self.problem
@@ -184,7 +189,8 @@ class ControlSolver:
         return Result(converged, self._system.objective(), self._methods[0], list(self._fine.krylov), progress.history,
                       state, tuple(controls), model.adjoint() if self._optimising else None,
                       self._system.numbering.global_size, reason,
-                      [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [])
+                      [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [],
+                      next((level.minimum for level in (self._fine, *self._fine.below()) if level.minimum is not None), None))
 
     def _warn_of_unused_options(self) -> None:
         levels = (self._fine, *self._fine.below())
@@ -197,10 +203,10 @@ class ControlSolver:
     def check_minimum(self, max_iterations: int = 50) -> Curvature:
         """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
         fine, system = self._fine, self._system
-        if fine.solution is None or not system.exact:
+        if self._solutions.get(fine) is None or not system.exact:
             raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
         with stop_annotating(), fine.inserted():
-            z = system.numbering.gather(fine.solution)
+            z = system.numbering.gather(self._solutions[fine])
             system.load(z)
             system.linearise()
             space = ReducedSpace.of(system, fine.options.options_prefix)

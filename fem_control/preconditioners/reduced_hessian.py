@@ -1,0 +1,145 @@
+"""An approximate inverse of the reduced Hessian H."""
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control import factorisation
+from fem_control.kkt.coarsening import CoarseModel
+from fem_control.kkt.fields import Role
+from fem_control.kkt.interpolation import transfers
+from fem_control.kkt.reduced import ReducedSpace
+from fem_control.options import at_least, defaults
+from fem_control.parallel import product, total
+
+
+class Solver:
+    """LU of one matrix, on arrays."""
+
+    def __init__(self, prefix: str, parameters: dict[str, object]) -> None:
+        self.prefix, self.parameters = prefix, {"ksp_type": "preonly"} | parameters
+        self.ksp: PETSc.KSP = None
+
+    def update(self, matrix: PETSc.Mat) -> bool:
+        chosen = PETSc.Options(self.prefix).getString("pc_type", "lu") == "lu"
+        with defaults(self.prefix, self.parameters if chosen else {}):
+            if self.ksp is None or self.ksp.getOperators()[0] != matrix:
+                self.ksp = PETSc.KSP().create(matrix.comm)
+                self.ksp.setOptionsPrefix(self.prefix)
+                self.ksp.setOperators(matrix)
+                self.ksp.setFromOptions()
+                self.x, self.b = matrix.createVecs()
+            return factorisation.set_up(self.ksp)
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        self.b.array[:] = rhs
+        self.ksp.solve(self.b, self.x)
+        return self.x.array_r.copy()
+
+
+class ReducedHessian:
+    """Limited-memory BFGS, started from steps of the two-step stationary iteration on H u = g, preconditioned by
+
+        D⁻¹ + P (H_c⁻¹ - (PᵀDP)⁻¹) Pᵀ.
+
+    D is the control's block of the KKT matrix, which is what H does to rough controls. H_c is the reduced Hessian on the
+    coarsest mesh of a hierarchy, if there is one. BFGS learns from the Krylov vectors of the Newton steps before.
+
+    ``-schur_stationary_its <n>``: the stationary steps, each but the first a product with H (1).
+    ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix (LU).
+    ``-schur_control_...``: the solver for D (LU). ``-bfgs_pairs <n>`` (30).
+    """
+
+    def __init__(self, space: ReducedSpace, prefix: str) -> None:
+        self.space, self.system, options = space, space.system, PETSc.Options(prefix)
+        self.steps = at_least(options, "schur_stationary_its", 1, 1)
+        self.chain = [self.system]
+        while options.getBool("schur_coarse", True) and self.chain[-1].coarser is not None:
+            self.chain.append(self.chain[-1].coarser)
+        self.rough, self.smooth = (Solver(prefix + "schur_control_", factorisation.lu(self.system)) for _ in range(2))
+        self.coarse = Solver(prefix + "schur_coarse_", factorisation.lu(self.system))
+        self.D = self.P = self.galerkin = None
+        self.seen: list[tuple[np.ndarray, np.ndarray]] = []
+        self.two_level = False
+
+    def update(self) -> None:
+        space, system, comm = self.space, self.system, self.system.comm
+        self.D = system.submatrix(space.u, space.u, self.D)
+        # Where the control has no curvature of its own, a little of L² stands in.
+        diagonal, mass = self.D.getDiagonal(), system.weights[space.u]
+        size = total(np.abs(diagonal.array_r) * space.free, comm) / (total(mass, comm) or 1.0) or 1.0
+        diagonal.array[:] = np.abs(diagonal.array_r) + size * mass * np.where(diagonal.array_r == 0, 1, 1e-9)
+        self.D.setDiagonal(diagonal)
+        self.rough.update(self.D)
+        if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].numbering.where(Role.CONTROL))):
+            self.P = self._interpolation() if self.P is None else self.P
+            self.galerkin = self.D.ptap(self.P, self.galerkin)
+            self.two_level = self.coarse.update(self.chain[-1].matrix) and self.smooth.update(self.galerkin)
+        self.bounds = self._spectrum() if self.steps > 1 else (1.0, 1.0)
+
+    def _interpolation(self) -> PETSc.Mat:
+        P = None
+        for fine, coarse in zip(self.chain, self.chain[1:], strict=False):
+            assert isinstance(coarse.model, CoarseModel)
+            full = transfers(coarse, fine, coarse.model.transfer, "pollution-removing")[0]
+            step = full.createSubMatrix(*(s.numbering.columns(s.numbering.where(Role.CONTROL)) for s in (fine, coarse)))
+            P = step if P is None else P.matMult(step)
+        return P
+
+    def _precondition(self, g: np.ndarray) -> np.ndarray:
+        free = self.space.free
+        u = self.rough(g * free)
+        if self.two_level:
+            numbering = self.chain[-1].numbering
+            controls, coarse, rhs = numbering.where(Role.CONTROL), product(self.P, g * free, True), np.zeros(numbering.size)
+            rhs[numbering.row[controls]] = coarse
+            solution = self.coarse(rhs)
+            correction = solution[controls] - self.smooth(coarse)
+            if self.chain[-1].active is not None:
+                correction[self.chain[-1].active[controls]] = 0
+            u += product(self.P, correction)
+        return u * free
+
+    def _spectrum(self) -> tuple[float, float]:
+        """Bounds of the preconditioned H, from a few Arnoldi steps."""
+        space = self.space
+        basis = [np.random.default_rng(space.comm.rank).standard_normal(len(space.u)) * space.free]
+        images: list[np.ndarray] = []
+        while len(images) < 8 and (size := np.sqrt(space.dot(basis[-1], basis[-1]))) > 1e-10:
+            basis[-1] = basis[-1] / size
+            images.append(self._precondition(space.hessian(basis[-1])))
+            basis.append(images[-1] - space.comm.allreduce(np.array(basis) @ images[-1]) @ basis)
+        ritz = np.abs(np.linalg.eigvals(space.comm.allreduce(np.array(basis[:-1]) @ np.array(images).T))) if images else [1]
+        return float(min(ritz)), 1.1 * float(max(ritz))
+
+    def _stationary(self, g: np.ndarray) -> np.ndarray:
+        """Frankel's iteration: u⁺ = u + ω γ M⁻¹(g - Hu) + (ω - 1)(u - u⁻)."""
+        low, high = self.bounds
+        gamma = 2 / (low + high)
+        omega = 2 / (1 + np.sqrt(1 - ((high - low) / (high + low)) ** 2))
+        previous, u = 0 * g, gamma * self._precondition(g)
+        for _ in range(self.steps - 1):
+            previous, u = u, u + omega * gamma * self._precondition(g - self.space.hessian(u)) + (omega - 1) * (u - previous)
+        return u
+
+    def __call__(self, g: np.ndarray) -> np.ndarray:
+        return self.space.bfgs(g, self._stationary)
+
+    def observe(self, u: np.ndarray, image: np.ndarray) -> None:
+        """Note that H u = image, for the next linear solve. The pairs are made conjugate, so that each keeps its effect."""
+        dot, size = self.space.dot, self.space.dot(u, image)
+        if len(self.seen) < (self.space.bfgs.pairs.maxlen or 0):
+            for s, y in self.seen:
+                weight = dot(y, u)
+                u, image = u - weight * s, image - weight * y
+            if (curvature := dot(u, image)) > 1e-3 * abs(size):
+                self.seen.append((u / np.sqrt(curvature), image / np.sqrt(curvature)))
+
+    def learn(self) -> None:
+        for s, y in self.seen:
+            self.space.bfgs.update(s, y, rescale=False)
+        self.seen = []
+
+    def describe(self) -> str:
+        return (f"BFGS with {len(self.space.bfgs.pairs)} pairs, {self.steps} stationary steps, "
+                f"{'with' if self.two_level else 'no'} coarse reduced Hessian")
