@@ -3,15 +3,123 @@ from __future__ import annotations
 
 from typing import Any
 
-from fem_control.kkt.system import System
+import numpy as np
+import ufl
+from firedrake import assemble
+from firedrake.mg.utils import get_level
+from ufl.algorithms.analysis import extract_type
 
-METHODS: dict[str, dict[str, Any]] = {}
+from fem_control.errors import ProblemError
+from fem_control.kkt import forms, nodes, otd
+from fem_control.kkt.fields import Field, Role
+from fem_control.kkt.system import System
+from fem_control.kkt.terms import Block
+from fem_control.parallel import anywhere, largest
+
+DIAGONAL = "fem_control.preconditioners.block_diagonal.BlockDiagonal"
+TRIANGULAR = "fem_control.preconditioners.block_triangular.BlockTriangular"
+CG = "fem_control.solver.bramble_pasciak.BramblePasciak"
+
+COMMON = {"kkt_rows": "symmetric", "multilevel_operators": True, "ksp_max_it": 500, "pc_type": "python"}
+METHODS: dict[str, dict[str, Any]] = {
+    "minres": COMMON | {"ksp_type": "minres", "pc_python_type": DIAGONAL},
+    "bramble-pasciak": COMMON | {"ksp_type": "python", "ksp_python_type": CG, "pc_python_type": TRIANGULAR},
+}
 
 
 def check(system: System, parameters: dict[str, Any]) -> None:
     """Refuse, with the reason, a problem outside the theory of the method that the options select."""
+    pc, ksp = (_name(parameters, kind) for kind in ("pc", "ksp"))
+    if pc not in ("BlockDiagonal", "BlockTriangular") and ksp != "BramblePasciak":
+        return
+    if (ksp == "BramblePasciak" and pc != "BlockTriangular") or (ksp == "minres" and pc != "BlockDiagonal") or (
+            ksp in ("minres", "BramblePasciak") and parameters.get("kkt_rows", "symmetric") != "symmetric"):
+        raise ProblemError("MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
+                           "one, both with kkt_rows symmetric. Leave those options as they are, or use ksp_type gmres.")
+    reason = obstacle(system)
+    if not reason and ksp not in ("gmres", "fgmres") and not _is_symmetric(system):
+        reason = 'with approach="otd" this stabilisation gives a system that is not symmetric'
+    if reason:
+        raise ProblemError('"minres" and "bramble-pasciak" are for the distributed control of a scalar linear equation, '
+                           f'with an objective like ‖y - target‖² + β‖u‖², but {reason}. Use method="auto".')
+
+
+def _name(parameters: dict[str, Any], kind: str) -> str:
+    name = parameters.get(f"{kind}_type")
+    return str(parameters.get(f"{kind}_python_type") if name == "python" else name).rpartition(".")[2]
+
+
+def _is_symmetric(system: System) -> bool:
+    return system.exact or otd.is_symmetric(system.model, system.blocks)
+
+
+def _between(system: System, first: Role, second: Role) -> list[Block]:
+    return [block for block in system.blocks if {block.row.field.role, block.column.field.role} == {first, second}]
+
+
+def obstacle(system: System) -> str | None:
+    """What keeps the system from the form [M 0 Kᵀ; 0 R Bᵀ; K B 0], with positive mass matrices M and R."""
+    model = system.model
+    states, controls = model.having(Role.STATE), model.having(Role.CONTROL)
+    if not system.optimising:
+        return "a simulation has no optimality system"
+    if system.bounded:
+        return "the control has bounds"
+    if len(states) > 1 or states[0].width > 1 or states[0].real:
+        return "the state is not one scalar field"
+    if not system.linear:
+        return "the equation is nonlinear, or the objective is not quadratic"
+    if model.having(Role.CONSTRAINT) or model.nullspace or len(model.having(Role.ADJOINT)) > 1:
+        return "the problem has constraints, a null space or an EquationBC"
+    sources = _between(system, Role.ADJOINT, Role.CONTROL)
+    if model.links or not all(_on_cells(block) for block in sources):
+        return "the control acts on the boundary"
+    if any(control.real for control in controls):
+        return "a control is a number and not a field"
+    if not sources or not all(_is_source(block) for block in sources):
+        return "the control is not a source term of the equation"
+    if _between(system, Role.STATE, Role.CONTROL):
+        return "the objective multiplies the state by the control"
+    for role, name in ((Role.STATE, "state"), (Role.CONTROL, "control")):
+        if not all(_on_cells(b) and not _differentiated(b) and not b.row.image and not b.column.image
+                   for b in _between(system, role, role)):
+            return f"the objective holds derivatives, boundary values or point values of the {name}"
+    if anywhere(not (_diagonal(system, states[0])[~states[0].fixed] > 0).all(), system.comm):
+        return "the objective does not observe the state on the whole domain, with a positive weight"
+    for control in controls:
+        diagonal = _diagonal(system, control)
+        if anywhere((diagonal < 0).any(), system.comm) or not largest(diagonal, system.comm) > 0:
+            return "the control has no positive regularisation"
+    return None
+
+
+def _on_cells(block: Block) -> bool:
+    return all(integral.integral_type() == "cell" for integral in block.form.integrals())
+
+
+def _differentiated(block: Block) -> set[int]:
+    """The numbers of the arguments whose derivatives a block holds."""
+    return {argument.number() for gradient in extract_type(block.form, ufl.classes.Grad)
+            for argument in extract_type(gradient, ufl.classes.Argument)}
+
+
+def _is_source(block: Block) -> bool:
+    """Whether the control comes as it is. Its test function may have a derivative, as in SUPG."""
+    number, control = (0, block.row) if block.row.field.role == Role.CONTROL else (1, block.column)
+    return control.image is None and number not in _differentiated(block)
+
+
+def _diagonal(system: System, field: Field) -> np.ndarray:
+    """The diagonal of the objective's Hessian by one field."""
+    form = forms.add(block.form for block in system.blocks if block.row.field is field and block.column.field is field)
+    if form.empty():
+        return np.zeros(field.size)
+    return assemble(forms.finalise(form, system.affine), diagonal=True).dat.data_ro.reshape(-1)
 
 
 def recommend(system: System) -> str | None:
     """The method that ``"auto"`` should try first on this system, if it is one of these."""
-    return None
+    model = system.model
+    if obstacle(system) or not _is_symmetric(system):
+        return None
+    return "bramble-pasciak"

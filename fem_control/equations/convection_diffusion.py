@@ -1,0 +1,32 @@
+"""The convection-diffusion equation."""
+from __future__ import annotations
+
+from typing import Any
+
+import ufl
+from firedrake import Function
+from ufl import dot, grad, inner
+
+from fem_control.equations.stabilisation import local_projection, supg, transported
+from fem_control.errors import ProblemError
+
+STABILISATIONS = ("lps", "supg", "none")
+
+
+def convection_diffusion(state: Function, wind: Any, diffusion: Any, source: Any = None, *, stabilisation: str = "lps",
+                         dx: ufl.Measure = ufl.dx) -> ufl.Form:
+    """-div(ε ∇y) + w·∇y = f. Where y has no condition, its normal derivative is zero.
+
+    :arg source: f, which may hold the control.
+    :arg stabilisation: ``"lps"`` adds ``local_projection``, ``"supg"`` adds ``supg``, and ``"none"`` nothing.
+    :arg dx: the measure of the Galerkin terms.
+    """
+    if stabilisation not in STABILISATIONS:
+        raise ProblemError(f"Unknown stabilisation {stabilisation!r}. Choose one of: {', '.join(STABILISATIONS)}.")
+    y, v, _, w = transported(state, wind, diffusion, None)
+    F = (diffusion * inner(grad(y), grad(v)) + dot(w, grad(y)) * v) * dx
+    if source is not None:
+        F -= source * v * dx
+    if stabilisation == "none":
+        return F
+    return F + (local_projection(state, w, diffusion) if stabilisation == "lps" else supg(F, state, w, diffusion))

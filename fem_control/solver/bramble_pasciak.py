@@ -1,0 +1,64 @@
+"""Bramble-Pasciak conjugate gradients, as a PETSc KSP."""
+from __future__ import annotations
+
+import math
+
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.fields import Role
+from fem_control.kkt.system import system_of
+
+Reason = PETSc.KSP.ConvergedReason
+
+
+class BramblePasciak:
+    """CG for P⁻¹𝒜, with 𝒜 = [A Cᵀ; C 0] and P = [γÂ 0; C -Ŝ], in the inner product H = diag(A - γÂ, Ŝ).
+
+    Only the inverses of Â and Ŝ are at hand. But for z = P⁻¹r, Hz = 𝒜 (z₁, 0) - r, so a step costs one application of
+    P⁻¹ and two of 𝒜. The norm that is monitored and tested is that of P⁻¹r in H.
+    """
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        matrix, primal = ksp.getOperators()[0], x.duplicate()
+        primal.array[:] = system_of(ksp.pc).numbering.role <= Role.CONTROL
+        vectors = z, Hz, w, Hw, p, q, first = [x.duplicate() for _ in range(7)]
+
+        def precondition(r: PETSc.Vec, z: PETSc.Vec, Hz: PETSc.Vec) -> None:
+            ksp.pc.apply(r, z)
+            first.pointwiseMult(primal, z)
+            matrix.mult(first, Hz)
+            Hz.axpy(-1.0, r)
+
+        matrix.mult(x, q)
+        q.aypx(-1.0, b)
+        precondition(q, z, Hz)
+        z.copy(p)
+        rho, iteration = z.dot(Hz), 0
+        while not (reason := self._test(ksp, iteration, rho)):
+            matrix.mult(p, q)
+            precondition(q, w, Hw)
+            curvature = p.dot(Hw)
+            if not curvature > 0:
+                reason = Reason.DIVERGED_INDEFINITE_MAT
+                break
+            alpha = rho / curvature
+            x.axpy(alpha, p)
+            z.axpy(-alpha, w)
+            Hz.axpy(-alpha, Hw)
+            previous, rho, iteration = rho, z.dot(Hz), iteration + 1
+            p.aypx(rho / previous, z)
+        ksp.setConvergedReason(reason)
+        for vector in (primal, *vectors):
+            vector.destroy()
+
+    @staticmethod
+    def _test(ksp: PETSc.KSP, iteration: int, rho: float) -> int:
+        ksp.setIterationNumber(iteration)
+        if not 0 <= rho < math.inf:
+            return Reason.DIVERGED_INDEFINITE_PC if rho < 0 else Reason.DIVERGED_NANORINF
+        norm = math.sqrt(rho)
+        ksp.setResidualNorm(norm)
+        ksp.logConvergenceHistory(norm)
+        ksp.monitor(iteration, norm)
+        reason = ksp.callConvergenceTest(iteration, norm)
+        return reason or (Reason.DIVERGED_MAX_IT if iteration >= ksp.getTolerances()[3] else 0)
