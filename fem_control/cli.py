@@ -17,9 +17,12 @@ from firedrake.petsc import PETSc
 
 from fem_control.cases import CASES, common
 from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.io.output import write_vtk
+from fem_control.io.plots import plot
 from fem_control.options import defaults
 from fem_control.solver.methods import METHODS
 from fem_control.solver.result import Result, finite
+from fem_control.solver.trajectory import Trajectory
 
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
@@ -36,17 +39,19 @@ class Parser(argparse.ArgumentParser):
 
 
 def parser() -> Parser:
-    main = Parser(prog="fem-control", description="Solve one of the papers' optimal control problems.", allow_abbrev=False,
-                  epilog="Options with one dash, such as -snes_monitor or -log_view, go to PETSc.")
+    main = Parser(prog="fem-control", description="Solve one of the papers' optimal control problems.",
+                  allow_abbrev=False, epilog="Options with one dash, such as -snes_monitor or -log_view, go to PETSc.")
     cases = main.add_subparsers(dest="case", metavar="CASE", required=True)
     for name, case in CASES.items():
-        sub = cases.add_parser(name, help=case.summary, description=case.summary, epilog=main.epilog, allow_abbrev=False)
+        sub = cases.add_parser(name, help=case.summary, description=case.summary, epilog=main.epilog,
+                               allow_abbrev=False)
         sub.add_argument("--cells", type=common.whole(2), default=case.cells, metavar="N",
                          help="the mesh's resolution" + (f" ({case.cells})" if case.cells else ""))
         sub.add_argument("--method", choices=("auto", *METHODS), default="auto", help="(auto)")
         sub.add_argument("--simulate", action="store_true", help="solve the state equation alone, without control")
         sub.add_argument("--output", type=Path, metavar="DIR", help="write files for ParaView and a plot there")
         sub.add_argument("--json", type=Path, metavar="FILE", help="write the result's numbers there")
+        sub.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep the progress there; resume if it exists")
         sub.add_argument("--quiet", action="store_true", help="print nothing but errors")
         case.options(sub)
     return main
@@ -67,7 +72,8 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]
 
 def check_paths(options: argparse.Namespace) -> None:
     """Find out before the solve that its results can be written."""
-    fault = None
+    files = [os.path.realpath(path) for path in (options.json, options.output, options.checkpoint) if path is not None]
+    fault = "--json, --output and --checkpoint need a path each." if len(set(files)) < len(files) else None
     for path, folder in ((options.json, options.json and options.json.parent), (options.output, options.output)):
         if path is not None and COMM_WORLD.rank == 0:
             existing = next(p for p in (folder, *folder.absolute().parents) if p.exists())
@@ -88,6 +94,12 @@ def report(options: argparse.Namespace, result: Result, quantities: dict[str, An
             print(f"  {name:<18}", ", ".join(f"{v:.6g}" for v in (value if isinstance(value, list) else [value])))
 
 
+def write_output(result: Result, directory: Path) -> None:
+    if not isinstance(result, Trajectory):  # which has written its steps
+        write_vtk(result, directory)
+    plot(result, directory / "result.png")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 after a solve that converged, 1 after one that did not, and 2 for bad input."""
     ours, petsc = split_arguments(sys.argv[1:] if arguments is None else arguments)
@@ -104,11 +116,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 result, quantities = CASES[options.case].run(options)
             except ConvergenceError as error:
                 if error.result is not None:
-                    report(options, error.result, {}, time.perf_counter() - start)
+                    so_far = error.result.quantities if isinstance(error.result, Trajectory) else {}
+                    report(options, error.result, so_far, time.perf_counter() - start)
                 raise
             unused = [f"-{key}" for key in petsc if not PETSc.Options().used(key)
                       and not key.startswith(("log_", "options_", "memory_", "malloc_"))]
         report(options, result, quantities, time.perf_counter() - start)
+        if options.output is not None:
+            write_output(result, options.output)
         if unused and COMM_WORLD.rank == 0:
             warnings.warn(f"No solver used these options: {' '.join(unused)}. Check their spelling.", stacklevel=1)
     except (ProblemError, ConvergenceError) as error:

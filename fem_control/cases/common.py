@@ -73,8 +73,8 @@ def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, mult
                 coarse >= 2 * coarsest or (coarse == cells and options.method == "multilevel")):
             coarse //= 2
     if coarse == cells and options.method == "multilevel":
-        raise fc.ProblemError(f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of {2 * multiple}, "
-                              "or use --method direct or schwarz.")
+        raise fc.ProblemError(f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of "
+                              f"{2 * multiple}, or use --method direct or schwarz.")
     return MeshHierarchy(build(coarse), (cells // coarse).bit_length() - 1)[-1] if coarse < cells else build(cells)
 
 
@@ -87,7 +87,8 @@ def schwarz_options(parser: ArgumentParser) -> None:
     group.add_argument("--ilu", type=whole(0), metavar="K", help="ILU(K) on the subdomains, in place of LU")
     group.add_argument("--coarse-cells", type=whole(1), metavar="N",
                        help="the coarsest mesh; with --subdomains, the only coarse one")
-    group.add_argument("--smoothing", type=whole(1), metavar="N", help="steps before and after the coarse correction (1)")
+    group.add_argument("--smoothing", type=whole(1), metavar="N",
+                       help="steps before and after the coarse correction (1)")
     group.add_argument("--interpolation", choices=("standard", "pollution-removing", "extended"), help="(extended)")
     group.add_argument("--merit", choices=("augmented-lagrangian", "l1", "residual"), help="(augmented-lagrangian)")
 
@@ -123,7 +124,8 @@ def solver_parameters(options: Namespace) -> dict[str, Any]:
         parameters |= {"multilevel_interpolation": get("interpolation"), "mg_levels_ksp_max_it": get("smoothing")}
         ratio = get("coarse_cells") and options.cells // options.coarse_cells
         if get("subdomains"):
-            parameters |= {"mg_levels_pc_python_type": "fem_control.Schwarz", "ksp_max_it": 5000, "multilevel_ratio": ratio}
+            parameters |= {"mg_levels_pc_python_type": "fem_control.Schwarz", "ksp_max_it": 5000,
+                           "multilevel_ratio": ratio}
         parameters["pc_mg_levels"] = ratio and (2 if get("subdomains") else ratio.bit_length())
     parameters["snes_merit"] = get("merit") and options.merit.replace("-", "_")
     return {key: value for key, value in parameters.items() if value is not None}
@@ -132,6 +134,17 @@ def solver_parameters(options: Namespace) -> dict[str, Any]:
 def run(problem: fc.ControlProblem, options: Namespace, parameters: dict[str, Any] | None = None,
         **keywords: Any) -> fc.Result:
     """Optimise, or simulate, as the options say. ``parameters`` are the case's own defaults."""
-    return (fc.simulate if options.simulate else fc.solve)(
-        problem, options.method, solver_parameters=(parameters or {}) | solver_parameters(options),
-        verbose=not options.quiet, **keywords)
+    keywords |= {"solver_parameters": (parameters or {}) | solver_parameters(options), "verbose": not options.quiet}
+    if options.checkpoint is not None:
+        return fc.solve_with_checkpoint(problem, options.checkpoint, options.method, simulate=options.simulate,
+                                        **keywords)
+    return (fc.simulate if options.simulate else fc.solve)(problem, options.method, **keywords)
+
+
+def run_steps(problem: fc.ControlProblem, t: Any, quantities: dict[str, Any], options: Namespace) -> Outcome:
+    """``run`` for a problem with a time derivative."""
+    stepper = fc.TimeStepper(problem, t, options.dt, options.method, scheme=options.scheme, simulate=options.simulate,
+                             quantities=quantities, output=options.output, checkpoint=options.checkpoint,
+                             solver_parameters=solver_parameters(options), verbose=not options.quiet)
+    trajectory = stepper.run(options.end_time)
+    return trajectory, trajectory.quantities

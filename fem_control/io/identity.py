@@ -1,0 +1,146 @@
+"""A few numbers that tell one problem from another, whatever the number of ranks and the version of UFL.
+
+They are the integrals of the problem's terms, one by one, with fixed smooth functions in place of the unknowns.
+A checkpoint holds them, so a change to any of them is a new version of its format.
+"""
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import count
+from math import pi
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, DirichletBC, Function, assemble
+from pyadjoint import stop_annotating
+
+from fem_control.kkt import forms
+from fem_control.kkt.fields import parts
+from fem_control.parallel import largest
+from fem_control.problem import ControlProblem, is_real
+from fem_control.time_derivative import copy_values
+
+RTOL = 1e-6  # data that come from an iterative solve differ a little with the number of ranks
+LARGE = 1e5  # a control of this size shows a regularisation that is lost in the sum for one of size 1
+
+
+def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
+    """The keys are the words for a refusal. In a simulation the control is data."""
+    controls = problem.controls if optimising else ()
+    spaces = [V for f in (problem.state, *problem.controls) for V in f.function_space()]
+    with stop_annotating():
+        probe = _Probe(problem.mesh)
+        conditions = [bc.f for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
+        terms = {"the objective": [problem.J], "the equation": [problem.F], "the boundary conditions": conditions,
+                 "the constraints": list(problem.constraints)}
+        values: dict[str, list[float]] = {name: [] for name in terms}
+        for size in (1.0, LARGE):
+            with probe.in_place_of([problem.state], 1.0), probe.in_place_of(controls, size):
+                for name, group in terms.items():
+                    values[name] += [value for form in group for value in probe.integrals(form)]
+                if size == 1:
+                    values["the boundary conditions"] += [probe.change(bc, problem.subject(bc))
+                                                          for bc in problem.conditions() if isinstance(bc, DirichletBC)]
+        return {"whether it is a simulation": not optimising, "the mesh": probe.cells(),
+                "the spaces": [f"{V.ufl_element().family()} {V.value_shape} {V.dim()}" for V in spaces], **values,
+                "the bounds": [probe.bound(bound) for pair in problem.bounds for bound in pair]}
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """The names of the entries that differ. Another kind of run, or another mesh, explains all the rest."""
+    names = [name for name in first | second if not _same(first.get(name), second.get(name))]
+    return [name for name in names if name in ("the kind of run", "the mesh")][:1] or names
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return bool(np.isclose(a, b, rtol=RTOL, atol=0, equal_nan=True))
+    return bool(a == b)
+
+
+def assign(field: Function, components: Sequence[Any]) -> None:
+    """Give a function that is not mixed the value with these components."""
+    value = components[0]
+    if field.ufl_shape:
+        array = np.empty(len(components), dtype=object)
+        for i, component in enumerate(components):
+            array[i] = component
+        value = ufl.as_tensor(array.reshape(field.ufl_shape).tolist())
+    try:
+        field.interpolate(value)
+    except NotImplementedError:  # an element without a dual basis
+        field.project(value, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14})
+
+
+class _Probe:
+    def __init__(self, mesh: Any) -> None:
+        self.mesh = mesh
+        x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        low, high = (np.array([sign * largest(sign * c, mesh.comm, -np.inf) for c in x.T]) for sign in (-1, 1))
+        self._low, self._scale = Constant(low), Constant(1 / np.where(high > low, high - low, 1))
+
+    def _position(self, mesh: Any) -> list[Any]:
+        """The coordinates, from 0 to 1 across the mesh."""
+        return [(x - self._low[i]) * self._scale[i] for i, x in enumerate(ufl.SpatialCoordinate(mesh))]
+
+    def _fill(self, function: Function, phases: Iterator[int], size: float = 1.0) -> Function:
+        """The waves are periodic, since the mesh may be."""
+        for field in parts(function):
+            shifts = [next(phases) for _ in forms.components(field)]
+            if is_real(field):
+                field.dat.data.flat[:] = size * (0.5 + 0.1 * np.sin(shifts))
+                continue
+            x = self._position(self.mesh)
+            assign(field, [Constant(size) * (0.5 + 0.1 * sum(ufl.sin(2 * pi * c + (i + 1) * Constant(shift))
+                                                             for i, c in enumerate(x))) for shift in shifts])
+        return function
+
+    @contextmanager
+    def in_place_of(self, functions: Sequence[Function], size: float) -> Iterator[None]:
+        saved, phases = [Function(f) for f in functions], count(1)
+        try:
+            for function in functions:
+                self._fill(function, phases, size)
+            yield
+        finally:
+            for copy, function in zip(saved, functions, strict=True):
+                copy_values(copy, function)
+
+    def integrals(self, form: ufl.Form) -> list[float]:
+        """∫ (|g| + g/2) w for each integrand g. It cannot cancel, yet sees a sign, and w tells left from right."""
+        tests = {test: self._fill(Function(test.function_space()), count(100)) for test in form.arguments()}
+        integrals = ufl.replace(form, tests).integrals()
+        # The rules of degree 2 are symmetric, so the numbering of a cell's vertices does not matter.
+        rule = None if any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()) else {
+            "quadrature_degree": 2}
+        switches, weighted = [Constant(0.0) for _ in integrals], []
+        for switch, integral in zip(switches, integrals, strict=True):  # one form for all, to compile it once
+            g, x = integral.integrand(), self._position(integral.ufl_domain())
+            w = 1 + sum(c / (i + 1) for i, c in enumerate(x))
+            weighted.append(integral.reconstruct(switch * (abs(g) + g / 2) * w, metadata=rule))
+        whole, values = ufl.Form(weighted), []
+        for switch in switches:
+            switch.assign(1.0)
+            values.append(float(assemble(whole)))
+            switch.assign(0.0)
+        return values
+
+    def change(self, bc: DirichletBC, function: Function) -> float:
+        """How much the condition changes the function."""
+        changed = Function(function)
+        bc.apply(changed)
+        return self.integrals(ufl.inner(changed - function, changed - function) * ufl.dx)[0]
+
+    def cells(self) -> list[float]:
+        """The volume, and an integral that no mesh resolves, which therefore depends on where the cells are."""
+        wave = ufl.sin(sum(1000 * (i + 1) ** 0.5 * c for i, c in enumerate(self._position(self.mesh))))
+        return self.integrals(1 * ufl.dx(self.mesh) + wave * ufl.dx(self.mesh))
+
+    def bound(self, bound: Any) -> float | None:
+        if not isinstance(bound, ufl.core.expr.Expr):
+            return None if bound is None else float(bound)
+        return self.integrals(sum(forms.components(bound), ufl.as_ufl(pi)) * ufl.dx(self.mesh))[0]

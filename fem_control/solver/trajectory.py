@@ -1,0 +1,66 @@
+"""What a run of time steps found, and the bar that shows how far it is."""
+from __future__ import annotations
+
+import sys
+import time
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any
+
+from fem_control.solver.result import Result, finite
+
+
+@dataclass(repr=False)
+class Trajectory(Result):
+    """``objective`` is Σ Δt J, and the iterations are those of all steps. The functions and ``history`` are the last's.
+
+    ``steps`` has a dictionary for each step: ``time``, ``dt``, ``objective``, ``method``, ``newton_iterations``,
+    ``krylov_iterations`` and ``quantities``.
+    """
+
+    steps: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def times(self) -> list[float]:
+        return [step["time"] for step in self.steps]
+
+    @property
+    def quantities(self) -> dict[str, list[float | None]]:
+        """Each quantity's value at each step; ``None`` where a run that was resumed had not recorded it."""
+        names = self.steps[-1]["quantities"] if self.steps else ()
+        return {name: [step["quantities"].get(name) for step in self.steps] for name in names}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | finite({"times": self.times, "quantities": self.quantities, "steps": self.steps})
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n  time steps         {len(self.steps)}"
+
+    __repr__ = __str__
+
+
+class ProgressBar:
+    """One line that rewrites itself on a terminal, and a line for each step in a log."""
+
+    WIDTH = 24
+
+    def __init__(self, start: float, end: float, shown: bool) -> None:
+        self.start, self.end, self.shown = start, end, shown
+        self._clock, self._clock_time, self._open = time.perf_counter(), start, False
+
+    def show(self, step: dict[str, Any]) -> None:
+        if not self.shown:
+            return
+        t, now = step["time"], time.perf_counter()
+        done = (t - self.start) / (self.end - self.start)
+        left = timedelta(seconds=round((now - self._clock) * (self.end - t) / (t - self._clock_time)))
+        if self._clock_time == self.start:  # the first step pays for the compiler, and would spoil later estimates
+            self._clock, self._clock_time = now, t
+        self._open = sys.stdout.isatty()
+        line = (f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.6g} "
+                f"Newton {step['newton_iterations']:<2} Krylov {sum(step['krylov_iterations']):<4} {left} left")
+        print(f"\r{line}\033[K" if self._open else line, end="" if self._open else "\n", flush=True)
+
+    def close(self) -> None:
+        if self._open:
+            print(flush=True)
