@@ -1,4 +1,5 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
+from fem_control.adjoint import reduced_functional
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
@@ -7,15 +8,22 @@ from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schur import Schur
 from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem import ControlProblem
+from fem_control.solver.comparison import Comparison, compare_approaches
 from fem_control.solver.continuation import continuation
 from fem_control.solver.newton import LagrangeNewton, ReducedSQP
 from fem_control.solver.result import Result
+from fem_control.solver.resumption import solve_with_checkpoint
 from fem_control.solver.solver import ControlSolver, simulate, solve
+from fem_control.solver.time_stepping import TimeStepper
+from fem_control.solver.trajectory import Trajectory
+from fem_control.time_derivative import Dt
 
 __all__ = [
+    "Comparison",
     "ControlProblem",
     "ControlSolver",
     "ConvergenceError",
+    "Dt",
     "LagrangeNewton",
     "PointBlockILU",
     "ProblemError",
@@ -24,11 +32,16 @@ __all__ = [
     "Schur",
     "Schwarz",
     "TimeSeries",
+    "TimeStepper",
+    "Trajectory",
+    "compare_approaches",
     "continuation",
     "markers",
     "plot",
     "read_mesh",
+    "reduced_functional",
     "simulate",
     "solve",
+    "solve_with_checkpoint",
     "write_vtk",
 ]

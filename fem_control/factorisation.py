@@ -8,7 +8,9 @@ from firedrake.petsc import PETSc
 if TYPE_CHECKING:
     from fem_control.kkt.system import System
 
-LU: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
+# The paired diagonal is a sound pivot even where it is small. MUMPS's own threshold (CNTL 1) would delay most of it.
+LU: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60,
+                      "mat_mumps_cntl_1": 1e-5}
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
 
@@ -43,5 +45,7 @@ def set_up(ksp: PETSc.KSP) -> bool:
             if given:
                 options["mat_mumps_icntl_14"] = given
     if ksp.pc.getType() == "mg":
-        return set_up(ksp.pc.getMGCoarseSolve())
+        if worked := set_up(ksp.pc.getMGCoarseSolve()):
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        return worked
     return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)

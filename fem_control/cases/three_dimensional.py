@@ -128,19 +128,27 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
     steps = max(1, round(options.reynolds / first) - 1)
     parameters = VARIANTS.get(options.variant, {})
 
-    def approach(solver: fc.ControlSolver) -> fc.Result:
+    def approach(solver: fc.ControlSolver, target: float, steps: int) -> fc.Result:
         reynolds.assign(first)
-        return fc.continuation(solver, reynolds, options.reynolds, steps=steps)
+        return fc.continuation(solver, reynolds, target, steps=steps)
 
+    def finish(solver: fc.ControlSolver) -> fc.Result:
+        if options.checkpoint is None:
+            return approach(solver, options.reynolds, steps)
+        if first < options.reynolds and not mesh.comm.bcast(options.checkpoint.exists()):  # all but the last stage
+            approach(solver, options.reynolds - (options.reynolds - first) / steps, max(1, steps - 1))
+        reynolds.assign(options.reynolds)
+        return common.run(problem, options, parameters)
+
+    keywords: dict[str, Any] = {"solver_parameters": parameters, "verbose": not options.quiet}
     if options.simulate:
-        result = approach(StateSolver(problem, options.method, solver_parameters=parameters, verbose=not options.quiet))
+        result = finish(StateSolver(problem, options.method, **keywords))
     else:
-        approach(StateSolver(problem, verbose=False))
+        approach(StateSolver(problem, verbose=False), options.reynolds, steps)
     quantities = {"uncontrolled_dissipation": fd.assemble(flow.dissipation)}
     if not options.simulate:
-        if first < options.reynolds:
-            flow.state.assign(0)
-        result = approach(fc.ControlSolver(problem, options.method, solver_parameters=parameters, verbose=not options.quiet))
+        flow.state.assign(0)
+        result = finish(fc.ControlSolver(problem, options.method, **keywords))
     return result, {"dissipation": fd.assemble(flow.dissipation), **quantities, "net_flux": fd.assemble(flow.flux)}
 
 

@@ -70,9 +70,9 @@ def _wall_values(system: System) -> Iterator[tuple[Component, Component, np.ndar
     with the rows summed over the interior unknowns of each component.
     """
     model, comm = system.model, system.comm
-    interior = {field.state: field for field in model.having(Role.ADJOINT)}  # F's multipliers come last
-    for wall in model.having(Role.ADJOINT):
-        if wall in interior.values() or wall.real or not anywhere((~wall.fixed).any(), comm):
+    interior = {field.state: field for field in model.having(Role.ADJOINT) if field not in model.walls()}
+    for wall in model.walls():
+        if wall.real or not anywhere((~wall.fixed).any(), comm):
             continue
         system.matrix  # noqa: B018 - assembles the blocks
         peers = [(field, k) for field in interior.values() for k in range(field.width)

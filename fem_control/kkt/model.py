@@ -57,6 +57,10 @@ class Model:
     def having(self, *roles: Role) -> list[Field]:
         return [field for field in self.fields if field.role in roles]
 
+    def walls(self) -> list[Field]:
+        """The multipliers of the equations that take F's place on the boundary. F's own come last."""
+        return self.having(Role.ADJOINT)[:-len(self.having(Role.STATE))]
+
     @cached_property
     def data(self) -> list[Any]:
         """The known ``Function``s and ``Constant``s, in the same order on every rank."""
@@ -136,8 +140,7 @@ class UserModel(Model):
                                "Write that term in plain UFL.")
         operand = expand_derivatives(ufl.replace(operator.ufl_operands[0], mapping))
         sources = [field for field in self.fields if field.function in forms.terminals(operand)]
-        W = operator.function_space()
-        W = W.dual() if ufl.duals.is_dual(W) else W
+        W = operator.target_space
         if not sources:
             self.images.append(_Known(Function(W), self.states[0], operand))
             return self.images[-1].function

@@ -4,6 +4,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from FIAT.tensor_product import FlattenedDimensions, TensorProductElement
 
 
 def scalar_element(space: Any) -> Any:
@@ -13,8 +14,16 @@ def scalar_element(space: Any) -> Any:
 
 
 def _fiat(space: Any) -> Any:
-    element = space.finat_element
-    return getattr(element, "base_element", element).fiat_equivalent
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    if space.mesh().ufl_cell().cellname != "hexahedron":
+        return element.fiat_equivalent
+
+    def factors(element: Any) -> list[Any]:  # FInAT converts products of two factors only
+        element = getattr(element, "product", element)
+        return [f for part in element.factors for f in factors(part)] if hasattr(element, "factors") else [element.fiat_equivalent]
+
+    a, b, c = factors(element)
+    return FlattenedDimensions(TensorProductElement(FlattenedDimensions(TensorProductElement(a, b)), c))
 
 
 def reference_points(space: Any) -> np.ndarray | None:

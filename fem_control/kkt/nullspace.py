@@ -95,6 +95,18 @@ class Gauge:
                 field.set(1e20 * values * ~field.fixed)
             return (system.gradient() - base)[system.numbering.where(Role.STATE, Role.CONTROL)] / 1e20
 
+    def _slope_in_controls(self, multipliers: Vector) -> np.ndarray:
+        """The same, with the state eliminated where a condition makes it an expression of the controls."""
+        numbering, slope = self.system.numbering, self._slope(multipliers)
+        primal = numbering.where(Role.STATE, Role.CONTROL)
+        for wall in self.model.walls():
+            assert wall.state is not None
+            index, own, weight = numbering.index[wall.state], np.zeros(numbering.size + 1), np.zeros(numbering.size + 1)
+            own[primal], weight[primal] = slope, self._slope({wall: np.ones(wall.size)})
+            multipliers[wall] = np.divide(-own[index], weight[index], out=np.zeros(wall.size), where=weight[index] != 0)
+            slope = self._slope(multipliers)
+        return slope
+
     def _is_invariant(self, vector: Vector) -> bool:
         system = self.system
         with system.probing():
@@ -104,15 +116,16 @@ class Gauge:
         return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
 
     def _constrains_control(self, vector: Vector) -> bool:
-        adjoint: dict[Field, Any] = {f: vector[f.state] for f in self.model.having(Role.ADJOINT) if f.state}
+        adjoint: dict[Field, Any] = {f: vector[f.state] for f in self.model.having(Role.ADJOINT)
+                                     if f.state and f not in self.model.walls()}
         random = np.random.default_rng(self.comm.rank)
-        slope = self._slope(adjoint)
+        slope = self._slope_in_controls(adjoint)
         usual = self._slope({field: values * random.uniform(-1, 1, field.size) for field, values in adjoint.items()})
         tolerance = 1e-16 * total(usual**2, self.comm)
         if total(slope**2, self.comm) <= tolerance:
             self._idle_adjoints.append(adjoint)
             return False
-        others = [self._slope({mu: np.ones(mu.size)}) for mu in self.model.having(Role.CONSTRAINT)]
+        others = [self._slope_in_controls({mu: np.ones(mu.size)}) for mu in self.model.having(Role.CONSTRAINT)]
         if others:
             G = np.array(others)
             slope = slope - np.linalg.lstsq(self.comm.allreduce(G @ G.T), self.comm.allreduce(G @ slope))[0] @ G

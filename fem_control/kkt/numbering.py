@@ -68,7 +68,8 @@ class Numbering:
             else:
                 both = (self.index[field] >= 0) & (self.index[field.state] >= 0)
                 adjoint, state = self.index[field][both], self.index[field.state][both]
-                self.partner[adjoint], self.partner[state] = state, adjoint
+                kept = (self.role[adjoint] == Role.ADJOINT) & (self.role[state] == Role.STATE)
+                self.partner[adjoint[kept]], self.partner[state[kept]] = state[kept], adjoint[kept]
         # ``row[i]`` is the place of the derivative by unknown i. It is its own inverse.
         self.paired, self.row = paired, self.partner if paired else np.arange(self.size, dtype=PETSc.IntType)
         self._free = {field: np.flatnonzero(index >= 0).astype(PETSc.IntType) for field, index in self.index.items()}

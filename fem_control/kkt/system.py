@@ -42,6 +42,7 @@ class System:
         self.reduced: Any = None
         self.coarser: System | None = None
         self.active: np.ndarray | None = None
+        self.shift: np.ndarray | None = None
         self._unrestricted: PETSc.Mat = None
         self._untouched: dict[Field, np.ndarray] = {}
         self._stale: set[Any] = set()
@@ -170,15 +171,22 @@ class System:
         self._stale, self.active = set(), None
         return self.merged.mat
 
-    def restrict(self, active: np.ndarray | None) -> None:
-        """Give the ``active`` controls, which sit at their bounds, the rows and columns of the identity."""
+    def restrict(self, active: np.ndarray | None, shift: np.ndarray | None = None) -> None:
+        """Give the ``active`` controls, which sit at their bounds, the rows and columns of the identity.
+
+        ``shift`` is added to the diagonal.
+        """
         if self.active is not None:
             self._unrestricted.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         elif active is not None:
             self._unrestricted = self.matrix.copy(self._unrestricted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         if active is not None:
             self.matrix.zeroRowsColumns((self.numbering.start + np.flatnonzero(active)).astype(PETSc.IntType), 1.0)
-        self.active = active
+        if shift is not None:
+            diagonal = self.matrix.getDiagonal()
+            diagonal.array[:] += shift
+            self.matrix.setDiagonal(diagonal)
+        self.active, self.shift = active, shift
 
     def apply(self, z: np.ndarray) -> np.ndarray:
         """The last Jacobian, without restriction, times ``z``, in the order of the unknowns."""

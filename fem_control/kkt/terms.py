@@ -56,12 +56,12 @@ class Assembly:
     def _assembler(self) -> Any:
         return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij")
 
-    def __call__(self) -> Any:
+    def __call__(self, tensor: Any = None) -> Any:
         if self.form.empty():
             return 0.0
         if not self.form.arguments():
             return float(self._assembler.assemble())
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        self._tensor = self._assembler.assemble(tensor=self._tensor if tensor is None else tensor)
         return self._tensor
 
 
@@ -87,21 +87,27 @@ def _on_field(tensor: Any, variable: Variable) -> np.ndarray:
 class Block:
     """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too."""
 
-    def __init__(self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool) -> None:
+    def __init__(self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool,
+                 storage: dict[Any, Any]) -> None:
         self.row, self.column, self.form, self.mirrored = row, column, form, mirrored
         self.data = forms.data_of(form)
-        self._assembly = Assembly(form, affine)
+        self._assembly, self._storage = Assembly(form, affine), storage
+        self._pattern = form.arguments(), frozenset(integral.integral_type() for integral in form.integrals())
         self.matrix: PETSc.Mat = None
 
     def assemble(self) -> PETSc.Mat:
         """The block, by the degrees of freedom of the two fields."""
-        row, column, tensor = self.row, self.column, self._assembly()
+        row, column = self.row, self.column
+        # To find a sparsity pattern takes Firedrake longer than to fill it, so the blocks of one pattern take turns.
+        tensor = self._storage[self._pattern] = self._assembly(self._storage.get(self._pattern))
         if column.field.real:
             matrix = _single_column(_on_field(tensor, row), column)
         elif row.field.real:
             matrix = transposed(_single_column(_on_field(tensor, column), row))
         else:
             matrix = tensor.petscmat
+            if not (row.image or column.image):
+                matrix = matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             if column.image:
                 matrix = matrix.matMult(column.image.matrix)
             if row.image:
@@ -137,7 +143,8 @@ def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: b
 
 def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list[Block]:
     """The Jacobian of the terms. Of a symmetric pair of blocks only the lower one is derived."""
-    found = []
+    found: list[Block] = []
+    storage: dict[Any, Any] = {}
     for term in terms:
         for j, column in enumerate(columns):
             symmetric = term.exact and term.row in columns
@@ -145,5 +152,5 @@ def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list
                 continue
             form = forms.derivative(term.form, column.function, column.direction(len(term.form.arguments())))
             if not form.empty():
-                found.append(Block(term.row, column, form, affine, mirrored=symmetric and column != term.row))
+                found.append(Block(term.row, column, form, affine, symmetric and column != term.row, storage))
     return found

@@ -66,12 +66,16 @@ class Transfer:
             self._interpolations[element] = steps[0]
         return self._interpolations[element]
 
-    def prolong(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def prolong(self, space: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """From the coarse degrees of freedom to the fine ones. ``space`` is the fine space."""
         if space.ufl_element().family() == "Real":
             return values
         matrix = self.interpolation(space).matrix
-        return np.stack([product(matrix, column) for column in values.reshape(-1, space.block_size).T], axis=1).ravel()
+        return np.stack([product(matrix, column, transpose) for column in values.reshape(-1, space.block_size).T], axis=1).ravel()
+
+    def restrict(self, space: Any, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``prolong``."""
+        return self.prolong(space, values, transpose=True)
 
     def inject(self, space: Any, values: np.ndarray) -> np.ndarray:
         """From the fine degrees of freedom to the coarse ones: point values, or means for piecewise constants."""

@@ -58,7 +58,7 @@ class ReducedHessian:
             self.chain.append(self.chain[-1].coarser)
         self.rough, self.smooth = (Solver(prefix + "schur_control_", factorisation.lu(self.system)) for _ in range(2))
         self.coarse = Solver(prefix + "schur_coarse_", factorisation.lu(self.system))
-        self.D = self.P = self.galerkin = None
+        self.D = self.P = self.galerkin = self.K = None
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
         self.two_level = False
 
@@ -74,7 +74,10 @@ class ReducedHessian:
         if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].numbering.where(Role.CONTROL))):
             self.P = self._interpolation() if self.P is None else self.P
             self.galerkin = self.D.ptap(self.P, self.galerkin)
-            self.two_level = self.coarse.update(self.chain[-1].matrix) and self.smooth.update(self.galerkin)
+            coarsest = self.chain[-1]  # without its constraints, which ``ReducedSpace.constrained`` adds
+            self.kept = coarsest.numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
+            self.K = coarsest.submatrix(coarsest.numbering.partner[self.kept], self.kept, self.K)
+            self.two_level = self.coarse.update(self.K) and self.smooth.update(self.galerkin)
         self.bounds = self._spectrum() if self.steps > 1 else (1.0, 1.0)
 
     def _interpolation(self) -> PETSc.Mat:
@@ -90,13 +93,12 @@ class ReducedHessian:
         free = self.space.free
         u = self.rough(g * free)
         if self.two_level:
-            numbering = self.chain[-1].numbering
-            controls, coarse, rhs = numbering.where(Role.CONTROL), product(self.P, g * free, True), np.zeros(numbering.size)
-            rhs[numbering.row[controls]] = coarse
-            solution = self.coarse(rhs)
-            correction = solution[controls] - self.smooth(coarse)
-            if self.chain[-1].active is not None:
-                correction[self.chain[-1].active[controls]] = 0
+            coarsest = self.chain[-1]
+            controls, rhs = coarsest.numbering.role[self.kept] == Role.CONTROL, np.zeros(len(self.kept))
+            rhs[controls] = product(self.P, g * free, transpose=True)
+            correction = self.coarse(rhs)[controls] - self.smooth(rhs[controls])
+            if coarsest.active is not None:
+                correction[coarsest.active[self.kept][controls]] = 0
             u += product(self.P, correction)
         return u * free
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control import factorisation
 from fem_control.options import at_least, choice, defaults
 from fem_control.parallel import index_set
 from fem_control.preconditioners.base import Preconditioner
@@ -45,7 +46,7 @@ class Schwarz(Preconditioner):
         self.asm.setUp()
         self.solvers = self.asm.getASMSubKSP()
         factor = self.options.getString("sub_pc_type", "lu") == "lu"
-        self.defaults = {"sub_pc_type": "lu", "sub_pc_factor_mat_solver_type": "mumps", "sub_mat_mumps_icntl_14": 100} if factor else {}
+        self.defaults = {f"sub_{key}": value for key, value in factorisation.lu(self.system).items() if factor}
         with defaults(self.prefix, self.defaults):
             for solver in self.solvers:
                 solver.setFromOptions()
@@ -63,7 +64,7 @@ class Schwarz(Preconditioner):
         self.asm.setUp()
         with defaults(self.prefix, self.defaults):
             for solver in () if self.spare else self.solvers:
-                solver.setUp()
+                factorisation.set_up(solver)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.scatter(x, self.stacked)

@@ -115,7 +115,10 @@ class Level:
             assert isinstance(model, CoarseModel) and finer.active is not None
             held = {model.of[f]: model.transfer.inject_mask(f.space, np.append(finer.active, False)[numbering.index[f]])
                     for f in finer.model.having(Role.CONTROL)}
-            system.restrict(system.numbering.gather(held) > 0)
+            shift = None if finer.shift is None else system.numbering.gather({
+                model.of[f]: model.transfer.restrict(f.space, np.append(finer.shift, 0)[numbering.index[f]])
+                for f in finer.model.having(Role.CONTROL)})
+            system.restrict(system.numbering.gather(held) > 0, shift)
             finer = system
 
     def _create(self) -> None:
@@ -182,6 +185,8 @@ class Level:
         self.record(point, None, self.krylov[-1] if iteration else None, None, None)
 
     def record(self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None) -> None:
+        if self.progress.on_row:
+            self.system.load(point.z)
         self.progress.record(level=self.number, iteration=len(self.krylov), objective=point.objective,
                              residual=point.residual, error=error, krylov=krylov, step=step, kind=kind)
 

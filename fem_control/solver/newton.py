@@ -155,7 +155,7 @@ class LagrangeNewton:
     def _tolerance(self) -> float:
         if self.forcing == "fixed" or self.system.bounded:
             return self.ksp_rtol
-        enough = min(0.1 * self.rtol / self.error, 0.1) if self.error else 0.1
+        enough = min(0.01 * self.rtol / self.error, 0.1) if self.error else 0.1
         if self.forcing == "adaptive":
             return max(self.ksp_rtol, enough)
         if len(self.level.krylov):  # their choice 2, with its safeguard

@@ -1,6 +1,7 @@
 """The history of a solve, and the table that shows it on rank 0."""
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ class Progress:
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
         self.shown = verbose and comm.rank == 0
         self.history: list[dict[str, Any]] = []
+        self.on_row: Callable[[dict[str, Any]], None] | None = None
 
     def say(self, text: str) -> None:
         if self.shown:
@@ -25,3 +27,5 @@ class Progress:
         self.history.append(row)
         cells = [" " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()]
         self.say("  ".join([*cells, "" if row["kind"] in (None, "Newton") else row["kind"]]).rstrip())
+        if self.on_row:
+            self.on_row(row)

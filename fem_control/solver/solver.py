@@ -1,8 +1,9 @@
 """``ControlSolver``, ``solve`` and ``simulate``."""
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from firedrake import Function
@@ -27,6 +28,7 @@ from fem_control.solver.point import Metric
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
 
+Reason = PETSc.SNES.ConvergedReason
 COARSE_RTOL = 1e-4  # a first guess need not be much better than its discretisation error
 REPORTS = ("monitor", "view", "converged_reason", "error_if_not_converged")
 
@@ -42,6 +44,8 @@ class ControlSolver:
     """
 
     _optimising = True
+    #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies its state or a control.
+    on_iterate: Callable[[Callable[[Function, Function], Function]], None] | None = None
 
     def __init__(self, problem: ControlProblem, method: str = "auto", *, approach: str = "dto",
                  solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
@@ -65,6 +69,8 @@ class ControlSolver:
             given = self._user_options()
             self._methods = planning.candidates(self._system, given) if method == "auto" else [method]
             self._fell_back = False
+            self._depth: int | None = None
+            self._too_coarse: int | None = None
             self._build()
 
     @property
@@ -97,7 +103,7 @@ class ControlSolver:
                      if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)}
         parameters = merge(method, given, system)
         planning.check(system, parameters)
-        meshes, system.coarser = planning.levels(system, parameters), None
+        meshes, system.coarser = planning.levels(system, parameters)[:self._depth], None
         self._fine = finer = Level(system, OptionsManager(parameters, self._prefix), len(meshes))
         inherited = {key: value for key, value in parameters.items()
                      if key != "pc_mg_levels" and not any(word in key for word in REPORTS)}
@@ -116,12 +122,10 @@ class ControlSolver:
         After a failure they are as they were, and the error's ``result`` holds the last iterate.
         """
         progress = Progress(self._model.comm, self.verbose)
+        progress.on_row = self._tell_iterate if self.on_iterate else None
         with stop_annotating():
             result = self._attempt(progress)
-            while not result.converged and len(self._methods) > 1:
-                progress.say(f"{self._methods[0]} failed: {result.reason}\nTrying {self._methods[1]}.")
-                self._methods.pop(0)
-                self._fell_back, self._unchecked = True, set()
+            while not result.converged and self._fall_back(result, progress):
                 self._build()
                 result = self._attempt(progress)
             if not result.converged:
@@ -135,6 +139,29 @@ class ControlSolver:
             function.create_block_variable()  # to a tape, the optimum is new input
         self._warn_of_unused_options()
         return result
+
+    def _fall_back(self, failure: Result, progress: Progress) -> bool:
+        """Choose fewer levels, or else the next method, if there is such a choice."""
+        if self._too_coarse is not None:
+            self._depth = self._fine.number - self._too_coarse - 1
+            progress.say("The coarsest mesh does not resolve the problem. Starting from a finer one.")
+        elif len(self._methods) > 1:
+            progress.say(f"{self._methods[0]} failed: {failure.reason}\nTrying {self._methods[1]}.")
+            self._methods.pop(0)
+            self._fell_back, self._unchecked, self._depth = True, set(), None
+        else:
+            return False
+        return True
+
+    def _can_spare(self, number: int) -> bool:
+        """Note it, if the levels up to this one can go, and leave a coarse one."""
+        if number < self._fine.number - 1 and self._fine.get("pc_mg_levels") is None:
+            self._too_coarse = number
+        return self._too_coarse is not None
+
+    def _tell_iterate(self, row: dict[str, Any]) -> None:
+        if self.on_iterate and row["level"] == self._fine.number and row["iteration"] and math.isfinite(row["residual"]):
+            self.on_iterate(self._model.export)
 
     def _refresh(self) -> None:
         for level in (self._fine, *reversed(self._fine.below())):
@@ -152,8 +179,9 @@ class ControlSolver:
             field.set(0.0 if fine.solution is None else fine.solution[field])
         self._refresh()
         try:
-            if is_set(fine.get("multilevel_sequencing", False)):
-                self._sequence(levels, progress)
+            self._too_coarse = None
+            if is_set(fine.get("multilevel_sequencing", False)) and not self._sequence(levels, progress):
+                return self._result(False, "a coarse level failed", progress)
             reason = fine.solve(progress)
         except PETSc.Error as error:
             cause: BaseException = error
@@ -164,22 +192,27 @@ class ControlSolver:
             if len(self._methods) > 1:
                 return self._result(False, "PETSc raised an error", progress)
             raise
+        if reason == Reason.DIVERGED_LINEAR_SOLVE and fine.get("pc_type") == "mg" and self._can_spare(0):
+            return self._result(False, "multigrid failed", progress)
         if reason < 0:
             return self._result(False, diagnosis.failure(reason, fine), progress)
         self._system.gauge.project()
         return self._result(True, diagnosis.success(reason, fine), progress)
 
-    def _sequence(self, levels: list[Level], progress: Progress) -> None:
-        """Solve each coarser level, and start the next from its solution."""
+    def _sequence(self, levels: list[Level], progress: Progress) -> bool:
+        """Solve each coarser level, and start the next from its solution. Return whether to go on with these levels."""
         for level, finer in zip(levels, levels[1:], strict=False):
             before = level.solution
             if before is not None and level.coarser is None:
                 level.system.load(level.system.numbering.gather(before))
             if level.solve(progress) > 0:
                 finer.take_guess(before)
+            elif self._can_spare(max(level.number - 1, 0)):
+                return False
             else:
                 progress.say("That level is too coarse to give a first guess.")
                 level.solution = None
+        return True
 
     def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
         model, problem = self._model, self.problem

@@ -1,0 +1,35 @@
+"""Two loops in C, for which the profile shows that PETSc has nothing as fast. PyOP2 compiles and caches them."""
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2.compilation import load
+
+Int = PETSc.IntType
+
+
+@cache
+def _source(name: str) -> str:
+    return files(__name__).joinpath(f"{name}.c").read_text()
+
+
+class Library:
+    """The functions of ``name.c``. They take arrays, ``None`` and integers, and return an integer."""
+
+    def __init__(self, name: str, comm: MPI.Comm, **constants: int) -> None:
+        header = f"#include <stdint.h>\ntypedef {np.dtype(Int).name}_t Int;\n"
+        header += "".join(f"#define {key} {value}\n" for key, value in constants.items())
+        self._library = load(header + _source(name), "c", cppargs=("-fno-finite-math-only",), comm=comm)
+
+    def __call__(self, function: str, *arguments: Any) -> int:
+        assert all(a.flags.c_contiguous and a.dtype in (Int, float) for a in arguments if isinstance(a, np.ndarray))
+        call = getattr(self._library, function)
+        call.restype = ctypes.c_int64
+        return int(call(*(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a or 0)
+                          for a in arguments)))
