@@ -62,8 +62,8 @@ class Chebyshev:
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(A)
-        with defaults(prefix, {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": f"{low},{high}", "pc_type": "jacobi",
-                               "ksp_max_it": self.steps, "ksp_norm_type": "none"}):
+        with defaults(prefix, {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": f"{low},{high}",
+                               "pc_type": "jacobi", "ksp_max_it": self.steps, "ksp_norm_type": "none"}):
             self.ksp.setFromOptions()
         self.ksp.setUp()
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control import factorisation
+from fem_control.errors import ProblemError
 from fem_control.kkt import nodes
 from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Role
@@ -43,6 +44,9 @@ class Matching:
         self.M, self.L = system.submatrix(states, states), factor(system)
         self.x, self.y = self.L.createVecs()
         given = options.getString("pc_type", "")
+        if given == "mg" and system.coarser is None:
+            raise ProblemError(f"{prefix}pc_type mg needs a mesh from a MeshHierarchy, and the option "
+                               "multilevel_operators. Use gamg on other meshes.")
         rate = self._create(given or ("gamg" if system.coarser is None else "mg"))
         if not given and not rate < SLOWEST:
             self.ksp.destroy()

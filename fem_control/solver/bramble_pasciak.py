@@ -46,6 +46,8 @@ class BramblePasciak:
             z.axpy(-alpha, w)
             Hz.axpy(-alpha, Hw)
             previous, rho, iteration = rho, z.dot(Hz), iteration + 1
+            if abs(rho) < 1e-20 * previous:  # a step that ends at the solution leaves rounding errors of either sign
+                rho = abs(rho)
             p.aypx(rho / previous, z)
         ksp.setConvergedReason(reason)
         for vector in (primal, *vectors):

@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 from ufl.algorithms.analysis import extract_type
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, nodes, otd
+from fem_control.kkt import forms, otd
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import System
 from fem_control.kkt.terms import Block
@@ -40,8 +40,9 @@ def check(system: System, parameters: dict[str, Any]) -> None:
     if not reason and ksp not in ("gmres", "fgmres") and not _is_symmetric(system):
         reason = 'with approach="otd" this stabilisation gives a system that is not symmetric'
     if reason:
-        raise ProblemError('"minres" and "bramble-pasciak" are for the distributed control of a scalar linear equation, '
-                           f'with an objective like ‖y - target‖² + β‖u‖², but {reason}. Use method="auto".')
+        raise ProblemError('"minres" and "bramble-pasciak" are for the distributed control of a scalar linear '
+                           f"equation, with an objective like ‖y - target‖² + β‖u‖², but {reason}. "
+                           'Use method="auto".')
 
 
 def _name(parameters: dict[str, Any], kind: str) -> str:
@@ -120,6 +121,10 @@ def _diagonal(system: System, field: Field) -> np.ndarray:
 def recommend(system: System) -> str | None:
     """The method that ``"auto"`` should try first on this system, if it is one of these."""
     model = system.model
+    dimension, space = model.mesh.topological_dimension, model.having(Role.STATE)[0].space
+    # A line's factorisation has no fill. On a plane hierarchy of linear elements, grid sequencing is as quick.
+    if dimension == 1 or (dimension == 2 and get_level(model.mesh)[1] and space.ufl_element().degree() == 1):
+        return None
     if obstacle(system) or not _is_symmetric(system):
         return None
     return "bramble-pasciak"
