@@ -25,18 +25,25 @@ def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
     return pc.getFactorMatrix() if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps" else None
 
 
+def _forget_factor(ksp: PETSc.KSP) -> None:
+    """PETSc keeps the error of a failed factorisation with the factor, so that has to go."""
+    operators = ksp.getOperators()
+    ksp.pc.reset()
+    ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+    ksp.setOperators(*operators)
+
+
 def set_up(ksp: PETSc.KSP) -> bool:
     """Set a solver up, with more workspace for as long as MUMPS asks for it. Return whether that worked."""
+    if ksp.pc.getFailedReason() and _mumps(ksp.pc) is not None:
+        _forget_factor(ksp)
     ksp.setUp()
     while (factor := _mumps(ksp.pc)) is not None and factor.getMumpsInfog(1) in OUT_OF_WORKSPACE:
         percent, options = factor.getMumpsIcntl(14), PETSc.Options(ksp.pc.getOptionsPrefix())
         if percent > 1e4:
             break
-        # PETSc keeps the error with the factor, so that has to go.
-        operators, given = ksp.getOperators(), options.getString("mat_mumps_icntl_14", "")
-        ksp.pc.reset()
-        ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        ksp.setOperators(*operators)
+        given = options.getString("mat_mumps_icntl_14", "")
+        _forget_factor(ksp)
         options["mat_mumps_icntl_14"] = 3 * max(percent, 0) + 50
         try:
             ksp.setUp()
@@ -44,6 +51,7 @@ def set_up(ksp: PETSc.KSP) -> bool:
             del options["mat_mumps_icntl_14"]
             if given:
                 options["mat_mumps_icntl_14"] = given
+                options.getString("mat_mumps_icntl_14")  # it has been used
     if ksp.pc.getType() == "mg":
         if worked := set_up(ksp.pc.getMGCoarseSolve()):
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

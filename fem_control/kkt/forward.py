@@ -109,6 +109,8 @@ class ForwardSolver:
         return self.direct and not self._lagging
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if not self._regular:
+            return np.full_like(rhs, np.nan)
         if not anywhere(rhs.any(), self.comm):
             return np.zeros_like(rhs)
         self.b.array[:] = rhs

@@ -14,7 +14,7 @@ from ufl.algorithms.analysis import extract_base_form_operators
 
 from fem_control import private
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms
+from fem_control.kkt import forms, nodes
 from fem_control.kkt.conditions import Conditions, evaluate
 from fem_control.kkt.fields import Field, Link, Role, fingerprint, parts, read, write
 from fem_control.parallel import anywhere, product
@@ -56,6 +56,9 @@ class Model:
 
     def having(self, *roles: Role) -> list[Field]:
         return [field for field in self.fields if field.role in roles]
+
+    def has_one_state_element(self) -> bool:
+        return len({nodes.scalar_element(field.space) for field in self.having(Role.STATE) if not field.real}) == 1
 
     def walls(self) -> list[Field]:
         """The multipliers of the equations that take F's place on the boundary. F's own come last."""

@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 
 from fem_control import factorisation
 from fem_control.options import at_least, choice, defaults
-from fem_control.parallel import index_set
+from fem_control.parallel import anywhere, index_set
 from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.subdomains import subdomains
 
@@ -18,7 +18,7 @@ class Schwarz(Preconditioner):
 
     The left-restricted form puts R⁰ⱼ, which omits the overlap, on the left; the right-restricted form on the right.
 
-    ``-schwarz_subdomains <n>``: in all, whatever the number of ranks (four for each rank).
+    ``-schwarz_subdomains <n>``: in all, whatever the number of ranks (one for 400 cells, and at least four a rank).
     ``-schwarz_overlap <cells>``: the layers of cells that each subdomain gains (2).
     ``-schwarz_type classical|left|right`` (left).
     ``-sub_...``: the solver of a subdomain, as in PETSc's ASM (LU by MUMPS).
@@ -27,7 +27,7 @@ class Schwarz(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
         comm = self.system.comm
         cells = comm.allreduce(self.system.model.mesh.cell_set.size)
-        self.count = at_least(self.options, "schwarz_subdomains", 1, min(4 * comm.size, cells))
+        self.count = at_least(self.options, "schwarz_subdomains", 1, min(max(4 * comm.size, cells // 400), cells))
         self.overlap = at_least(self.options, "schwarz_overlap", 0, 2)
         self.kind = choice(self.options, "schwarz_type", KINDS, "left")
         sets, owned = subdomains(self.system, self.count, self.overlap)
@@ -63,10 +63,13 @@ class Schwarz(Preconditioner):
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()
         with defaults(self.prefix, self.defaults):
-            for solver in () if self.spare else self.solvers:
-                factorisation.set_up(solver)
+            worked = [self.spare or factorisation.set_up(solver) for solver in self.solvers]
+        self.failed = anywhere(not all(worked), self.system.comm)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.failed:
+            y.set(np.inf)
+            return
         self.scatter(x, self.stacked)
         values = self.stacked.array
         if self.kind == "right" or self.spare:

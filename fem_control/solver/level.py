@@ -16,6 +16,7 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.interpolation import KINDS, transfers
 from fem_control.kkt.system import System
 from fem_control.options import choice, is_set
+from fem_control.parallel import anywhere
 from fem_control.solver.point import Metric, Point
 from fem_control.solver.progress import Progress
 
@@ -160,7 +161,7 @@ class Level:
 
     def _linearise(self, z: np.ndarray) -> None:
         fresh, self._fresh = self._fresh, None
-        if fresh is not None and self.system.comm.allreduce(not np.array_equal(fresh, z)) == 0:
+        if fresh is not None and not anywhere(not np.array_equal(fresh, z), self.system.comm):
             return
         self.system.load(z)
         self.system.linearise()
@@ -172,8 +173,11 @@ class Level:
         ksp = self.snes.ksp
         if self._uses_coarse_operators() and self.system.active is not None:
             self._restrict_coarser()
-        factorisation.set_up(ksp)
-        ksp.solve(b, x)
+        if anywhere(not factorisation.set_up(ksp), self.system.comm):
+            ksp.setIterationNumber(0)
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+        else:
+            ksp.solve(b, x)
         self.krylov.append(ksp.getIterationNumber())
 
     def _monitor(self, iteration: int) -> None:

@@ -65,6 +65,8 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
     parameters = dict(METHODS[method])
     if not system.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
+    if method == "multilevel" and not system.model.has_one_state_element():
+        parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU fails on Taylor-Hood and its kin
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue

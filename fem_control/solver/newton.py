@@ -50,6 +50,7 @@ class LagrangeNewton:
         self.error, self.change, self.ratio, self.eta = math.inf, math.inf, 1.0, 0.1
         self.wary = False
         self.point = self.start = self.evaluate(self.metric.clip(x.array_r.copy()))
+        self.metric.floor = 1e-4 * self.metric.sizes(self.start.z)
         self.__dict__.pop("reduced", None)
         try:
             self._iterate()
@@ -127,7 +128,7 @@ class LagrangeNewton:
         self.error = self.change * min(self.ratio, 1) if kind in ("Newton", "non-monotone") and alpha == 1 else math.inf
         if point.residual <= self.atol:
             return Reason.CONVERGED_FNORM_ABS
-        if self.error <= 1e-2:  # the preconditioned residual is the next step, roughly
+        if self.error <= 1e-2 and self.ksp.getConvergedReason() > 0:  # the preconditioned residual is the next step, roughly
             self.error = max(self.error, metric.relative(self.precondition(point), point.z))
         if self.error <= self.rtol:
             return Reason.CONVERGED_SNORM_RELATIVE

@@ -95,9 +95,8 @@ def candidates(system: System, given: Parameters) -> list[str]:
         return ["direct"]
     if method := linear_quadratic.recommend(system):
         return [method, "direct"]
-    elements = {nodes.scalar_element(field.space) for field in model.having(Role.STATE) if not field.real}
     hierarchy = bool(coarser_meshes(model.mesh)) and has_nodes(system)
-    if hierarchy and len(elements) == 1:
+    if hierarchy and model.has_one_state_element():
         return ["multilevel", "direct"]
     # One factorisation of the state operator costs a fraction of one of the KKT matrix, and most so in space.
     return ["schur", "direct"] if hierarchy or model.mesh.topological_dimension == 3 else ["direct"]

@@ -59,11 +59,11 @@ class Metric:
         """The larger of the relative changes in the state and in the control.
 
         The multipliers count only through their effect on these, so the measure does not depend on how the objective
-        or the equations are scaled. Where an optimum is zero, the sizes seen on the way give the scale.
+        or the equations are scaled. Where an optimum is zero, ``floor`` gives the scale.
         """
         sizes = self.sizes(z)
-        self.floor = np.maximum(self.floor, 1e-4 * sizes)
-        return float((self.sizes(change) / np.maximum(np.maximum(sizes, self.floor), 1e-300)).max())
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float((self.sizes(change) / np.maximum(np.maximum(sizes, self.floor), 1e-300)).max())
 
     def rounding(self, z: np.ndarray) -> float:
         """The residual that rounding errors in ``z`` cause."""
