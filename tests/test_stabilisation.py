@@ -26,8 +26,7 @@ from ufl import SpatialCoordinate, as_vector, div, dot, dx, grad, inner, split
 
 import fem_control as fc
 from fem_control.cases import convection
-from fem_control.equations.convection_diffusion import convection_diffusion
-from fem_control.equations.stabilisation import local_projection, supg
+from fem_control.equations import convection_diffusion, local_projection, supg
 
 EPSILON, BETA, WIND = Constant(1e-3), Constant(1e-2), Constant((0.6, 0.8))
 

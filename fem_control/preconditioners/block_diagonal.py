@@ -18,7 +18,7 @@ class BlockDiagonal(Preconditioner):
 
     ``-mass_ksp_max_it <k>``: the Chebyshev steps (enough for an error of 1e-4).
     ``-matching_pc_type mg|gamg|lu``: the solver of K + M/√β (``mg`` on a hierarchy, else ``gamg``).
-    ``-matching_ksp_max_it <n>``: its cycles (enough to leave 5% of the error).
+    ``-matching_ksp_max_it <n>``: its cycles (enough to leave a tenth of the error).
     """
 
     mass_error = 1e-4  # a rougher inverse costs MINRES two or three more iterations

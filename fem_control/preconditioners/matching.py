@@ -17,12 +17,12 @@ from fem_control.kkt.system import System
 from fem_control.options import at_least, defaults
 from fem_control.parallel import anywhere, fetch, first_index, from_rows, total
 
-REDUCTION = 0.05  # of the error, by the cycles that stand for one solve with L
-SLOWEST = 0.7     # a cycle that leaves more of the error than this is of no use
+REDUCTION = 0.1  # of the error, by the cycles that stand for one solve with L
+# By dimension: if a cycle leaves more of the error than this, a factorisation is cheaper.
+SLOWEST = {1: 0.7, 2: 0.7, 3: 0.9}
 
 # Incomplete factorisation follows the wind whichever way it blows, and has an exact transpose.
-SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "bjacobi",
-            "mg_levels_sub_pc_type": "ilu"}
+SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_sub_pc_type": "ilu"}
 SOLVERS: dict[str, dict[str, Any]] = {
     "lu": factorisation.LU,
     "mg": SMOOTHER | {f"mg_coarse_{key}": value for key, value in factorisation.LU.items()},
@@ -35,7 +35,7 @@ class Matching:
 
     ``-pc_type mg|gamg|lu``: the solver of L. By default it is ``mg`` on a hierarchy and ``gamg`` without one, and
     ``lu`` takes over if their cycle does not converge. Other options reach that PC, such as ``-mg_levels_ksp_max_it``.
-    ``-ksp_max_it <n>``: the cycles in each solve (enough, by a measurement, to leave 5% of the error).
+    ``-ksp_max_it <n>``: the cycles in each solve (enough, by a measurement, to leave a tenth of the error).
     """
 
     def __init__(self, system: System, prefix: str) -> None:
@@ -47,17 +47,17 @@ class Matching:
         if given == "mg" and system.coarser is None:
             raise ProblemError(f"{prefix}pc_type mg needs a mesh from a MeshHierarchy, and the option "
                                "multilevel_operators. Use gamg on other meshes.")
-        rate = self._create(given or ("gamg" if system.coarser is None else "mg"))
-        if not given and not rate < SLOWEST:
+        norm, rate = self._create(given or ("gamg" if system.coarser is None else "mg"))
+        if not given and not rate < SLOWEST[system.model.mesh.topological_dimension]:
             self.ksp.destroy()
-            rate = self._create("lu")
+            norm, rate = self._create("lu")
         # With a cycle that diverges, the norm that the outer iteration measures would mean nothing.
         self.works = rate < 1
-        needed = math.ceil(math.log(REDUCTION) / math.log(rate)) if REDUCTION < rate < 1 else 1
+        needed = 1 + math.ceil(math.log(REDUCTION / norm, rate)) if norm > REDUCTION and 0 < rate < 1 else 1
         self.ksp.setTolerances(max_it=at_least(options, "ksp_max_it", 1, min(needed, 50)))
 
-    def _create(self, kind: str) -> float:
-        """Set the solver of L up, and return the share of the error that a cycle leaves."""
+    def _create(self, kind: str) -> tuple[float, float]:
+        """Set the solver of L up, and return the shares of the error that the first cycle and each later one leave."""
         ksp = self.ksp = PETSc.KSP().create(self.system.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(self.L)
@@ -65,9 +65,15 @@ class Matching:
             self._add_levels(ksp.pc)
         # A fixed number of stationary steps is a linear operator, as MINRES and CG require.
         fixed = {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_rtol": 0, "ksp_atol": 0, "pc_type": kind}
+        if kind in ("mg", "gamg"):  # without overlap, the wind piles the error up between the ranks
+            fixed["mg_levels_pc_type"] = "asm" if self.system.comm.size > 1 else "bjacobi"
         with defaults(self.prefix, fixed | SOLVERS.get(kind, {})):
             ksp.setFromOptions()
-            return self._contraction() if factorisation.set_up(ksp) else math.inf
+            if not factorisation.set_up(ksp):
+                return math.inf, math.inf
+            # With a wind, the norm of the error's propagator E can be far above its spectral radius.
+            norm = self._growth([False, True, False, True])
+            return norm, norm if norm <= REDUCTION else self._growth([False] * 4)
 
     def _add_levels(self, pc: PETSc.PC) -> None:
         """Each level has its own forms, and so the stabilisation that its own cells need."""
@@ -81,19 +87,21 @@ class Matching:
             if i:
                 pc.setMGInterpolation(i, _interpolation(systems[i - 1], system))
 
-    def _contraction(self) -> float:
-        error, rate = self.L.createVecRight(), 0.0
+    def _growth(self, transposes: list[bool]) -> float:
+        """The last step's growth in a power iteration with E = I - cycle·L, or with its transpose."""
+        error, pc, growth = self.L.createVecRight(), self.ksp.pc, 0.0
         error.array[:] = np.random.default_rng(self.system.comm.rank).uniform(size=error.getLocalSize())
         error.normalize()
-        for _ in range(3):
-            self.L.mult(error, self.x)
-            self.ksp.pc.apply(self.x, self.y)
+        for transpose in transposes:
+            first, second = (pc.applyTranspose, self.L.multTranspose) if transpose else (self.L.mult, pc.apply)
+            first(error, self.x)
+            second(self.x, self.y)
             error.axpy(-1.0, self.y)
-            rate = error.norm()
-            if not 1e-6 < rate < math.inf:
+            growth = error.norm()
+            if not 1e-6 < growth < math.inf:
                 break
-            error.scale(1 / rate)
-        return rate
+            error.scale(1 / growth)
+        return growth
 
     def solve(self, r: np.ndarray) -> np.ndarray:
         self.x.array[:] = r
