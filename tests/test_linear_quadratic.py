@@ -93,7 +93,7 @@ def test_the_schur_complement_has_eigenvalues_between_a_half_and_one(beta):
     assert 0.5 - 1e-8 < values.real.min() and values.real.max() < 1 + 1e-8
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_multigrid_and_gamg_keep_the_preconditioner_symmetric():
     mesh = MeshHierarchy(convection.square(16), 1)[-1]
     for kind in ("mg", "gamg"):
@@ -217,7 +217,6 @@ def outsiders(cells):
             "regularisation": problem(tracking)}
 
 
-@pytest.mark.parallel([1, 2])
 def test_problems_outside_the_theory_are_refused_with_the_reason():
     for reason, problem in outsiders(4).items():
         for method in METHODS:

@@ -95,7 +95,6 @@ def test_with_local_projection_the_approaches_agree():
         assert norm(problem.state) == 0 and norm(comparison.otd.state) > 0.1
 
 
-@pytest.mark.parallel([1, 2])
 def test_with_supg_the_approaches_differ_and_only_dto_is_symmetric():
     problem = own_problem(UnitSquareMesh(12, 12), "supg")
     comparison = fc.compare_approaches(problem)

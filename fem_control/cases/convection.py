@@ -51,7 +51,7 @@ def run(name: str, options: Namespace) -> common.Outcome:
     patch = 2 if options.stabilization == "lps" else 1
     mesh = common.refined(lambda n: square(n // patch), options, coarsest=16, multiple=patch)
     control = problem(name, mesh, Constant(options.beta), Constant(options.diffusion), options.stabilization)
-    parameters = ONE_SOLVE if options.method in ("minres", "bramble-pasciak") else None
+    parameters = ONE_SOLVE if options.method in ("auto", "minres", "bramble-pasciak") else None
     result = common.run(control, options, parameters, approach=options.approach)
     return result, {"state_norm": norm(result.state), "control_norm": norm(result.controls[0])}
 

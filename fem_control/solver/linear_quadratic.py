@@ -36,10 +36,7 @@ def check(system: System, parameters: dict[str, Any]) -> None:
             ksp in ("minres", "BramblePasciak") and parameters.get("kkt_rows", "symmetric") != "symmetric"):
         raise ProblemError("MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
                            "one, both with kkt_rows symmetric. Leave those options as they are, or use ksp_type gmres.")
-    reason = obstacle(system)
-    if not reason and ksp not in ("gmres", "fgmres") and not _is_symmetric(system):
-        reason = 'with approach="otd" this stabilisation gives a system that is not symmetric'
-    if reason:
+    if reason := obstacle(system):
         raise ProblemError('"minres" and "bramble-pasciak" are for the distributed control of a scalar linear '
                            f"equation, with an objective like ‖y - target‖² + β‖u‖², but {reason}. "
                            'Use method="auto".')
@@ -51,6 +48,11 @@ def _name(parameters: dict[str, Any], kind: str) -> str:
 
 
 def _is_symmetric(system: System) -> bool:
+    """A strong residual brings the objective into the adjoint equation's stabilisation, and nothing mirrors that."""
+    (state,) = system.model.having(Role.STATE)
+    if any(not term.exact and term.row.field is state and state.function in forms.data_of(term.form)
+           for term in system.gradients):
+        return False
     return system.exact or otd.is_symmetric(system.model, system.blocks)
 
 
@@ -72,6 +74,8 @@ def obstacle(system: System) -> str | None:
         return "the equation is nonlinear, or the objective is not quadratic"
     if model.having(Role.CONSTRAINT) or model.nullspace or len(model.having(Role.ADJOINT)) > 1:
         return "the problem has constraints, a null space or an EquationBC"
+    if not _is_symmetric(system):
+        return 'with approach="otd" this stabilisation gives a system that is not symmetric'
     sources = _between(system, Role.ADJOINT, Role.CONTROL)
     if model.links or not all(_on_cells(block) for block in sources):
         return "the control acts on the boundary"
@@ -122,9 +126,8 @@ def recommend(system: System) -> str | None:
     """The method that ``"auto"`` should try first on this system, if it is one of these."""
     model = system.model
     dimension, space = model.mesh.topological_dimension, model.having(Role.STATE)[0].space
-    # A line's factorisation has no fill. On a plane hierarchy of linear elements, grid sequencing is as quick.
-    if dimension == 1 or (dimension == 2 and get_level(model.mesh)[1] and space.ufl_element().degree() == 1):
-        return None
-    if obstacle(system) or not _is_symmetric(system):
+    # A line's factorisation has no fill. On a plane hierarchy grid sequencing is as quick, if the stencil is small.
+    lean = space.ufl_element().degree() == 1 and otd.separate(model.equations)[1].empty()
+    if dimension == 1 or (dimension == 2 and get_level(model.mesh)[1] and lean) or obstacle(system):
         return None
     return "bramble-pasciak"
