@@ -31,6 +31,7 @@ from firedrake import (
 )
 
 import fem_control as fc
+from fem_control.cases import convection
 
 FORMAT_1 = Path(__file__).parent / "checkpoints" / "format-1.h5"  # stepper(...).run(0.2): never write it again
 
@@ -177,6 +178,15 @@ def test_spaces_that_are_not_lagrange_and_data_under_the_derivative(tmp_path):
 
     darcy(tmp_path / "run.h5").run(0.2)
     assert_same(darcy(tmp_path / "run.h5").run(0.4), darcy(None).run(0.4))
+
+
+def test_a_form_that_interpolates_its_test_function(tmp_path):
+    def stabilised():
+        return convection.problem("double-glazing", convection.square(4), Constant(1e-2), Constant(1e-2), "lps")
+
+    first = fc.solve_with_checkpoint(stabilised(), tmp_path / "run.h5")
+    second = fc.solve_with_checkpoint(stabilised(), tmp_path / "run.h5")
+    assert second.history[0]["objective"] == pytest.approx(first.objective, rel=1e-10)
 
 
 if __name__ == "__main__":

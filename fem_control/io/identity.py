@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function, assemble
 from pyadjoint import stop_annotating
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from fem_control.kkt import forms
 from fem_control.kkt.fields import parts
@@ -113,7 +114,11 @@ class _Probe:
     def integrals(self, form: ufl.Form) -> list[float]:
         """∫ (|g| + g/2) w for each integrand g. It cannot cancel, yet sees a sign, and w tells left from right."""
         tests = {test: self._fill(Function(test.function_space()), count(100)) for test in form.arguments()}
-        integrals = ufl.replace(form, tests).integrals()
+        images = {}
+        for operator in extract_base_form_operators(form):  # UFL cannot replace a test function inside these
+            image = Function(operator.argument_slots()[0].function_space().dual())
+            images[operator] = image.interpolate(ufl.replace(operator.ufl_operands[0], tests))
+        integrals = ufl.replace(form, tests | images).integrals()
         # The rules of degree 2 are symmetric, so the numbering of a cell's vertices does not matter.
         rule = None if any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()) else {
             "quadrature_degree": 2}

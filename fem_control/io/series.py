@@ -19,7 +19,7 @@ class ContinuedSeries(TimeSeries):
         super().__init__(directory)
         make_directory(self.directory, comm)
         paths = [self.directory / f"{role}.pvd" for role in ("state", "control", "adjoint")]
-        for path in comm.bcast(on_root(comm, lambda: [path for path in paths if path.is_file() and _trim(path, time)])):
+        for path in comm.bcast(on_root(comm, lambda: [p for p in paths if p.is_file() and _trim(p, time)])):
             make_directory(path.with_suffix(""), comm)
             self._files[path.stem] = VTKFile(str(path), comm=comm, mode="a")
 
