@@ -77,6 +77,8 @@ def recording():
 def taped(problem):
     """The reduced functional by pyadjoint alone, at the control's present value. The state becomes Firedrake's."""
     with recording():
+        for f in (problem.state, *problem.controls):
+            f.create_block_variable()  # forget the values on an earlier tape
         controls = [Control(u) for u in problem.controls]
         bcs = [DirichletBC(bc.function_space(), bc.function_arg, bc.sub_domain) for bc in problem.bcs]
         fd.solve(problem.F == 0, problem.state, bcs=bcs, solver_parameters=MUMPS)

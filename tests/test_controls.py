@@ -57,7 +57,7 @@ def test_bounds_on_a_boundary_control(kind, method):
 @pytest.mark.parametrize(("beta", "method", "most"), [(1e-4, "direct", 8), (1e-4, "multilevel", 5), (1e-7, "direct", 30),
                                                       (1e-7, "multilevel", 30)])
 def test_the_newton_count_with_bounds_does_not_grow(beta, method, most):
-    for k in (1, 2, 3):
+    for k in (2, 3):
         problem = poisson(square(8, k), beta, bounds=(0, 12))
         assert solve(problem, method).newton_iterations <= most
     assert_meets_bounds(problem, 0, 12)

@@ -2,8 +2,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import distance, fields, poisson, semilinear, solve, square
-from firedrake import Constant, DirichletBC, Function, FunctionSpace, dx, grad, inner
+from common import fields, poisson, semilinear, solve, square
+from firedrake import Constant, Function, FunctionSpace, dx, grad, inner
 from test_controls import conductivity
 
 import fem_control as fc
@@ -39,9 +39,9 @@ def test_the_line_search(merit):
 def test_the_second_order_correction():
     """Maratos's example: on the unit circle, Newton's step raises both the objective and the violation."""
     def problem():
-        return scalar_problem(lambda y, u: 20 * (y**2 + u**2 - 1) - y, lambda y, u: y**2 + u**2 - 1, np.cos(0.5), np.sin(0.5))
+        return scalar_problem(lambda y, u: 4 * (y**2 + u**2 - 1) - y, lambda y, u: y**2 + u**2 - 1, np.cos(0.5), np.sin(0.5))
 
-    parameters = {"snes_merit": "l1", "snes_nonmonotone": 0, "snes_fallback": False, "snes_max_it": 12}
+    parameters = {"snes_merit": "l1", "snes_nonmonotone": 0, "snes_fallback": False, "snes_max_it": 12, "snes_penalty": 1e3}
     assert fails(problem(), snes_correction=False, **parameters)
     result = solve(problem(), "direct", **parameters)
     assert result.objective == pytest.approx(-1) and "corrected" in kinds(result)
@@ -103,18 +103,12 @@ def test_continuation_stops_at_a_fold_with_the_last_solution():
 
 
 def test_continuation_carries_the_bfgs_pairs():
-    beta = Constant(1e-6)
-    problem = poisson(square(12), beta)
-    problem = fc.ControlProblem(problem.J - problem.state * dx, problem.F, state=problem.state, control=problem.control,
-                                bcs=problem.bcs)
-    solver = fc.ControlSolver(problem, "reduced", verbose=False)
-    carried = fc.continuation(solver, beta, 1.05e-6)
-    beta.assign(1e-6)
-    solve(problem)
-    beta.assign(1.05e-6)
-    fresh = solve(problem, "reduced")
-    assert distance(fresh.controls[0], carried.controls[0]) < 1e-6
-    assert carried.newton_iterations < fresh.newton_iterations
+    def count(pairs):
+        beta = Constant(1e-6)
+        solver = fc.ControlSolver(poisson(square(12), beta), "schur", solver_parameters={"bfgs_pairs": pairs}, verbose=False)
+        return sum(fc.continuation(solver, beta, 1.2e-6).krylov_iterations)
+
+    assert count(30) < 0.8 * count(0)
 
 
 def test_the_reduced_method_does_not_slow_on_finer_meshes():

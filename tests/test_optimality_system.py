@@ -191,7 +191,7 @@ def test_a_null_space_that_the_objective_sees():
         V, y, u, v = fields(square(8, 2, diagonal="crossed"))
         x = fd.SpatialCoordinate(V.mesh())
         wave, beta = cos(pi * x[0]), 1e-2
-        problem = fc.ControlProblem((y - wave - 1) ** 2 / 2 * dx + beta / 2 * (u - 1) ** 2 * dx,
+        problem = fc.ControlProblem((y - wave) ** 2 / 2 * dx + beta / 2 * (u - 1) ** 2 * dx,
                                     inner(grad(y), grad(v)) * dx - u * v * dx, state=y, control=u,
                                     nullspace=fd.VectorSpaceBasis(constant=True, comm=V.comm))
         solve(problem, method)

@@ -10,6 +10,7 @@ from firedrake import Constant, DirichletBC, Function, dx, grad, inner
 from firedrake.petsc import PETSc
 
 import fem_control as fc
+from fem_control.solver.solver import StateSolver
 
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 OPTIONS = {
@@ -70,6 +71,16 @@ def test_solving_again_after_the_data_change():
             assert distance(solve(problem, "direct").state, again.state) < 1e-7
             y.assign(again.state), u.assign(again.controls[0])
         assert distance(first.state, y) > 0.1  # results are copies
+
+
+def test_simulating_again_on_a_hierarchy():
+    problem = semilinear(mesh := square(4, 2), constraints=Constant(0) * dx(mesh))
+    solver = StateSolver(problem, "multilevel", verbose=False)
+    for value in (30, 31):
+        problem.control.assign(value)
+        result = solver.solve()
+    assert result.newton_iterations <= 2
+    assert distance(fc.simulate(problem, "direct", verbose=False).state, result.state) < 1e-7
 
 
 def test_the_table_and_the_result(capfd):

@@ -1,6 +1,7 @@
 """Dirichlet control of three flows in space, with Taylor-Hood elements (Biros and Ghattas, sections 11 to 13)."""
 from __future__ import annotations
 
+import math
 from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
-from ufl import FacetNormal, SpatialCoordinate, as_vector, dot, ds, dx, grad, inner, split, sym
+from ufl import FacetNormal, SpatialCoordinate, as_vector, div, dot, ds, dx, grad, inner, split, sym
 
 import fem_control as fc
 from fem_control import equations
@@ -40,11 +41,13 @@ class Flow:
         self.dissipation = 2 / self.reynolds * inner(sym(grad(self.v)), sym(grad(self.v))) * self.dx
         self.flux = dot(self.v, FacetNormal(self.mesh)) * self.ds
 
-    def problem(self, J: Any, bcs: list[Any], regularisation: Any) -> fc.ControlProblem:
-        bcs = [*bcs, fd.DirichletBC(self.Z.sub(0), self.control, self.controlled)]
-        return fc.ControlProblem(J + regularisation / 2 * inner(self.control, self.control) * self.ds,
-                                 equations.velocity_pressure(self.state, self.reynolds, dx=self.dx), state=self.state,
-                                 control=self.control, bcs=bcs, constraints=self.flux)
+    def problem(self, J: Any, bcs: list[Any], regularisation: Any, grad_div: float = 0.0) -> fc.ControlProblem:
+        F = equations.velocity_pressure(self.state, self.reynolds, dx=self.dx)
+        if grad_div:
+            F += grad_div * div(self.v) * div(fd.TestFunctions(self.Z)[0]) * self.dx
+        return fc.ControlProblem(J + regularisation / 2 * inner(self.control, self.control) * self.ds, F, state=self.state,
+                                 control=self.control, constraints=self.flux,
+                                 bcs=[*bcs, fd.DirichletBC(self.Z.sub(0), self.control, self.controlled)])
 
 
 def extent(mesh: Any) -> list[tuple[float, float]]:
@@ -83,7 +86,8 @@ def wing(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
     flow = Flow(mesh, reynolds, marker["wing_back"])
     bcs = [fd.DirichletBC(flow.Z.sub(0), fd.Constant((1, 0, 0)), (marker["inlet"], marker["farfield"])),
            fd.DirichletBC(flow.Z.sub(0).sub(2), 0, marker["symmetry"]), fd.DirichletBC(flow.Z.sub(0), 0, marker["wing_front"])]
-    return flow.problem(flow.dissipation, bcs, 1e-2), flow
+    # Without the grad-div term, a coarse mesh has oscillations at Re 500 that the optimiser feeds on.
+    return flow.problem(flow.dissipation, bcs, 0.1, grad_div=0.1), flow
 
 
 @dataclass
@@ -125,18 +129,18 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
         raise fc.ProblemError("This case needs a three-dimensional mesh.")
     problem, flow = setting.build(mesh, reynolds)
     first = min(options.reynolds, setting.first_reynolds)
-    steps = max(1, round(options.reynolds / first) - 1)
+    steps = max(1, math.ceil(math.log2(options.reynolds / first)))
     parameters = VARIANTS.get(options.variant, {})
 
     def approach(solver: fc.ControlSolver, target: float, steps: int) -> fc.Result:
         reynolds.assign(first)
-        return fc.continuation(solver, reynolds, target, steps=steps)
+        return fc.continuation(solver, reynolds, target, steps=steps, geometric=True)
 
     def finish(solver: fc.ControlSolver) -> fc.Result:
         if options.checkpoint is None:
             return approach(solver, options.reynolds, steps)
         if first < options.reynolds and not mesh.comm.bcast(options.checkpoint.exists()):  # all but the last stage
-            approach(solver, options.reynolds - (options.reynolds - first) / steps, max(1, steps - 1))
+            approach(solver, options.reynolds * (first / options.reynolds) ** (1 / steps), max(1, steps - 1))
         reynolds.assign(options.reynolds)
         return common.run(problem, options, parameters)
 
@@ -153,9 +157,9 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
 
 
 SETTINGS = {
-    "poiseuille": ("match Poiseuille flow in a pipe, by the velocity on its wall", Setting(poiseuille, "pipe", 100, 500, 0)),
-    "cylinder": ("least dissipation around a cylinder in a duct", Setting(cylinder, "cylinder", 30, 60, 1)),
-    "wing": ("least dissipation around a swept wing", Setting(wing, "wing", 500, 100, 0)),
+    "poiseuille": ("match Poiseuille flow in a pipe, by the velocity on its wall", Setting(poiseuille, "pipe", 100, 100, 0)),
+    "cylinder": ("least dissipation around a cylinder in a duct", Setting(cylinder, "cylinder", 30, 30, 1)),
+    "wing": ("least dissipation around a swept wing", Setting(wing, "wing", 500, 20, 0)),
 }
 CASES = {name: common.Case(summary, None, partial(options, setting), partial(run, setting))
          for name, (summary, setting) in SETTINGS.items()}

@@ -43,7 +43,7 @@ def parts(function: Function) -> list[Function]:
 
 def fingerprint(datum: Any) -> int:
     """A checksum of this rank's values of a ``Function`` or a ``Constant``."""
-    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro)) for dat in datum.dat))
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in datum.dat))
 
 
 class Field:

@@ -69,7 +69,7 @@ class Model:
         """The known ``Function``s and ``Constant``s, in the same order on every rank."""
         found = forms.data_of(self.objective) | forms.data_of(self.equations) | {self.mesh.coordinates}
         found = found.union(*(forms.data_of(image.operand) for image in self.images))
-        found -= {item.function for item in (*self.fields, *self.images)}
+        found -= {field.function for field in self.fields} | {image.function for image in self.images}
         return sorted(found, key=lambda datum: (isinstance(datum, Function), datum.count()))
 
     def note_changes(self) -> set[Any]:

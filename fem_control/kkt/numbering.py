@@ -86,8 +86,9 @@ class Numbering:
     def gather(self, values: Mapping[Field, np.ndarray] | None = None) -> np.ndarray:
         """The entries for the fields' values, or for other values on their degrees of freedom."""
         z = np.zeros(self.size)
-        for field in self.fields if values is None else values:
-            z[self._entries[field]] = (field.values if values is None else values[field])[self._free[field]]
+        for field in self.fields:
+            if values is None or field in values:
+                z[self._entries[field]] = (field.values if values is None else values[field])[self._free[field]]
         return z
 
     def scatter(self, z: np.ndarray) -> None:

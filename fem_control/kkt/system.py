@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from firedrake import TestFunction, TrialFunction, assemble
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, nodes, otd, terms
@@ -58,7 +59,8 @@ class System:
         elif self.approach == "otd":
             self.gradients = otd.gradients(model, variables, self.affine)
         else:
-            self.gradients = terms.gradients(forms.add([model.objective, model.equations]), variables, self.affine)
+            self.gradients = terms.gradients(expand_derivatives(forms.add([model.objective, model.equations])), variables,
+                                             self.affine)
         self.blocks = terms.blocks(self.gradients, variables, self.affine)
         unknown = {variable.function for variable in variables}
         self.varying = [block for block in self.blocks if block.data & unknown]

@@ -134,8 +134,8 @@ def _interpolation(coarse: Any, fine: Any) -> Interpolation:
         at = sum(w * lattice[digit] for w, digit in zip(weights[used], np.unravel_index(kinds, (len(lattice),) * len(used)),
                                                         strict=True))
         values = nodes.tabulate(coarse, np.asarray(at))[np.searchsorted(kinds, code)]
-        i, k = np.nonzero(values)
-        pieces.append((values[i, k], chosen[i], coarse_nodes[parents[chosen[i]], k]))
+        i, j = np.nonzero(values)
+        pieces.append((values[i, j], chosen[i], coarse_nodes[parents[chosen[i]], j]))
     shape = (len(cells), coarse.dim())
     if not pieces:
         return Interpolation(sp.csr_array(shape), coarse.node_set.size, fine.comm)

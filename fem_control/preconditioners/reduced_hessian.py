@@ -58,7 +58,8 @@ class ReducedHessian:
             self.chain.append(self.chain[-1].coarser)
         self.rough, self.smooth = (Solver(prefix + "schur_control_", factorisation.lu(self.system)) for _ in range(2))
         self.coarse = Solver(prefix + "schur_coarse_", factorisation.lu(self.system))
-        self.D = self.P = self.galerkin = self.K = None
+        self.D: PETSc.Mat = None
+        self.P = self.galerkin = self.K = self.D
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
         self.two_level = False
 

@@ -1,6 +1,8 @@
 """Fully coupled overlapping Schwarz (Prudencio, Byrd and Cai, section 3.2)."""
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -57,8 +59,8 @@ class Schwarz(Preconditioner):
         self.scatter = PETSc.Scatter().create(pc.getOperators()[1].createVecRight(), index_set(np.concatenate(sets)),
                                               self.stacked, None)
         ends = np.cumsum([len(unknowns) for unknowns in sets])
-        self.work = [(slice(end - len(unknowns), end), *(PETSc.Vec().createSeq(len(unknowns)) for _ in "xy"))
-                     for unknowns, end in zip(sets, ends, strict=True)]
+        self.work: list[Any] = [(slice(end - len(unknowns), end), *solver.getOperators()[0].createVecs())
+                     for unknowns, end, solver in zip(sets, ends, self.solvers, strict=True)]
 
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()

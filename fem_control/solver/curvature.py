@@ -38,7 +38,9 @@ def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, stop_at_nega
 
     weights = space.system.weights[space.u]
     v, r = direction((np.random.default_rng(space.comm.rank).standard_normal(len(weights)) + 1) * weights)
-    basis, duals, alphas, betas = [], [], [], []
+    basis: list[np.ndarray] = []
+    betas: list[float] = []
+    duals, alphas = [], []
     found = Curvature(np.inf, np.inf, 0.0, 0, v)
     beta = np.sqrt(max(space.dot(v, r), 0))
     while beta > 0 and len(basis) < max_iterations:

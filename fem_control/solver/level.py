@@ -178,7 +178,7 @@ class Level:
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
         else:
             ksp.solve(b, x)
-        self.krylov.append(ksp.getIterationNumber())
+        self.krylov.append(ksp.getIterationNumber() + ksp.getInitialGuessKnoll())  # that guess costs an iteration
 
     def _monitor(self, iteration: int) -> None:
         """Keep the history for one of PETSc's own nonlinear solvers."""
@@ -228,7 +228,7 @@ class Level:
 def _splits(system: System, roles: dict[str, list[Role]], get: Any) -> list[tuple[str, PETSc.IS]]:
     """The named splits, or unions of them where ``pc_fieldsplit_<i>_fields`` asks for those."""
     names = list(roles)
-    groups = {}
+    groups: dict[str, list[Role]] = {}
     while (fields := get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
         members = [name if name in roles else names[int(name)] for name in str(fields).replace(" ", "").split(",")]
         groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]

@@ -46,7 +46,8 @@ METHODS: dict[str, Parameters] = {
         "multilevel_sequencing": True,
         "multilevel_operators": True,
         "ksp_rtol": 1e-4,
-        "ksp_knoll": True,
+        "ksp_knoll": True,  # leaves a residual in the control rows alone, which spares two of the four solves
+        "ksp_divtol": 1e30,  # that residual may be large
         "ksp_gmres_restart": 100,
         "ksp_max_it": 500,
     },

@@ -39,6 +39,7 @@ class LagrangeNewton:
     """
 
     level: Level
+    summary = ""
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         self.snes, self.ksp, self.level = snes, snes.ksp, snes.getAttr("level")
@@ -51,7 +52,6 @@ class LagrangeNewton:
         self.wary = False
         self.point = self.start = self.evaluate(self.metric.clip(x.array_r.copy()))
         self.metric.floor = 1e-4 * self.metric.sizes(self.start.z)
-        self.__dict__.pop("reduced", None)
         try:
             self._iterate()
         except Stop as stop:
@@ -60,6 +60,9 @@ class LagrangeNewton:
             self.ksp.setTolerances(rtol=self.ksp_rtol)
             x.array[:] = self.point.z
             self.x.destroy()
+            self.summary = f"merit function: {type(self.search.merit).__name__}, forcing: {self.forcing}"
+            for name in set(vars(self)) - {"summary"}:  # a cycle through PETSc's SNES would never be collected
+                delattr(self, name)
 
     def _read_options(self, options: PETSc.Options) -> None:
         self.search = Search(self, options)
@@ -123,9 +126,12 @@ class LagrangeNewton:
         """Estimate the relative error of the new iterate, and say if it is small enough."""
         point, metric = self.point, self.metric
         p = point.z - previous.z
+        metric.floor = np.where(metric.floor > 0, metric.floor, 1e-8 * metric.sizes(point.z))
         self.change = metric.relative(p, point.z)
         self.ratio = point.residual / previous.residual if previous.residual else 1.0
-        self.error = self.change * min(self.ratio, 1) if kind in ("Newton", "non-monotone") and alpha == 1 else math.inf
+        self.error = math.inf
+        if kind in ("Newton", "non-monotone") and alpha == 1:  # the sum of the steps to come, if they shrink as the residual
+            self.error = self.change * (self.ratio / (1 - self.ratio) if self.ratio < 0.999 else 1e3)
         if point.residual <= self.atol:
             return Reason.CONVERGED_FNORM_ABS
         if self.error <= 1e-2 and self.ksp.getConvergedReason() > 0:  # the preconditioned residual is the next step, roughly
@@ -207,8 +213,7 @@ class LagrangeNewton:
         return step
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
-        if hasattr(self, "search"):
-            viewer.printfASCII(f"  merit function: {type(self.search.merit).__name__}, forcing: {self.forcing}\n")
+        viewer.printfASCII(f"  {self.summary}\n")
 
 
 class ReducedSQP(LagrangeNewton):

@@ -66,6 +66,8 @@ def check(system: System, parameters: Parameters) -> None:
     if system.bounded and parameters["snes_type"] != "python":
         raise ProblemError(f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
                            "snes_linesearch_type as they are; snes_merit chooses the line search.")
+    if parameters["snes_type"] == "ksponly" and not system.linear:
+        raise ProblemError("snes_type ksponly takes one Newton step, which does not solve a nonlinear problem. Remove it.")
     if str(parameters["snes_python_type"]).endswith("ReducedSQP") and not system.exact:
         raise ProblemError('The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
                            'minimum. Use another method, or approach="dto".')

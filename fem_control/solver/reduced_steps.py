@@ -43,6 +43,9 @@ class ReducedSteps:
         g, change = self._prepare()
         if self.last is not None:
             self.skipped = not space.bfgs.update(point.z[space.u] - self.last[0], g - self.last[1])
+            if self.skipped:  # the objective curves downwards here, so longer steps will do
+                space.bfgs.pairs.clear()
+                space.bfgs.scale *= 4
         elif not space.bfgs.pairs:
             space.calibrate(g)
         step = self._take(*space.constrained(space.bfgs, g, point.gradient), change)

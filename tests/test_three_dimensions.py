@@ -1,0 +1,72 @@
+"""Dirichlet control of flows in space."""
+import firedrake as fd
+import numpy as np
+import pytest
+from common import distance, solve
+from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad, inner, sin
+
+import fem_control as fc
+from fem_control.cases import geometry, three_dimensional
+
+
+def manufactured(cells):
+    """Linear terms in F and J make (v, p) and (λ, μ) stationary. The top of the cube is controlled."""
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    flow, (x, y, z), dx = three_dimensional.Flow(mesh, Constant(1), 6), fd.SpatialCoordinate(mesh), fd.dx(degree=5)
+    exact = as_vector([sin(y + z), cos(x - z), exp(x * y)]), sin(x + y * z)
+    multiplier = z * (1 - z) * as_vector([exp(y), cos(x + y), sin(x + z)]), cos(x * y + z)
+
+    def equation(v, p, w, q):
+        return inner(grad(v), grad(w)) + inner(dot(grad(v), v), w) - p * div(w) - q * div(v)
+
+    (v, p), tests, (V, _), (lam, mu) = fd.split(flow.state), fd.TestFunctions(flow.Z), exact, multiplier
+    F = (equation(v, p, *tests) - equation(*exact, *tests)) * dx
+    slope = inner(grad(v), grad(lam)) + inner(dot(grad(v), V) + dot(grad(V), v), lam) - p * div(lam) - mu * div(v)
+    J = (inner(grad(v - V), grad(v - V)) / 2 - slope) * dx + inner(flow.control - V, flow.control - V) / 2 * flow.ds
+    bcs = [DirichletBC(flow.Z.sub(0), V, 5), DirichletBC(flow.Z.sub(0), flow.control, 6)]
+    return fc.ControlProblem(J, F, state=flow.state, control=flow.control, bcs=bcs), (*exact, *multiplier)
+
+
+def test_rates_of_state_and_multiplier():
+    errors = []
+    for cells in (3, 6):
+        problem, exact = manufactured(cells)
+        result = solve(problem)
+        found = (*result.state.subfunctions, *result.adjoint.subfunctions)
+        errors.append([fd.assemble(inner(a - b, a - b) * fd.dx(degree=6)) ** 0.5 for a, b in zip(exact, found, strict=True)])
+    rates = np.log2(np.divide(*errors))
+    assert (rates > [2.85, 1.85, 2.85, 1.85]).all(), rates
+
+
+@pytest.mark.parallel([1, 2])
+def test_schur_reduced_and_direct_agree_on_a_flow_with_no_net_flux():
+    mesh, results = fd.BoxMesh(4, 2, 2, 2, 1, 1), {}
+    for name, parameters in {"direct": {}, "reduced": {}, **three_dimensional.VARIANTS}.items():
+        flow = three_dimensional.Flow(mesh, Constant(10), 3)
+        inflow = as_vector([three_dimensional.parabola(mesh, 1) * three_dimensional.parabola(mesh, 2), 0, 0])
+        problem = flow.problem(flow.dissipation, [DirichletBC(flow.Z.sub(0), inflow, 1), DirichletBC(flow.Z.sub(0), 0, (4, 5, 6))], 0.1)
+        results[name] = solve(problem, "schur" if parameters else name, **parameters)
+        assert abs(fd.assemble(flow.flux)) < 1e-10
+        assert distance(results["direct"].state.sub(0), results[name].state.sub(0)) < 1e-6, name
+    assert results["I"].newton_iterations <= 8 and max(results["I"].krylov_iterations) <= 22
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_flux_constraint_that_repeats_the_continuity_equation():
+    """In a closed box div v = 0 implies ∫v·n = 0, with the constraint or without it."""
+    mesh, states = fd.UnitCubeMesh(2, 2, 2), []
+    for constrained in (True, False):
+        flow = three_dimensional.Flow(mesh, Constant(1), 6)
+        wanted = as_vector([0, 0, 1 + fd.SpatialCoordinate(mesh)[0]])
+        problem = flow.problem(inner(flow.v - wanted, flow.v - wanted) * flow.dx, [DirichletBC(flow.Z.sub(0), 0, (1, 2, 3, 4, 5))], 0.1)
+        nullspace = fd.MixedVectorSpaceBasis(flow.Z, [flow.Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
+        states.append(solve(fc.ControlProblem(problem.J, problem.F, state=flow.state, control=flow.control, bcs=problem.bcs,
+                                              nullspace=nullspace, constraints=problem.constraints * constrained)).state)
+        assert abs(fd.assemble(flow.flux)) < 1e-12
+    assert distance(states[0].sub(0), states[1].sub(0)) < 1e-8
+
+
+def test_poiseuille_flow_is_matched():
+    problem, flow = three_dimensional.poiseuille(geometry.load("pipe"), Constant(100))
+    assert solve(problem).objective < 1e-5
+    assert fd.assemble(flow.dissipation) == pytest.approx(2 * np.pi * 2 / 100, rel=0.02)  # 2πL/Re
