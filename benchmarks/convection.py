@@ -5,6 +5,7 @@
 
 The tables run under mpiexec too. The paper's h/2 is one over the cells a side.
 """
+
 import argparse
 import json
 import os
@@ -64,8 +65,23 @@ def measure(method, cells):
     """One solve in a process of its own: its report, and its peak memory in bytes."""
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report.json"
-        command = [sys.executable, "-m", "fem_control.cli", "double-glazing", "--beta", "1e-4", "--diffusion", "0.002",
-                   "--cells", str(cells), "--method", method, "--quiet", "--json", str(report)]
+        command = [
+            sys.executable,
+            "-m",
+            "fem_control.cli",
+            "double-glazing",
+            "--beta",
+            "1e-4",
+            "--diffusion",
+            "0.002",
+            "--cells",
+            str(cells),
+            "--method",
+            method,
+            "--quiet",
+            "--json",
+            str(report),
+        ]
         _, status, usage = os.wait4(os.posix_spawn(sys.executable, command, os.environ), 0)
         if status:
             sys.exit(f"This failed: {' '.join(command)}")
@@ -76,20 +92,26 @@ def scaling(sizes):
     for method in ("minres", "bramble-pasciak"):
         measure(method, 32)  # compiles the kernels
         _, base = measure(method, 32)
-        print(f"\ndouble-glazing, {method}, β = 1e-4, ε = 1/500. The last two columns are for each unknown; the last "
-              f"leaves out the {base / 1e6:.0f} MB that 32 cells take.")
+        print(
+            f"\ndouble-glazing, {method}, β = 1e-4, ε = 1/500. The last two columns are for each unknown; the last "
+            f"leaves out the {base / 1e6:.0f} MB that 32 cells take."
+        )
         print("cells   unknowns  iterations  seconds      MB      µs   bytes")
         for cells in sizes:
             report, memory = measure(method, cells)
             n, seconds = report["unknowns"], report["seconds"]
-            print(f"{cells:5} {n:10,} {sum(report['krylov_iterations']):11} {seconds:8.1f} {memory / 1e6:7.0f} "
-                  f"{1e6 * seconds / n:7.1f} {(memory - base) / n:7.0f}", flush=True)
+            print(
+                f"{cells:5} {n:10,} {sum(report['krylov_iterations']):11} {seconds:8.1f} {memory / 1e6:7.0f} "
+                f"{1e6 * seconds / n:7.1f} {(memory - base) / n:7.0f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cells", type=int, nargs="+", choices=[2**k for k in range(2, 13)], metavar="N",
-                        help="powers of two, from 4")
+    parser.add_argument(
+        "--cells", type=int, nargs="+", choices=[2**k for k in range(2, 13)], metavar="N", help="powers of two, from 4"
+    )
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--scaling", action="store_true", help="time and memory, on one rank")
     options = parser.parse_args()

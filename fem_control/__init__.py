@@ -1,4 +1,5 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
+
 from fem_control.adjoint import reduced_functional
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.meshes import markers, read_mesh

@@ -1,4 +1,5 @@
 """A control problem as a pyadjoint ``ReducedFunctional``."""
+
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
@@ -17,8 +18,13 @@ from fem_control.problem import ControlProblem
 from fem_control.solver.solver import StateSolver
 
 
-def reduced_functional(problem: ControlProblem, method: str = "auto", *, riesz_map: Any = "L2",
-                       solver_parameters: Mapping[str, Any] | None = None) -> ReducedFunctional:
+def reduced_functional(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    riesz_map: Any = "L2",
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ReducedFunctional:
     """u ↦ J(y(u), u), with first and second derivatives, on a tape of its own.
 
     ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's ``bounds`` and ``constraints`` are not
@@ -62,8 +68,10 @@ class _Reduction(Block):
             field.set(0.0)
         self.system.arrange(paired=True)
         if self.system.gauge.borders:
-            raise ProblemError("J depends on the state along the null space, which reduced_functional cannot "
-                               "differentiate. Make J independent of it, or determine the state by a condition.")
+            raise ProblemError(
+                "J depends on the state along the null space, which reduced_functional cannot "
+                "differentiate. Make J independent of it, or determine the state by a condition."
+            )
         return result.objective
 
     def _linearise(self) -> ReducedSpace:
@@ -84,14 +92,11 @@ class _Reduction(Block):
         return self.system.gradient()[controls]
 
     def _direction(self) -> np.ndarray:
-        values = {}
+        numbering, z = self.system.numbering, np.zeros(self.system.numbering.size)
         for control, dependency in zip(self.problem.controls, self.get_dependencies(), strict=True):
             if dependency.tlm_value is not None:
-                values |= {field: read(part) * self.system.numbering.leads[field]
-                           for field, part in zip(self.model.groups[control], parts(dependency.tlm_value), strict=True)}
-        z = np.zeros(self.system.numbering.size)
-        for field, entries in values.items():
-            self.system.numbering.add(z, field, entries)
+                for field, part in zip(self.model.groups[control], parts(dependency.tlm_value), strict=True):
+                    numbering.add(z, field, read(part) * numbering.leads[field])
         return z[self._linearise().u]
 
     def _cofunction(self, values: np.ndarray, index: int) -> Cofunction:
@@ -108,20 +113,34 @@ class _Reduction(Block):
     def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> np.ndarray:
         return float(adj_inputs[0]) * self._gradient()
 
-    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int,
-                               prepared: Any = None) -> Cofunction:
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> Cofunction:
         return self._cofunction(prepared, idx)
 
-    def evaluate_tlm_component(self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int,
-                               prepared: Any = None) -> AdjFloat:
+    def evaluate_tlm_component(
+        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> AdjFloat:
         return AdjFloat(self._linearise().dot(self._gradient(), self._direction()))
 
-    def prepare_evaluate_hessian(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any,
-                                 relevant_dependencies: Any) -> np.ndarray:
-        return float(adj_inputs[0]) * self._linearise().hessian(self._direction()) + float(hessian_inputs[0]) * self._gradient()
+    def prepare_evaluate_hessian(
+        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
+    ) -> np.ndarray:
+        return (
+            float(adj_inputs[0]) * self._linearise().hessian(self._direction())
+            + float(hessian_inputs[0]) * self._gradient()
+        )
 
-    def evaluate_hessian_component(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, block_variable: Any, idx: int,
-                                   relevant_dependencies: Any, prepared: Any = None) -> Cofunction:
+    def evaluate_hessian_component(
+        self,
+        inputs: Any,
+        hessian_inputs: Any,
+        adj_inputs: Any,
+        block_variable: Any,
+        idx: int,
+        relevant_dependencies: Any,
+        prepared: Any = None,
+    ) -> Cofunction:
         return self._cofunction(prepared, idx)
 
 

@@ -1,4 +1,5 @@
 """``fem-control CASE [options] [PETSc options]``."""
+
 from __future__ import annotations
 
 import argparse
@@ -39,14 +40,24 @@ class Parser(argparse.ArgumentParser):
 
 
 def parser() -> Parser:
-    main = Parser(prog="fem-control", description="Solve one of the papers' optimal control problems.",
-                  allow_abbrev=False, epilog="Options with one dash, such as -snes_monitor or -log_view, go to PETSc.")
+    main = Parser(
+        prog="fem-control",
+        description="Solve one of the papers' optimal control problems.",
+        allow_abbrev=False,
+        epilog="Options with one dash, such as -snes_monitor or -log_view, go to PETSc.",
+    )
     cases = main.add_subparsers(dest="case", metavar="CASE", required=True)
     for name, case in CASES.items():
-        sub = cases.add_parser(name, help=case.summary, description=case.summary, epilog=main.epilog,
-                               allow_abbrev=False)
-        sub.add_argument("--cells", type=common.whole(2), default=case.cells, metavar="N",
-                         help="the mesh's resolution" + (f" ({case.cells})" if case.cells else ""))
+        sub = cases.add_parser(
+            name, help=case.summary, description=case.summary, epilog=main.epilog, allow_abbrev=False
+        )
+        sub.add_argument(
+            "--cells",
+            type=common.whole(2),
+            default=case.cells,
+            metavar="N",
+            help="the mesh's resolution" + (f" ({case.cells})" if case.cells else ""),
+        )
         sub.add_argument("--method", choices=("auto", *METHODS), default="auto", help="(auto)")
         sub.add_argument("--simulate", action="store_true", help="solve the state equation alone, without control")
         sub.add_argument("--output", type=Path, metavar="DIR", help="write files for ParaView and a plot there")
@@ -119,8 +130,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                     so_far = error.result.quantities if isinstance(error.result, Trajectory) else {}
                     report(options, error.result, so_far, time.perf_counter() - start)
                 raise
-            unused = [f"-{key}" for key in petsc if not PETSc.Options().used(key)
-                      and not key.startswith(("log_", "options_", "memory_", "malloc_"))]
+            unused = [
+                f"-{key}"
+                for key in petsc
+                if not PETSc.Options().used(key) and not key.startswith(("log_", "options_", "memory_", "malloc_"))
+            ]
         report(options, result, quantities, time.perf_counter() - start)
         if options.output is not None:
             write_output(result, options.output)

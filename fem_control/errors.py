@@ -1,4 +1,5 @@
 """The two errors. Both are raised on every rank, name the cause and say what to try."""
+
 from __future__ import annotations
 
 from typing import TYPE_CHECKING

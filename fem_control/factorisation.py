@@ -1,4 +1,5 @@
 """Sparse factorisations by MUMPS: their options, and a retry when the workspace runs out."""
+
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,12 @@ if TYPE_CHECKING:
     from fem_control.kkt.system import System
 
 # The paired diagonal is a sound pivot even where it is small. MUMPS's own threshold (CNTL 1) would delay most of it.
-LU: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60,
-                      "mat_mumps_cntl_1": 1e-5}
+LU: dict[str, Any] = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,
+    "mat_mumps_cntl_1": 1e-5,
+}
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
 

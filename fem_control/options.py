@@ -1,4 +1,5 @@
 """Reading PETSc options, with errors that name the remedy."""
+
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,5 @@
 """Small collective operations on distributed arrays and matrices."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -50,8 +51,11 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix of which this rank holds ``rows``, with global column numbers."""
     rows.sort_indices()
-    csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False),
-           rows.data.astype(float, copy=False))
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(float, copy=False),
+    )
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, None)), csr=csr, comm=comm)
 
 
@@ -66,7 +70,7 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def product(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """The matrix, or its transpose, times the vector of which this rank holds ``values``."""
-    x, y = matrix.createVecs()[::-1 if transpose else 1]
+    x, y = matrix.createVecs()[:: -1 if transpose else 1]
     x.array[:] = values
     (matrix.multTranspose if transpose else matrix.mult)(x, y)
     result = y.array_r.copy()

@@ -1,4 +1,5 @@
 """Every use of a private name of Firedrake. ``tests/test_private.py`` shows when one breaks."""
+
 from __future__ import annotations
 
 from typing import Any

@@ -1,4 +1,5 @@
 """ControlProblem: what the user wrote, checked."""
+
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
@@ -28,9 +29,18 @@ class ControlProblem:
     :arg nullspace: the state operator's, as Firedrake's solvers take it.
     """
 
-    def __init__(self, J: ufl.Form, F: ufl.Form, *, state: Function, control: Function | Sequence[Function],
-                 bcs: Any = (), bounds: Any = None, constraints: ufl.Form | Sequence[ufl.Form] = (),
-                 nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None) -> None:
+    def __init__(
+        self,
+        J: ufl.Form,
+        F: ufl.Form,
+        *,
+        state: Function,
+        control: Function | Sequence[Function],
+        bcs: Any = (),
+        bounds: Any = None,
+        constraints: ufl.Form | Sequence[ufl.Form] = (),
+        nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
+    ) -> None:
         self.J, self.F, self.state, self.control, self.nullspace = J, F, state, control, nullspace
         self.controls = _as_tuple(control)
         self.bcs = _as_tuple(bcs)
@@ -56,8 +66,10 @@ class ControlProblem:
         matches = [f for f in candidates if f.function_space() is space]
         matches += [f for f in candidates if f.function_space() == space]
         if not matches:
-            raise ProblemError("A boundary condition is on a space that is neither the state's nor a control's. "
-                               "Build it on state.function_space(), or on its .sub(i), and on the same mesh.")
+            raise ProblemError(
+                "A boundary condition is on a space that is neither the state's nor a control's. "
+                "Build it on state.function_space(), or on its .sub(i), and on the same mesh."
+            )
         return matches[0]
 
 
@@ -79,17 +91,23 @@ def _as_tuple(items: Any) -> tuple[Any, ...]:
 
 def _check_unknowns(state: Any, controls: tuple[Any, ...]) -> None:
     if not isinstance(state, Function):
-        raise ProblemError(f"state must be a Function, not a {type(state).__name__}. "
-                           "For several fields, pass one Function in a mixed space.")
+        raise ProblemError(
+            f"state must be a Function, not a {type(state).__name__}. "
+            "For several fields, pass one Function in a mixed space."
+        )
     if not controls:
         raise ProblemError("There is no control. Pass a Function, or a list of them.")
     for i, control in enumerate(controls):
         if not isinstance(control, Function):
-            raise ProblemError(f"A control must be a Function, not a {type(control).__name__}. "
-                               'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).')
+            raise ProblemError(
+                f"A control must be a Function, not a {type(control).__name__}. "
+                'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).'
+            )
         if any(control is alias for other in (state, *controls[:i]) for _, alias in aliases(other)):
-            raise ProblemError(f"The control {control.name()} is the state, a part of it, or listed twice. "
-                               "Give each unknown a Function of its own.")
+            raise ProblemError(
+                f"The control {control.name()} is the state, a part of it, or listed twice. "
+                "Give each unknown a Function of its own."
+            )
     mesh = state.function_space()[0].mesh()
     if any(V.mesh() is not mesh for f in (state, *controls) for V in f.function_space()):
         raise ProblemError("The state and the controls are on different meshes. Build their spaces on one mesh.")
@@ -110,11 +128,15 @@ def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any]
             if not isinstance(bound, Real | ufl.core.expr.Expr | None):
                 raise ProblemError(f"A bound must be a number, a Function or None, not a {type(bound).__name__}.")
             if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape not in ((), control.ufl_shape):
-                raise ProblemError(f"A bound on {control.name()} has shape {bound.ufl_shape}. "
-                                   f"Give a scalar, or the control's shape {control.ufl_shape}.")
+                raise ProblemError(
+                    f"A bound on {control.name()} has shape {bound.ufl_shape}. "
+                    f"Give a scalar, or the control's shape {control.ufl_shape}."
+                )
         if all(isinstance(bound, Real) for bound in pair) and pair[0] > pair[1]:
-            raise ProblemError(f"The lower bound {pair[0]} on {control.name()} is above the upper bound {pair[1]}. "
-                               "Give bounds as (lower, upper).")
+            raise ProblemError(
+                f"The lower bound {pair[0]} on {control.name()} is above the upper bound {pair[1]}. "
+                "Give bounds as (lower, upper)."
+            )
     return pairs
 
 
@@ -122,11 +144,15 @@ def _check_forms(problem: ControlProblem) -> None:
     scalars = [("J", problem.J), *(("A constraint", c) for c in problem.constraints)]
     for name, form in scalars:
         if not isinstance(form, ufl.Form):
-            raise ProblemError(f"{name} must be a 0-form, not a {type(form).__name__}. "
-                               "Multiply it by a measure such as dx, and do not assemble it.")
+            raise ProblemError(
+                f"{name} must be a 0-form, not a {type(form).__name__}. "
+                "Multiply it by a measure such as dx, and do not assemble it."
+            )
         if form.arguments():
-            raise ProblemError(f"{name} must be a 0-form, but it holds a test or a trial function. "
-                               "Write it in the state and the control alone.")
+            raise ProblemError(
+                f"{name} must be a 0-form, but it holds a test or a trial function. "
+                "Write it in the state and the control alone."
+            )
     F = problem.F
     if not isinstance(F, ufl.Form):
         raise ProblemError(f"F must be a form, not a {type(F).__name__}. Write the equation a == L as F = a - L.")
@@ -134,11 +160,15 @@ def _check_forms(problem: ControlProblem) -> None:
     if numbers - {0}:
         raise ProblemError("F holds a trial function. Write the state Function in its place.")
     if not all(ufl.algorithms.extract_arguments(integral.integrand()) for integral in F.integrals()) or not numbers:
-        raise ProblemError("A term of F has no test function. Multiply every term by a TestFunction of the state's space.")
+        raise ProblemError(
+            "A term of F has no test function. Multiply every term by a TestFunction of the state's space."
+        )
     tests = {a for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral.integrand())}
     if any(test.function_space() != problem.state.function_space() for test in tests):
-        raise ProblemError("F has a test function of another space, or on another mesh, than the state's. "
-                           "Use TestFunction(state.function_space()).")
+        raise ProblemError(
+            "F has a test function of another space, or on another mesh, than the state's. "
+            "Use TestFunction(state.function_space())."
+        )
     for name, form in [*scalars, ("F", F)]:
         for integral in form.integrals():
             _check_integral(name, integral, problem.mesh)
@@ -151,8 +181,10 @@ def _check_integral(name: str, integral: ufl.Integral, mesh: Any) -> None:
     operators = extract_base_form_operators(integral.integrand())
     domains = () if operators else extract_domains(integral.integrand())
     if any(other is not mesh for other in (domain, *domains)):
-        raise ProblemError(f"{name} has a term on a different mesh from the state's. Build every Function, "
-                           "SpatialCoordinate and measure on one mesh, or interpolate the data to it.")
+        raise ProblemError(
+            f"{name} has a term on a different mesh from the state's. Build every Function, "
+            "SpatialCoordinate and measure on one mesh, or interpolate the data to it."
+        )
     if not mesh.extruded:
         _check_markers(name, integral.subdomain_id(), mesh, cells=integral.integral_type() == "cell")
 
@@ -169,8 +201,10 @@ def _check_markers(name: str, markers: Any, mesh: Any, cells: bool = False) -> N
     known = sorted(set(mesh.comm.allreduce(local)))
     if markers not in known:
         kind = "cell" if cells else "boundary"
-        raise ProblemError(f"{name} uses the {kind} marker {markers!r}, which the mesh lacks. "
-                           f"Its {kind} markers are: {', '.join(map(str, known)) or 'none'}.")
+        raise ProblemError(
+            f"{name} uses the {kind} marker {markers!r}, which the mesh lacks. "
+            f"Its {kind} markers are: {', '.join(map(str, known)) or 'none'}."
+        )
 
 
 def _check_conditions(problem: ControlProblem) -> None:
@@ -196,5 +230,7 @@ def _check_appearance(problem: ControlProblem) -> None:
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
     for control in problem.controls:
         if not any(alias in anywhere for _, alias in aliases(control)):
-            raise ProblemError(f"The control {control.name()} appears nowhere in J, F or bcs. "
-                               "Write the forms in the Function that you pass as control.")
+            raise ProblemError(
+                f"The control {control.name()} appears nowhere in J, F or bcs. "
+                "Write the forms in the Function that you pass as control."
+            )

@@ -1,4 +1,5 @@
 """``Dt``, which marks a time derivative in a form, and the backward differences that take its place."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -17,8 +18,10 @@ class _Rate(Constant):
 
     @property
     def dat(self) -> Any:
-        raise ProblemError("A form holds a time derivative, Dt. Give the problem to a TimeStepper, "
-                           "or leave that term out for a steady solve.")
+        raise ProblemError(
+            "A form holds a time derivative, Dt. Give the problem to a TimeStepper, "
+            "or leave that term out for a steady solve."
+        )
 
     @dat.setter
     def dat(self, value: Any) -> None:
@@ -53,27 +56,49 @@ class BackwardDifferences:
         self.weights = [Constant(0.0) for _ in range(3)]
         equations = [bc for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
         forms = [problem.J, problem.F, *problem.constraints, *(bc.f for bc in equations)]
-        operands = {node: ufl.replace(node.ufl_operands[0], {_RATE: 1}) for form in forms for i in form.integrals()
-                    for node in unique_pre_traversal(i.integrand()) if _is_derivative(node)}
+        operands = {
+            node: ufl.replace(node.ufl_operands[0], {_RATE: 1})
+            for form in forms
+            for i in form.integrals()
+            for node in unique_pre_traversal(i.integrand())
+            if _is_derivative(node)
+        }
         inside = {node for operand in operands.values() for node in unique_pre_traversal(operand)}
         if not operands:
             raise ProblemError("The problem has no time derivative. Write one in F, as in Dt(y)*v*dx.")
         if any(_is_derivative(node) for node in inside):
-            raise ProblemError("The problem has a second time derivative. Write it as a system of first order, "
-                               "with the first derivative as a further field of the state.")
-        data = sorted((node for node in inside if isinstance(node, Function | Constant)),
-                      key=lambda datum: (isinstance(datum, Constant), datum.count()))
+            raise ProblemError(
+                "The problem has a second time derivative. Write it as a system of first order, "
+                "with the first derivative as a further field of the state."
+            )
+        data = sorted(
+            (node for node in inside if isinstance(node, Function | Constant)),
+            key=lambda datum: (isinstance(datum, Constant), datum.count()),
+        )
         self.old, self.older = ({datum: _copy(datum) for datum in data} for _ in range(2))
         a0, a1, a2 = self.weights
-        differences = {node: a0 * g + a1 * ufl.replace(g, self.old) + a2 * ufl.replace(g, self.older)
-                       for node, g in operands.items()}
+        differences = {
+            node: a0 * g + a1 * ufl.replace(g, self.old) + a2 * ufl.replace(g, self.older)
+            for node, g in operands.items()
+        }
 
         J, F, *constraints = (ufl.replace(form, differences) for form in (problem.J, problem.F, *problem.constraints))
-        bcs = [bc if isinstance(bc, DirichletBC) else
-               EquationBC(ufl.replace(bc.f, differences) == 0, problem.state, bc.sub_domain, V=bc.function_space())
-               for bc in problem.conditions()]
-        self.problem = ControlProblem(J, F, state=problem.state, control=problem.control, bcs=bcs,
-                                      bounds=problem.bounds, constraints=constraints, nullspace=problem.nullspace)
+        bcs = [
+            bc
+            if isinstance(bc, DirichletBC)
+            else EquationBC(ufl.replace(bc.f, differences) == 0, problem.state, bc.sub_domain, V=bc.function_space())
+            for bc in problem.conditions()
+        ]
+        self.problem = ControlProblem(
+            J,
+            F,
+            state=problem.state,
+            control=problem.control,
+            bcs=bcs,
+            bounds=problem.bounds,
+            constraints=constraints,
+            nullspace=problem.nullspace,
+        )
 
     def weigh(self, dt: float, previous_dt: float | None) -> None:
         """BDF2 for a step of ``dt`` after one of ``previous_dt``; without that, backward Euler."""

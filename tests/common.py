@@ -1,4 +1,5 @@
 """Problems that several tests share, so that few forms are compiled."""
+
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -9,8 +10,15 @@ from pyadjoint import set_working_tape
 
 import fem_control as fc
 
-MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200,
-         "snes_rtol": 1e-12, "snes_atol": 1e-13, "snes_linesearch_type": "basic"}
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+    "snes_rtol": 1e-12,
+    "snes_atol": 1e-13,
+    "snes_linesearch_type": "basic",
+}
 
 
 def square(cells, refinements=0, **keywords):
@@ -29,9 +37,17 @@ def fields(mesh, degree=1):
 
 def poisson(mesh, beta=1e-4, degree=1, **keywords):
     V, y, u, v = fields(mesh, degree)
-    J = (y - bump(mesh)) ** 2 / 2 * dx(degree=2 * degree + 2) + (beta if isinstance(beta, Constant) else Constant(beta)) / 2 * u**2 * dx
-    return fc.ControlProblem(J, inner(grad(y), grad(v)) * dx - u * v * dx, state=y, control=u,
-                             bcs=DirichletBC(V, 0, "on_boundary"), **keywords)
+    J = (y - bump(mesh)) ** 2 / 2 * dx(degree=2 * degree + 2) + (
+        beta if isinstance(beta, Constant) else Constant(beta)
+    ) / 2 * u**2 * dx
+    return fc.ControlProblem(
+        J,
+        inner(grad(y), grad(v)) * dx - u * v * dx,
+        state=y,
+        control=u,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        **keywords,
+    )
 
 
 def poisson_optimum(mesh, beta):
@@ -45,9 +61,14 @@ def semilinear(mesh, beta=1e-3, **keywords):
     """-Δy + y³ = u, with an inhomogeneous condition and a target that makes the cubic term matter."""
     V, y, u, v = fields(mesh)
     target = Function(V).interpolate(5 * bump(mesh))
-    return fc.ControlProblem((y - target) ** 2 / 2 * dx + Constant(beta) / 2 * u**2 * dx,
-                             inner(grad(y), grad(v)) * dx + y**3 * v * dx - u * v * dx, state=y, control=u,
-                             bcs=DirichletBC(V, Constant(1), "on_boundary"), **keywords)
+    return fc.ControlProblem(
+        (y - target) ** 2 / 2 * dx + Constant(beta) / 2 * u**2 * dx,
+        inner(grad(y), grad(v)) * dx + y**3 * v * dx - u * v * dx,
+        state=y,
+        control=u,
+        bcs=DirichletBC(V, Constant(1), "on_boundary"),
+        **keywords,
+    )
 
 
 def solve(problem, method="auto", **parameters):

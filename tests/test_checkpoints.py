@@ -43,15 +43,29 @@ def reaction(mesh=None, t=None, beta=1e-2, diffusion=1.0, initial=1.0, wall=1, b
     y, u, v = Function(V).interpolate(Constant(initial) * x[0]), Function(V), TestFunction(V)
     J = ((y - 5 * x[0] * x[1]) ** 2 + Constant(beta) * u**2) * dx
     F = Constant(diffusion) * inner(grad(y), grad(v)) * dx + (y**3 - u) * v * dx
-    return fc.ControlProblem(J, F if t is None else F + fc.Dt(y) * v * dx, state=y, control=u, bounds=bounds,
-                             bcs=DirichletBC(V, 0 if t is None else t, wall))
+    return fc.ControlProblem(
+        J,
+        F if t is None else F + fc.Dt(y) * v * dx,
+        state=y,
+        control=u,
+        bounds=bounds,
+        bcs=DirichletBC(V, 0 if t is None else t, wall),
+    )
 
 
 def stepper(checkpoint=None, dt=0.1, output=None, every=1, simulate=False, **changes):
     t = Constant(0.0)
     problem = reaction(t=t, **changes)
-    return fc.TimeStepper(problem, t, dt, quantities={"mean": problem.state * dx}, checkpoint=checkpoint,
-                          checkpoint_every=every, output=output, simulate=simulate)
+    return fc.TimeStepper(
+        problem,
+        t,
+        dt,
+        quantities={"mean": problem.state * dx},
+        checkpoint=checkpoint,
+        checkpoint_every=every,
+        output=output,
+        simulate=simulate,
+    )
 
 
 def assert_same(resumed, whole):
@@ -106,12 +120,16 @@ def test_a_finished_run_takes_no_more_steps(tmp_path):
         stepper(path).run(0.2)
 
 
-@pytest.mark.parametrize("damage, message", [
-    (lambda data: data[:len(data) // 2], "is damaged"),
-    (lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "is damaged"),
-    (lambda data: b"", "is no checkpoint"),
-    (lambda data: data.replace(b"checkpoint 0001", b"checkpoint 0002"), "has format 2"),
-], ids=["cut short", "one bit", "empty", "later format"])
+@pytest.mark.parametrize(
+    "damage, message",
+    [
+        (lambda data: data[: len(data) // 2], "is damaged"),
+        (lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "is damaged"),
+        (lambda data: b"", "is no checkpoint"),
+        (lambda data: data.replace(b"checkpoint 0001", b"checkpoint 0002"), "has format 2"),
+    ],
+    ids=["cut short", "one bit", "empty", "later format"],
+)
 def test_a_damaged_file_is_refused_and_left(tmp_path, damage, message):
     path, data = tmp_path / "run.h5", damage(FORMAT_1.read_bytes())
     path.write_bytes(data)
@@ -120,16 +138,19 @@ def test_a_damaged_file_is_refused_and_left(tmp_path, damage, message):
     assert path.read_bytes() == data and list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("change, name", [
-    (lambda: {"beta": 1.01e-2}, "the objective"),
-    (lambda: {"diffusion": 1.01}, "the equation"),
-    (lambda: {"initial": 2}, "initial condition"),
-    (lambda: {"wall": 2}, "the boundary conditions"),
-    (lambda: {"bounds": (0, None)}, "the bounds"),
-    (lambda: {"dt": 0.05}, "the time step"),
-    (lambda: {"simulate": True}, "simulation"),
-    (lambda: {"mesh": UnitSquareMesh(4, 4, diagonal="right")}, "the mesh"),
-])
+@pytest.mark.parametrize(
+    "change, name",
+    [
+        (lambda: {"beta": 1.01e-2}, "the objective"),
+        (lambda: {"diffusion": 1.01}, "the equation"),
+        (lambda: {"initial": 2}, "initial condition"),
+        (lambda: {"wall": 2}, "the boundary conditions"),
+        (lambda: {"bounds": (0, None)}, "the bounds"),
+        (lambda: {"dt": 0.05}, "the time step"),
+        (lambda: {"simulate": True}, "simulation"),
+        (lambda: {"mesh": UnitSquareMesh(4, 4, diagonal="right")}, "the mesh"),
+    ],
+)
 def test_another_problem_is_refused(tmp_path, change, name):
     path = Path(shutil.copy(FORMAT_1, tmp_path))
     with pytest.raises(fc.ProblemError, match=f"format-1.h5' belongs to another problem.*{name}"):
@@ -173,8 +194,14 @@ def test_spaces_that_are_not_lagrange_and_data_under_the_derivative(tmp_path):
         (flux, p), (tau, q), x = split(w), TestFunctions(w.function_space()), SpatialCoordinate(mesh)
         F = (inner(fc.Dt(flux) + flux, tau) - p * div(tau) + (fc.Dt(porosity * p) + div(flux) - u * x[0]) * q) * dx
         problem = fc.ControlProblem(((p - 1) ** 2 + 0.01 * u**2) * dx, F, state=w, control=u)
-        return fc.TimeStepper(problem, t, 0.1, update=lambda time: porosity.assign(1 + time), checkpoint=checkpoint,
-                              quantities={"mean": flux[0] * x[1] * dx})
+        return fc.TimeStepper(
+            problem,
+            t,
+            0.1,
+            update=lambda time: porosity.assign(1 + time),
+            checkpoint=checkpoint,
+            quantities={"mean": flux[0] * x[1] * dx},
+        )
 
     darcy(tmp_path / "run.h5").run(0.2)
     assert_same(darcy(tmp_path / "run.h5").run(0.4), darcy(None).run(0.4))

@@ -39,8 +39,19 @@ def times(series):
 @pytest.mark.parallel([1, 2])
 def test_json_and_errors():
     result = run(*POISSON)
-    assert {"converged", "objective", "method", "newton_iterations", "krylov_iterations", "history", "case", "ranks",
-            "unknowns", "seconds", "quantities"} <= set(result)
+    assert {
+        "converged",
+        "objective",
+        "method",
+        "newton_iterations",
+        "krylov_iterations",
+        "history",
+        "case",
+        "ranks",
+        "unknowns",
+        "seconds",
+        "quantities",
+    } <= set(result)
     assert result["converged"] and result["objective"] == pytest.approx(OPTIMUM, rel=1e-2)
     assert (result["case"], result["ranks"], result["unknowns"]) == ("poisson", COMM_WORLD.size, 2 * 15**2 + 17**2)
     assert cli.main([*POISSON, "--checkpoint", "result.json"]) == 2
@@ -69,21 +80,24 @@ def test_a_failure_has_code_1_and_no_output(folder, capsys):
     assert "from t = 0 to 0.1 failed" in capsys.readouterr().err and not list((folder / "out").iterdir())
 
 
-@pytest.mark.parametrize("arguments, message", [
-    ([], "CASE"),
-    (["teapot"], "invalid choice"),
-    (["poisson", "--cells", "-4"], "whole number"),
-    (["poisson", "--cells", "10000000"], "memory"),
-    (["poisson", "--beta", "nan"], "positive"),
-    (["poisson", "--method", "direct", "--overlap", "2"], "--overlap needs"),
-    (["poisson", "--cells", "24", "--coarse-cells", "8"], "does not divide"),
-    (["poisson", "--json", "."], "Cannot write"),
-    (["poisson", "--output", "file"], "Cannot write"),
-    (["poisson", "--json", "a", "--checkpoint", "./a"], "a path each"),
-    ([*POISSON, "--checkpoint", "file"], "'file' is damaged, or is no checkpoint"),
-    (["flow-matching", "--dt", "0"], "positive"),
-    (["unsteady-step", "--cells", "5"], "multiples of 2"),
-])
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ([], "CASE"),
+        (["teapot"], "invalid choice"),
+        (["poisson", "--cells", "-4"], "whole number"),
+        (["poisson", "--cells", "10000000"], "memory"),
+        (["poisson", "--beta", "nan"], "positive"),
+        (["poisson", "--method", "direct", "--overlap", "2"], "--overlap needs"),
+        (["poisson", "--cells", "24", "--coarse-cells", "8"], "does not divide"),
+        (["poisson", "--json", "."], "Cannot write"),
+        (["poisson", "--output", "file"], "Cannot write"),
+        (["poisson", "--json", "a", "--checkpoint", "./a"], "a path each"),
+        ([*POISSON, "--checkpoint", "file"], "'file' is damaged, or is no checkpoint"),
+        (["flow-matching", "--dt", "0"], "positive"),
+        (["unsteady-step", "--cells", "5"], "multiples of 2"),
+    ],
+)
 def test_bad_input_has_code_2(folder, capsys, arguments, message):
     (folder / "file").write_text("notes")
     assert cli.main(arguments) == 2
@@ -117,6 +131,10 @@ def test_unsteady_output_and_checkpoint(folder):
 
 
 def test_the_command_has_no_traceback():
-    done = subprocess.run([sys.executable, "-m", "fem_control.cli", "poisson", "--cells", "x"], capture_output=True,
-                          text=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, "-m", "fem_control.cli", "poisson", "--cells", "x"],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
     assert done.returncode == 2 and done.stderr.startswith("fem-control: error:") and done.stderr.count("\n") == 1

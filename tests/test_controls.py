@@ -1,10 +1,23 @@
 """Bounds, scalar controls, inverse problems and pyadjoint."""
+
 import firedrake as fd
 import numpy as np
 import pytest
 from common import (
-    MUMPS, assert_stationary, bump, distance, extremes, fields, norm, poisson, recording, reduced_gradient, semilinear,
-    solve, square, taped,
+    MUMPS,
+    assert_stationary,
+    bump,
+    distance,
+    extremes,
+    fields,
+    norm,
+    poisson,
+    recording,
+    reduced_gradient,
+    semilinear,
+    solve,
+    square,
+    taped,
 )
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, ds, dx, exp, grad, inner, pi
 from firedrake.adjoint import Control, ReducedFunctional, minimize, taylor_to_dict
@@ -48,14 +61,22 @@ def test_bounds_on_a_quadratic_control_that_are_functions():
 def test_bounds_on_a_boundary_control(kind, method):
     V, y, u, v = fields(square(4, 2))
     F = inner(grad(y), grad(v)) * dx + y * v * dx - Constant(kind == "Neumann") * u * v * ds
-    problem = fc.ControlProblem((y - fd.SpatialCoordinate(V.mesh())[0]) ** 2 * dx + 1e-3 * u**2 * ds, F, state=y, control=u,
-                                bcs=[DirichletBC(V, u, "on_boundary")] * (kind == "Dirichlet"), bounds=(-0.5, 0.8))
+    problem = fc.ControlProblem(
+        (y - fd.SpatialCoordinate(V.mesh())[0]) ** 2 * dx + 1e-3 * u**2 * ds,
+        F,
+        state=y,
+        control=u,
+        bcs=[DirichletBC(V, u, "on_boundary")] * (kind == "Dirichlet"),
+        bounds=(-0.5, 0.8),
+    )
     solve(problem, method)
     assert_meets_bounds(problem, -0.5, 0.8)
 
 
-@pytest.mark.parametrize(("beta", "method", "most"), [(1e-4, "direct", 8), (1e-4, "multilevel", 5), (1e-7, "direct", 30),
-                                                      (1e-7, "multilevel", 30)])
+@pytest.mark.parametrize(
+    ("beta", "method", "most"),
+    [(1e-4, "direct", 8), (1e-4, "multilevel", 5), (1e-7, "direct", 30), (1e-7, "multilevel", 30)],
+)
 def test_the_newton_count_with_bounds_does_not_grow(beta, method, most):
     for k in (2, 3):
         problem = poisson(square(8, k), beta, bounds=(0, 12))
@@ -80,8 +101,15 @@ def test_a_scalar_source():
 def test_a_dirichlet_value_that_is_an_expression():
     V, y, _, v = fields(fd.UnitIntervalMesh(4))
     g, alpha = real(V.mesh()), 0.25
-    solve(fc.ControlProblem((y - 1) ** 2 / 2 * dx + alpha / 2 * g**2 * dx, inner(grad(y), grad(v)) * dx, state=y, control=g,
-                            bcs=DirichletBC(V, g, 1)))
+    solve(
+        fc.ControlProblem(
+            (y - 1) ** 2 / 2 * dx + alpha / 2 * g**2 * dx,
+            inner(grad(y), grad(v)) * dx,
+            state=y,
+            control=g,
+            bcs=DirichletBC(V, g, 1),
+        )
+    )
     assert float(g) == pytest.approx(1 / (1 + alpha))
 
     # An amplitude times a profile: y = a² w with w harmonic, so J = ½(a² - 1)²‖w‖² + α/2 a² has a² = 1 - α/(2‖w‖²).
@@ -89,8 +117,16 @@ def test_a_dirichlet_value_that_is_an_expression():
         V, y, _, v = fields(square(2, 1, quadrilateral=quadrilateral), 2)
         a, x = real(V.mesh()).assign(1), fd.SpatialCoordinate(V.mesh())
         w = x[0] ** 2 - x[1] ** 2 + x[0]
-        solve(fc.ControlProblem((y - w) ** 2 / 2 * dx + alpha / 2 * a**2 * dx, inner(grad(y), grad(v)) * dx, state=y,
-                                control=a, bcs=DirichletBC(V, a**2 * w, "on_boundary")), method)
+        solve(
+            fc.ControlProblem(
+                (y - w) ** 2 / 2 * dx + alpha / 2 * a**2 * dx,
+                inner(grad(y), grad(v)) * dx,
+                state=y,
+                control=a,
+                bcs=DirichletBC(V, a**2 * w, "on_boundary"),
+            ),
+            method,
+        )
         assert float(a) ** 2 == pytest.approx(1 - alpha / 2 / fd.assemble(w**2 * dx))
         assert distance(a**2 * w, y) < 1e-7
 
@@ -122,7 +158,12 @@ def conductivity(mesh, beta):
 @pytest.mark.parametrize("beta", [1e-3, 1e-7])
 def test_a_coefficient_from_a_cold_start(beta):
     truth, smoothness, rest = conductivity(square(16), beta)
-    assert assert_stationary(fc.ControlProblem((rest["state"] - truth) ** 2 / 2 * dx + smoothness, **rest)).newton_iterations <= 25
+    assert (
+        assert_stationary(
+            fc.ControlProblem((rest["state"] - truth) ** 2 / 2 * dx + smoothness, **rest)
+        ).newton_iterations
+        <= 25
+    )
 
 
 @pytest.mark.parallel([1, 2])
@@ -149,7 +190,10 @@ def test_point_measurements():
 def test_the_reduced_functional_is_pyadjoints():
     problem = semilinear(square(6), beta=1e-2)
     problem.control.interpolate(10 * bump(problem.mesh))
-    ours, h = fc.reduced_functional(problem), Function(problem.control.function_space()).interpolate(fd.SpatialCoordinate(problem.mesh)[0])
+    ours, h = (
+        fc.reduced_functional(problem),
+        Function(problem.control.function_space()).interpolate(fd.SpatialCoordinate(problem.mesh)[0]),
+    )
     assert extremes(problem.state) == (0, 0)
     theirs = taped(problem)
     assert ours(problem.control) == pytest.approx(theirs([problem.control]), rel=1e-9)
@@ -160,11 +204,19 @@ def test_the_reduced_functional_is_pyadjoints():
 def test_the_reduced_functional_passes_taylor_tests_and_can_be_minimised():
     V, y, u, v = fields(square(4))
     a = real(V.mesh())
-    problem = fc.ControlProblem((y - 1) ** 2 * dx + 0.1 * u**2 * ds + a**2 * dx, inner(grad(y), grad(v)) * dx + y**3 * v * dx - a * v * dx,
-                                state=y, control=[u, a], bcs=[DirichletBC(V, u, (1, 3)), DirichletBC(V, 0.5, 2)])
+    problem = fc.ControlProblem(
+        (y - 1) ** 2 * dx + 0.1 * u**2 * ds + a**2 * dx,
+        inner(grad(y), grad(v)) * dx + y**3 * v * dx - a * v * dx,
+        state=y,
+        control=[u, a],
+        bcs=[DirichletBC(V, u, (1, 3)), DirichletBC(V, 0.5, 2)],
+    )
     functional = fc.reduced_functional(problem, solver_parameters={"snes_rtol": 1e-13})
-    rates = taylor_to_dict(functional, [Function(V).assign(0.5), real(V.mesh()).assign(1)],
-                           [Function(V).assign(3), real(V.mesh()).assign(5)])
+    rates = taylor_to_dict(
+        functional,
+        [Function(V).assign(0.5), real(V.mesh()).assign(1)],
+        [Function(V).assign(3), real(V.mesh()).assign(5)],
+    )
     assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
     best = minimize(functional, options={"ftol": 1e-14, "gtol": 1e-9})
     assert functional(best) == pytest.approx(solve(problem).objective, rel=1e-8)
@@ -181,15 +233,33 @@ def test_a_solve_leaves_a_recording_tape_alone():
 
 
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
-@given(cells=st.integers(2, 6), family=st.sampled_from([("CG", 1), ("DG", 0)]), log_beta=st.integers(-6, 0),
-       numbers=st.lists(st.integers(-20, 20).map(lambda n: n / 10), min_size=6, max_size=6), sides=st.sets(st.integers(1, 4), min_size=1),
-       method=st.sampled_from(["direct", "multilevel", "schwarz", "schur"]))
+@given(
+    cells=st.integers(2, 6),
+    family=st.sampled_from([("CG", 1), ("DG", 0)]),
+    log_beta=st.integers(-6, 0),
+    numbers=st.lists(st.integers(-20, 20).map(lambda n: n / 10), min_size=6, max_size=6),
+    sides=st.sets(st.integers(1, 4), min_size=1),
+    method=st.sampled_from(["direct", "multilevel", "schwarz", "schur"]),
+)
 def test_random_problems(cells, family, log_beta, numbers, sides, method):
     mesh = square(cells, 1)
     V, y, _, v = fields(mesh)
     u, x = Function(FunctionSpace(mesh, *family)), fd.SpatialCoordinate(mesh)
-    wind, cubic, value, wave = Constant(numbers[:2]), Constant(abs(numbers[2])), Constant(numbers[3]), Constant(numbers[4:])
+    wind, cubic, value, wave = (
+        Constant(numbers[:2]),
+        Constant(abs(numbers[2])),
+        Constant(numbers[3]),
+        Constant(numbers[4:]),
+    )
     target = Function(V).interpolate(3 + fd.sin(pi * inner(wave, x)))
     F = inner(grad(y), grad(v)) * dx + (inner(wind, grad(y)) + cubic * y**3 - u) * v * dx
-    assert_stationary(fc.ControlProblem((y - target) ** 2 * dx + Constant(10.0**log_beta) * u**2 * dx, F, state=y, control=u,
-                                        bcs=DirichletBC(V, value, tuple(sides))), method)
+    assert_stationary(
+        fc.ControlProblem(
+            (y - target) ** 2 * dx + Constant(10.0**log_beta) * u**2 * dx,
+            F,
+            state=y,
+            control=u,
+            bcs=DirichletBC(V, value, tuple(sides)),
+        ),
+        method,
+    )

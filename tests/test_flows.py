@@ -1,4 +1,5 @@
 """The flows in the plane against reference values from hand-written systems, and the papers' iteration counts."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -39,7 +40,9 @@ def test_the_cavity_with_pressure():
 
 
 @pytest.mark.parametrize("method", ["direct", "multilevel", "schwarz"])
-@pytest.mark.parametrize(("formulation", "enstrophy", "rel"), [("vorticity", 54.942, 1e-4), ("pressure", 55.1415, 1e-3)])
+@pytest.mark.parametrize(
+    ("formulation", "enstrophy", "rel"), [("vorticity", 54.942, 1e-4), ("pressure", 55.1415, 1e-3)]
+)
 def test_the_cavity_with_slip_walls(formulation, enstrophy, rel, method):
     problem, flow = cavity(16, 1, formulation=formulation, controlled=False)
     assert fc.simulate(problem, method, verbose=False).newton_iterations <= 6
@@ -52,7 +55,9 @@ def test_multigrid_on_taylor_hood():
     assert flow.quantities()["enstrophy"] == pytest.approx(32.5857, rel=1e-3)
 
 
-@pytest.mark.parametrize(("reynolds", "controlled", "enstrophy"), [(200, False, 3.2653), (200, True, 3.1992), (300, True, 3.5520)])
+@pytest.mark.parametrize(
+    ("reynolds", "controlled", "enstrophy"), [(200, False, 3.2653), (200, True, 3.1992), (300, True, 3.5520)]
+)
 def test_the_step(reynolds, controlled, enstrophy):
     problem, flow = flows.step(flows.step_mesh(16), reynolds, "vorticity", controlled)
     assert (fc.solve if controlled else fc.simulate)(problem, "direct", verbose=False).newton_iterations <= 9
@@ -61,9 +66,17 @@ def test_the_step(reynolds, controlled, enstrophy):
 
 def test_the_interpolation_decides_the_count():
     def count(interpolation):
-        return solve(cavity(24, 2, 250)[0], "multilevel", multilevel_interpolation=interpolation, multilevel_ratio=4,
-                     mg_levels_pc_python_type="fem_control.Schwarz", mg_levels_schwarz_subdomains=25, snes_forcing="fixed",
-                     ksp_max_it=500, snes_rtol=1e-2).krylov_iterations[0]
+        return solve(
+            cavity(24, 2, 250)[0],
+            "multilevel",
+            multilevel_interpolation=interpolation,
+            multilevel_ratio=4,
+            mg_levels_pc_python_type="fem_control.Schwarz",
+            mg_levels_schwarz_subdomains=25,
+            snes_forcing="fixed",
+            ksp_max_it=500,
+            snes_rtol=1e-2,
+        ).krylov_iterations[0]
 
     removed = count("pollution-removing")
     assert count("extended") <= removed <= 21 and count("standard") > 2 * removed

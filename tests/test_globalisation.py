@@ -1,4 +1,5 @@
 """Each safeguard, on a problem that fails without it."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -38,10 +39,19 @@ def test_the_line_search(merit):
 
 def test_the_second_order_correction():
     """Maratos's example: on the unit circle, Newton's step raises both the objective and the violation."""
-    def problem():
-        return scalar_problem(lambda y, u: 4 * (y**2 + u**2 - 1) - y, lambda y, u: y**2 + u**2 - 1, np.cos(0.5), np.sin(0.5))
 
-    parameters = {"snes_merit": "l1", "snes_nonmonotone": 0, "snes_fallback": False, "snes_max_it": 12, "snes_penalty": 1e3}
+    def problem():
+        return scalar_problem(
+            lambda y, u: 4 * (y**2 + u**2 - 1) - y, lambda y, u: y**2 + u**2 - 1, np.cos(0.5), np.sin(0.5)
+        )
+
+    parameters = {
+        "snes_merit": "l1",
+        "snes_nonmonotone": 0,
+        "snes_fallback": False,
+        "snes_max_it": 12,
+        "snes_penalty": 1e3,
+    }
     assert fails(problem(), snes_correction=False, **parameters)
     result = solve(problem(), "direct", **parameters)
     assert result.objective == pytest.approx(-1) and "corrected" in kinds(result)
@@ -105,7 +115,9 @@ def test_continuation_stops_at_a_fold_with_the_last_solution():
 def test_continuation_carries_the_bfgs_pairs():
     def count(pairs):
         beta = Constant(1e-6)
-        solver = fc.ControlSolver(poisson(square(12), beta), "schur", solver_parameters={"bfgs_pairs": pairs}, verbose=False)
+        solver = fc.ControlSolver(
+            poisson(square(12), beta), "schur", solver_parameters={"bfgs_pairs": pairs}, verbose=False
+        )
         return sum(fc.continuation(solver, beta, 1.2e-6).krylov_iterations)
 
     assert count(30) < 0.8 * count(0)

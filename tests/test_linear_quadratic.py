@@ -1,4 +1,5 @@
 """MINRES and Bramble-Pasciak CG, on the paper's problems and on a user's own."""
+
 import json
 
 import numpy as np
@@ -29,8 +30,10 @@ from fem_control.preconditioners.chebyshev import element_bounds
 METHODS = ("minres", "bramble-pasciak")
 BETAS = (1e-2, 1e-4, 1e-6, 1e-8)
 # From systems written by hand and solved directly, on 32 cells.
-REFERENCES = {("constant-wind", 1 / 250): (6.250201e-2, 3.116567e-2, 2.717458e-2, 2.711427e-2),
-              ("double-glazing", 1 / 500): (1.919641e-2, 1.810906e-2, 1.809272e-2, 1.809256e-2)}
+REFERENCES = {
+    ("constant-wind", 1 / 250): (6.250201e-2, 3.116567e-2, 2.717458e-2, 2.711427e-2),
+    ("double-glazing", 1 / 500): (1.919641e-2, 1.810906e-2, 1.809272e-2, 1.809256e-2),
+}
 
 
 def paper(name, mesh, beta, diffusion, method, **parameters):
@@ -44,8 +47,9 @@ def poisson(mesh, beta, degree=1):
     y, u, v = Function(V), Function(V), TestFunction(V)
     target = np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)])
     J = (y - target) ** 2 / 2 * dx(degree=4) + beta / 2 * u**2 * dx
-    problem = fc.ControlProblem(J, inner(grad(y), grad(v)) * dx - u * v * dx, state=y, control=u,
-                                bcs=DirichletBC(V, 0, "on_boundary"))
+    problem = fc.ControlProblem(
+        J, inner(grad(y), grad(v)) * dx - u * v * dx, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary")
+    )
     return problem, lambda: 2.0 ** (-d - 1) / (1 + 1 / (float(beta) * (d * pi**2) ** 2))
 
 
@@ -67,8 +71,25 @@ def dense(solver):
 @pytest.mark.parametrize("name, diffusion", REFERENCES)
 def test_the_cases_give_the_reference_objectives(name, diffusion, method, tmp_path):
     for beta, reference in zip(BETAS, REFERENCES[name, diffusion], strict=True):
-        assert cli.main([name, "--cells", "32", "--beta", str(beta), "--diffusion", str(diffusion), "--method", method,
-                         "--quiet", "--json", str(tmp_path / "report.json")]) == 0
+        assert (
+            cli.main(
+                [
+                    name,
+                    "--cells",
+                    "32",
+                    "--beta",
+                    str(beta),
+                    "--diffusion",
+                    str(diffusion),
+                    "--method",
+                    method,
+                    "--quiet",
+                    "--json",
+                    str(tmp_path / "report.json"),
+                ]
+            )
+            == 0
+        )
         report = json.loads((tmp_path / "report.json").read_text())
         assert report["objective"] == pytest.approx(reference, rel=1e-5)
         assert len(report["krylov_iterations"]) == 1 and report["krylov_iterations"][0] <= 21
@@ -108,9 +129,12 @@ def test_multigrid_and_gamg_keep_the_preconditioner_symmetric():
 
 
 def test_the_bounds_of_mass_matrices_are_wathens():
-    for mesh, bounds in ((UnitSquareMesh(1, 1), (1 / 2, 2)), (UnitSquareMesh(1, 1, quadrilateral=True), (1 / 4, 9 / 4)),
-                         (UnitCubeMesh(1, 1, 1), (1 / 2, 5 / 2)),
-                         (UnitCubeMesh(1, 1, 1, hexahedral=True), (1 / 8, 27 / 8))):
+    for mesh, bounds in (
+        (UnitSquareMesh(1, 1), (1 / 2, 2)),
+        (UnitSquareMesh(1, 1, quadrilateral=True), (1 / 4, 9 / 4)),
+        (UnitCubeMesh(1, 1, 1), (1 / 2, 5 / 2)),
+        (UnitCubeMesh(1, 1, 1, hexahedral=True), (1 / 8, 27 / 8)),
+    ):
         assert element_bounds(FunctionSpace(mesh, "CG", 1)) == pytest.approx(bounds)
 
 
@@ -143,8 +167,13 @@ def test_a_users_forms_give_the_optimum_of_a_system_written_by_hand(control):
     solve(derivative(L, z) == 0, z, [DirichletBC(z.function_space().sub(i), g, 1) for i, g in ((0, 1), (2, 0))])
     for method, limit in zip(METHODS, (25, 15), strict=True):
         y, u = Function(V), Function(U)
-        result = fc.solve(fc.ControlProblem(objective(y, u), residual(y, u, TestFunction(V)), state=y, control=u,
-                                            bcs=DirichletBC(V, 1, 1)), method, verbose=False)
+        result = fc.solve(
+            fc.ControlProblem(
+                objective(y, u), residual(y, u, TestFunction(V)), state=y, control=u, bcs=DirichletBC(V, 1, 1)
+            ),
+            method,
+            verbose=False,
+        )
         assert max(result.krylov_iterations) <= limit
         assert errornorm(z.subfunctions[1], u) < 1e-6 * norm(u)
 
@@ -178,8 +207,9 @@ def test_a_krylov_solve_that_fails_raises(method):
 
 
 def test_a_factorisation_replaces_a_cycle_that_diverges():
-    problem = convection.problem("constant-wind", MeshHierarchy(convection.square(16), 1)[-1], Constant(1e2),
-                                 Constant(1e-4), "none")
+    problem = convection.problem(
+        "constant-wind", MeshHierarchy(convection.square(16), 1)[-1], Constant(1e2), Constant(1e-4), "none"
+    )
     solver = fc.ControlSolver(problem, "bramble-pasciak", verbose=False)
     with pytest.raises(fc.ConvergenceError):
         fc.solve(problem, "minres", solver_parameters={"matching_pc_type": "mg"}, verbose=False)
@@ -188,10 +218,12 @@ def test_a_factorisation_replaces_a_cycle_that_diverges():
 
 def test_options_that_break_the_theory_are_refused():
     mesh = convection.square(4)
-    for method, parameters, message in (("bramble-pasciak", {"mass_gamma": 1.0}, "inner product is positive"),
-                                        ("bramble-pasciak", {"ksp_type": "minres"}, "block-diagonal"),
-                                        ("minres", {"matching_pc_type": "mg"}, "MeshHierarchy"),
-                                        ("minres", {"kkt_rows": "paired"}, "kkt_rows symmetric")):
+    for method, parameters, message in (
+        ("bramble-pasciak", {"mass_gamma": 1.0}, "inner product is positive"),
+        ("bramble-pasciak", {"ksp_type": "minres"}, "block-diagonal"),
+        ("minres", {"matching_pc_type": "mg"}, "MeshHierarchy"),
+        ("minres", {"kkt_rows": "paired"}, "kkt_rows symmetric"),
+    ):
         with pytest.raises(fc.ProblemError, match=message):
             paper("constant-wind", mesh, 1e-2, 1 / 100, method, **parameters).solve()
 
@@ -206,15 +238,17 @@ def outsiders(cells):
     def problem(J=tracking + cost, F=laplace - u * v * dx, **keywords):
         return fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, 1), **keywords)
 
-    return {"nonlinear": problem(F=laplace + (y**3 - u) * v * dx),
-            "bounds": problem(bounds=(0, 1)),
-            "constraints": problem(constraints=[u * dx]),
-            "on the boundary": problem(tracking + u**2 * ds(2), laplace - u * v * ds(2)),
-            "not a source": problem(F=laplace - u.dx(0) * v * dx),
-            "multiplies": problem(tracking + cost + y * u * dx),
-            "derivatives.* of the control": problem(tracking + cost + inner(grad(u), grad(u)) * dx),
-            "whole domain": problem(left * (y - 1) ** 2 * dx + cost),
-            "regularisation": problem(tracking)}
+    return {
+        "nonlinear": problem(F=laplace + (y**3 - u) * v * dx),
+        "bounds": problem(bounds=(0, 1)),
+        "constraints": problem(constraints=[u * dx]),
+        "on the boundary": problem(tracking + u**2 * ds(2), laplace - u * v * ds(2)),
+        "not a source": problem(F=laplace - u.dx(0) * v * dx),
+        "multiplies": problem(tracking + cost + y * u * dx),
+        "derivatives.* of the control": problem(tracking + cost + inner(grad(u), grad(u)) * dx),
+        "whole domain": problem(left * (y - 1) ** 2 * dx + cost),
+        "regularisation": problem(tracking),
+    }
 
 
 def test_problems_outside_the_theory_are_refused_with_the_reason():

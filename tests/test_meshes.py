@@ -153,8 +153,10 @@ def test_unknown_names():
 def square(*elements, z="0"):
     """A file with the unit square's corners and these elements: type, number of labels, labels, nodes."""
     rows = "".join(f"{number} {element}\n" for number, element in enumerate(elements, 1))
-    return (f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n30 1 1 {z}\n4 0 1 0\n$EndNodes\n"
-            f"$Elements\n{len(elements)}\n{rows}$EndElements\n").encode()
+    return (
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n30 1 1 {z}\n4 0 1 0\n$EndNodes\n"
+        f"$Elements\n{len(elements)}\n{rows}$EndElements\n"
+    ).encode()
 
 
 HALVES = "2 0 1 2 30", "2 2 0 1 1 4 30"
@@ -207,13 +209,19 @@ def test_a_file_cut_anywhere_is_refused(kind):
 # A NACA 0012 section of chord c has the area 0.0817 c² and the perimeter 2.04 c. The chord goes from 1 to 0.6.
 SECTION, PERIMETER = 0.0817, 2.04
 SHIPPED = {
-    "cylinder2d": (55 - pi / 4, {"inlet": 5, "outlet": 5, "walls": 22, "cylinder_front": pi / 2,
-                                 "cylinder_back": pi / 2}),
-    "cylinder": (165 - 3 * pi / 4, {"inlet": 15, "outlet": 15, "walls": 176 - pi / 2, "cylinder_front": 3 * pi / 2,
-                                    "cylinder_back": 3 * pi / 2}),
+    "cylinder2d": (
+        55 - pi / 4,
+        {"inlet": 5, "outlet": 5, "walls": 22, "cylinder_front": pi / 2, "cylinder_back": pi / 2},
+    ),
+    "cylinder": (
+        165 - 3 * pi / 4,
+        {"inlet": 15, "outlet": 15, "walls": 176 - pi / 2, "cylinder_front": 3 * pi / 2, "cylinder_back": 3 * pi / 2},
+    ),
     "pipe": (pi / 2, {"inlet": pi / 4, "outlet": pi / 4, "wall": 2 * pi}),
-    "wing": (84 - SECTION * 1.2 * (1 + 0.6 + 0.6**2) / 3, {"inlet": 12, "outlet": 12, "farfield": 70,
-                                                           "symmetry": 28 - SECTION}),
+    "wing": (
+        84 - SECTION * 1.2 * (1 + 0.6 + 0.6**2) / 3,
+        {"inlet": 12, "outlet": 12, "farfield": 70, "symmetry": 28 - SECTION},
+    ),
 }
 
 

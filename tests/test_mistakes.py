@@ -1,4 +1,5 @@
 """Each mistake gets a message with its cause, on every rank."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -47,9 +48,11 @@ def test_ill_formed_problems():
             solve(fc.ControlProblem(**{"J": J, "F": F, "state": y, "control": u} | change))
 
     data = Function(V, name="target")
-    solver = fc.ControlSolver(fc.ControlProblem((y - data) ** 2 * dx + u**2 * dx, F, state=y, control=u,
-                                                bcs=DirichletBC(V, 0, 1)), verbose=False)
-    data.dat.data[:1 if mesh.comm.rank == 0 else 0] = np.nan
+    solver = fc.ControlSolver(
+        fc.ControlProblem((y - data) ** 2 * dx + u**2 * dx, F, state=y, control=u, bcs=DirichletBC(V, 0, 1)),
+        verbose=False,
+    )
+    data.dat.data[: 1 if mesh.comm.rank == 0 else 0] = np.nan
     with pytest.raises(fc.ProblemError, match="target holds NaN"):
         solver.solve()
     data.assign(1)

@@ -1,9 +1,21 @@
 """The derived system against closed forms, rates and pyadjoint."""
+
 import firedrake as fd
 import numpy as np
 import pytest
 from common import (
-    MUMPS, assert_stationary, bump, distance, extremes, fields, poisson, poisson_optimum, semilinear, solve, square, taped,
+    MUMPS,
+    assert_stationary,
+    bump,
+    distance,
+    extremes,
+    fields,
+    poisson,
+    poisson_optimum,
+    semilinear,
+    solve,
+    square,
+    taped,
 )
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, TestFunction, cos, ds, dx, exp, grad, inner, pi
 from firedrake.adjoint import minimize
@@ -36,7 +48,12 @@ def test_the_control_is_accurate_for_any_beta(method, beta):
     # By hand, with the control eliminated and the multiplier scaled by √β.
     z = Function(problem.state.function_space() * problem.state.function_space())
     (y, p), (v, q), root = fd.split(z), fd.TestFunctions(z.function_space()), Constant(beta**0.5)
-    G = (y - bump(mesh)) * v * dx(degree=4) + root * inner(grad(p), grad(v)) * dx + root * inner(grad(y), grad(q)) * dx - p * q * dx
+    G = (
+        (y - bump(mesh)) * v * dx(degree=4)
+        + root * inner(grad(p), grad(v)) * dx
+        + root * inner(grad(y), grad(q)) * dx
+        - p * q * dx
+    )
     fd.solve(G == 0, z, [DirichletBC(V, 0, "on_boundary") for V in z.function_space()], solver_parameters=MUMPS)
     assert distance(p / root, problem.control) < 1e-7
     assert distance(p * root, result.adjoint) < 1e-6
@@ -46,8 +63,13 @@ def test_the_control_is_accurate_for_any_beta(method, beta):
 def test_taylor_remainders_of_the_lagrangian():
     mesh = square(4)
     V, y, u, v = fields(mesh)
-    problem = fc.ControlProblem(fd.cosh(y) * dx + y * u**2 * ds, exp(u) * inner(grad(y), grad(v)) * dx - fd.sin(y) * v * dx,
-                                state=y, control=u, bcs=DirichletBC(V, 1, 1))
+    problem = fc.ControlProblem(
+        fd.cosh(y) * dx + y * u**2 * ds,
+        exp(u) * inner(grad(y), grad(v)) * dx - fd.sin(y) * v * dx,
+        state=y,
+        control=u,
+        bcs=DirichletBC(V, 1, 1),
+    )
     system = System(UserModel(problem), "dto")
     system.refresh()
     system.arrange(paired=True)
@@ -70,8 +92,9 @@ def test_taylor_remainders_of_the_lagrangian():
 def test_a_nonlinear_optimum_agrees_with_pyadjoint():
     problem = semilinear(square(6), beta=1e-2)
     theirs = minimize(taped(problem), method="L-BFGS-B", options={"ftol": 1e-14, "gtol": 1e-9}).copy(deepcopy=True)
-    problem = fc.ControlProblem(problem.J, problem.F, state=problem.state.assign(0), control=problem.control.assign(0),
-                                bcs=problem.bcs)
+    problem = fc.ControlProblem(
+        problem.J, problem.F, state=problem.state.assign(0), control=problem.control.assign(0), bcs=problem.bcs
+    )
     solve(problem)
     assert distance(theirs, problem.control) < 1e-4
 
@@ -84,14 +107,18 @@ def test_quadrature_degrees_are_kept_and_do_not_grow():
     problem = fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary"))
     system = System(UserModel(problem), "dto")
     system.refresh()
-    degrees = {i.metadata()["quadrature_degree"] for block in system.blocks for i in forms.finalise(block.form, True).integrals()}
+    degrees = {
+        i.metadata()["quadrature_degree"]
+        for block in system.blocks
+        for i in forms.finalise(block.form, True).integrals()
+    }
     assert max(degrees) == 5  # UFL's estimate for F itself
     assert solve(problem).objective == pytest.approx(fd.assemble(J), rel=1e-12)
     assert fd.assemble(J) != pytest.approx(fd.assemble((y - 1) ** 2 * dx + u**2 * dx), rel=1e-6)
 
 
 def boundary_and_subdomain_controls(mesh):
-    """A Neumann control, one on the left half in DG0, and a Dirichlet control that shares a corner with a fixed value."""
+    """A Neumann control, one on the left half in DG0, and a Dirichlet control that meets a fixed value."""
     V, y, g, v = fields(mesh)
     x, d, f = fd.SpatialCoordinate(mesh), Function(V), Function(FunctionSpace(mesh, "DG", 0))
     left = Function(f.function_space()).interpolate(fd.conditional(x[0] < 0.5, 1, 0))
@@ -128,10 +155,18 @@ def test_two_controlled_boundaries_share_a_corner():
     V, y, u, v = fields(square(4))
     w, F = Function(V), inner(grad(y), grad(v)) * dx
     J = (y - fd.SpatialCoordinate(V.mesh())[0]) ** 2 * dx
-    two = solve(fc.ControlProblem(J + 0.1 * (u**2 * ds(1) + w**2 * ds(3)), F, state=y, control=[u, w],
-                                  bcs=[DirichletBC(V, u, 1), DirichletBC(V, w, 3)]))
-    one = assert_stationary(fc.ControlProblem(J + 0.1 * u**2 * ds((1, 3)), F, state=y, control=u.assign(0),
-                                              bcs=DirichletBC(V, u, (1, 3))))
+    two = solve(
+        fc.ControlProblem(
+            J + 0.1 * (u**2 * ds(1) + w**2 * ds(3)),
+            F,
+            state=y,
+            control=[u, w],
+            bcs=[DirichletBC(V, u, 1), DirichletBC(V, w, 3)],
+        )
+    )
+    one = assert_stationary(
+        fc.ControlProblem(J + 0.1 * u**2 * ds((1, 3)), F, state=y, control=u.assign(0), bcs=DirichletBC(V, u, (1, 3)))
+    )
     assert distance(one.state, two.state) < 1e-9
 
 
@@ -143,8 +178,11 @@ def test_dirichlet_control_of_one_component(spelling):
     y, v = Function(V), TestFunction(V)
     u = Function({"scalar": V.sub(0), "vector": FunctionSpace(mesh, "CG", 1)}.get(spelling, V))
     g = u[int(spelling == "index")] if u.ufl_shape else u
-    bcs = [DirichletBC(V, fd.as_vector([u, 0]), 1)] if spelling == "vector" else [
-        DirichletBC(V.sub(0), u.sub(0) if spelling == "sub" else g, 1), DirichletBC(V.sub(1), 0, 1)]
+    bcs = (
+        [DirichletBC(V, fd.as_vector([u, 0]), 1)]
+        if spelling == "vector"
+        else [DirichletBC(V.sub(0), u.sub(0) if spelling == "sub" else g, 1), DirichletBC(V.sub(1), 0, 1)]
+    )
     J = ((y[0] - 1) ** 2 + (y[1] - 1) ** 2) / 2 * dx + 0.25 / 2 * g**2 * ds(1)
     solve(fc.ControlProblem(J, inner(grad(y), grad(v)) * dx, state=y, control=u, bcs=bcs))
     assert y.dat.data_ro == pytest.approx(np.tile([0.8, 0], (5, 1)), abs=1e-10)
@@ -157,7 +195,9 @@ def test_a_dirichlet_condition_on_the_control():
     J, F = (fd.replace(form, {problem.control: u}) for form in (problem.J, problem.F))
     bc = DirichletBC(U, 3, 1)
     solve(fc.ControlProblem(J, F, state=problem.state, control=u, bcs=[*problem.bcs, bc]))
-    gradient = taped(fc.ControlProblem(J, F, state=problem.state, control=u, bcs=problem.bcs)).derivative()[0].dat.data_ro
+    gradient = (
+        taped(fc.ControlProblem(J, F, state=problem.state, control=u, bcs=problem.bcs)).derivative()[0].dat.data_ro
+    )
     assert (u.dat.data_ro[bc.nodes] == 3).all() and np.abs(gradient[bc.nodes]).min() > 1e-7
     assert np.abs(np.delete(gradient, bc.nodes)).max() < 1e-13
 
@@ -169,8 +209,9 @@ def test_an_equation_bc_is_a_constraint():
     J, F = (y - x**2) ** 2 * dx + 1e-3 * u**2 * dx, inner(grad(y), grad(v)) * dx - u * v * dx
     equation = fd.EquationBC((y + y**3 - 2) * v * ds(2) == 0, y, 2)
     first = solve(fc.ControlProblem(J, F, state=y, control=u, bcs=[DirichletBC(V, 0, 1), equation]))
-    second = assert_stationary(fc.ControlProblem(J, F, state=y, control=u.assign(0),
-                                                 bcs=[DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)]))
+    second = assert_stationary(
+        fc.ControlProblem(J, F, state=y, control=u.assign(0), bcs=[DirichletBC(V, 0, 1), DirichletBC(V, 1, 2)])
+    )
     assert distance(second.controls[0], first.controls[0]) < 1e-8
 
 
@@ -191,9 +232,13 @@ def test_a_null_space_that_the_objective_sees():
         V, y, u, v = fields(square(8, 2, diagonal="crossed"))
         x = fd.SpatialCoordinate(V.mesh())
         wave, beta = cos(pi * x[0]), 1e-2
-        problem = fc.ControlProblem((y - wave) ** 2 / 2 * dx + beta / 2 * (u - 1) ** 2 * dx,
-                                    inner(grad(y), grad(v)) * dx - u * v * dx, state=y, control=u,
-                                    nullspace=fd.VectorSpaceBasis(constant=True, comm=V.comm))
+        problem = fc.ControlProblem(
+            (y - wave) ** 2 / 2 * dx + beta / 2 * (u - 1) ** 2 * dx,
+            inner(grad(y), grad(v)) * dx - u * v * dx,
+            state=y,
+            control=u,
+            nullspace=fd.VectorSpaceBasis(constant=True, comm=V.comm),
+        )
         solve(problem, method)
         assert distance(pi**2 / (1 + beta * pi**4) * wave, u) < 2e-3
         assert abs(fd.assemble(u * dx)) < 1e-9
@@ -209,7 +254,9 @@ def test_constraints_hold_and_have_the_right_multipliers():
         plain = poisson(mesh, 1e-2)
         y, u = plain.state, plain.control
         constraints = [(y - 0.3) * dx, (u * fd.SpatialCoordinate(mesh)[0] - 1) * dx]
-        result = solve(fc.ControlProblem(plain.J, plain.F, state=y, control=u, bcs=plain.bcs, constraints=constraints), method)
+        result = solve(
+            fc.ControlProblem(plain.J, plain.F, state=y, control=u, bcs=plain.bcs, constraints=constraints), method
+        )
         assert [fd.assemble(c) for c in constraints] == pytest.approx([0, 0], abs=1e-8)
         optimum = u.copy(deepcopy=True)
         J = plain.J + sum(Constant(mu) * c for mu, c in zip(result.multipliers, constraints, strict=True))

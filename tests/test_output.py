@@ -52,8 +52,9 @@ def folder(tmp_path):
 
 
 def result_of(state, *controls, adjoint=None, history=HISTORY):
-    return SimpleNamespace(state=state, controls=controls, adjoint=adjoint, converged=True, method="direct",
-                           history=history)
+    return SimpleNamespace(
+        state=state, controls=controls, adjoint=adjoint, converged=True, method="direct", history=history
+    )
 
 
 def flow(mesh):

@@ -1,4 +1,5 @@
 """Iteration counts of the Schwarz, multilevel and Schur methods on a problem that is not a flow."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -19,7 +20,9 @@ def first_count(problem, method, **parameters):
 
 def test_schwarz_follows_the_theory():
     def count(cells=24, subdomains=9, overlap=2, **more):
-        return first_count(poisson(square(cells), 1e-2), "schwarz", schwarz_subdomains=subdomains, schwarz_overlap=overlap, **more)
+        return first_count(
+            poisson(square(cells), 1e-2), "schwarz", schwarz_subdomains=subdomains, schwarz_overlap=overlap, **more
+        )
 
     base = count()
     assert base <= 16 and count(subdomains=1) == 1
@@ -32,8 +35,12 @@ def test_the_three_kinds_of_schwarz_are_the_papers_formulas():
     """Two subdomains of a line, whose index sets can be written down. Node 4 belongs to the first."""
     for kind in ("classical", "left", "right"):
         mesh = fd.UnitIntervalMesh(8)
-        solver = fc.ControlSolver(poisson(mesh, 1.0), "schwarz", verbose=False, solver_parameters={
-            "schwarz_type": kind, "schwarz_subdomains": 2, "schwarz_overlap": 1})
+        solver = fc.ControlSolver(
+            poisson(mesh, 1.0),
+            "schwarz",
+            verbose=False,
+            solver_parameters={"schwarz_type": kind, "schwarz_subdomains": 2, "schwarz_overlap": 1},
+        )
         solver.solve()
         pc, K = solver.snes.ksp.pc, solver.snes.ksp.getOperators()[0]
         numbering = K.getAttr("system").numbering
@@ -44,7 +51,9 @@ def test_the_three_kinds_of_schwarz_are_the_papers_formulas():
         wanted = np.zeros(len(node))
         for extended, own in ((node <= 5, node <= 4), (node >= 3, node > 4)):
             part = np.zeros(len(node))
-            part[extended] = np.linalg.solve(K[:, :][extended][:, extended], (b.array * (own if kind == "right" else 1))[extended])
+            part[extended] = np.linalg.solve(
+                K[:, :][extended][:, extended], (b.array * (own if kind == "right" else 1))[extended]
+            )
             wanted += part * (own if kind == "left" else 1)
         assert y.array == pytest.approx(wanted)
 
@@ -53,11 +62,18 @@ def test_the_three_kinds_of_schwarz_are_the_papers_formulas():
 def test_schwarz_is_the_same_on_any_ranks_with_any_halo():
     def run(comm, subdomains, kind, **keywords):
         mesh = fd.UnitDiskMesh(3, comm=comm, **keywords)
-        return solve(poisson(mesh, 1e-2), "schwarz", schwarz_subdomains=subdomains, schwarz_overlap=3, schwarz_type=kind)
+        return solve(
+            poisson(mesh, 1e-2), "schwarz", schwarz_subdomains=subdomains, schwarz_overlap=3, schwarz_type=kind
+        )
 
     for subdomains, kind in ((7, "left"), (7, "right"), (1, "classical")):
         alone = run(COMM_SELF, subdomains, kind)
-        shared = run(COMM_WORLD, subdomains, kind, distribution_parameters={"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)})
+        shared = run(
+            COMM_WORLD,
+            subdomains,
+            kind,
+            distribution_parameters={"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)},
+        )
         assert shared.krylov_iterations == alone.krylov_iterations
         assert shared.objective == pytest.approx(alone.objective, rel=1e-10)
 
@@ -76,14 +92,28 @@ def test_multigrid_does_not_slow_on_finer_meshes():
         assert max(result.krylov_iterations) <= 6 and result.newton_iterations <= 3
 
 
-@pytest.mark.parametrize(("parameters", "most"), [
-    ({"pc_mg_levels": 2, "multilevel_ratio": 4}, 5),
-    ({"pc_mg_levels": 2, "multilevel_ratio": 8}, 7),
-    ({"pc_mg_levels": 3, "mg_levels_ksp_max_it": 2}, 3),
-    ({"pc_mg_levels": 2, "multilevel_sequencing": False}, 5),
-    ({"pc_mg_levels": 2, "mg_coarse": {"ksp_type": "gmres", "ksp_rtol": 0.1, "pc_type": "python",
-                                       "pc_python_type": "fem_control.Schwarz", "sub_pc_type": "ilu"}}, 7),
-])
+@pytest.mark.parametrize(
+    ("parameters", "most"),
+    [
+        ({"pc_mg_levels": 2, "multilevel_ratio": 4}, 5),
+        ({"pc_mg_levels": 2, "multilevel_ratio": 8}, 7),
+        ({"pc_mg_levels": 3, "mg_levels_ksp_max_it": 2}, 3),
+        ({"pc_mg_levels": 2, "multilevel_sequencing": False}, 5),
+        (
+            {
+                "pc_mg_levels": 2,
+                "mg_coarse": {
+                    "ksp_type": "gmres",
+                    "ksp_rtol": 0.1,
+                    "pc_type": "python",
+                    "pc_python_type": "fem_control.Schwarz",
+                    "sub_pc_type": "ilu",
+                },
+            },
+            7,
+        ),
+    ],
+)
 def test_multilevel_schwarz(parameters, most):
     mesh = square(4, 3)
     result = solve(semilinear(mesh), "multilevel", **SCHWARZ, **parameters)
@@ -91,14 +121,24 @@ def test_multilevel_schwarz(parameters, most):
     assert distance(solve(semilinear(mesh), "direct").controls[0], result.controls[0]) < 1e-7
 
 
-@pytest.mark.parametrize(("mesh", "family", "degree", "step"), [
-    (lambda: square(2), "CG", 3, 1), (lambda: square(2, quadrilateral=True), "CG", 2, 2), (lambda: square(2), "DG", 1, 1),
-    (lambda: fd.UnitCubeMesh(1, 1, 1), "CG", 2, 1), (lambda: fd.UnitCubeMesh(1, 1, 2, hexahedral=True), "CG", 1, 1),
-])
+@pytest.mark.parametrize(
+    ("mesh", "family", "degree", "step"),
+    [
+        (lambda: square(2), "CG", 3, 1),
+        (lambda: square(2, quadrilateral=True), "CG", 2, 2),
+        (lambda: square(2), "DG", 1, 1),
+        (lambda: fd.UnitCubeMesh(1, 1, 1), "CG", 2, 1),
+        (lambda: fd.UnitCubeMesh(1, 1, 2, hexahedral=True), "CG", 1, 1),
+    ],
+)
 def test_interpolation_is_exact_for_polynomials(mesh, family, degree, step):
     hierarchy = fd.MeshHierarchy(mesh(), 2 // step, refinements_per_level=step)
-    coarse, fine = (fd.Function(fd.FunctionSpace(m, family, degree)).interpolate(
-        (x := fd.SpatialCoordinate(m))[0] ** degree - 2 * x[1] * x[0] ** (degree - 1)) for m in (hierarchy[0], hierarchy[-1]))
+    coarse, fine = (
+        fd.Function(fd.FunctionSpace(m, family, degree)).interpolate(
+            (x := fd.SpatialCoordinate(m))[0] ** degree - 2 * x[1] * x[0] ** (degree - 1)
+        )
+        for m in (hierarchy[0], hierarchy[-1])
+    )
     transfer, V = Transfer(hierarchy[0], hierarchy[-1]), fine.function_space()
     assert transfer.prolong(V, coarse.dat.data_ro) == pytest.approx(fine.dat.data_ro, abs=1e-12)
     assert transfer.inject(V, fine.dat.data_ro) == pytest.approx(coarse.dat.data_ro, abs=1e-12)
@@ -107,18 +147,29 @@ def test_interpolation_is_exact_for_polynomials(mesh, family, degree, step):
 def boundary_control(mesh):
     V, y, u, v = fields(mesh)
     J = inner(grad(y), grad(y)) * dx + (y - 3 * fd.SpatialCoordinate(mesh)[1]) ** 2 * dx + 1e-2 * u**2 * ds(2)
-    return fc.ControlProblem(J, inner(grad(y), grad(v)) * dx + (y**3 - 5) * v * dx, state=y, control=u,
-                             bcs=[DirichletBC(V, 0, 1), DirichletBC(V, u, 2)])
+    return fc.ControlProblem(
+        J,
+        inner(grad(y), grad(v)) * dx + (y**3 - 5) * v * dx,
+        state=y,
+        control=u,
+        bcs=[DirichletBC(V, 0, 1), DirichletBC(V, u, 2)],
+    )
 
 
 @pytest.mark.parallel([1, 2])
 def test_the_variants_of_schur_reach_the_direct_optimum():
     mesh = square(6, 2)
     wanted = solve(boundary_control(mesh), "direct").controls[0]
-    for parameters, most in [({}, 8), ({"schur_solves": 2}, 22), ({"schur_coarse": False}, 16),
-                             ({"schur_coarse": False, "schur_stationary_its": 4}, 8), ({"forward_solves": "lagged"}, 8),
-                             ({"forward_solves": "approximate"}, 25), ({"forward_pc_type": "gamg"}, 8),
-                             ({"forward_solves": "approximate", "snes_forcing": "eisenstat_walker"}, 20)]:
+    for parameters, most in [
+        ({}, 8),
+        ({"schur_solves": 2}, 22),
+        ({"schur_coarse": False}, 16),
+        ({"schur_coarse": False, "schur_stationary_its": 4}, 8),
+        ({"forward_solves": "lagged"}, 8),
+        ({"forward_solves": "approximate"}, 25),
+        ({"forward_pc_type": "gamg"}, 8),
+        ({"forward_solves": "approximate", "snes_forcing": "eisenstat_walker"}, 20),
+    ]:
         result = solve(boundary_control(mesh), "schur", **parameters)
         assert distance(wanted, result.controls[0]) < 1e-7, parameters
         assert max(result.krylov_iterations) <= most, parameters

@@ -1,4 +1,5 @@
 """These fail when a private name that fem_control uses has changed."""
+
 from common import square
 from firedrake import DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
 

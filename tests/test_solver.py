@@ -1,4 +1,5 @@
 """Options, repeated solves, results and the reasons of failures."""
+
 import json
 import warnings
 
@@ -18,9 +19,20 @@ OPTIONS = {
     "Cholesky": {"pc_type": "cholesky"},
     "ILU": {"pc_type": "ilu"},
     "ASM": {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "lu"},
-    "named splits": {"pc_type": "fieldsplit", "fieldsplit_state": LU, "fieldsplit_control": LU, "fieldsplit_adjoint": LU},
-    "Schur of splits": {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_0_fields": "0,2",
-                        "pc_fieldsplit_1_fields": "1", "fieldsplit_0": LU, "fieldsplit_control_ksp_rtol": 1e-8},
+    "named splits": {
+        "pc_type": "fieldsplit",
+        "fieldsplit_state": LU,
+        "fieldsplit_control": LU,
+        "fieldsplit_adjoint": LU,
+    },
+    "Schur of splits": {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_0_fields": "0,2",
+        "pc_fieldsplit_1_fields": "1",
+        "fieldsplit_0": LU,
+        "fieldsplit_control_ksp_rtol": 1e-8,
+    },
     "PETSc's Newton": {"snes_type": "newtonls", "snes_rtol": 1e-12},
     "PETSc's line search": {"snes_linesearch_type": "basic", "snes_rtol": 1e-12},
 }
@@ -127,7 +139,15 @@ def test_failures_are_told_apart_and_lose_nothing():
     cases = [
         ("state operator is singular", fc.simulate, J, laplace - u * v * dx, (), "direct", {}),
         ("lacks regularisation", fc.solve, tracking, laplace - u * v * dx, bc, "direct", {}),
-        ("line search stalled", fc.simulate, J, laplace - (50 * fd.exp(y) + u) * v * dx, bc, "direct", {"snes_nonmonotone": 0}),
+        (
+            "line search stalled",
+            fc.simulate,
+            J,
+            laplace - (50 * fd.exp(y) + u) * v * dx,
+            bc,
+            "direct",
+            {"snes_nonmonotone": 0},
+        ),
         ("Krylov solver ran out of iterations", fc.solve, J, laplace - u * v * dx, bc, "schwarz", {"ksp_max_it": 2}),
         ("Newton's method ran out", fc.solve, J, laplace + (y**3 - u) * v * dx, bc, "direct", {"snes_max_it": 1}),
         ("NaN or infinite at the initial guess", fc.solve, J, laplace + (fd.ln(y - 1) - u) * v * dx, bc, "direct", {}),
@@ -136,7 +156,12 @@ def test_failures_are_told_apart_and_lose_nothing():
     for message, call, J, F, bcs, method, parameters in cases:
         y.assign(0.25), u.assign(0.5)
         with pytest.raises(fd.ConvergenceError, match=message) as error:
-            call(fc.ControlProblem(J, F, state=y, control=u, bcs=bcs), method, solver_parameters=parameters, verbose=False)
+            call(
+                fc.ControlProblem(J, F, state=y, control=u, bcs=bcs),
+                method,
+                solver_parameters=parameters,
+                verbose=False,
+            )
         assert not error.value.result.converged and "NOT converged" in str(error.value.result)
         json.dumps(error.value.result.to_dict(), allow_nan=False)
         assert extremes(y) == (0.25, 0.25) and extremes(u) == (0.5, 0.5)

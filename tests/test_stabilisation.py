@@ -1,4 +1,5 @@
 """Local projection and SUPG, and the two approaches to a stabilised problem."""
+
 import runpy
 import sys
 from pathlib import Path
@@ -37,8 +38,9 @@ def own_problem(mesh, stabilisation):
     y, u, v = Function(V), Function(V), TestFunction(V)
     F = (EPSILON * inner(grad(y), grad(v)) + (dot(WIND, grad(y)) + y - u) * v) * dx
     F += local_projection(y, WIND, EPSILON) if stabilisation == "lps" else supg(F, y, WIND, EPSILON)
-    return fc.ControlProblem(((y - x[0]) ** 2 + BETA * u**2) / 2 * dx, F, state=y, control=u,
-                             bcs=DirichletBC(V, 0, "on_boundary"))
+    return fc.ControlProblem(
+        ((y - x[0]) ** 2 + BETA * u**2) / 2 * dx, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary")
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -87,8 +89,10 @@ def test_stabilisation_keeps_a_layer_from_polluting_the_domain(stabilisation):
 
 @pytest.mark.parallel([1, 2])
 def test_with_local_projection_the_approaches_agree():
-    for problem in (convection.problem("double-glazing", convection.square(8), Constant(1e-2), Constant(1 / 500)),
-                    own_problem(UnitSquareMesh(12, 12), "lps")):
+    for problem in (
+        convection.problem("double-glazing", convection.square(8), Constant(1e-2), Constant(1 / 500)),
+        own_problem(UnitSquareMesh(12, 12), "lps"),
+    ):
         comparison = fc.compare_approaches(problem, "minres")
         assert max(comparison.state, comparison.control, comparison.adjoint, comparison.objective) < 1e-8
         assert comparison.symmetric == {"dto": True, "otd": True}
@@ -119,8 +123,11 @@ def test_otd_with_supg_solves_the_stabilised_adjoint_equation():
         upwind = v + delta * dot(wind, grad(v))
         return (EPSILON * inner(grad(y), grad(v)) + (dot(wind, grad(y)) + y - source) * upwind) * dx
 
-    solve(equation(y, v, WIND, p / BETA) + equation(p, q, -WIND, x[0] - y) == 0, z,
-          [DirichletBC(W, 0, "on_boundary") for W in z.function_space()])
+    solve(
+        equation(y, v, WIND, p / BETA) + equation(p, q, -WIND, x[0] - y) == 0,
+        z,
+        [DirichletBC(W, 0, "on_boundary") for W in z.function_space()],
+    )
     result = fc.solve(problem, approach="otd", verbose=False)
     assert errornorm(z.subfunctions[0], result.state) < 1e-9 and errornorm(z.subfunctions[1], result.adjoint) < 1e-9
 
@@ -145,14 +152,15 @@ def test_bad_arguments_are_refused():
     V = FunctionSpace(mesh, "CG", 1)
     y = Function(V)
     for message, call in {
-            "Unknown stabilisation": lambda: convection_diffusion(y, WIND, 1, stabilisation="upwind"),
-            "2 components": lambda: local_projection(y, (1, 0, 0), 1),
-            "zero or more": lambda: local_projection(y, WIND, -1),
-            "must be a Function": lambda: local_projection(2 * y, WIND, 1),
-            "2 field": lambda: local_projection(Function(V * V), WIND, 1),
-            "continuous": lambda: local_projection(Function(FunctionSpace(mesh, "DG", 1)), WIND, 1),
-            "only for Q1": lambda: local_projection(Function(FunctionSpace(mesh, "CG", 1, variant="iso")), WIND, 1),
-            "needs the residual": lambda: supg(y * dx, y, WIND, 1)}.items():
+        "Unknown stabilisation": lambda: convection_diffusion(y, WIND, 1, stabilisation="upwind"),
+        "2 components": lambda: local_projection(y, (1, 0, 0), 1),
+        "zero or more": lambda: local_projection(y, WIND, -1),
+        "must be a Function": lambda: local_projection(2 * y, WIND, 1),
+        "2 field": lambda: local_projection(Function(V * V), WIND, 1),
+        "continuous": lambda: local_projection(Function(FunctionSpace(mesh, "DG", 1)), WIND, 1),
+        "only for Q1": lambda: local_projection(Function(FunctionSpace(mesh, "CG", 1, variant="iso")), WIND, 1),
+        "needs the residual": lambda: supg(y * dx, y, WIND, 1),
+    }.items():
         with pytest.raises(fc.ProblemError, match=message):
             call()
 

@@ -1,4 +1,5 @@
 """Dirichlet control of flows in space."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -33,7 +34,9 @@ def test_rates_of_state_and_multiplier():
         problem, exact = manufactured(cells)
         result = solve(problem)
         found = (*result.state.subfunctions, *result.adjoint.subfunctions)
-        errors.append([fd.assemble(inner(a - b, a - b) * fd.dx(degree=6)) ** 0.5 for a, b in zip(exact, found, strict=True)])
+        errors.append(
+            [fd.assemble(inner(a - b, a - b) * fd.dx(degree=6)) ** 0.5 for a, b in zip(exact, found, strict=True)]
+        )
     rates = np.log2(np.divide(*errors))
     assert (rates > [2.85, 1.85, 2.85, 1.85]).all(), rates
 
@@ -44,7 +47,9 @@ def test_schur_reduced_and_direct_agree_on_a_flow_with_no_net_flux():
     for name, parameters in {"direct": {}, "reduced": {}, **three_dimensional.VARIANTS}.items():
         flow = three_dimensional.Flow(mesh, Constant(10), 3)
         inflow = as_vector([three_dimensional.parabola(mesh, 1) * three_dimensional.parabola(mesh, 2), 0, 0])
-        problem = flow.problem(flow.dissipation, [DirichletBC(flow.Z.sub(0), inflow, 1), DirichletBC(flow.Z.sub(0), 0, (4, 5, 6))], 0.1)
+        problem = flow.problem(
+            flow.dissipation, [DirichletBC(flow.Z.sub(0), inflow, 1), DirichletBC(flow.Z.sub(0), 0, (4, 5, 6))], 0.1
+        )
         results[name] = solve(problem, "schur" if parameters else name, **parameters)
         assert abs(fd.assemble(flow.flux)) < 1e-10
         assert distance(results["direct"].state.sub(0), results[name].state.sub(0)) < 1e-6, name
@@ -58,10 +63,25 @@ def test_a_flux_constraint_that_repeats_the_continuity_equation():
     for constrained in (True, False):
         flow = three_dimensional.Flow(mesh, Constant(1), 6)
         wanted = as_vector([0, 0, 1 + fd.SpatialCoordinate(mesh)[0]])
-        problem = flow.problem(inner(flow.v - wanted, flow.v - wanted) * flow.dx, [DirichletBC(flow.Z.sub(0), 0, (1, 2, 3, 4, 5))], 0.1)
-        nullspace = fd.MixedVectorSpaceBasis(flow.Z, [flow.Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
-        states.append(solve(fc.ControlProblem(problem.J, problem.F, state=flow.state, control=flow.control, bcs=problem.bcs,
-                                              nullspace=nullspace, constraints=problem.constraints * constrained)).state)
+        problem = flow.problem(
+            inner(flow.v - wanted, flow.v - wanted) * flow.dx, [DirichletBC(flow.Z.sub(0), 0, (1, 2, 3, 4, 5))], 0.1
+        )
+        nullspace = fd.MixedVectorSpaceBasis(
+            flow.Z, [flow.Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)]
+        )
+        states.append(
+            solve(
+                fc.ControlProblem(
+                    problem.J,
+                    problem.F,
+                    state=flow.state,
+                    control=flow.control,
+                    bcs=problem.bcs,
+                    nullspace=nullspace,
+                    constraints=problem.constraints * constrained,
+                )
+            ).state
+        )
         assert abs(fd.assemble(flow.flux)) < 1e-12
     assert distance(states[0].sub(0), states[1].sub(0)) < 1e-8
 

@@ -60,7 +60,7 @@ def tank_optimum(times):
     """y and J at each time. y' is the slope of the polynomial through the last three values, at first of two."""
     times, ys, objectives = [0, *times], [1.0], []
     for k in range(1, len(times)):
-        nodes = np.array(times[max(k - 2, 0):k + 1])
+        nodes = np.array(times[max(k - 2, 0) : k + 1])
         *past, present = np.polyfit(nodes - nodes[-1], np.eye(len(nodes)), len(nodes) - 1)[-2]
         a, b = 1 + present, np.dot(past, ys[-2:])  # u = a y + b
         ys.append((times[k] - BETA * a * b) / (1 + BETA * a * a))
@@ -105,8 +105,12 @@ def by_hand():
     V, t, a = FunctionSpace(mesh, "CG", 1), Constant(0.0), Constant([10, -10, 0])
     z, old, older = Function(V * V * V), Function(V), Function(V)
     (y, u, p), wanted = split(z), (1 + SpatialCoordinate(mesh)[0]) * sin(t)
-    L = ((y - wanted) ** 2 / 2 + BETA / 2 * u**2 + (a[0] * y + a[1] * old + a[2] * older - u) * p
-         + inner(grad(y), grad(p))) * dx
+    L = (
+        (y - wanted) ** 2 / 2
+        + BETA / 2 * u**2
+        + (a[0] * y + a[1] * old + a[2] * older - u) * p
+        + inner(grad(y), grad(p))
+    ) * dx
     bcs = [DirichletBC(z.function_space().sub(i), value, "on_boundary") for i, value in ((0, wanted), (2, 0))]
     for time in (0.1, 0.2, 0.3):
         t.assign(time)
@@ -132,8 +136,13 @@ def test_derivative_of_a_product_with_data_beside_an_algebraic_field():
     w, u, density, t = Function(V * V), Function(V), Function(V), Constant(0.0)
     (y, z), (p, q) = split(w), TestFunctions(w.function_space())
     F = (fc.Dt(density * y**2 + t) - 3 - u) * p * dx + (z - 2 * y) * q * dx
-    stepper = fc.TimeStepper(fc.ControlProblem(u**2 * dx, F, state=w, control=u), t, 0.25, simulate=True,
-                             update=lambda time: density.assign(1 + time))
+    stepper = fc.TimeStepper(
+        fc.ControlProblem(u**2 * dx, F, state=w, control=u),
+        t,
+        0.25,
+        simulate=True,
+        update=lambda time: density.assign(1 + time),
+    )
     w.subfunctions[0].assign(1)  # the initial condition may come late
     stepper.run(1.0)
     assert w.subfunctions[1].dat.data_ro == pytest.approx(2 * np.sqrt(3 / 2))

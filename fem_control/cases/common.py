@@ -1,4 +1,5 @@
 """What the cases share: their options, their meshes and their solver parameters."""
+
 from __future__ import annotations
 
 import math
@@ -41,6 +42,7 @@ def whole(least: int) -> Callable[[str], int]:
         if not text.isdecimal() or int(text) < least:
             raise ArgumentTypeError(f"give a whole number, {least} or more, not {text}")
         return int(text)
+
     return convert
 
 
@@ -50,8 +52,10 @@ def check_memory(unknowns: float, bytes_each: float) -> None:
     memory = COMM_WORLD.allreduce(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if node.rank == 0 else 0)
     node.Free()
     if unknowns > memory / bytes_each:
-        raise fc.ProblemError(f"That --cells needs more memory than the {memory / 2**30:.0f} GB here, which hold about "
-                              f"{memory / bytes_each:.2g} unknowns. Give a smaller --cells.")
+        raise fc.ProblemError(
+            f"That --cells needs more memory than the {memory / 2**30:.0f} GB here, which hold about "
+            f"{memory / bytes_each:.2g} unknowns. Give a smaller --cells."
+        )
 
 
 def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, multiple: int = 1) -> Any:
@@ -65,36 +69,50 @@ def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, mult
     if coarse is not None:
         ratio = cells // coarse
         if cells % coarse or ratio < 2 or ratio & (ratio - 1):
-            raise fc.ProblemError(f"A coarse mesh of {coarse} cells does not divide one of {cells}: --cells must be "
-                                  f"--coarse-cells times 2, 4, 8 and so on, such as {2 * coarse} or {4 * coarse}.")
+            raise fc.ProblemError(
+                f"A coarse mesh of {coarse} cells does not divide one of {cells}: --cells must be "
+                f"--coarse-cells times 2, 4, 8 and so on, such as {2 * coarse} or {4 * coarse}."
+            )
     else:
         coarse = cells
-        while options.method not in ("direct", "schwarz") and coarse % (2 * multiple) == 0 and (
-                coarse >= 2 * coarsest or (coarse == cells and options.method == "multilevel")):
+        while (
+            options.method not in ("direct", "schwarz")
+            and coarse % (2 * multiple) == 0
+            and (coarse >= 2 * coarsest or (coarse == cells and options.method == "multilevel"))
+        ):
             coarse //= 2
     if coarse == cells and options.method == "multilevel":
-        raise fc.ProblemError(f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of "
-                              f"{2 * multiple}, or use --method direct or schwarz.")
+        raise fc.ProblemError(
+            f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of "
+            f"{2 * multiple}, or use --method direct or schwarz."
+        )
     return MeshHierarchy(build(coarse), (cells // coarse).bit_length() - 1)[-1] if coarse < cells else build(cells)
 
 
 def schwarz_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Schwarz and multilevel methods")
-    group.add_argument("--subdomains", type=whole(1), metavar="N",
-                       help="in all, whatever the number of ranks; with multilevel, selects the Schwarz smoother")
+    group.add_argument(
+        "--subdomains",
+        type=whole(1),
+        metavar="N",
+        help="in all, whatever the number of ranks; with multilevel, selects the Schwarz smoother",
+    )
     group.add_argument("--overlap", type=whole(0), metavar="CELLS", help="of the subdomains (2)")
     group.add_argument("--restriction", choices=("classical", "left", "right"), help="the kind of Schwarz (left)")
     group.add_argument("--ilu", type=whole(0), metavar="K", help="ILU(K) on the subdomains, in place of LU")
-    group.add_argument("--coarse-cells", type=whole(1), metavar="N",
-                       help="the coarsest mesh; with --subdomains, the only coarse one")
-    group.add_argument("--smoothing", type=whole(1), metavar="N",
-                       help="steps before and after the coarse correction (1)")
+    group.add_argument(
+        "--coarse-cells", type=whole(1), metavar="N", help="the coarsest mesh; with --subdomains, the only coarse one"
+    )
+    group.add_argument(
+        "--smoothing", type=whole(1), metavar="N", help="steps before and after the coarse correction (1)"
+    )
     group.add_argument("--interpolation", choices=("standard", "pollution-removing", "extended"), help="(extended)")
     group.add_argument("--merit", choices=("augmented-lagrangian", "l1", "residual"), help="(augmented-lagrangian)")
 
 
 def choose_method(options: Namespace) -> None:
     """Let the Schwarz and multilevel options select their method, and refuse them with another."""
+
     def given(*names: str) -> list[str]:
         return [f"--{name.replace('_', '-')}" for name in names if getattr(options, name, None) is not None]
 
@@ -113,38 +131,58 @@ def choose_method(options: Namespace) -> None:
 
 def solver_parameters(options: Namespace) -> dict[str, Any]:
     """The PETSc options that ``schwarz_options`` stand for."""
+
     def get(name: str) -> Any:
         return getattr(options, name, None)
 
-    parameters = {"schwarz_subdomains": get("subdomains"), "schwarz_overlap": get("overlap"),
-                  "schwarz_type": get("restriction"), "sub_pc_type": None if get("ilu") is None else "ilu",
-                  "sub_pc_factor_levels": get("ilu")}
+    parameters = {
+        "schwarz_subdomains": get("subdomains"),
+        "schwarz_overlap": get("overlap"),
+        "schwarz_type": get("restriction"),
+        "sub_pc_type": None if get("ilu") is None else "ilu",
+        "sub_pc_factor_levels": get("ilu"),
+    }
     if options.method == "multilevel":
         parameters = {f"mg_levels_{key}": value for key, value in parameters.items()}
         parameters |= {"multilevel_interpolation": get("interpolation"), "mg_levels_ksp_max_it": get("smoothing")}
         ratio = get("coarse_cells") and options.cells // options.coarse_cells
         if get("subdomains"):
-            parameters |= {"mg_levels_pc_python_type": "fem_control.Schwarz", "ksp_max_it": 5000,
-                           "multilevel_ratio": ratio}
+            parameters |= {
+                "mg_levels_pc_python_type": "fem_control.Schwarz",
+                "ksp_max_it": 5000,
+                "multilevel_ratio": ratio,
+            }
         parameters["pc_mg_levels"] = ratio and (2 if get("subdomains") else ratio.bit_length())
     parameters["snes_merit"] = get("merit") and options.merit.replace("-", "_")
     return {key: value for key, value in parameters.items() if value is not None}
 
 
-def run(problem: fc.ControlProblem, options: Namespace, parameters: dict[str, Any] | None = None,
-        **keywords: Any) -> fc.Result:
+def run(
+    problem: fc.ControlProblem, options: Namespace, parameters: dict[str, Any] | None = None, **keywords: Any
+) -> fc.Result:
     """Optimise, or simulate, as the options say. ``parameters`` are the case's own defaults."""
     keywords |= {"solver_parameters": (parameters or {}) | solver_parameters(options), "verbose": not options.quiet}
     if options.checkpoint is not None:
-        return fc.solve_with_checkpoint(problem, options.checkpoint, options.method, simulate=options.simulate,
-                                        **keywords)
+        return fc.solve_with_checkpoint(
+            problem, options.checkpoint, options.method, simulate=options.simulate, **keywords
+        )
     return (fc.simulate if options.simulate else fc.solve)(problem, options.method, **keywords)
 
 
 def run_steps(problem: fc.ControlProblem, t: Any, quantities: dict[str, Any], options: Namespace) -> Outcome:
     """``run`` for a problem with a time derivative."""
-    stepper = fc.TimeStepper(problem, t, options.dt, options.method, scheme=options.scheme, simulate=options.simulate,
-                             quantities=quantities, output=options.output, checkpoint=options.checkpoint,
-                             solver_parameters=solver_parameters(options), verbose=not options.quiet)
+    stepper = fc.TimeStepper(
+        problem,
+        t,
+        options.dt,
+        options.method,
+        scheme=options.scheme,
+        simulate=options.simulate,
+        quantities=quantities,
+        output=options.output,
+        checkpoint=options.checkpoint,
+        solver_parameters=solver_parameters(options),
+        verbose=not options.quiet,
+    )
     trajectory = stepper.run(options.end_time)
     return trajectory, trajectory.quantities

@@ -1,4 +1,5 @@
 """The control of convection-diffusion on [-1, 1]²: problems 1 and 2 of Pearson and Wathen."""
+
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
@@ -41,8 +42,9 @@ def options(parser: ArgumentParser) -> None:
     parser.add_argument("--beta", type=common.positive, default=1e-2, help="the regularisation (1e-2)")
     parser.add_argument("--diffusion", type=common.positive, default=1 / 100, help="ε (0.01)")
     parser.add_argument("--stabilization", choices=STABILISATIONS, default="lps", help="(lps)")
-    parser.add_argument("--approach", choices=("dto", "otd"), default="dto",
-                        help="discretise then optimise, or the reverse (dto)")
+    parser.add_argument(
+        "--approach", choices=("dto", "otd"), default="dto", help="discretise then optimise, or the reverse (dto)"
+    )
     common.schwarz_options(parser)
 
 
@@ -56,6 +58,10 @@ def run(name: str, options: Namespace) -> common.Outcome:
     return result, {"state_norm": norm(result.state), "control_norm": norm(result.controls[0])}
 
 
-CASES = {name: common.Case(summary, 128, options, partial(run, name)) for name, summary in (
-    ("constant-wind", "distributed control of convection-diffusion in a constant wind"),
-    ("double-glazing", "distributed control of convection-diffusion in a recirculating wind"))}
+CASES = {
+    name: common.Case(summary, 128, options, partial(run, name))
+    for name, summary in (
+        ("constant-wind", "distributed control of convection-diffusion in a constant wind"),
+        ("double-glazing", "distributed control of convection-diffusion in a recirculating wind"),
+    )
+}

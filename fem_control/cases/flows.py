@@ -1,4 +1,5 @@
 """Tangential boundary control of two flows in the plane (Prudencio, Byrd and Cai, section 5.1)."""
+
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
@@ -35,14 +36,24 @@ class Flow:
     def equation(self, reynolds: Any, force: Any, bcs: list[Any], **keywords: Any) -> dict[str, Any]:
         """``F``, ``state``, ``bcs`` and ``nullspace``, for a flow whose normal velocity is given on every wall."""
         if self.vorticity_form:
-            return {"F": equations.velocity_vorticity(self.state, reynolds, force, dx=self.dx, **keywords),
-                    "state": self.state, "bcs": [*bcs, equations.wall_vorticity(self.state)]}
+            return {
+                "F": equations.velocity_vorticity(self.state, reynolds, force, dx=self.dx, **keywords),
+                "state": self.state,
+                "bcs": [*bcs, equations.wall_vorticity(self.state)],
+            }
         constant = fd.VectorSpaceBasis(constant=True, comm=self.Z.comm)
-        return {"F": equations.velocity_pressure(self.state, reynolds, force, dx=self.dx, **keywords), "state": self.state,
-                "bcs": bcs, "nullspace": fd.MixedVectorSpaceBasis(self.Z, [self.Z.sub(0), constant])}
+        return {
+            "F": equations.velocity_pressure(self.state, reynolds, force, dx=self.dx, **keywords),
+            "state": self.state,
+            "bcs": bcs,
+            "nullspace": fd.MixedVectorSpaceBasis(self.Z, [self.Z.sub(0), constant]),
+        }
 
     def quantities(self) -> dict[str, float]:
-        return {"enstrophy": fd.assemble(self.omega**2 * self.dx), "divergence": sqrt(fd.assemble(div(self.v)**2 * self.dx))}
+        return {
+            "enstrophy": fd.assemble(self.omega**2 * self.dx),
+            "divergence": sqrt(fd.assemble(div(self.v) ** 2 * self.dx)),
+        }
 
 
 def check_memory(options: Namespace, area: int) -> None:
@@ -62,14 +73,19 @@ def cavity(mesh: Any, reynolds: float, formulation: str, controlled: bool = True
 
 
 def step_mesh(cells: int) -> Any:
-    """The channel (0, 6) x (0, 1), with markers for the inlet, the step's face, the floor and the cells behind the step."""
+    """The channel (0, 6) x (0, 1), with markers for the inlet, the step, the floor and the cells behind it."""
     mesh = fd.RectangleMesh(6 * cells, cells, 6, 1, quadrilateral=True)
     x, y = SpatialCoordinate(mesh)
     facets, constants = fd.FunctionSpace(mesh, "HDiv Trace", 0), fd.FunctionSpace(mesh, "DG", 0)
     left, bottom = conditional(x < 1e-9, 1, 0), conditional(y < 1e-9, 1, 0)
     low, near = conditional(y < 0.5, 1, 0), conditional(x < 1, 1, 0)
-    marks = {INLET: (facets, left * (1 - low)), STEP: (facets, left * low), FLOOR_NEAR: (facets, bottom * near),
-             FLOOR_FAR: (facets, bottom * (1 - near)), 1: (constants, low * near)}
+    marks = {
+        INLET: (facets, left * (1 - low)),
+        STEP: (facets, left * low),
+        FLOOR_NEAR: (facets, bottom * near),
+        FLOOR_FAR: (facets, bottom * (1 - near)),
+        1: (constants, low * near),
+    }
     return fd.RelabeledMesh(mesh, [fd.Function(V).interpolate(where) for V, where in marks.values()], list(marks))
 
 
@@ -83,8 +99,12 @@ def step(mesh: Any, reynolds: float, formulation: str, controlled: bool = True) 
     flow = Flow(mesh, formulation)
     inflow, outflow = step_profiles(mesh)
     u = fd.Function(flow.V, name="control")
-    bcs = [flow.component(0, 0, (STEP, FLOOR_FAR, TOP)), flow.component(0, inflow, INLET), flow.component(0, outflow, RIGHT),
-           flow.component(1, 0, (INLET, RIGHT, BOTTOM, TOP))]
+    bcs = [
+        flow.component(0, 0, (STEP, FLOOR_FAR, TOP)),
+        flow.component(0, inflow, INLET),
+        flow.component(0, outflow, RIGHT),
+        flow.component(1, 0, (INLET, RIGHT, BOTTOM, TOP)),
+    ]
     bcs += [fd.DirichletBC(flow.Z.sub(0), u, (STEP, FLOOR_NEAR))] if controlled else []
     J = flow.omega**2 / 2 * flow.dx + REGULARISATION / 2 * inner(u, u) * ds((STEP, FLOOR_NEAR))
     return fc.ControlProblem(J, control=u, **flow.equation(fd.Constant(reynolds), None, bcs)), flow
@@ -92,8 +112,12 @@ def step(mesh: Any, reynolds: float, formulation: str, controlled: bool = True) 
 
 def options(parser: ArgumentParser) -> None:
     parser.add_argument("--reynolds", type=common.positive, default=200.0, help="(200)")
-    parser.add_argument("--formulation", choices=("vorticity", "pressure"), default="vorticity",
-                        help="velocity-vorticity in Q1, or velocity-pressure in Q2-Q1 (vorticity)")
+    parser.add_argument(
+        "--formulation",
+        choices=("vorticity", "pressure"),
+        default="vorticity",
+        help="velocity-vorticity in Q1, or velocity-pressure in Q2-Q1 (vorticity)",
+    )
     common.schwarz_options(parser)
 
 
@@ -112,5 +136,7 @@ def run_step(options: Namespace) -> common.Outcome:
     return common.run(problem, options), flow.quantities()
 
 
-CASES = {"cavity": common.Case("least enstrophy in a stirred cavity, by moving its walls", 128, options, run_cavity),
-         "step": common.Case("least enstrophy behind a backward-facing step", 32, options, run_step)}
+CASES = {
+    "cavity": common.Case("least enstrophy in a stirred cavity, by moving its walls", 128, options, run_cavity),
+    "step": common.Case("least enstrophy behind a backward-facing step", 32, options, run_step),
+}

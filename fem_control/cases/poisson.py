@@ -1,4 +1,5 @@
 """Poisson control on the unit square, with a closed-form optimum."""
+
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
@@ -28,8 +29,10 @@ def run(options: Namespace) -> common.Outcome:
     result = common.run(fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary")), options)
     if options.simulate:
         return result, {}
-    return result, {"exact_objective": options.beta * pi**4 / (2 + 8 * options.beta * pi**4),
-                    "control_error": errornorm(2 * pi**2 * w / (1 + 4 * beta * pi**4), u)}
+    return result, {
+        "exact_objective": options.beta * pi**4 / (2 + 8 * options.beta * pi**4),
+        "control_error": errornorm(2 * pi**2 * w / (1 + 4 * beta * pi**4), u),
+    }
 
 
 CASES = {"poisson": common.Case("distributed control of Poisson's equation", 128, options, run)}

@@ -1,4 +1,5 @@
 """Dirichlet control of three flows in space, with Taylor-Hood elements (Biros and Ghattas, sections 11 to 13)."""
+
 from __future__ import annotations
 
 import math
@@ -43,17 +44,27 @@ class Flow:
 
     def problem(self, J: Any, bcs: list[Any], regularisation: Any, grad_div: float = 0.0) -> fc.ControlProblem:
         F = equations.velocity_pressure(self.state, self.reynolds, dx=self.dx)
-        if grad_div:
+        if grad_div:  # without it, a coarse mesh has oscillations that the optimiser feeds on
             F += grad_div * div(self.v) * div(fd.TestFunctions(self.Z)[0]) * self.dx
-        return fc.ControlProblem(J + regularisation / 2 * inner(self.control, self.control) * self.ds, F, state=self.state,
-                                 control=self.control, constraints=self.flux,
-                                 bcs=[*bcs, fd.DirichletBC(self.Z.sub(0), self.control, self.controlled)])
+        return fc.ControlProblem(
+            J + regularisation / 2 * inner(self.control, self.control) * self.ds,
+            F,
+            state=self.state,
+            control=self.control,
+            constraints=self.flux,
+            bcs=[*bcs, fd.DirichletBC(self.Z.sub(0), self.control, self.controlled)],
+        )
 
 
 def extent(mesh: Any) -> list[tuple[float, float]]:
     x = mesh.coordinates.dat.data_ro
-    return [(mesh.comm.allreduce(column.min(initial=1e300), MPI.MIN), mesh.comm.allreduce(column.max(initial=-1e300), MPI.MAX))
-            for column in x.T]
+    return [
+        (
+            mesh.comm.allreduce(column.min(initial=1e300), MPI.MIN),
+            mesh.comm.allreduce(column.max(initial=-1e300), MPI.MAX),
+        )
+        for column in x.T
+    ]
 
 
 def parabola(mesh: Any, axis: int) -> Any:
@@ -75,19 +86,23 @@ def cylinder(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]
     """Least dissipation around a cylinder in a duct, by the velocity on its downstream half."""
     marker = fc.markers(mesh)
     flow = Flow(mesh, reynolds, marker["cylinder_back"])
-    bcs = [fd.DirichletBC(flow.Z.sub(0), as_vector([parabola(mesh, 1) * parabola(mesh, 2), 0, 0]), marker["inlet"]),
-           fd.DirichletBC(flow.Z.sub(0), 0, (marker["walls"], marker["cylinder_front"]))]
-    return flow.problem(flow.dissipation, bcs, 1e-2), flow
+    bcs = [
+        fd.DirichletBC(flow.Z.sub(0), as_vector([parabola(mesh, 1) * parabola(mesh, 2), 0, 0]), marker["inlet"]),
+        fd.DirichletBC(flow.Z.sub(0), 0, (marker["walls"], marker["cylinder_front"])),
+    ]
+    return flow.problem(flow.dissipation, bcs, 1e-2, grad_div=0.1), flow
 
 
 def wing(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
     """Least dissipation around a wing in a uniform stream, by the velocity on its downstream half."""
     marker = fc.markers(mesh)
     flow = Flow(mesh, reynolds, marker["wing_back"])
-    bcs = [fd.DirichletBC(flow.Z.sub(0), fd.Constant((1, 0, 0)), (marker["inlet"], marker["farfield"])),
-           fd.DirichletBC(flow.Z.sub(0).sub(2), 0, marker["symmetry"]), fd.DirichletBC(flow.Z.sub(0), 0, marker["wing_front"])]
-    # Without the grad-div term, a coarse mesh has oscillations at Re 500 that the optimiser feeds on.
-    return flow.problem(flow.dissipation, bcs, 0.1, grad_div=0.1), flow
+    bcs = [
+        fd.DirichletBC(flow.Z.sub(0), fd.Constant((1, 0, 0)), (marker["inlet"], marker["farfield"])),
+        fd.DirichletBC(flow.Z.sub(0).sub(2), 0, marker["symmetry"]),
+        fd.DirichletBC(flow.Z.sub(0), 0, marker["wing_front"]),
+    ]
+    return flow.problem(flow.dissipation, bcs, 0.1, grad_div=0.5), flow
 
 
 @dataclass
@@ -102,8 +117,12 @@ class Setting:
 def options(setting: Setting, parser: ArgumentParser) -> None:
     parser.add_argument("--reynolds", type=common.positive, default=setting.reynolds, help=f"({setting.reynolds:g})")
     parser.add_argument("--mesh", type=Path, metavar="FILE", help="a Gmsh file with the same physical names")
-    parser.add_argument("--refinements", type=common.whole(0), metavar="N",
-                        help=f"of the mesh ({setting.refinements} for the one supplied, else 0)")
+    parser.add_argument(
+        "--refinements",
+        type=common.whole(0),
+        metavar="N",
+        help=f"of the mesh ({setting.refinements} for the one supplied, else 0)",
+    )
     parser.add_argument("--variant", choices=VARIANTS, help="of --method schur")
 
 
@@ -129,7 +148,7 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
         raise fc.ProblemError("This case needs a three-dimensional mesh.")
     problem, flow = setting.build(mesh, reynolds)
     first = min(options.reynolds, setting.first_reynolds)
-    steps = max(1, math.ceil(math.log2(options.reynolds / first)))
+    steps = max(1, math.ceil(math.log(options.reynolds / first, 2.3)))
     parameters = VARIANTS.get(options.variant, {})
 
     def approach(solver: fc.ControlSolver, target: float, steps: int) -> fc.Result:
@@ -157,9 +176,14 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
 
 
 SETTINGS = {
-    "poiseuille": ("match Poiseuille flow in a pipe, by the velocity on its wall", Setting(poiseuille, "pipe", 100, 100, 0)),
+    "poiseuille": (
+        "match Poiseuille flow in a pipe, by the velocity on its wall",
+        Setting(poiseuille, "pipe", 100, 100, 0),
+    ),
     "cylinder": ("least dissipation around a cylinder in a duct", Setting(cylinder, "cylinder", 30, 30, 1)),
     "wing": ("least dissipation around a swept wing", Setting(wing, "wing", 500, 20, 0)),
 }
-CASES = {name: common.Case(summary, None, partial(options, setting), partial(run, setting))
-         for name, (summary, setting) in SETTINGS.items()}
+CASES = {
+    name: common.Case(summary, None, partial(options, setting), partial(run, setting))
+    for name, (summary, setting) in SETTINGS.items()
+}

@@ -1,4 +1,5 @@
 """Two unsteady flows in the plane, controlled by a force (Yang and Cai, section 4.1)."""
+
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
@@ -21,8 +22,11 @@ def start(flow: Flow, velocity: Any) -> None:
     v.interpolate(velocity)
     if flow.vorticity_form:  # a projection, since the step's vorticity jumps
         gradient = grad(velocity)
-        second.project(gradient[1, 0] - gradient[0, 1], form_compiler_parameters={"quadrature_degree": 5},
-                       solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
+        second.project(
+            gradient[1, 0] - gradient[0, 1],
+            form_compiler_parameters={"quadrature_degree": 5},
+            solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12},
+        )
 
 
 def flow_matching(mesh: Any, reynolds: float, formulation: str, gamma: float = 0.1) -> Unsteady:
@@ -48,8 +52,12 @@ def unsteady_step(mesh: Any, reynolds: float, formulation: str, gamma: float = 0
     f, behind = fd.Function(flow.V, name="force"), flow.dx(BEHIND_STEP, metadata=flow.dx.metadata())
     enstrophy = flow.omega**2 * flow.dx
     J = 0.5 * enstrophy + fd.Constant(gamma) / 2 * inner(f, f) * behind
-    bcs = [flow.component(0, 0, (STEP, BOTTOM, TOP)), flow.component(0, inflow * cos(t), INLET),
-           flow.component(0, outflow * cos(t), RIGHT), flow.component(1, 0, "on_boundary")]
+    bcs = [
+        flow.component(0, 0, (STEP, BOTTOM, TOP)),
+        flow.component(0, inflow * cos(t), INLET),
+        flow.component(0, outflow * cos(t), RIGHT),
+        flow.component(1, 0, "on_boundary"),
+    ]
     equation = flow.equation(fd.Constant(reynolds), f, bcs, unsteady=True, force_dx=behind)
     return fc.ControlProblem(J, control=f, **equation), t, {"enstrophy": enstrophy}
 

@@ -1,4 +1,5 @@
 """The convection-diffusion equation."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -13,8 +14,15 @@ from fem_control.errors import ProblemError
 STABILISATIONS = ("lps", "supg", "none")
 
 
-def convection_diffusion(state: Function, wind: Any, diffusion: Any, source: Any = None, *, stabilisation: str = "lps",
-                         dx: ufl.Measure = ufl.dx) -> ufl.Form:
+def convection_diffusion(
+    state: Function,
+    wind: Any,
+    diffusion: Any,
+    source: Any = None,
+    *,
+    stabilisation: str = "lps",
+    dx: ufl.Measure = ufl.dx,
+) -> ufl.Form:
     """-div(ε ∇y) + w·∇y = f. Where y has no condition, its normal derivative is zero.
 
     :arg source: f, which may hold the control.

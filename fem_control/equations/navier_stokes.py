@@ -1,4 +1,5 @@
 """The incompressible Navier-Stokes equations."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -11,8 +12,15 @@ from fem_control.errors import ProblemError
 from fem_control.time_derivative import Dt
 
 
-def velocity_pressure(state: Function, reynolds: Any, force: Any = None, *, dx: ufl.Measure = ufl.dx,
-                      unsteady: bool = False, force_dx: ufl.Measure | None = None) -> ufl.Form:
+def velocity_pressure(
+    state: Function,
+    reynolds: Any,
+    force: Any = None,
+    *,
+    dx: ufl.Measure = ufl.dx,
+    unsteady: bool = False,
+    force_dx: ufl.Measure | None = None,
+) -> ufl.Form:
     """-Δv/Re + v·∇v + ∇p = f and div v = 0, for a state (v, p) in a stable pair of spaces such as Taylor-Hood.
 
     Where a component of v has no condition, ∂v/∂n / Re - p n is zero in that component: outflow, or a slip wall.
@@ -25,8 +33,15 @@ def velocity_pressure(state: Function, reynolds: Any, force: Any = None, *, dx: 
     return F if force is None else F - inner(force, w) * (force_dx or dx)
 
 
-def velocity_vorticity(state: Function, reynolds: Any, force: Any = None, *, dx: ufl.Measure | None = None,
-                       unsteady: bool = False, force_dx: ufl.Measure | None = None) -> ufl.Form:
+def velocity_vorticity(
+    state: Function,
+    reynolds: Any,
+    force: Any = None,
+    *,
+    dx: ufl.Measure | None = None,
+    unsteady: bool = False,
+    force_dx: ufl.Measure | None = None,
+) -> ufl.Form:
     """-Δv = curl ω and -Δω + Re div(ω v) = Re curl f, for a state (v, ω) in Q1. It needs ``wall_vorticity`` too.
 
     Only at the limit of fine meshes is div v zero, so check ‖div v‖. Where a component of v has no condition, its
@@ -65,5 +80,7 @@ def _check_cells(state: Function) -> None:
     mesh = spaces[0].mesh()
     elements = [(V.value_shape, V.ufl_element().degree()) for V in spaces]
     if mesh.ufl_cell() != ufl.quadrilateral or elements != [((2,), 1), ((), 1)]:
-        raise ProblemError("The velocity-vorticity form converges for a state (v, ω) in Q1 on quadrilaterals, and not "
-                           "on triangles. Use velocity_pressure with Taylor-Hood elements on other meshes.")
+        raise ProblemError(
+            "The velocity-vorticity form converges for a state (v, ω) in Q1 on quadrilaterals, and not "
+            "on triangles. Use velocity_pressure with Taylor-Hood elements on other meshes."
+        )

@@ -1,4 +1,5 @@
 """Stabilisations of convection. Each returns a term to add to a residual."""
+
 from __future__ import annotations
 
 from numbers import Real
@@ -96,8 +97,10 @@ def transported(state: Function, wind: Any, diffusion: Any, field: int | None) -
         raise ProblemError("The state must be a Function. For one field of a mixed state, give the state and field=.")
     Z = state.function_space()
     if field not in (range(len(Z)) if len(Z) > 1 else (None, 0)):
-        raise ProblemError(f"The state has {len(Z)} field(s), and field is {field}. Give local_projection or supg the "
-                           "number of the one that the wind carries.")
+        raise ProblemError(
+            f"The state has {len(Z)} field(s), and field is {field}. Give local_projection or supg the "
+            "number of the one that the wind carries."
+        )
     y, v = (ufl.split(state)[field], TestFunctions(Z)[field]) if len(Z) > 1 else (state, TestFunction(Z))
     V = Z[field or 0].collapse()
     if y.ufl_shape or V.mesh().extruded or V.ufl_element().sobolev_space not in (ufl.H1, ufl.H2):

@@ -1,4 +1,5 @@
 """Tangential control on curved walls."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -30,6 +31,8 @@ def tangential(control: Function, markers: Any = "on_boundary") -> Any:
     nodes = DirichletBC(V, 0, markers).nodes
     nodes = nodes[nodes < len(flux)]
     flux, mean = flux[nodes], mean[nodes]
-    direction = np.where(np.sum(flux * mean, axis=1, keepdims=True) > 0.3 * np.sum(mean**2, axis=1, keepdims=True), flux, mean)
+    direction = np.where(
+        np.sum(flux * mean, axis=1, keepdims=True) > 0.3 * np.sum(mean**2, axis=1, keepdims=True), flux, mean
+    )
     normal.dat.data[nodes] = direction / np.linalg.norm(direction, axis=1, keepdims=True)
     return control - ufl.dot(control, normal) * normal

@@ -1,4 +1,5 @@
 """The checkpoint file: a Firedrake ``CheckpointFile``, a record in JSON, and a seal. See docs/checkpoints.md."""
+
 from __future__ import annotations
 
 import hashlib
@@ -35,8 +36,9 @@ class Checkpoint:
     :arg data: what to keep, by name.
     """
 
-    def __init__(self, path: str | os.PathLike[str], mesh: Any, description: dict[str, Any],
-                 data: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], mesh: Any, description: dict[str, Any], data: Mapping[str, Any]
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ProblemError(f"checkpoint must be a file name, not a {type(path).__name__}.")
         self.name, self.path = os.fspath(path), Path(os.path.realpath(path))
@@ -48,16 +50,23 @@ class Checkpoint:
                 if isinstance(part, Constant) or is_real(part):
                     self._numbers[f"{name}_{i}"] = part
                 elif part.ufl_element().family().endswith(("Quadrature", "Trace")):
-                    raise ProblemError(f"A checkpoint cannot hold a function in a {part.ufl_element().family()} space. "
-                                       "Use another space, or no checkpoint.")
+                    raise ProblemError(
+                        f"A checkpoint cannot hold a function in a {part.ufl_element().family()} space. "
+                        "Use another space, or no checkpoint."
+                    )
                 else:
                     self._fields[f"{name}_{i}"] = part
 
     def write(self, progress: dict[str, Any]) -> None:
         """Replace the file, in one step, so that it is whole whenever the run is killed."""
         numbers = {name: datum.dat.data_ro.ravel().tolist() for name, datum in self._numbers.items()}
-        record = {"version": VERSION, "mesh": self.mesh.name, "problem": self.description, "numbers": numbers,
-                  "progress": progress}
+        record = {
+            "version": VERSION,
+            "mesh": self.mesh.name,
+            "problem": self.description,
+            "numbers": numbers,
+            "progress": progress,
+        }
         text = np.frombuffer(self.comm.bcast(json.dumps(record).encode()), dtype=np.uint8)
         partial = self.path.with_name(self.path.name + ".partial")
         try:
@@ -74,8 +83,10 @@ class Checkpoint:
             on_root(self.comm, lambda: _commit(partial, self.path))
         except (OSError, PETSc.Error) as error:
             cause = getattr(error, "strerror", None) or "HDF5 failed"
-            raise ProblemError(f"Cannot write the checkpoint '{self.name}': {cause}. "
-                               "An older one is as it was. Make room, or choose another file.") from error
+            raise ProblemError(
+                f"Cannot write the checkpoint '{self.name}': {cause}. "
+                "An older one is as it was. Make room, or choose another file."
+            ) from error
 
     def read(self) -> dict[str, Any] | None:
         """Load the data and return the progress. If there is no file yet, see that there can be, and return None."""
@@ -110,8 +121,10 @@ class Checkpoint:
         return True
 
     def _refusal(self, why: str) -> ProblemError:
-        return ProblemError(f"The checkpoint '{self.name}' {why}. It is left untouched. "
-                            "To start afresh, remove it or name another file.")
+        return ProblemError(
+            f"The checkpoint '{self.name}' {why}. It is left untouched. "
+            "To start afresh, remove it or name another file."
+        )
 
 
 def _digest(file: BinaryIO, size: int) -> str:

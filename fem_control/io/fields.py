@@ -30,8 +30,10 @@ def named_fields(result: Result) -> dict[str, dict[str, Function]]:
     """The fields of the state, the control and, if there is one, the adjoint, each by its name."""
     fields = {"state": _named("state", [result.state]), "control": _named("control", result.controls)}
     if result.adjoint is not None:
-        names = ["adjoint" + name[5:] if re.fullmatch(r"state(_\d+)?", name) else f"adjoint_{name}"
-                 for name in fields["state"]]
+        names = [
+            "adjoint" + name[5:] if re.fullmatch(r"state(_\d+)?", name) else f"adjoint_{name}"
+            for name in fields["state"]
+        ]
         fields["adjoint"] = dict(zip(names, result.adjoint.subfunctions, strict=True))
     return fields
 

@@ -19,8 +19,10 @@ def generate(source: Path, target: Path, size: float | None = None) -> None:
     try:
         import gmsh
     except (ImportError, OSError) as error:
-        raise ProblemError(f"A mesh of another size needs Gmsh, which cannot be loaded ({error}). Install it with "
-                           "`python3 -m pip install gmsh`, or refine the shipped mesh instead.") from None
+        raise ProblemError(
+            f"A mesh of another size needs Gmsh, which cannot be loaded ({error}). Install it with "
+            "`python3 -m pip install gmsh`, or refine the shipped mesh instead."
+        ) from None
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -35,7 +37,7 @@ def generate(source: Path, target: Path, size: float | None = None) -> None:
         for _ in range(ATTEMPTS):
             inner_nodes, _, _ = mesh.getNodes(dimension, domain)
             _, (tags,), (nodes,) = mesh.getElements(dimension, domain)
-            cells = nodes.reshape(len(tags), -1)[:, :dimension + 1]
+            cells = nodes.reshape(len(tags), -1)[:, : dimension + 1]
             added = [tag for _, tag in mesh.getEmbedded(dimension, domain)]
             inner_nodes = np.concatenate([inner_nodes, *(mesh.getNodes(0, tag)[0] for tag in added)])
             faces = _inner_faces(cells, np.flatnonzero(~np.isin(cells, inner_nodes).any(axis=1)))

@@ -3,6 +3,7 @@
 They are the integrals of the problem's terms, one by one, with fixed smooth functions in place of the unknowns.
 A checkpoint holds them, so a change to any of them is a new version of its format.
 """
+
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
@@ -34,19 +35,30 @@ def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
     with stop_annotating():
         probe = _Probe(problem.mesh)
         conditions = [bc.f for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
-        terms = {"the objective": [problem.J], "the equation": [problem.F], "the boundary conditions": conditions,
-                 "the constraints": list(problem.constraints)}
+        terms = {
+            "the objective": [problem.J],
+            "the equation": [problem.F],
+            "the boundary conditions": conditions,
+            "the constraints": list(problem.constraints),
+        }
         values: dict[str, list[float]] = {name: [] for name in terms}
         for size in (1.0, LARGE):
             with probe.in_place_of([problem.state], 1.0), probe.in_place_of(controls, size):
                 for name, group in terms.items():
                     values[name] += [value for form in group for value in probe.integrals(form)]
                 if size == 1:
-                    values["the boundary conditions"] += [probe.change(bc, problem.subject(bc))
-                                                          for bc in problem.conditions() if isinstance(bc, DirichletBC)]
-        return {"whether it is a simulation": not optimising, "the mesh": probe.cells(),
-                "the spaces": [f"{V.ufl_element().family()} {V.value_shape} {V.dim()}" for V in spaces], **values,
-                "the bounds": [probe.bound(bound) for pair in problem.bounds for bound in pair]}
+                    values["the boundary conditions"] += [
+                        probe.change(bc, problem.subject(bc))
+                        for bc in problem.conditions()
+                        if isinstance(bc, DirichletBC)
+                    ]
+        return {
+            "whether it is a simulation": not optimising,
+            "the mesh": probe.cells(),
+            "the spaces": [f"{V.ufl_element().family()} {V.value_shape} {V.dim()}" for V in spaces],
+            **values,
+            "the bounds": [probe.bound(bound) for pair in problem.bounds for bound in pair],
+        }
 
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
@@ -96,8 +108,14 @@ class _Probe:
                 field.dat.data.flat[:] = size * (0.5 + 0.1 * np.sin(shifts))
                 continue
             x = self._position(self.mesh)
-            assign(field, [Constant(size) * (0.5 + 0.1 * sum(ufl.sin(2 * pi * c + (i + 1) * Constant(shift))
-                                                             for i, c in enumerate(x))) for shift in shifts])
+            assign(
+                field,
+                [
+                    Constant(size)
+                    * (0.5 + 0.1 * sum(ufl.sin(2 * pi * c + (i + 1) * Constant(shift)) for i, c in enumerate(x)))
+                    for shift in shifts
+                ],
+            )
         return function
 
     @contextmanager
@@ -120,8 +138,11 @@ class _Probe:
             images[operator] = image.interpolate(ufl.replace(operator.ufl_operands[0], tests))
         integrals = ufl.replace(form, tests | images).integrals()
         # The rules of degree 2 are symmetric, so the numbering of a cell's vertices does not matter.
-        rule = None if any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()) else {
-            "quadrature_degree": 2}
+        rule = (
+            None
+            if any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients())
+            else {"quadrature_degree": 2}
+        )
         switches, weighted = [Constant(0.0) for _ in integrals], []
         for switch, integral in zip(switches, integrals, strict=True):  # one form for all, to compile it once
             g, x = integral.integrand(), self._position(integral.ufl_domain())

@@ -37,8 +37,10 @@ class Markers(dict[str, int]):
 
     def __missing__(self, name: str) -> NoReturn:
         if not self:
-            raise ProblemError(f"The mesh has no physical names, so none is {name!r}. Name the physical groups in "
-                               "Gmsh and read the file with read_mesh, or use the integer tags.")
+            raise ProblemError(
+                f"The mesh has no physical names, so none is {name!r}. Name the physical groups in "
+                "Gmsh and read the file with read_mesh, or use the integer tags."
+            )
         raise ProblemError(f"The mesh has no physical group {name!r}. Use one of: {', '.join(map(repr, self))}.")
 
 
@@ -100,16 +102,20 @@ def _grid(file: msh.MshFile) -> _Grid:
     blocks = [block for block in file.blocks if len(block.nodes)]
     dimension = max((block.type.dimension for block in blocks), default=0)
     if dimension < 2:
-        raise ProblemError("has no triangles, quadrilaterals or tetrahedra. Mesh it in two or three dimensions, and "
-                           "add a Physical Surface or Volume: once there is a physical group, Gmsh saves only those.")
+        raise ProblemError(
+            "has no triangles, quadrilaterals or tetrahedra. Mesh it in two or three dimensions, and "
+            "add a Physical Surface or Volume: once there is a physical group, Gmsh saves only those."
+        )
     kind, nodes, groups = _join([block for block in blocks if block.type.dimension == dimension])
     if dimension == 2 and abs(file.points[nodes, 2]).max() > 1e-10 * abs(file.points[nodes]).max():
-        raise ProblemError("has no tetrahedra, and does not lie in the plane z = 0. For a solid, mesh it in three "
-                           "dimensions and add a Physical Volume. For a flat mesh, move it into that plane.")
+        raise ProblemError(
+            "has no tetrahedra, and does not lie in the plane z = 0. For a solid, mesh it in three "
+            "dimensions and add a Physical Volume. For a flat mesh, move it into that plane."
+        )
     points = file.points[:, :dimension]
 
     # A cell of several groups is listed several times.
-    corners = np.sort(nodes[:, :kind.vertices])
+    corners = np.sort(nodes[:, : kind.vertices])
     if (np.diff(corners) == 0).any():
         raise ProblemError("has a cell with the same vertex twice. Mesh it again.")
     _, first, cell_of_row = np.unique(corners, axis=0, return_index=True, return_inverse=True)
@@ -122,7 +128,7 @@ def _grid(file: msh.MshFile) -> _Grid:
     facet_groups = {}
     if facet_blocks := [block for block in blocks if block.type.dimension == dimension - 1]:
         facet, facet_nodes, groups = _join(facet_blocks)
-        facets = vertex_of_node[facet_nodes[:, :facet.vertices]]
+        facets = vertex_of_node[facet_nodes[:, : facet.vertices]]
         facet_groups = {int(tag): facets[groups == tag] for tag in np.unique(groups) if tag}
 
     names: dict[str, int] = {}
@@ -130,7 +136,7 @@ def _grid(file: msh.MshFile) -> _Grid:
         if group_dimension >= dimension - 1 and names.setdefault(name, tag) != tag:
             raise ProblemError(f"gives the name {name!r} to two physical groups. Rename one of them.")
 
-    cells = vertex_of_node[nodes[:, :kind.vertices]]
+    cells = vertex_of_node[nodes[:, : kind.vertices]]
     return _Grid(points[used], cells, cell_groups, facet_groups, names, *_curvature(kind, points[nodes]))
 
 
@@ -147,7 +153,7 @@ def _curvature(kind: msh.ElementType, cells: np.ndarray) -> tuple[np.ndarray, np
     if not kind.midpoints:
         return np.empty(0), np.empty(0)
     straight = np.stack([cells[:, list(ends)].mean(axis=1) for ends in kind.midpoints], axis=1)
-    shifts = cells[:, kind.vertices:] - straight
+    shifts = cells[:, kind.vertices :] - straight
     if kind.midpoints == msh.QUADRILATERAL_EDGES:
         # An 8-node quadrilateral is the 9-node one with this centre.
         straight = np.hstack([straight, straight.mean(axis=1, keepdims=True)])
@@ -176,8 +182,10 @@ def _plex(grid: _Grid | None, comm: MPI.Comm) -> PETSc.DMPlex:
             found = [plex.getFullJoin(facet) for facet in (facets + first_vertex).tolist()] if facets.min() >= 0 else []
             points = np.concatenate([[], *found])
             if len(points) != len(facets) or points.min() < first_vertex:
-                raise ProblemError(f"has elements in physical group {tag} that are not facets of its cells. Put the "
-                                   "whole domain in a physical group, and embed any inner curve or surface in it.")
+                raise ProblemError(
+                    f"has elements in physical group {tag} that are not facets of its cells. Put the "
+                    "whole domain in a physical group, and embed any inner curve or surface in it."
+                )
             mark("Face Sets", tag, np.unique(points))
 
     on_root(comm, mark_groups)

@@ -66,8 +66,10 @@ def parse(content: bytes) -> MshFile:
             raise ProblemError("is partitioned. Save it in one piece: it is distributed as it is read.")
         for name in ("Nodes", "Elements"):
             if name not in sections:
-                raise ProblemError(f"has no ${name} section. It is truncated, or was saved before it was meshed: "
-                                   "mesh it in Gmsh and save it again.")
+                raise ProblemError(
+                    f"has no ${name} section. It is truncated, or was saved before it was meshed: "
+                    "mesh it in Gmsh and save it again."
+                )
         byte_order = None
         if int(binary):
             byte_order = ">" if b"\0\0\0\1" in sections["MeshFormat"] else "<"
@@ -93,8 +95,10 @@ def _sections(content: bytes) -> dict[str, bytes]:
     if not content.strip():
         raise ProblemError("is empty. Save the mesh again from Gmsh.")
     if not content.lstrip().startswith((b"$MeshFormat", b"$Comments")):
-        raise ProblemError("is not a Gmsh mesh: it does not begin with $MeshFormat. "
-                           "To mesh a geometry, run `gmsh -3 NAME.geo` and read the NAME.msh that it writes.")
+        raise ProblemError(
+            "is not a Gmsh mesh: it does not begin with $MeshFormat. "
+            "To mesh a geometry, run `gmsh -3 NAME.geo` and read the NAME.msh that it writes."
+        )
     sections = {}
     position = 0
     header = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r|\Z)")
@@ -103,7 +107,7 @@ def _sections(content: bytes) -> dict[str, bytes]:
         end = content.find(footer, found.end())
         if end < 0:
             raise ProblemError(f"is truncated: it ends inside its ${name} section. Copy or save it again.")
-        sections[name] = content[found.end():end]
+        sections[name] = content[found.end() : end]
         position = end + len(footer)
     return sections
 
@@ -124,8 +128,10 @@ def _positions(sorted_tags: np.ndarray, tags: np.ndarray) -> np.ndarray:
 
 def _element_type(code: int) -> ElementType:
     if code not in ELEMENT_TYPES:
-        raise ProblemError(f"has elements of Gmsh's type {code}. "
-                           "Mesh it with triangles, quadrilaterals or tetrahedra, of first or second order.")
+        raise ProblemError(
+            f"has elements of Gmsh's type {code}. "
+            "Mesh it with triangles, quadrilaterals or tetrahedra, of first or second order."
+        )
     return ELEMENT_TYPES[code]
 
 
@@ -142,7 +148,7 @@ class _Numbers:
         if not 0 <= int(count) * step <= available:
             raise ValueError("a section holds fewer numbers than it announces")
         if self.byte_order is None:
-            values = self.text[self.position:self.position + count]
+            values = self.text[self.position : self.position + count]
         else:
             values = np.frombuffer(self.section, self.byte_order + dtype, count, self.position)
         self.position += count * step
@@ -222,10 +228,10 @@ def _version_2_blocks(integers: np.ndarray, binary: bool) -> Iterator[Block]:
         width = 3 + count * (binary + labels + kind.nodes)
         if labels < 0 or not 3 < width <= len(integers):
             raise ValueError("an element is incomplete")
-        records = integers[:len(integers) // width * width].reshape(-1, width)
+        records = integers[: len(integers) // width * width].reshape(-1, width)
         alike = (records[:, layout] == records[0, layout]).all(axis=1)
         run = len(records) if alike.all() else int(alike.argmin())
         elements = records[:run, 3:].reshape(run * count, -1)
         groups = abs(elements[:, int(binary)]) if labels else np.zeros(len(elements), int)
-        yield Block(kind, elements[:, -kind.nodes:], groups)
-        integers = integers[run * width:]
+        yield Block(kind, elements[:, -kind.nodes :], groups)
+        integers = integers[run * width :]

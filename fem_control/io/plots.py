@@ -134,8 +134,9 @@ def _draw_field(axes: Axes, grid: Grid, values: np.ndarray) -> None:
     image = axes.imshow(shades, extent=(x[0], x[-1], y[0], y[-1]), origin="lower", interpolation="nearest", **style)
     if vector and (shades > 0).any():
         density = np.clip(1.3 * np.sqrt([grid.aspect, 1 / grid.aspect]), 0.6, 3)
-        axes.streamplot(x, y, values[..., 0], values[..., 1], density=tuple(density), color="white", linewidth=0.5,
-                        arrowsize=0.6)
+        axes.streamplot(
+            x, y, values[..., 0], values[..., 1], density=tuple(density), color="white", linewidth=0.5, arrowsize=0.6
+        )
         axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     _colour_bar(axes, image)
 

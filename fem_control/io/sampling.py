@@ -23,8 +23,11 @@ class Grid:
         high = np.array([largest(axis, comm, -np.inf) for axis in nodes.T])
         size = high - low
         self.aspect = size[0] / size[1] if len(size) > 1 else 1.0
-        counts = [LINE_POINTS] if len(size) == 1 else [
-            int(np.clip(np.sqrt(PIXELS * ratio), 30, 2000)) for ratio in (self.aspect, 1 / self.aspect)]
+        counts = (
+            [LINE_POINTS]
+            if len(size) == 1
+            else [int(np.clip(np.sqrt(PIXELS * ratio), 30, 2000)) for ratio in (self.aspect, 1 / self.aspect)]
+        )
         self.axes = [np.linspace(low[axis], high[axis], count) for axis, count in enumerate(counts)]
         self.z = None
         if len(size) == 3:
@@ -72,8 +75,9 @@ def boundary_trace(field: Function) -> Trace | None:
 
     # Thin out the zeros and the rest separately, so that a small controlled patch keeps its points.
     active = abs(dense.dat.data_ro[nodes]).reshape(len(nodes), dense.function_space().value_size).any(axis=1)
-    kept = np.concatenate([np.flatnonzero(part)[::1 + int(total(part, comm)) // BOUNDARY_POINTS]
-                           for part in (active, ~active)])
+    kept = np.concatenate(
+        [np.flatnonzero(part)[:: 1 + int(total(part, comm)) // BOUNDARY_POINTS] for part in (active, ~active)]
+    )
     positions = points.dat.data_ro.reshape(-1, mesh.geometric_dimension)[nodes]
     return Trace(*(np.concatenate(comm.allgather(array[kept])) for array in (positions, values)))
 

@@ -1,4 +1,5 @@
 """A time series for ParaView that carries on where a resumed run does."""
+
 from __future__ import annotations
 
 import os
@@ -30,6 +31,6 @@ def _trim(path: Path, time: float) -> bool:
     entries = [m for m in re.finditer(r'<DataSet timestep="([-+.e\d]+)" .*/>\n', text) if float(m[1]) <= time]
     if entries:
         partial = path.with_suffix(".partial")
-        partial.write_text(text[:entries[-1].end()] + "</Collection>\n</VTKFile>\n")
+        partial.write_text(text[: entries[-1].end()] + "</Collection>\n</VTKFile>\n")
         os.replace(partial, path)
     return bool(entries)

@@ -1,4 +1,5 @@
 """The same model on a coarser mesh: its forms are rebuilt there, and its data and conditions are injected."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -41,17 +42,32 @@ class CoarseModel(Model):
             coarse = self.of[field] = Field(self._space(field.space), field.role, field.state and self.of[field.state])
             coarse.fixed = self.transfer.inject_mask(field.space, field.fixed)
         self.fields = list(self.of.values())
-        self.links = [Link(self.of[link.state], link.state_component, self.of[link.control], link.control_component,
-                           self.transfer.inject_mask(FunctionSpace(finer.mesh, nodes.scalar_element(link.state.space)),
-                                                     link.nodes)) for link in finer.links]
-        self.nullspace = [{self.of[field]: self.transfer.inject(field.space, values) for field, values in vector.items()}
-                          for vector in finer.nullspace]
+        self.links = [
+            Link(
+                self.of[link.state],
+                link.state_component,
+                self.of[link.control],
+                link.control_component,
+                self.transfer.inject_mask(
+                    FunctionSpace(finer.mesh, nodes.scalar_element(link.state.space)), link.nodes
+                ),
+            )
+            for link in finer.links
+        ]
+        self.nullspace = [
+            {self.of[field]: self.transfer.inject(field.space, values) for field, values in vector.items()}
+            for vector in finer.nullspace
+        ]
 
         known = [f for f in finer.data if isinstance(f, Function) and f is not finer.mesh.coordinates]
         self._copies = {f: Function(self._space(f.function_space())) for f in known if self._is_on_finer(f)}
         mapping = {field.function: coarse.function for field, coarse in self.of.items()}
         mapping |= self._copies | {finer.mesh.coordinates: mesh.coordinates}
-        self._views = [pair for f, copy in self._copies.items() for pair in zip([f] * len(f.dat), parts(f), parts(copy), strict=True)]
+        self._views = [
+            pair
+            for f, copy in self._copies.items()
+            for pair in zip([f] * len(f.dat), parts(f), parts(copy), strict=True)
+        ]
         self.images = []
         for image in finer.images:
             W, source = image.function.function_space(), self.of[image.source]
@@ -72,8 +88,10 @@ class CoarseModel(Model):
 
     def _space(self, space: Any) -> Any:
         if space.ufl_element().family().endswith("Quadrature"):
-            raise ProblemError('Data in a quadrature space cannot move to a coarser mesh. Interpolate it to a "DG" '
-                               'space, or use method="direct".')
+            raise ProblemError(
+                'Data in a quadrature space cannot move to a coarser mesh. Interpolate it to a "DG" '
+                'space, or use method="direct".'
+            )
         return FunctionSpace(self.mesh, space.ufl_element())
 
     def inject(self) -> None:

@@ -3,6 +3,7 @@
 On one degree of freedom a fixed value wins over a control, a control over an expression of controls, and that over
 an ``EquationBC``. Between two of a kind the later wins, except that two controls become equal.
 """
+
 from __future__ import annotations
 
 from numbers import Real
@@ -13,7 +14,6 @@ import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
 from firedrake import Constant, DirichletBC, Function
-
 
 from fem_control import private
 from fem_control.errors import ProblemError
@@ -43,7 +43,7 @@ class Conditions:
 
         self._taken = {state: state.fixed.copy() for state in model.states}
         for link in self.links:
-            self._taken[link.state][link.state_component::link.state.width] |= link.nodes
+            self._taken[link.state][link.state_component :: link.state.width] |= link.nodes
         for bc, state, component, value in reversed(expressions):
             adjoint = self._adjoint(state, _dofs(bc, state, component))
             defect = forms.components(state.function)[component] - value
@@ -74,8 +74,10 @@ class Conditions:
         fixed, expressions = _dofs(bc, field, only), []
         if unknowns & forms.terminals(value):
             if field.role != Role.STATE:
-                raise ProblemError("A DirichletBC on a control has a value that depends on the unknowns. Give it a "
-                                   "known value, or build the condition on the state's own space object.")
+                raise ProblemError(
+                    "A DirichletBC on a control has a value that depends on the unknowns. Give it a "
+                    "known value, or build the condition on the state's own space object."
+                )
             if len(forms.components(value)) != field.width and only is None:  # a Piola-mapped element
                 pieces = [(0, value)]
             else:
@@ -84,7 +86,7 @@ class Conditions:
                 if unknowns & forms.terminals(piece):
                     here = _dofs(bc, field, component)
                     fixed &= ~here
-                    if link := self._as_link(field, component, piece, here[component::field.width]):
+                    if link := self._as_link(field, component, piece, here[component :: field.width]):
                         self.links.append(link)
                     else:
                         expressions.append((bc, field, component, piece))
@@ -139,8 +141,10 @@ def _nodal_measure(bc: DirichletBC, state: Field) -> ufl.Measure:
     mesh = state.space.mesh()
     points = nodes.reference_points(state.space)
     if points is None:
-        raise ProblemError("A Dirichlet value that is an expression of the control needs a Lagrange element. "
-                           "Make the value a control in the state's own space, or impose it weakly in F.")
+        raise ProblemError(
+            "A Dirichlet value that is an expression of the control needs a Lagrange element. "
+            "Make the value a control in the state's own space, or impose it weakly in F."
+        )
     markers = "everywhere" if "on_boundary" in bc.sub_domain else tuple(bc.sub_domain)
     dimension = mesh.topological_dimension
     if dimension == 1:
@@ -148,6 +152,7 @@ def _nodal_measure(bc: DirichletBC, state: Field) -> ufl.Measure:
     # The facet on which the first coordinate vanishes has the reference facet's own coordinates.
     points = points[np.abs(points[:, 0]) < 1e-12, 1:]
     facet = as_fiat_cell(mesh.ufl_cell()).construct_subelement(dimension - 1)
-    rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), np.full(len(points), 1 / len(points)),
-                                           ref_el=facet)
+    rule = finat.quadrature.QuadratureRule(
+        finat.point_set.PointSet(points), np.full(len(points), 1 / len(points)), ref_el=facet
+    )
     return ufl.ds(markers, domain=mesh, scheme=rule)

@@ -1,4 +1,5 @@
 """The unknown fields of the Lagrangian, and their values as arrays."""
+
 from __future__ import annotations
 
 import zlib
@@ -15,7 +16,7 @@ from fem_control.problem import is_real
 class Role(IntEnum):
     STATE = 0
     CONTROL = 1
-    ADJOINT = 2     # the multiplier of a state equation
+    ADJOINT = 2  # the multiplier of a state equation
     CONSTRAINT = 3  # the multiplier of an equation that the control must meet
 
 

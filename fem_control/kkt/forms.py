@@ -1,4 +1,5 @@
 """UFL algebra: quadrature degrees, derivatives, and moving a form to another mesh."""
+
 from __future__ import annotations
 
 from collections.abc import Iterable
@@ -16,8 +17,15 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_control.parallel import anywhere
 
 ESTIMATED = "estimated_degree"
-NOT_POLYNOMIAL = (classes.MathFunction, classes.BesselFunction, classes.Atan2, classes.Conditional, classes.Abs,
-                  classes.MinValue, classes.MaxValue)
+NOT_POLYNOMIAL = (
+    classes.MathFunction,
+    classes.BesselFunction,
+    classes.Atan2,
+    classes.Conditional,
+    classes.Abs,
+    classes.MinValue,
+    classes.MaxValue,
+)
 
 
 def add(forms: Iterable[ufl.Form]) -> ufl.Form:
@@ -31,7 +39,8 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
     """
     defaults = firedrake.parameters["form_compiler"]
     if defaults.get("quadrature_degree", "auto") != "auto" or any(
-            f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()):
+        f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()
+    ):
         return form
 
     def group(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -41,13 +50,20 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
     for integral in form.integrals():
         metadata = integral.metadata()
         if "quadrature_degree" not in metadata and isinstance(metadata.get("quadrature_rule", ""), str):
-            degree = np.add(estimate_total_polynomial_degree(expand_derivatives(integral.integrand())),
-                            compute_integrand_scaling_factor(integral)[1])
-            degree = np.minimum(degree, metadata.get("max_quadrature_degree",
-                                                     defaults.get("max_quadrature_degree", degree)))
+            degree = np.add(
+                estimate_total_polynomial_degree(expand_derivatives(integral.integrand())),
+                compute_integrand_scaling_factor(integral)[1],
+            )
+            degree = np.minimum(
+                degree, metadata.get("max_quadrature_degree", defaults.get("max_quadrature_degree", degree))
+            )
             degrees[group(integral)] = np.maximum(degree, degrees.get(group(integral), 0))
-    return ufl.Form([i.reconstruct(metadata={**i.metadata(), ESTIMATED: _plain(degrees[group(i)])})
-                     if group(i) in degrees else i for i in form.integrals()])
+    return ufl.Form(
+        [
+            i.reconstruct(metadata={**i.metadata(), ESTIMATED: _plain(degrees[group(i)])}) if group(i) in degrees else i
+            for i in form.integrals()
+        ]
+    )
 
 
 def _plain(degree: np.ndarray) -> Any:
@@ -124,12 +140,21 @@ def data_of(form: Any) -> set[Any]:
 
 def move(form: Any, mapping: dict[Any, Any], mesh: Any, target: Any) -> Any:
     """A form or an expression of ``mesh`` on the mesh ``target``, with its coefficients replaced."""
-    geometry = {g: type(g)(target) for g in extract_type(form, classes.GeometricQuantity)
-                if ufl.domain.extract_unique_domain(g) is mesh}
+    geometry = {
+        g: type(g)(target)
+        for g in extract_type(form, classes.GeometricQuantity)
+        if ufl.domain.extract_unique_domain(g) is mesh
+    }
     if not isinstance(form, ufl.Form):
         return ufl.replace(form, mapping | geometry)
-    return ufl.Form([i.reconstruct(ufl.replace(i.integrand(), mapping | geometry), domain=target)
-                     if i.ufl_domain() is mesh else i for i in form.integrals()])
+    return ufl.Form(
+        [
+            i.reconstruct(ufl.replace(i.integrand(), mapping | geometry), domain=target)
+            if i.ufl_domain() is mesh
+            else i
+            for i in form.integrals()
+        ]
+    )
 
 
 def components(expression: Any) -> list[Any]:

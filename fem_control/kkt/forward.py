@@ -1,4 +1,5 @@
 """Solves with the linearised state operator A, and with its transpose."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -15,9 +16,15 @@ KINDS = ("exact", "lagged", "approximate")
 KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-2, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 ILU = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu"}
 # For [[F, Bᵀ], [B, 0]], as in incompressible flow: SIMPLE, with B diag(F)⁻¹ Bᵀ for the Schur complement.
-SADDLE = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "full",
-          "pc_fieldsplit_schur_precondition": "selfp", **{f"fieldsplit_0_{key}": value for key, value in ILU.items()},
-          "fieldsplit_1_ksp_type": "preonly", "fieldsplit_1_pc_type": "gamg"}
+SADDLE = {
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "full",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    **{f"fieldsplit_0_{key}": value for key, value in ILU.items()},
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "gamg",
+}
 LAG = 0.05  # the relative error at which an old factorisation is replaced
 
 
@@ -69,8 +76,9 @@ class ForwardSolver:
         ksp.setFromOptions()
         if ksp.pc.getType() == "fieldsplit":
             start = matrix.getOwnershipRange()[0]
-            ksp.pc.setFieldSplitIS(*((str(i), index_set(start + np.flatnonzero(self.constraint_rows == i), self.comm))
-                                     for i in (0, 1)))
+            ksp.pc.setFieldSplitIS(
+                *((str(i), index_set(start + np.flatnonzero(self.constraint_rows == i), self.comm)) for i in (0, 1))
+            )
         return ksp
 
     def set_up(self, exact: bool) -> bool:

@@ -1,4 +1,5 @@
 """The control's own inner product: the Hessian of its regularisation, or L² where it has none."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -36,7 +37,9 @@ class InnerProduct:
         cholesky = factorisation.LU | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1} if chosen else {}
         with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
             self.ksp.setFromOptions()
-            definite = factorisation.set_up(self.ksp) and not (chosen and self.ksp.pc.getFactorMatrix().getMumpsInfog(12))
+            definite = factorisation.set_up(self.ksp) and not (
+                chosen and self.ksp.pc.getFactorMatrix().getMumpsInfog(12)
+            )
         self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
         self.x, self.b = matrix.createVecs()
 

@@ -8,6 +8,7 @@ A multiplier jumps where an ``EquationBC`` takes over from the interior equation
 
 The restriction is the transpose of the interpolation.
 """
+
 from __future__ import annotations
 
 from collections.abc import Iterator
@@ -30,11 +31,17 @@ def transfers(coarse: System, fine: System, transfer: Transfer, kind: str) -> tu
     """The interpolation of the unknowns, and that of the equations: the transpose of the restriction."""
     pairs = dict(zip(coarse.numbering.index, fine.numbering.index, strict=False))
     couplings: list[tuple[Component, Component, np.ndarray | None]] = [
-        ((field, k), (field, k), None) for field in pairs for k in range(field.width)]
+        ((field, k), (field, k), None) for field in pairs for k in range(field.width)
+    ]
     adjoints = coarse.model.having(Role.ADJOINT)
     if kind == "standard":
-        couplings += [((target, k), (source, k), None) for target in adjoints for source in adjoints
-                      if target is not source and target.state is source.state for k in range(source.width)]
+        couplings += [
+            ((target, k), (source, k), None)
+            for target in adjoints
+            for source in adjoints
+            if target is not source and target.state is source.state
+            for k in range(source.width)
+        ]
     elif kind == "extended":
         couplings += _wall_values(coarse)
 
@@ -43,10 +50,12 @@ def transfers(coarse: System, fine: System, transfer: Transfer, kind: str) -> tu
         for (target, k), (source, m), weights in couplings:
             if fine.optimising or tests == (target.role == Role.ADJOINT):
                 field = pairs[target]
-                rows = np.where(fine.numbering.leads.get(field, True), fine.numbering.index[field], -1)[k::field.width]
+                rows = np.where(fine.numbering.leads.get(field, True), fine.numbering.index[field], -1)[
+                    k :: field.width
+                ]
                 P = sp.csr_array(np.ones((len(rows), 1))) if field.real else transfer.interpolation(field.space).rows
                 i = np.repeat(rows, np.diff(P.indptr))
-                j = fetch(coarse.numbering.global_columns(source)[m::source.width], P.indices, fine.comm)
+                j = fetch(coarse.numbering.global_columns(source)[m :: source.width], P.indices, fine.comm)
                 values = P.data if weights is None else P.data * fetch(weights, P.indices, fine.comm)
                 kept = np.flatnonzero(((i | j) >= 0) & (values != 0))
                 found.append((values[kept], i[kept], j[kept]))
@@ -75,10 +84,14 @@ def _wall_values(system: System) -> Iterator[tuple[Component, Component, np.ndar
         if wall.real or not anywhere((~wall.fixed).any(), comm):
             continue
         system.matrix  # noqa: B018 - assembles the blocks
-        peers = [(field, k) for field in interior.values() for k in range(field.width)
-                 if not field.real and nodes.scalar_element(field.space) == nodes.scalar_element(wall.space)]
+        peers = [
+            (field, k)
+            for field in interior.values()
+            for k in range(field.width)
+            if not field.real and nodes.scalar_element(field.space) == nodes.scalar_element(wall.space)
+        ]
         at = np.flatnonzero(~wall.fixed.reshape(-1, wall.width).all(axis=1))
-        displaced = np.stack([field.fixed[k::field.width][at] for field, k in peers], axis=1)
+        displaced = np.stack([field.fixed[k :: field.width][at] for field, k in peers], axis=1)
         sums = {field: _row_sums(system, field, peers)[at] for field in dict.fromkeys([wall, *(f for f, _ in peers)])}
         a = np.stack([sums[field][:, k] for field, k in peers], axis=2) * displaced[:, None, :] * displaced[:, :, None]
         scale = np.abs(a).max(axis=1, keepdims=True, initial=1e-300)

@@ -1,4 +1,5 @@
 """The blocks of the Jacobian, merged into one AIJ matrix in the numbering of the unknowns."""
+
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
@@ -61,7 +62,9 @@ class MergedMatrix:
                     continue
                 pieces.append((block, pointers, indices, rows, columns, False))
                 if block.mirrored:
-                    pieces.append((block, pointers, indices, numbering.local_rows(column), numbering.global_columns(row), True))
+                    pieces.append(
+                        (block, pointers, indices, numbering.local_rows(column), numbering.global_columns(row), True)
+                    )
 
         counts = np.zeros(height + 1, dtype=Int)
         for _, pointers, *piece in pieces:
@@ -83,7 +86,7 @@ class MergedMatrix:
     def _create(self) -> PETSc.Mat:
         n, pointers = self.numbering.size, self.pointers
         end = pointers[n]
-        csr: Any = pointers[:n + 1], self.indices[:end], self.values[:end]
+        csr: Any = pointers[: n + 1], self.indices[:end], self.values[:end]
         if self._parallel:
             csr = csr, (pointers[n:] - end, self.indices[end:], self.values[end:])
         sizes = (n, self.numbering.global_size)

@@ -1,4 +1,5 @@
 """The Lagrangian on one mesh, written in fields of its own: L = J + Σ ⟨λ, C⟩."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -62,7 +63,7 @@ class Model:
 
     def walls(self) -> list[Field]:
         """The multipliers of the equations that take F's place on the boundary. F's own come last."""
-        return self.having(Role.ADJOINT)[:-len(self.having(Role.STATE))]
+        return self.having(Role.ADJOINT)[: -len(self.having(Role.STATE))]
 
     @cached_property
     def data(self) -> list[Any]:
@@ -110,8 +111,12 @@ class UserModel(Model):
         self.links = self.conditions.links
         self.multipliers = [Field(FunctionSpace(self.mesh, "R", 0), Role.CONSTRAINT) for _ in problem.constraints]
         self.fields += self.multipliers
-        self.equations = forms.add([*self.conditions.equations, *(
-            mu.function * self.translate(c) for mu, c in zip(self.multipliers, problem.constraints, strict=True))])
+        self.equations = forms.add(
+            [
+                *self.conditions.equations,
+                *(mu.function * self.translate(c) for mu, c in zip(self.multipliers, problem.constraints, strict=True)),
+            ]
+        )
         self.nullspace = self._null_vectors()
 
     def own(self, expression: Any) -> Any:
@@ -123,14 +128,18 @@ class UserModel(Model):
         mapping = dict(self._own)
         for test in form.arguments():
             assert adjoints is not None
-            pieces = [adjoints[i].function if i in adjoints else ufl.zero(*state.function.ufl_shape)
-                      for i, state in enumerate(self.states)]
+            pieces = [
+                adjoints[i].function if i in adjoints else ufl.zero(*state.function.ufl_shape)
+                for i, state in enumerate(self.states)
+            ]
             V = test.function_space()
             if V == self.problem.state.function_space():
                 mapping[test] = _join(self.problem.state, pieces)
             else:  # an EquationBC that is tested in one field, or in one component of it
                 (adjoint,) = adjoints.values()
-                mapping[test] = adjoint.function if V.component is None else forms.components(adjoint.function)[V.component]
+                mapping[test] = (
+                    adjoint.function if V.component is None else forms.components(adjoint.function)[V.component]
+                )
         if ufl.algorithms.analysis.has_exact_type(form, ufl.classes.CoefficientDerivative):
             form = expand_derivatives(form)
         for operator in extract_base_form_operators(form):
@@ -139,8 +148,10 @@ class UserModel(Model):
 
     def _image(self, operator: Any, mapping: dict[Any, Any]) -> Any:
         if not isinstance(operator, ufl.Interpolate):
-            raise ProblemError(f"A form holds a {type(operator).__name__}, which cannot be differentiated twice. "
-                               "Write that term in plain UFL.")
+            raise ProblemError(
+                f"A form holds a {type(operator).__name__}, which cannot be differentiated twice. "
+                "Write that term in plain UFL."
+            )
         operand = expand_derivatives(ufl.replace(operator.ufl_operands[0], mapping))
         sources = [field for field in self.fields if field.function in forms.terminals(operand)]
         W = operator.target_space
@@ -148,8 +159,10 @@ class UserModel(Model):
             self.images.append(_Known(Function(W), self.states[0], operand))
             return self.images[-1].function
         if len(sources) > 1 or sources[0].real or not _is_linear(operand, sources[0]):
-            raise ProblemError("interpolate(...) inside a form must be linear in one field, as interpolate(y, P) is. "
-                               "Interpolate each field by itself, and combine the results in the form.")
+            raise ProblemError(
+                "interpolate(...) inside a form must be linear in one field, as interpolate(y, P) is. "
+                "Interpolate each field by itself, and combine the results in the form."
+            )
         self.images.append(Image(Function(W), sources[0], operand))
         return self.images[-1].function
 
@@ -157,8 +170,11 @@ class UserModel(Model):
         nullspace = self.problem.nullspace
         if nullspace is None:
             return []
-        bases = [([state], basis) for state, basis in zip(self.states, nullspace, strict=True)] if isinstance(
-            nullspace, MixedVectorSpaceBasis) else [(self.states, nullspace)]
+        bases = (
+            [([state], basis) for state, basis in zip(self.states, nullspace, strict=True)]
+            if isinstance(nullspace, MixedVectorSpaceBasis)
+            else [(self.states, nullspace)]
+        )
         vectors = []
         for states, basis in bases:
             if hasattr(basis, "orthonormalize"):  # else a field with no null space
@@ -171,8 +187,11 @@ class UserModel(Model):
         for field, view in self._views.items():
             field.set(read(view))
         self.conditions.apply()
-        suspects = [(f"The function {d.name()}" if isinstance(d, Function) else "A Constant", dat.data_ro)
-                    for d in self.data for dat in d.dat]
+        suspects = [
+            (f"The function {d.name()}" if isinstance(d, Function) else "A Constant", dat.data_ro)
+            for d in self.data
+            for dat in d.dat
+        ]
         suspects += [("The initial guess, or a boundary value,", field.values) for field in self._views]
         for name, values in suspects:
             if anywhere(not np.isfinite(values).all(), self.comm):
@@ -184,18 +203,23 @@ class UserModel(Model):
         for control, pair in zip(self.problem.controls, self.problem.bounds, strict=True):
             if all(bound is None for bound in pair):
                 continue
-            lowers, uppers = (evaluate(default if bound is None else bound, control)
-                              for bound, default in zip(pair, (-np.inf, np.inf), strict=True))
+            lowers, uppers = (
+                evaluate(default if bound is None else bound, control)
+                for bound, default in zip(pair, (-np.inf, np.inf), strict=True)
+            )
             for field, lower, upper in zip(self.groups[control], lowers, uppers, strict=True):
                 if anywhere(not (lower <= upper).all(), self.comm):
-                    raise ProblemError(f"The lower bound on {control.name()} is above the upper bound, or one of them "
-                                       "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper.")
+                    raise ProblemError(
+                        f"The lower bound on {control.name()} is above the upper bound, or one of them "
+                        "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper."
+                    )
                 field.bounds = lower, upper
 
     def holds(self, values: dict[Field, np.ndarray]) -> bool:
         """Whether the user's functions still hold these values."""
-        return not anywhere(any(not np.array_equal(read(self._views[field]), values[field]) for field in values),
-                            self.comm)
+        return not anywhere(
+            any(not np.array_equal(read(self._views[field]), values[field]) for field in values), self.comm
+        )
 
     def export(self, function: Function, target: Function) -> Function:
         """Write the fields that stand for the user's ``function`` into ``target``."""
@@ -238,5 +262,10 @@ def _pick(function: Function, fields: list[Field], path: tuple[int, ...]) -> Any
 def _is_linear(operand: Any, field: Field) -> bool:
     slope = expand_derivatives(ufl.derivative(operand, field.function, TrialFunction(field.space)))
     at_zero = expand_derivatives(ufl.replace(operand, {field.function: ufl.zero(*field.function.ufl_shape)}))
-    return field.function not in forms.terminals(slope) and not forms.data_of(at_zero) and not any(
-        isinstance(t, ufl.classes.ScalarValue | ufl.classes.GeometricQuantity) for t in forms.terminals(at_zero))
+    return (
+        field.function not in forms.terminals(slope)
+        and not forms.data_of(at_zero)
+        and not any(
+            isinstance(t, ufl.classes.ScalarValue | ufl.classes.GeometricQuantity) for t in forms.terminals(at_zero)
+        )
+    )

@@ -1,4 +1,5 @@
 """The nodes of Lagrange-like spaces: where they are, and which spaces share them."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -20,7 +21,11 @@ def _fiat(space: Any) -> Any:
 
     def factors(element: Any) -> list[Any]:  # FInAT converts products of two factors only
         element = getattr(element, "product", element)
-        return [f for part in element.factors for f in factors(part)] if hasattr(element, "factors") else [element.fiat_equivalent]
+        return (
+            [f for part in element.factors for f in factors(part)]
+            if hasattr(element, "factors")
+            else [element.fiat_equivalent]
+        )
 
     a, b, c = factors(element)
     return FlattenedDimensions(TensorProductElement(FlattenedDimensions(TensorProductElement(a, b)), c))
@@ -29,7 +34,13 @@ def _fiat(space: Any) -> Any:
 def reference_points(space: Any) -> np.ndarray | None:
     """The nodes on the reference cell, or ``None`` if the degrees of freedom are not values at points."""
     if space.mesh().extruded or scalar_element(space).family() not in (
-            "Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Gauss-Lobatto-Legendre", "Gauss-Legendre"):
+        "Lagrange",
+        "Q",
+        "Discontinuous Lagrange",
+        "DQ",
+        "Gauss-Lobatto-Legendre",
+        "Gauss-Legendre",
+    ):
         return None
     duals = _fiat(space).dual_basis()
     if any(len(dual.pt_dict) != 1 for dual in duals):
@@ -45,7 +56,7 @@ def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
 
 def cell_nodes(space: Any) -> np.ndarray:
     """The nodes of each owned cell, in this rank's numbering: the owned nodes, then the halo."""
-    return np.asarray(space.cell_node_list[:space.mesh().cell_set.size])
+    return np.asarray(space.cell_node_list[: space.mesh().cell_set.size])
 
 
 def global_nodes(space: Any) -> np.ndarray:
@@ -58,7 +69,7 @@ def home_cells(space: Any) -> tuple[np.ndarray, np.ndarray]:
     nodes = cell_nodes(space)
     home = np.zeros(space.node_set.total_size, dtype=np.int64)
     home[nodes.ravel()[::-1]] = np.arange(nodes.size - 1, -1, -1)
-    return np.divmod(home[:space.node_set.size], nodes.shape[1])
+    return np.divmod(home[: space.node_set.size], nodes.shape[1])
 
 
 def cell_points(mesh: Any, points: np.ndarray, cells: Any) -> np.ndarray:
@@ -78,4 +89,4 @@ def coordinates(space: Any) -> np.ndarray | None:
         return np.asarray(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
     x = np.zeros((space.node_set.total_size, mesh.geometric_dimension))
     x[cell_nodes(space)] = cell_points(mesh, points, slice(None))
-    return x[:space.node_set.size]
+    return x[: space.node_set.size]

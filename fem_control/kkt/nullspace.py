@@ -9,6 +9,7 @@ As in Firedrake, the state is the solution with Nᵀy = 0. Each null vector sing
 
 Either way, the operator of the remaining state equations is square and regular.
 """
+
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
@@ -59,8 +60,11 @@ class Gauge:
             multiplier = Field(FunctionSpace(self.model.mesh, "R", 0), Role.CONSTRAINT)
             fixed[multiplier] = multiplier.fixed
             scale = 1 / self.dot(vector, vector)
-            self.borders += [NullVector(state, multiplier, scale * values) for state, values in vector.items()
-                             if largest(np.abs(values), self.comm)]
+            self.borders += [
+                NullVector(state, multiplier, scale * values)
+                for state, values in vector.items()
+                if largest(np.abs(values), self.comm)
+            ]
         return system.number(fixed, roles, paired)
 
     def _pins(self) -> list[tuple[Vector, Field, np.ndarray]]:
@@ -72,8 +76,11 @@ class Gauge:
             state = max(sizes, key=lambda field: sizes[field])
             # A choice by position is the same on every level and on any number of ranks.
             x = nodes.coordinates(state.space)
-            key = (first_index(state.size, self.comm) + np.arange(state.size) if x is None else
-                   np.repeat(x @ np.pi**-np.arange(x.shape[1]), state.width)).astype(float)
+            key = (
+                first_index(state.size, self.comm) + np.arange(state.size)
+                if x is None
+                else np.repeat(x @ np.pi ** -np.arange(x.shape[1]), state.width)
+            ).astype(float)
             key[np.abs(vector[state]) < 0.7 * sizes[state]] = np.inf
             best, owner = min(self.comm.allgather((key.min(initial=np.inf), self.comm.rank)))
             dof = np.flatnonzero((key == best) & (self.comm.rank == owner))[:1]
@@ -116,8 +123,9 @@ class Gauge:
         return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
 
     def _constrains_control(self, vector: Vector) -> bool:
-        adjoint: dict[Field, Any] = {f: vector[f.state] for f in self.model.having(Role.ADJOINT)
-                                     if f.state and f not in self.model.walls()}
+        adjoint: dict[Field, Any] = {
+            f: vector[f.state] for f in self.model.having(Role.ADJOINT) if f.state and f not in self.model.walls()
+        }
         random = np.random.default_rng(self.comm.rank)
         slope = self._slope_in_controls(adjoint)
         usual = self._slope({field: values * random.uniform(-1, 1, field.size) for field, values in adjoint.items()})

@@ -4,6 +4,7 @@ A fixed degree of freedom has no entry. A Dirichlet control shares its entries w
 eliminates the condition. The equations come in the same order, or *paired*: each state equation faces its state
 unknown and each adjoint equation its multiplier, so that the diagonal holds the state operator and not zeros.
 """
+
 from __future__ import annotations
 
 from collections.abc import Mapping
@@ -29,8 +30,14 @@ class Numbering:
     each entry's role, node, and place in its node.
     """
 
-    def __init__(self, model: Model, fields: list[Field], fixed: Mapping[Field, np.ndarray],
-                 roles: list[tuple[Field, np.ndarray, Role]], paired: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        fields: list[Field],
+        fixed: Mapping[Field, np.ndarray],
+        roles: list[tuple[Field, np.ndarray, Role]],
+        paired: bool,
+    ) -> None:
         self.comm, self.fields = model.comm, fields
         self._ties = _ties(model, fixed)
         self.leads = {field: ~fixed[field] for field in fields}
@@ -50,8 +57,10 @@ class Numbering:
         self.start, self.global_size = first_index(self.size, self.comm), self.comm.allreduce(self.size)
         self.node = np.repeat(np.arange(self.node_count, dtype=PETSc.IntType), counts)
         self.slot = np.arange(self.size, dtype=PETSc.IntType) - starts[self.node]
-        self.index = {field: np.where(self.leads[field], (starts[self.node_of[field], None] + slots[field]).ravel(), -1)
-                      for field in fields}
+        self.index = {
+            field: np.where(self.leads[field], (starts[self.node_of[field], None] + slots[field]).ravel(), -1)
+            for field in fields
+        }
         self.role = np.zeros(self.size, dtype=np.int8)
         for field in fields:
             self.role[self.index[field][self.leads[field]]] = field.role
@@ -127,10 +136,19 @@ def _ties(model: Model, fixed: Mapping[Field, np.ndarray]) -> list[tuple[Field, 
         return []
     offsets = dict(zip(linked, np.cumsum([0] + [field.size for field in linked]), strict=False))
     size = sum(field.size for field in linked)
-    left, right = (np.concatenate(side) for side in zip(*(
-        (offsets[link.state] + np.flatnonzero(link.nodes) * link.state.width + link.state_component,
-         offsets[link.control] + np.flatnonzero(link.nodes) * link.control.width + link.control_component)
-        for link in model.links), strict=True))
+    left, right = (
+        np.concatenate(side)
+        for side in zip(
+            *(
+                (
+                    offsets[link.state] + np.flatnonzero(link.nodes) * link.state.width + link.state_component,
+                    offsets[link.control] + np.flatnonzero(link.nodes) * link.control.width + link.control_component,
+                )
+                for link in model.links
+            ),
+            strict=True,
+        )
+    )
     # The least label leads: a fixed state, then a fixed control, a free control, a free state.
     rank = np.concatenate([np.where(fixed[f], *((0, 3) if f.role == Role.STATE else (1, 2))) for f in linked])
     label = rank * size + np.arange(size)
@@ -153,6 +171,7 @@ def _ties(model: Model, fixed: Mapping[Field, np.ndarray]) -> list[tuple[Field, 
 
 def _order_nodes(fields: list[Field]) -> dict[Field, np.ndarray]:
     """Number the nodes of all fields together, cell by cell. Fields of one scalar element share their nodes."""
+
     def kind(field: Field) -> Any:
         return field if field.real else nodes.scalar_element(field.space)
 
@@ -160,7 +179,9 @@ def _order_nodes(fields: list[Field]) -> dict[Field, np.ndarray]:
     counts = [field.size // field.width for field in samples]
     order = np.arange(sum(counts), dtype=PETSc.IntType)
     if sum(not field.real for field in samples) > 1 and not samples[0].space.mesh().extruded:
-        cells = [np.full(n, np.inf) if f.real else nodes.home_cells(f.space)[0] for f, n in zip(samples, counts, strict=True)]
+        cells = [
+            np.full(n, np.inf) if f.real else nodes.home_cells(f.space)[0] for f, n in zip(samples, counts, strict=True)
+        ]
         order[np.argsort(np.concatenate(cells), kind="stable")] = order.copy()
     pieces = dict(zip(map(kind, samples), np.split(order, np.cumsum(counts)[:-1]), strict=True))
     return {field: pieces[kind(field)] for field in fields}

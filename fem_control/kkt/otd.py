@@ -3,6 +3,7 @@
 A stabilisation term marks its parameter δ, its wind, and its strong residual if it has one. The adjoint equation gets
 the same term with the same δ, the multiplier for the state, the wind reversed, and its own strong residual.
 """
+
 from __future__ import annotations
 
 from typing import Any
@@ -48,15 +49,20 @@ def mark_residual(residual: Any) -> Any:
 
 
 def _marks(expression: Any, kind: type) -> set[Any]:
-    return {node for node in unique_pre_traversal(expression)
-            if isinstance(node, classes.Variable) and isinstance(node.ufl_operands[1], kind)}
+    return {
+        node
+        for node in unique_pre_traversal(expression)
+        if isinstance(node, classes.Variable) and isinstance(node.ufl_operands[1], kind)
+    }
 
 
 def separate(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
     """The Galerkin terms of a form, and its stabilisation."""
     marked = [bool(_marks(i.integrand(), _Parameter)) for i in form.integrals()]
-    return (ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if not mark]),
-            ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if mark]))
+    return (
+        ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if not mark]),
+        ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if mark]),
+    )
 
 
 def strong_form(form: ufl.Form, test: Any) -> Any:
@@ -70,8 +76,10 @@ def strong_form(form: ufl.Form, test: Any) -> Any:
     for integral in form.integrals_by_type("cell"):
         integrand = expand_derivatives(integral.integrand())
         if ufl.grad(ufl.grad(test)) in set(unique_pre_traversal(integrand)):
-            raise ProblemError("A strong residual cannot be derived from a form with second derivatives of the test "
-                               "function. Stabilise it by local projection.")
+            raise ProblemError(
+                "A strong residual cannot be derived from a form with second derivatives of the test "
+                "function. Stabilise it by local projection."
+            )
         fluxes = [at(integrand, 0.0, unit) for unit in units]
         divergence = sum(flux.dx(i) for i, flux in enumerate(fluxes) if forms.is_field(flux))
         residual += forms.indicator(integral) * (at(integrand, 1.0, 0 * units[0]) - divergence)
@@ -95,16 +103,23 @@ def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> li
 
 def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[terms.Variable]) -> terms.Variable:
     """The state of a multiplier; or, for the projection of a multiplier, that of its state in the same term."""
-    states = [v for v in variables if v.field is adjoint.field.state and (
-        v.image is None if adjoint.image is None else v.image is not None and v.function in present)]
+    states = [
+        v
+        for v in variables
+        if v.field is adjoint.field.state
+        and (v.image is None if adjoint.image is None else v.image is not None and v.function in present)
+    ]
     if len(states) != 1:
-        raise ProblemError('With approach="otd", a stabilisation term that projects the test function must hold one '
-                           'projection of the state. Split the term, or use approach="dto".')
+        raise ProblemError(
+            'With approach="otd", a stabilisation term that projects the test function must hold one '
+            'projection of the state. Split the term, or use approach="dto".'
+        )
     return states[0]
 
 
-def _mirror(integral: ufl.Integral, galerkin: ufl.Form, states: dict[terms.Variable, terms.Variable],
-            row: terms.Variable) -> ufl.Integral:
+def _mirror(
+    integral: ufl.Integral, galerkin: ufl.Form, states: dict[terms.Variable, terms.Variable], row: terms.Variable
+) -> ufl.Integral:
     """The adjoint equation's counterpart of a stabilisation term: the part whose test function replaces ``row``."""
     test, integrand, mapping = states[row].direction(0), integral.integrand(), {}
     for adjoint, state in states.items():
@@ -114,8 +129,10 @@ def _mirror(integral: ufl.Integral, galerkin: ufl.Form, states: dict[terms.Varia
     # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.
     mapping |= {delta: delta.ufl_operands[0] for delta in _marks(integrand, _Parameter)}
     mapping |= {wind: -wind.ufl_operands[0] for wind in _marks(integrand, _Wind)}
-    mapping |= {residual: strong_form(forms.derivative(galerkin, states[row].function, test), test)
-                for residual in _marks(integrand, _Residual)}
+    mapping |= {
+        residual: strong_form(forms.derivative(galerkin, states[row].function, test), test)
+        for residual in _marks(integrand, _Residual)
+    }
     return integral.reconstruct(expand_derivatives(ufl.replace(integrand, mapping)))
 
 

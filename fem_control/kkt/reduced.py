@@ -3,6 +3,7 @@
 With Z = (-A⁻¹B, I) and W the Hessian of the Lagrangian, the reduced Hessian is ZᵀWZ. Constraints E x = 0 on top of the
 state equation stay, as the few vectors ZᵀEᵀ.
 """
+
 from __future__ import annotations
 
 from collections import deque
@@ -50,7 +51,7 @@ class ReducedSpace:
         self.regular = True
 
     def update(self, exact: bool = True) -> None:
-        """Take A and B from the system's last Jacobian. Unless ``exact``, the forward solver may be as cheap as it likes."""
+        """Take A and B from the system's last Jacobian. Unless ``exact``, the forward solves may be rough."""
         if self._state == (self.matrix.stateGet(), exact):
             return
         system = self.system
@@ -74,7 +75,7 @@ class ReducedSpace:
 
     def _local(self, values: np.ndarray) -> np.ndarray:
         start = first_index(len(self.c), self.comm)
-        return values[start:start + len(self.c)]
+        return values[start : start + len(self.c)]
 
     def _global(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.comm.allgather(values))
@@ -118,8 +119,9 @@ class ReducedSpace:
         if curvature > 0:
             self.bfgs.scale = self.dot(direction, gradient) / curvature
 
-    def constrained(self, inverse: Operator, g: np.ndarray,
-                    residual: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def constrained(
+        self, inverse: Operator, g: np.ndarray, residual: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The minimiser of g·u + ½ u·Hu that meets the linearised constraints, and their multipliers.
 
         ``inverse`` applies H⁻¹. ``residual`` holds the residuals of all the equations, if they are not zero.

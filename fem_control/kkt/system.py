@@ -1,4 +1,5 @@
 """The optimality system ∇L = 0, or the state equation alone, as vectors and matrices."""
+
 from __future__ import annotations
 
 import weakref
@@ -59,8 +60,9 @@ class System:
         elif self.approach == "otd":
             self.gradients = otd.gradients(model, variables, self.affine)
         else:
-            self.gradients = terms.gradients(expand_derivatives(forms.add([model.objective, model.equations])), variables,
-                                             self.affine)
+            self.gradients = terms.gradients(
+                expand_derivatives(forms.add([model.objective, model.equations])), variables, self.affine
+            )
         self.blocks = terms.blocks(self.gradients, variables, self.affine)
         unknown = {variable.function for variable in variables}
         self.varying = [block for block in self.blocks if block.data & unknown]
@@ -86,11 +88,17 @@ class System:
             self._derive()
         if self.model.mesh.coordinates in changed:
             self.__dict__.pop("weights", None)
-        self._stale |= {block for block in self.blocks if self.model.mesh.coordinates in changed
-                        or changed & (block.data | {block.row.function, block.column.function})}
+        self._stale |= {
+            block
+            for block in self.blocks
+            if self.model.mesh.coordinates in changed
+            or changed & (block.data | {block.row.function, block.column.function})
+        }
         if changed or not self._untouched:
             untouched = self._find_untouched()
-            if self._untouched and anywhere(any((untouched[f] != self._untouched[f]).any() for f in untouched), self.comm):
+            if self._untouched and anywhere(
+                any((untouched[f] != self._untouched[f]).any() for f in untouched), self.comm
+            ):
                 self.numbering = None  # type: ignore[assignment]
             self._untouched = untouched
 
@@ -100,12 +108,16 @@ class System:
             self.merged = None
             self.__dict__.pop("weights", None)
             fixed = {field: field.fixed | self._untouched.get(field, False) for field in self.model.fields}
-            self.numbering = self.gauge.number(fixed, paired) if self.model.nullspace else self.number(fixed, [], paired)
+            self.numbering = (
+                self.gauge.number(fixed, paired) if self.model.nullspace else self.number(fixed, [], paired)
+            )
         self.numbering.tie()
         self.load(self.numbering.gather())
 
     def number(self, fixed: dict[Field, np.ndarray], roles: list[Any], paired: bool) -> Numbering:
-        return Numbering(self.model, [field for field in fixed if self.optimising or field.primal], fixed, roles, paired)
+        return Numbering(
+            self.model, [field for field in fixed if self.optimising or field.primal], fixed, roles, paired
+        )
 
     @contextmanager
     def probing(self) -> Iterator[np.random.Generator]:
@@ -127,7 +139,7 @@ class System:
         if not self.optimising:
             return untouched
         for link in self.model.links:
-            untouched[link.control][link.control_component::link.control.width] &= ~link.nodes
+            untouched[link.control][link.control_component :: link.control.width] &= ~link.nodes
         with self.probing() as random:
             for _ in ("the objective", "the equations"):
                 for term in self.gradients:
@@ -213,9 +225,14 @@ class System:
                 V = type(field.space).make_function_space(self.model.mesh, element)
                 mass = forms.pin_quadrature(ufl.inner(TrialFunction(V), TestFunction(V)) * ufl.dx)
                 masses[element] = assemble(forms.finalise(mass, self.affine), diagonal=True).dat.data_ro.copy()
-        return self.numbering.gather({field: np.ones(field.size) if field.real else
-                                      np.repeat(masses[nodes.scalar_element(field.space)], field.width)
-                                      for field in self.numbering.fields})
+        return self.numbering.gather(
+            {
+                field: np.ones(field.size)
+                if field.real
+                else np.repeat(masses[nodes.scalar_element(field.space)], field.width)
+                for field in self.numbering.fields
+            }
+        )
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound of each unknown."""
@@ -226,7 +243,9 @@ class System:
                 np.maximum.at(lower, index[index >= 0], field.bounds[0][index >= 0])
                 np.minimum.at(upper, index[index >= 0], field.bounds[1][index >= 0])
         if anywhere((lower > upper).any(), self.comm):
-            raise ProblemError("Two controls meet on the boundary, where their bounds leave no value. Widen the bounds.")
+            raise ProblemError(
+                "Two controls meet on the boundary, where their bounds leave no value. Widen the bounds."
+            )
         return lower, upper
 
 
@@ -234,6 +253,8 @@ def system_of(pc: PETSc.PC) -> System:
     """The system whose Jacobian a preconditioner is given."""
     system = pc.getOperators()[1].getAttr("system")
     if system is None:
-        raise ProblemError(f"The preconditioner with prefix '{pc.getOptionsPrefix() or ''}' needs the whole matrix of "
-                           "a fem_control solver, or of one of its levels. Use one of PETSc's own on other matrices.")
+        raise ProblemError(
+            f"The preconditioner with prefix '{pc.getOptionsPrefix() or ''}' needs the whole matrix of "
+            "a fem_control solver, or of one of its levels. Use one of PETSc's own on other matrices."
+        )
     return system

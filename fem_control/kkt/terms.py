@@ -3,6 +3,7 @@
 Each block is a form of its own, so that one that cannot change is assembled once, one that is another's transpose
 is not assembled at all, and one that vanishes takes no room.
 """
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -40,9 +41,14 @@ class Variable:
 
 
 def variables(model: Model) -> list[Variable]:
-    found = [Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)]
-    return found + [Variable(i.source, i.function, image=i) for i in model.images
-                    if i.source.function in forms.terminals(i.operand) or i.matrix is not None]
+    found = [
+        Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)
+    ]
+    return found + [
+        Variable(i.source, i.function, image=i)
+        for i in model.images
+        if i.source.function in forms.terminals(i.operand) or i.matrix is not None
+    ]
 
 
 class Assembly:
@@ -87,8 +93,9 @@ def _on_field(tensor: Any, variable: Variable) -> np.ndarray:
 class Block:
     """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too."""
 
-    def __init__(self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool,
-                 storage: dict[Any, Any]) -> None:
+    def __init__(
+        self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool, storage: dict[Any, Any]
+    ) -> None:
         self.row, self.column, self.form, self.mirrored = row, column, form, mirrored
         self.data = forms.data_of(form)
         self._assembly, self._storage = Assembly(form, affine), storage

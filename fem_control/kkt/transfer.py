@@ -1,4 +1,5 @@
 """Assembled transfers of functions between two meshes of a hierarchy."""
+
 from __future__ import annotations
 
 import itertools
@@ -49,15 +50,19 @@ class Transfer:
 
     def _meshes(self) -> list[Any]:
         hierarchy, top = get_level(self.fine)
-        return [self.coarse, *hierarchy[int(get_level(self.coarse)[1]) + 1:int(top)], self.fine]
+        return [self.coarse, *hierarchy[int(get_level(self.coarse)[1]) + 1 : int(top)], self.fine]
 
     def interpolation(self, space: Any) -> Interpolation:
         element = nodes.scalar_element(space)
         if element not in self._interpolations:
             if nodes.reference_points(space) is None:
-                raise ProblemError(f"The levels of a hierarchy need Lagrange elements on meshes that are not extruded, "
-                                   f'not {element}. Use method="direct".')
-            steps = [_interpolation(*pair) for pair in itertools.pairwise(FunctionSpace(m, element) for m in self._meshes())]
+                raise ProblemError(
+                    f"The levels of a hierarchy need Lagrange elements on meshes that are not extruded, "
+                    f'not {element}. Use method="direct".'
+                )
+            steps = [
+                _interpolation(*pair) for pair in itertools.pairwise(FunctionSpace(m, element) for m in self._meshes())
+            ]
             if len(steps) > 1:
                 rows = to_rows(reduce(lambda inner, outer: outer.matMult(inner), (step.matrix for step in steps)))
                 rows.data[np.abs(rows.data) < 1e-12] = 0
@@ -71,7 +76,9 @@ class Transfer:
         if space.ufl_element().family() == "Real":
             return values
         matrix = self.interpolation(space).matrix
-        return np.stack([product(matrix, column, transpose) for column in values.reshape(-1, space.block_size).T], axis=1).ravel()
+        return np.stack(
+            [product(matrix, column, transpose) for column in values.reshape(-1, space.block_size).T], axis=1
+        ).ravel()
 
     def restrict(self, space: Any, values: np.ndarray) -> np.ndarray:
         """The transpose of ``prolong``."""
@@ -131,8 +138,10 @@ def _interpolation(coarse: Any, fine: Any) -> Interpolation:
             offset = near - vertices[:, k, None]
             code = code * len(lattice) + np.einsum("ijk,ijk->ij", offset, offset).argmin(axis=1)
         kinds = np.unique(code)
-        at = sum(w * lattice[digit] for w, digit in zip(weights[used], np.unravel_index(kinds, (len(lattice),) * len(used)),
-                                                        strict=True))
+        at = sum(
+            w * lattice[digit]
+            for w, digit in zip(weights[used], np.unravel_index(kinds, (len(lattice),) * len(used)), strict=True)
+        )
         values = nodes.tabulate(coarse, np.asarray(at))[np.searchsorted(kinds, code)]
         i, j = np.nonzero(values)
         pieces.append((values[i, j], chosen[i], coarse_nodes[parents[chosen[i]], j]))

@@ -1,4 +1,5 @@
 """Two loops in C, for which the profile shows that PETSc has nothing as fast. PyOP2 compiles and caches them."""
+
 from __future__ import annotations
 
 import ctypes
@@ -31,5 +32,11 @@ class Library:
         assert all(a.flags.c_contiguous and a.dtype in (Int, float) for a in arguments if isinstance(a, np.ndarray))
         call = getattr(self._library, function)
         call.restype = ctypes.c_int64
-        return int(call(*(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a or 0)
-                          for a in arguments)))
+        return int(
+            call(
+                *(
+                    ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a or 0)
+                    for a in arguments
+                )
+            )
+        )

@@ -1,4 +1,5 @@
 """What the preconditioners share."""
+
 from __future__ import annotations
 
 from firedrake.petsc import PETSc

@@ -1,4 +1,5 @@
 """The block-diagonal preconditioner of Pearson and Wathen."""
+
 from __future__ import annotations
 
 import numpy as np

@@ -1,4 +1,5 @@
 """The block-triangular preconditioner of Pearson and Wathen."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -28,8 +29,10 @@ class BlockTriangular(BlockDiagonal):
         self.C, limit = self.system.submatrix(self.dual, self.primal), 1 - self.mass.error
         self.gamma = self.options.getReal("mass_gamma", 0.95 * limit)
         if not 0 < self.gamma < limit:
-            raise ProblemError(f"The option mass_gamma is {self.gamma:g}. The inner product is positive for one "
-                               f"between 0 and {limit:.6g}. Lower it, or raise mass_ksp_max_it.")
+            raise ProblemError(
+                f"The option mass_gamma is {self.gamma:g}. The inner product is positive for one "
+                f"between 0 and {limit:.6g}. Lower it, or raise mass_ksp_max_it."
+            )
 
     def multipliers(self, r: np.ndarray) -> np.ndarray:
         self.z.scale(1 / self.gamma)

@@ -1,4 +1,5 @@
 """Chebyshev semi-iteration for mass matrices."""
+
 from __future__ import annotations
 
 import math
@@ -62,8 +63,16 @@ class Chebyshev:
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(A)
-        with defaults(prefix, {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": f"{low},{high}",
-                               "pc_type": "jacobi", "ksp_max_it": self.steps, "ksp_norm_type": "none"}):
+        with defaults(
+            prefix,
+            {
+                "ksp_type": "chebyshev",
+                "ksp_chebyshev_eigenvalues": f"{low},{high}",
+                "pc_type": "jacobi",
+                "ksp_max_it": self.steps,
+                "ksp_norm_type": "none",
+            },
+        ):
             self.ksp.setFromOptions()
         self.ksp.setUp()
 

@@ -1,4 +1,5 @@
 """The matching approximation of the Schur complement (Pearson and Wathen, theorem 4.1)."""
+
 from __future__ import annotations
 
 import math
@@ -45,8 +46,10 @@ class Matching:
         self.x, self.y = self.L.createVecs()
         given = options.getString("pc_type", "")
         if given == "mg" and system.coarser is None:
-            raise ProblemError(f"{prefix}pc_type mg needs a mesh from a MeshHierarchy, and the option "
-                               "multilevel_operators. Use gamg on other meshes.")
+            raise ProblemError(
+                f"{prefix}pc_type mg needs a mesh from a MeshHierarchy, and the option "
+                "multilevel_operators. Use gamg on other meshes."
+            )
         norm, rate = self._create(given or ("gamg" if system.coarser is None else "mg"))
         if not given and not rate < SLOWEST[system.model.mesh.topological_dimension]:
             self.ksp.destroy()
@@ -145,8 +148,11 @@ def factor(system: System) -> PETSc.Mat:
 def collocated_controls(system: System) -> np.ndarray | None:
     """The entries of the control at the state's nodes, if the two have one space and the control has them all."""
     (state,), controls = system.model.having(Role.STATE), system.model.having(Role.CONTROL)
-    if len(controls) > 1 or controls[0].width > 1 or (
-            nodes.scalar_element(controls[0].space) != nodes.scalar_element(state.space)):
+    if (
+        len(controls) > 1
+        or controls[0].width > 1
+        or (nodes.scalar_element(controls[0].space) != nodes.scalar_element(state.space))
+    ):
         return None
     entries = system.numbering.index[controls[0]][_state_dofs(system)]
     return None if anywhere((entries < 0).any(), system.comm) else entries

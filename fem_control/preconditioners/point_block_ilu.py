@@ -1,4 +1,5 @@
 """Incomplete factorisation by nodes."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -54,8 +55,20 @@ class Factors:
         room, size = 2 * len(matrix.indices) // width + n, -1
         while size < 0:
             columns, room = np.empty(room, dtype=Int), 2 * room
-            size = self.library("pattern", n, self.members, self.place, matrix.pointers, matrix.indices, fill, len(columns),
-                                self.starts, self.diagonal, columns, np.empty_like(columns))
+            size = self.library(
+                "pattern",
+                n,
+                self.members,
+                self.place,
+                matrix.pointers,
+                matrix.indices,
+                fill,
+                len(columns),
+                self.starts,
+                self.diagonal,
+                columns,
+                np.empty_like(columns),
+            )
         self.structure = self.starts, self.diagonal, columns[:size].copy(), np.empty((size, width, width))
         self.work = np.empty((n, width))
         self.state, self.failed = None, False
@@ -65,8 +78,16 @@ class Factors:
         assert matrix is not None
         if self.state != matrix.mat.stateGet():
             self.state = matrix.mat.stateGet()
-            singular = self.library("factor", self.n, self.members, self.place, matrix.pointers, matrix.indices,
-                                    matrix.values, *self.structure)
+            singular = self.library(
+                "factor",
+                self.n,
+                self.members,
+                self.place,
+                matrix.pointers,
+                matrix.indices,
+                matrix.values,
+                *self.structure,
+            )
             self.failed = anywhere(singular, system.comm)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:

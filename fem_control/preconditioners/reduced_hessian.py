@@ -1,4 +1,5 @@
 """An approximate inverse of the reduced Hessian H."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -42,8 +43,8 @@ class ReducedHessian:
 
         D⁻¹ + P (H_c⁻¹ - (PᵀDP)⁻¹) Pᵀ.
 
-    D is the control's block of the KKT matrix, which is what H does to rough controls. H_c is the reduced Hessian on the
-    coarsest mesh of a hierarchy, if there is one. BFGS learns from the Krylov vectors of the Newton steps before.
+    D is the control's block of the KKT matrix, which is what H does to rough controls. H_c is the reduced Hessian on
+    the coarsest mesh of a hierarchy, if there is one. BFGS learns from the Krylov vectors of earlier Newton steps.
 
     ``-schur_stationary_its <n>``: the stationary steps, each but the first a product with H (1).
     ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix (LU).
@@ -112,7 +113,11 @@ class ReducedHessian:
             basis[-1] = basis[-1] / size
             images.append(self._precondition(space.hessian(basis[-1])))
             basis.append(images[-1] - space.comm.allreduce(np.array(basis) @ images[-1]) @ basis)
-        ritz = np.abs(np.linalg.eigvals(space.comm.allreduce(np.array(basis[:-1]) @ np.array(images).T))) if images else [1]
+        ritz = (
+            np.abs(np.linalg.eigvals(space.comm.allreduce(np.array(basis[:-1]) @ np.array(images).T)))
+            if images
+            else [1]
+        )
         return float(min(ritz)), 1.1 * float(max(ritz))
 
     def _stationary(self, g: np.ndarray) -> np.ndarray:
@@ -122,14 +127,17 @@ class ReducedHessian:
         omega = 2 / (1 + np.sqrt(1 - ((high - low) / (high + low)) ** 2))
         previous, u = 0 * g, gamma * self._precondition(g)
         for _ in range(self.steps - 1):
-            previous, u = u, u + omega * gamma * self._precondition(g - self.space.hessian(u)) + (omega - 1) * (u - previous)
+            previous, u = (
+                u,
+                u + omega * gamma * self._precondition(g - self.space.hessian(u)) + (omega - 1) * (u - previous),
+            )
         return u
 
     def __call__(self, g: np.ndarray) -> np.ndarray:
         return self.space.bfgs(g, self._stationary)
 
     def observe(self, u: np.ndarray, image: np.ndarray) -> None:
-        """Note that H u = image, for the next linear solve. The pairs are made conjugate, so that each keeps its effect."""
+        """Note that H u = image, for the next linear solve. Conjugate pairs do not undo each other."""
         dot, size = self.space.dot, self.space.dot(u, image)
         if len(self.seen) < (self.space.bfgs.pairs.maxlen or 0):
             for s, y in self.seen:
@@ -144,5 +152,7 @@ class ReducedHessian:
         self.seen = []
 
     def describe(self) -> str:
-        return (f"BFGS with {len(self.space.bfgs.pairs)} pairs, {self.steps} stationary steps, "
-                f"{'with' if self.two_level else 'no'} coarse reduced Hessian")
+        return (
+            f"BFGS with {len(self.space.bfgs.pairs)} pairs, {self.steps} stationary steps, "
+            f"{'with' if self.two_level else 'no'} coarse reduced Hessian"
+        )

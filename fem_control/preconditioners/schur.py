@@ -1,4 +1,5 @@
 """The block factorisation of the KKT matrix through the reduced Hessian (Biros and Ghattas, part I)."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -25,6 +26,7 @@ class Schur(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
         self.space = ReducedSpace.of(self.system, self.prefix)
         self.four = choice(self.options, "schur_solves", ("2", "4"), "4") == "4"
+        self.negligible = 0.0
         self.hessian = ReducedHessian(self.space, self.prefix)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -35,6 +37,8 @@ class Schur(Preconditioner):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.space.update(exact=False)
         self.hessian.learn()
+        # A flexible method will bear a slightly inexact answer, and sees to what it leaves.
+        self.negligible = 1e-6 if ksp.getType() == "fgmres" else 0.0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         space, system = self.space, self.system
@@ -46,7 +50,9 @@ class Schur(Preconditioner):
         if not system.optimising:
             y.array[:] = space.state_solve(r)
             return
-        in_control_rows = total(r[s]**2, system.comm) + total(r[a]**2, system.comm) <= 1e-14 * total(r**2, system.comm)
+        in_control_rows = total(r[s] ** 2, system.comm) + total(r[a] ** 2, system.comm) <= self.negligible * total(
+            r**2, system.comm
+        )
         if in_control_rows:
             r[s] = r[a] = 0
         elif self.four:

@@ -1,4 +1,5 @@
 """Fully coupled overlapping Schwarz (Prudencio, Byrd and Cai, section 3.2)."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -56,11 +57,14 @@ class Schwarz(Preconditioner):
         # PETSc restricts rank by rank, so the restricted forms, which go subdomain by subdomain, are applied here.
         self.owned = np.concatenate(owned)
         self.stacked = PETSc.Vec().createSeq(len(self.owned))
-        self.scatter = PETSc.Scatter().create(pc.getOperators()[1].createVecRight(), index_set(np.concatenate(sets)),
-                                              self.stacked, None)
+        self.scatter = PETSc.Scatter().create(
+            pc.getOperators()[1].createVecRight(), index_set(np.concatenate(sets)), self.stacked, None
+        )
         ends = np.cumsum([len(unknowns) for unknowns in sets])
-        self.work: list[Any] = [(slice(end - len(unknowns), end), *solver.getOperators()[0].createVecs())
-                     for unknowns, end, solver in zip(sets, ends, self.solvers, strict=True)]
+        self.work: list[Any] = [
+            (slice(end - len(unknowns), end), *solver.getOperators()[0].createVecs())
+            for unknowns, end, solver in zip(sets, ends, self.solvers, strict=True)
+        ]
 
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()

@@ -3,6 +3,7 @@
 The cells are cut into boxes of equal count, by their centres. Each overlap layer adds the cells that share a vertex.
 Sets are rows of distributed sparse matrices, so that they may reach as far into other ranks as they need.
 """
+
 from __future__ import annotations
 
 from typing import Any
@@ -26,8 +27,10 @@ def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarra
         raise ProblemError('Schwarz subdomains are not available on extruded meshes. Use "pc_type": "asm".')
     cells = comm.allreduce(mesh.cell_set.size)
     if count > cells:
-        raise ProblemError(f"There are more subdomains ({count}) than cells ({cells}). "
-                           "Ask for fewer subdomains, or use a finer mesh or a finer coarse mesh.")
+        raise ProblemError(
+            f"There are more subdomains ({count}) than cells ({cells}). "
+            "Ask for fewer subdomains, or use a finer mesh or a finer coarse mesh."
+        )
     linear = FunctionSpace(mesh, "CG", 1)
     corners = nodes.reference_points(linear)
     assert corners is not None
@@ -35,7 +38,9 @@ def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarra
 
     mine = count // comm.size + (comm.rank < count % comm.size)
     members = _incidence(part[:, None], count, mine, comm)
-    vertices = _incidence(nodes.global_nodes(linear)[nodes.cell_nodes(linear)], linear.dim(), linear.node_set.size, comm)
+    vertices = _incidence(
+        nodes.global_nodes(linear)[nodes.cell_nodes(linear)], linear.dim(), linear.node_set.size, comm
+    )
     unknowns = _cell_unknowns(system)
     first = to_rows(transposed(unknowns).matMult(members))
     first.sort_indices()
@@ -47,7 +52,7 @@ def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarra
         sets.scale(0.0)  # only the pattern counts, and the values would overflow
     rows = to_rows(sets.matMult(unknowns))
     owners = fetch(owner, rows.indices, comm)
-    spans = [slice(*rows.indptr[k:k + 2]) for k in range(mine)]
+    spans = [slice(*rows.indptr[k : k + 2]) for k in range(mine)]
     start = first_index(mine, comm)
     return [rows.indices[span] for span in spans], [owners[span] == start + k for k, span in enumerate(spans)]
 
@@ -55,7 +60,9 @@ def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarra
 def _incidence(columns: np.ndarray, width: int, local_width: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix with ones in row i at the ``columns[i]`` that are not negative."""
     i, k = np.nonzero(columns >= 0)
-    return from_rows(sp.csr_array((np.ones(len(i)), (i, columns[i, k])), shape=(len(columns), width)), local_width, comm)
+    return from_rows(
+        sp.csr_array((np.ones(len(i)), (i, columns[i, k])), shape=(len(columns), width)), local_width, comm
+    )
 
 
 def _cell_unknowns(system: System) -> PETSc.Mat:
@@ -67,13 +74,13 @@ def _cell_unknowns(system: System) -> PETSc.Mat:
         else:
             cell_nodes = nodes.global_nodes(field.space)[nodes.cell_nodes(field.space)]
         for k in range(field.width):
-            found = fetch(numbering.global_columns(field)[k::field.width], cell_nodes.ravel(), comm)
+            found = fetch(numbering.global_columns(field)[k :: field.width], cell_nodes.ravel(), comm)
             columns.append(found.reshape(cell_nodes.shape))
     return _incidence(np.hstack(columns), numbering.global_size, numbering.size, comm)
 
 
 def partition(x: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
-    """Cut distributed points into ``count`` boxes: slabs along the longest axis, each of them along the next, and on."""
+    """Cut distributed points into ``count`` boxes: slabs along the longest axis, each cut along the next, and so on."""
     dimension = x.shape[1]
     low = _reduce(x.min(axis=0, initial=np.inf), MPI.MIN, comm)
     extent = _reduce(x.max(axis=0, initial=-np.inf), MPI.MAX, comm) - low
@@ -93,7 +100,11 @@ def partition(x: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
 
 def _slabs(share: int, extent: np.ndarray) -> int:
     """The number of slabs along the first axis that makes the boxes most nearly cubes."""
-    return min(share, max(1, round(extent[0] * (share / extent.prod()) ** (1 / len(extent))))) if len(extent) > 1 else share
+    return (
+        min(share, max(1, round(extent[0] * (share / extent.prod()) ** (1 / len(extent)))))
+        if len(extent) > 1
+        else share
+    )
 
 
 def _split(share: int, slabs: int) -> np.ndarray:

@@ -4,6 +4,7 @@ This is semismooth Newton on the linearised system. Its iterates meet the bounds
 descends for the same merit functions as a step without bounds. With little regularisation the active sets wander
 unless they start close to the right one; an interior-point method then brings them there.
 """
+
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
@@ -42,8 +43,9 @@ def bounded_step(metric: Metric, point: Point, solve: Solve, tolerance: float) -
             (p, at_low, at_high), changes = next(guesses), []
 
 
-def _interior_point(metric: Metric, point: Point, solve: Solve,
-                    p: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _interior_point(
+    metric: Metric, point: Point, solve: Solve, p: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Follow the central path, slack × multiplier = μ × weight, and yield ever better steps with their active sets."""
     assert metric.limits is not None
     system, comm = metric.system, metric.comm

@@ -1,4 +1,5 @@
 """Bramble-Pasciak conjugate gradients, as a PETSc KSP."""
+
 from __future__ import annotations
 
 import math

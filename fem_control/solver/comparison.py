@@ -1,4 +1,5 @@
 """Discretise-then-optimise against optimise-then-discretise."""
+
 from __future__ import annotations
 
 import math
@@ -39,24 +40,48 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, for JSON."""
-        return finite(self._differences()) | {"symmetric": self.symmetric, "dto": self.dto.to_dict(),
-                                              "otd": self.otd.to_dict()}
+        return finite(self._differences()) | {
+            "symmetric": self.symmetric,
+            "dto": self.dto.to_dict(),
+            "otd": self.otd.to_dict(),
+        }
 
     def __str__(self) -> str:
-        lines = [f"{name.upper()}: objective {result.objective:.10g}, {'' if self.symmetric[name] else 'not '}symmetric"
-                 for name, result in (("dto", self.dto), ("otd", self.otd))]
-        return "\n".join([*lines, "Relative differences",
-                          *(f"  {name:<10} {value:.2e}" for name, value in self._differences().items())])
+        lines = [
+            f"{name.upper()}: objective {result.objective:.10g}, {'' if self.symmetric[name] else 'not '}symmetric"
+            for name, result in (("dto", self.dto), ("otd", self.otd))
+        ]
+        return "\n".join(
+            [
+                *lines,
+                "Relative differences",
+                *(f"  {name:<10} {value:.2e}" for name, value in self._differences().items()),
+            ]
+        )
 
     __repr__ = __str__
 
 
-def compare_approaches(problem: ControlProblem, method: str = "auto", *,
-                       solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
-                       verbose: bool = False) -> Comparison:
+def compare_approaches(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    verbose: bool = False,
+) -> Comparison:
     """Solve with ``approach="dto"`` and ``"otd"`` from the same guess, which the problem's functions keep."""
-    solvers = {approach: ControlSolver(problem, method, approach=approach, solver_parameters=solver_parameters,
-                                       options_prefix=options_prefix, verbose=verbose) for approach in ("dto", "otd")}
+    solvers = {
+        approach: ControlSolver(
+            problem,
+            method,
+            approach=approach,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+            verbose=verbose,
+        )
+        for approach in ("dto", "otd")
+    }
     guess = [(part, read(part).copy()) for f in (problem.state, *problem.controls) for part in parts(f)]
     results, symmetric = {}, {}
     with stop_annotating():
@@ -69,9 +94,15 @@ def compare_approaches(problem: ControlProblem, method: str = "auto", *,
                 for part, values in guess:
                     write(part, values)
         a, b = results["dto"], results["otd"]
-        return Comparison(a, b, _distance([a.state], [b.state]), _distance(a.controls, b.controls),
-                          _distance([a.adjoint], [b.adjoint]),
-                          abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1), symmetric)
+        return Comparison(
+            a,
+            b,
+            _distance([a.state], [b.state]),
+            _distance(a.controls, b.controls),
+            _distance([a.adjoint], [b.adjoint]),
+            abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1),
+            symmetric,
+        )
 
 
 def _distance(first: Sequence[Function], second: Sequence[Function]) -> float:

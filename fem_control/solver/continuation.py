@@ -1,4 +1,5 @@
 """Continuation in a parameter (Biros and Ghattas, section 5)."""
+
 from __future__ import annotations
 
 import math
@@ -11,8 +12,15 @@ from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver
 
 
-def continuation(solver: ControlSolver, parameter: Constant, target: float, *, steps: int = 1, geometric: bool = False,
-                 halvings: int = 6) -> Result:
+def continuation(
+    solver: ControlSolver,
+    parameter: Constant,
+    target: float,
+    *,
+    steps: int = 1,
+    geometric: bool = False,
+    halvings: int = 6,
+) -> Result:
     """Solve at the parameter's present value, and then at values that lead to ``target``, each from the last solution.
 
     The way is cut into ``steps`` equal steps, or equal factors if ``geometric``. A step that fails is halved, up to
@@ -24,12 +32,16 @@ def continuation(solver: ControlSolver, parameter: Constant, target: float, *, s
     """
     if not isinstance(solver, ControlSolver):
         raise ProblemError("continuation needs a ControlSolver as its first argument.")
-    if not (isinstance(parameter, Constant) or isinstance(parameter, Function) and is_real(parameter)) or parameter.ufl_shape:
+    if (
+        not (isinstance(parameter, Constant) or isinstance(parameter, Function) and is_real(parameter))
+        or parameter.ufl_shape
+    ):
         raise ProblemError("The parameter of a continuation must be a scalar Constant that appears in the problem.")
     start = float(parameter)
     if steps < 1 or not math.isfinite(target) or (geometric and not start * target > 0):
-        raise ProblemError("A continuation needs steps >= 1 and a finite target; a geometric one, a start and a target "
-                           "of one sign.")
+        raise ProblemError(
+            "A continuation needs steps >= 1 and a finite target; a geometric one, a start and a target of one sign."
+        )
 
     def value(t: float) -> float:
         return target if t == 1 else start * (target / start) ** t if geometric else start + t * (target - start)
@@ -52,7 +64,10 @@ def continuation(solver: ControlSolver, parameter: Constant, target: float, *, s
             parameter.assign(value(reached))
             length = (t - reached) / 2
             if length < 0.5**halvings / steps:
-                raise ConvergenceError(f"The continuation cannot pass {value(reached):g}; the solutions may turn back "
-                                       f"there. At {value(t):g}: {error}", error.result) from error
+                raise ConvergenceError(
+                    f"The continuation cannot pass {value(reached):g}; the solutions may turn back "
+                    f"there. At {value(t):g}: {error}",
+                    error.result,
+                ) from error
     result.history = history
     return result

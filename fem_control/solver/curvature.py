@@ -1,4 +1,5 @@
 """Second-order sufficiency: the lowest eigenvalue of the reduced Hessian, by Lanczos."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass, field
@@ -12,8 +13,8 @@ from fem_control.kkt.reduced import ReducedSpace
 class Curvature:
     """The extreme Ritz values of the reduced Hessian, in the inner product of the control's regularisation.
 
-    ``lowest`` is an upper bound of the lowest eigenvalue, so a negative one proves a saddle. Some eigenvalue lies within
-    ``accuracy`` of it.
+    ``lowest`` is an upper bound of the lowest eigenvalue, so a negative one proves a saddle. Some eigenvalue lies
+    within ``accuracy`` of it.
     """
 
     lowest: float
@@ -30,8 +31,12 @@ class Curvature:
         return self.is_minimum
 
 
-def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, stop_at_negative: bool = False) -> Curvature:
-    """Lanczos with full reorthogonalisation, on the directions that the constraints and the active bounds allow."""
+def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, glance: bool = False) -> Curvature:
+    """Lanczos with full reorthogonalisation, on the directions that the constraints and the active bounds allow.
+
+    A ``glance`` gives up early if it sees no negative curvature, and is content with a rough direction if it does.
+    """
+
     def direction(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         v, multipliers = space.constrained(space.riesz, -r)
         return v, r * space.free - (multipliers @ space.normals if space.constraints else 0)
@@ -54,9 +59,11 @@ def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, stop_at_nega
         beta = np.sqrt(max(space.dot(v, r), 0))
         values, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas, -1))
         betas.append(beta)
-        found = Curvature(float(values[0]), float(values[-1]), float(abs(beta * vectors[-1, 0])), len(basis),
-                          vectors[:, 0] @ basis)
-        settled = found.accuracy <= (0.1 if stop_at_negative and not found.is_minimum else 1e-3) * abs(found.lowest)
+        found = Curvature(
+            float(values[0]), float(values[-1]), float(abs(beta * vectors[-1, 0])), len(basis), vectors[:, 0] @ basis
+        )
+        settled = found.accuracy <= (0.1 if glance and not found.is_minimum else 1e-3) * abs(found.lowest)
+        settled |= glance and found.is_minimum and len(basis) >= 15
         if beta <= 1e-10 * np.abs(values).max() or (settled and len(basis) >= 10):
             break
     return found

@@ -1,4 +1,5 @@
 """Why a solve ended, in words, and what to try if it failed."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -17,39 +18,60 @@ CLOSER = "Start closer to the solution, or use fem_control.continuation in a par
 def success(reason: int, level: Level) -> str:
     if level.snes.getType() != "python":
         return f"PETSc's {level.snes.getType()} met its own test"
-    return {Reason.CONVERGED_SNORM_RELATIVE: f"the estimated relative error is below {level.snes.getTolerances()[0]:g}",
-            Reason.CONVERGED_FNORM_RELATIVE: "the residual is as small as rounding errors allow"
-            }.get(reason, "the residual is below the absolute tolerance")
+    return {
+        Reason.CONVERGED_SNORM_RELATIVE: f"the estimated relative error is below {level.snes.getTolerances()[0]:g}",
+        Reason.CONVERGED_FNORM_RELATIVE: "the residual is as small as rounding errors allow",
+    }.get(reason, "the residual is below the absolute tolerance")
 
 
 def failure(reason: int, level: Level) -> str:
     ksp, steps = level.snes.ksp, len(level.krylov)
     direct = ksp.pc.getType() in ("lu", "cholesky")
     if reason == Reason.DIVERGED_FUNCTION_NANORINF:
-        return ("The residual is NaN or infinite" + (" at the initial guess" if not steps else "") + ". Look for NaN in "
-                "the data, and for a log, sqrt, power or division that is undefined there; then start elsewhere.")
+        return (
+            "The residual is NaN or infinite" + (" at the initial guess" if not steps else "") + ". Look for NaN in "
+            "the data, and for a log, sqrt, power or division that is undefined there; then start elsewhere."
+        )
     if reason == Reason.DIVERGED_LOCAL_MIN:
-        return ("The objective is unbounded below: it is quadratic, with negative curvature in the control. "
-                "Check the signs in J, or add regularisation or bounds.")
+        return (
+            "The objective is unbounded below: it is quadratic, with negative curvature in the control. "
+            "Check the signs in J, or add regularisation or bounds."
+        )
     limited = reason == Reason.DIVERGED_MAX_IT and steps < 20
-    out_of_iterations = reason == Reason.DIVERGED_LINEAR_SOLVE and not direct and (
-        ksp.getConvergedReason() == KrylovReason.DIVERGED_MAX_IT)
+    out_of_iterations = (
+        reason == Reason.DIVERGED_LINEAR_SOLVE
+        and not direct
+        and (ksp.getConvergedReason() == KrylovReason.DIVERGED_MAX_IT)
+    )
     # The test for a singular operator costs a factorisation, which a user of an iterative method may not afford.
     if not limited and (direct or level.system.numbering.global_size < 200_000) and _state_is_singular(level):
-        return ("The state operator is singular. Check that the boundary conditions determine the state, pass "
-                "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess.")
-    hint = ("The problem lacks regularisation: J does not curve upwards in some of the control's degrees of freedom. "
-            "Add a term such as beta/2*u**2*dx wherever the control acts.") if _lacks_regularisation(level) else ""
+        return (
+            "The state operator is singular. Check that the boundary conditions determine the state, pass "
+            "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess."
+        )
+    hint = (
+        (
+            "The problem lacks regularisation: J does not curve upwards in some of the control's degrees of freedom. "
+            "Add a term such as beta/2*u**2*dx wherever the control acts."
+        )
+        if _lacks_regularisation(level)
+        else ""
+    )
     if out_of_iterations:
-        return (f"The Krylov solver ran out of iterations ({ksp.getIterationNumber()}) in Newton step {steps}. Raise "
-                f'ksp_max_it, strengthen the preconditioner, or use method="direct". {hint}').strip()
+        return (
+            f"The Krylov solver ran out of iterations ({ksp.getIterationNumber()}) in Newton step {steps}. Raise "
+            f'ksp_max_it, strengthen the preconditioner, or use method="direct". {hint}'
+        ).strip()
     if hint and not limited:
         return hint
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
-        return (f"The optimality system is singular, or too ill-conditioned, in Newton step {steps}. Look for constraints "
-                "that repeat each other or that the control cannot meet." if direct else
-                f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or does not "
-                'suit this problem. Try another, or method="direct".')
+        return (
+            f"The optimality system is singular, or nearly so, in Newton step {steps}. Look for constraints "
+            "that repeat each other or that the control cannot meet."
+            if direct
+            else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or does not "
+            'suit this problem. Try another, or method="direct".'
+        )
     if reason == Reason.DIVERGED_LINE_SEARCH:
         return f"The line search stalled in Newton step {steps}. {CLOSER} Check that the forms are differentiable."
     if reason == Reason.DIVERGED_MAX_IT:

@@ -1,4 +1,5 @@
 """The SNES of one mesh."""
+
 from __future__ import annotations
 
 import weakref
@@ -56,14 +57,20 @@ class Level:
                 yield
             finally:
                 self._inserted, database = False, PETSc.Options()
-                self.used |= {key for key in self.options.parameters if database.used(self.options.options_prefix + key)}
+                self.used |= {
+                    key for key in self.options.parameters if database.used(self.options.options_prefix + key)
+                }
 
     def prepare(self) -> None:
         """Number the unknowns. The rows are paired unless the solver needs the symmetric matrix."""
         symmetric = self.get("pc_type") == "cholesky" or self.get("ksp_type") in ("minres", "symmlq")
         with self.inserted():
-            rows = choice(PETSc.Options(self.options.options_prefix), "kkt_rows", ("paired", "symmetric"),
-                          "symmetric" if symmetric else "paired")
+            rows = choice(
+                PETSc.Options(self.options.options_prefix),
+                "kkt_rows",
+                ("paired", "symmetric"),
+                "symmetric" if symmetric else "paired",
+            )
         self.system.arrange(paired=rows == "paired")
 
     def below(self) -> list[Level]:
@@ -76,7 +83,10 @@ class Level:
         if self._transfers[:2] != key:
             with self.inserted():
                 kind = choice(PETSc.Options(self.options.options_prefix), "multilevel_interpolation", KINDS, "extended")
-            self._transfers = *key, *transfers(self.coarser.system, self.system, self.coarser.system.model.transfer, kind)
+            self._transfers = (
+                *key,
+                *transfers(self.coarser.system, self.system, self.coarser.system.model.transfer, kind),
+            )
         return self._transfers[2:]
 
     def take_guess(self, change_from: dict[Field, np.ndarray] | None) -> None:
@@ -87,8 +97,13 @@ class Level:
         values, base = self.coarser.solution, {}
         if change_from is not None and self.solution is not None:
             values, base = {field: values[field] - change_from[field] for field in values}, self.solution
-        z = numbering.gather({field: model.transfer.prolong(field.space, values[model.of[field]])
-                              for field in self.system.model.fields if field.primal})
+        z = numbering.gather(
+            {
+                field: model.transfer.prolong(field.space, values[model.of[field]])
+                for field in self.system.model.fields
+                if field.primal
+            }
+        )
         if self.system.optimising:
             x, y = self.transfers()[0].createVecs()
             x.array[:] = coarse.numbering.gather(values)
@@ -114,11 +129,20 @@ class Level:
         for level in reversed(self.below()):
             model, system, numbering = level.system.model, level.system, finer.numbering
             assert isinstance(model, CoarseModel) and finer.active is not None
-            held = {model.of[f]: model.transfer.inject_mask(f.space, np.append(finer.active, False)[numbering.index[f]])
-                    for f in finer.model.having(Role.CONTROL)}
-            shift = None if finer.shift is None else system.numbering.gather({
-                model.of[f]: model.transfer.restrict(f.space, np.append(finer.shift, 0)[numbering.index[f]])
-                for f in finer.model.having(Role.CONTROL)})
+            held = {
+                model.of[f]: model.transfer.inject_mask(f.space, np.append(finer.active, False)[numbering.index[f]])
+                for f in finer.model.having(Role.CONTROL)
+            }
+            shift = (
+                None
+                if finer.shift is None
+                else system.numbering.gather(
+                    {
+                        model.of[f]: model.transfer.restrict(f.space, np.append(finer.shift, 0)[numbering.index[f]])
+                        for f in finer.model.having(Role.CONTROL)
+                    }
+                )
+            )
             system.restrict(system.numbering.gather(held) > 0, shift)
             finer = system
 
@@ -188,14 +212,25 @@ class Level:
         point = self.metric.point(z, self.system.gradient(), self.system.objective())
         self.record(point, None, self.krylov[-1] if iteration else None, None, None)
 
-    def record(self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None) -> None:
+    def record(
+        self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None
+    ) -> None:
         if self.progress.on_row:
             self.system.load(point.z)
-        self.progress.record(level=self.number, iteration=len(self.krylov), objective=point.objective,
-                             residual=point.residual, error=error, krylov=krylov, step=step, kind=kind)
+        self.progress.record(
+            level=self.number,
+            iteration=len(self.krylov),
+            objective=point.objective,
+            residual=point.residual,
+            error=error,
+            krylov=krylov,
+            step=step,
+            kind=kind,
+        )
 
     def ready(self) -> PETSc.SNES:
         """The SNES, made anew if a level has a new matrix."""
+
         def matrices() -> list[Any]:
             return [level.system.merged for level in (*self.below(), self)]
 
@@ -232,4 +267,6 @@ def _splits(system: System, roles: dict[str, list[Role]], get: Any) -> list[tupl
     while (fields := get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
         members = [name if name in roles else names[int(name)] for name in str(fields).replace(" ", "").split(",")]
         groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]
-    return [(name, system.numbering.columns(system.numbering.where(*group))) for name, group in (groups or roles).items()]
+    return [
+        (name, system.numbering.columns(system.numbering.where(*group))) for name, group in (groups or roles).items()
+    ]

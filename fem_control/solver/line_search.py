@@ -1,4 +1,5 @@
 """Merit functions and cubic backtracking (Prudencio, Byrd and Cai, section 2; Biros and Ghattas, section 3)."""
+
 from __future__ import annotations
 
 import math
@@ -78,8 +79,9 @@ def sufficient(merit: Merit, start: Point, trial: Point, decrease: float) -> boo
     return math.isfinite(trial.residual) and merit(trial) <= merit(start) + ARMIJO * decrease + merit.noise(start)
 
 
-def backtrack(merit: Merit, start: Point, slope: float, trial_at: Callable[[float], Point], first: Point,
-              shortest: float) -> tuple[float, Point] | None:
+def backtrack(
+    merit: Merit, start: Point, slope: float, trial_at: Callable[[float], Point], first: Point, shortest: float
+) -> tuple[float, Point] | None:
     """The first step length that meets Armijo's condition, each from a cubic through the last two values."""
     base, alpha, trial, last = merit(start), 1.0, first, None
     while slope < 0:

@@ -1,4 +1,5 @@
 """The methods for linear-quadratic problems, and the problems that they suit."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -32,14 +33,21 @@ def check(system: System, parameters: dict[str, Any]) -> None:
     pc, ksp = (_name(parameters, kind) for kind in ("pc", "ksp"))
     if pc not in ("BlockDiagonal", "BlockTriangular") and ksp != "BramblePasciak":
         return
-    if (ksp == "BramblePasciak" and pc != "BlockTriangular") or (ksp == "minres" and pc != "BlockDiagonal") or (
-            ksp in ("minres", "BramblePasciak") and parameters.get("kkt_rows", "symmetric") != "symmetric"):
-        raise ProblemError("MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
-                           "one, both with kkt_rows symmetric. Leave those options as they are, or use ksp_type gmres.")
+    if (
+        (ksp == "BramblePasciak" and pc != "BlockTriangular")
+        or (ksp == "minres" and pc != "BlockDiagonal")
+        or (ksp in ("minres", "BramblePasciak") and parameters.get("kkt_rows", "symmetric") != "symmetric")
+    ):
+        raise ProblemError(
+            "MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
+            "one, both with kkt_rows symmetric. Leave those options as they are, or use ksp_type gmres."
+        )
     if reason := obstacle(system):
-        raise ProblemError('"minres" and "bramble-pasciak" are for the distributed control of a scalar linear '
-                           f"equation, with an objective like ‖y - target‖² + β‖u‖², but {reason}. "
-                           'Use method="auto".')
+        raise ProblemError(
+            '"minres" and "bramble-pasciak" are for the distributed control of a scalar linear '
+            f"equation, with an objective like ‖y - target‖² + β‖u‖², but {reason}. "
+            'Use method="auto".'
+        )
 
 
 def _name(parameters: dict[str, Any], kind: str) -> str:
@@ -50,8 +58,10 @@ def _name(parameters: dict[str, Any], kind: str) -> str:
 def _is_symmetric(system: System) -> bool:
     """A strong residual brings the objective into the adjoint equation's stabilisation, and nothing mirrors that."""
     (state,) = system.model.having(Role.STATE)
-    if any(not term.exact and term.row.field is state and state.function in forms.data_of(term.form)
-           for term in system.gradients):
+    if any(
+        not term.exact and term.row.field is state and state.function in forms.data_of(term.form)
+        for term in system.gradients
+    ):
         return False
     return system.exact or otd.is_symmetric(system.model, system.blocks)
 
@@ -86,8 +96,10 @@ def obstacle(system: System) -> str | None:
     if _between(system, Role.STATE, Role.CONTROL):
         return "the objective multiplies the state by the control"
     for role, name in ((Role.STATE, "state"), (Role.CONTROL, "control")):
-        if not all(_on_cells(b) and not _differentiated(b) and not b.row.image and not b.column.image
-                   for b in _between(system, role, role)):
+        if not all(
+            _on_cells(b) and not _differentiated(b) and not b.row.image and not b.column.image
+            for b in _between(system, role, role)
+        ):
             return f"the objective holds derivatives, boundary values or point values of the {name}"
     if anywhere(not (_diagonal(system, states[0])[~states[0].fixed] > 0).all(), system.comm):
         return "the objective does not observe the state on the whole domain, with a positive weight"
@@ -104,8 +116,11 @@ def _on_cells(block: Block) -> bool:
 
 def _differentiated(block: Block) -> set[int]:
     """The numbers of the arguments whose derivatives a block holds."""
-    return {argument.number() for gradient in extract_type(block.form, ufl.classes.Grad)
-            for argument in extract_type(gradient, ufl.classes.Argument)}
+    return {
+        argument.number()
+        for gradient in extract_type(block.form, ufl.classes.Grad)
+        for argument in extract_type(gradient, ufl.classes.Argument)
+    }
 
 
 def _is_source(block: Block) -> bool:

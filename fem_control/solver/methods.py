@@ -1,4 +1,5 @@
 """The methods. Each is a set of PETSc options and nothing else."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -30,7 +31,8 @@ def python_pc(name: str) -> Parameters:
 METHODS: dict[str, Parameters] = {
     "direct": NEWTON | LU | {"ksp_max_it": 10},
     "schwarz": NEWTON | python_pc("Schwarz") | {"ksp_gmres_restart": 200, "ksp_max_it": 5000},
-    "multilevel": NEWTON | {
+    "multilevel": NEWTON
+    | {
         "multilevel_sequencing": True,
         "ksp_rtol": 1e-5,
         "ksp_gmres_restart": 90,
@@ -42,7 +44,9 @@ METHODS: dict[str, Parameters] = {
         "mg_coarse_ksp_type": "preonly",
         **prefixed("mg_coarse_", LU),
     },
-    "schur": NEWTON | python_pc("Schur") | {
+    "schur": NEWTON
+    | python_pc("Schur")
+    | {
         "multilevel_sequencing": True,
         "multilevel_operators": True,
         "ksp_rtol": 1e-4,
@@ -51,12 +55,8 @@ METHODS: dict[str, Parameters] = {
         "ksp_gmres_restart": 100,
         "ksp_max_it": 500,
     },
-    "reduced": NEWTON | {
-        "snes_python_type": "fem_control.ReducedSQP",
-        "snes_max_it": 1000,
-        "ksp_type": "preonly",
-        "pc_type": "none",
-    },
+    "reduced": NEWTON
+    | {"snes_python_type": "fem_control.ReducedSQP", "snes_max_it": 1000, "ksp_type": "preonly", "pc_type": "none"},
     **{name: NEWTON | parameters for name, parameters in linear_quadratic.METHODS.items()},
 }
 

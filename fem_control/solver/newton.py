@@ -1,4 +1,5 @@
 """Globalised inexact Newton, as a PETSc SNES (Biros and Ghattas, algorithm 3)."""
+
 from __future__ import annotations
 
 import math
@@ -30,9 +31,9 @@ class LagrangeNewton:
     Where that search fails, it takes a step in the reduced space. ``search.py`` has the line search's options.
 
     ``-snes_fallback <bool>``: the reduced step (true).
-    ``-snes_saddle auto|leave|ignore``: what to do at a saddle. ``leave`` always looks for negative curvature at the end,
-    and follows it. ``auto`` looks where that is cheap or a step has met some, and follows it unless the iteration has
-    not moved in that direction, as happens when a symmetry of the problem and of the initial guess forbids it.
+    ``-snes_saddle auto|leave|ignore``: what to do at a saddle. ``leave`` always looks for negative curvature at the
+    end, and follows it. ``auto`` looks where that is cheap or a step has met some, and follows it unless the iteration
+    has not moved in that direction, as happens when a symmetry of the problem and of the initial guess forbids it.
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
@@ -130,17 +131,25 @@ class LagrangeNewton:
         self.change = metric.relative(p, point.z)
         self.ratio = point.residual / previous.residual if previous.residual else 1.0
         self.error = math.inf
-        if kind in ("Newton", "non-monotone") and alpha == 1:  # the sum of the steps to come, if they shrink as the residual
-            self.error = self.change * (self.ratio / (1 - self.ratio) if self.ratio < 0.999 else 1e3)
+        if (
+            kind in ("Newton", "non-monotone") and alpha == 1
+        ):  # the sum of the steps to come, if they shrink as the residual
+            self.error = min(self.change * self.ratio / max(1 - self.ratio, 1e-3), max(self.change, 0.1))
         if point.residual <= self.atol:
             return Reason.CONVERGED_FNORM_ABS
-        if self.error <= 1e-2 and self.ksp.getConvergedReason() > 0:  # the preconditioned residual is the next step, roughly
+        if (
+            self.error <= 1e-2 and self.ksp.getConvergedReason() > 0
+        ):  # the preconditioned residual is the next step, roughly
             self.error = max(self.error, metric.relative(self.precondition(point), point.z))
         if self.error <= self.rtol:
             return Reason.CONVERGED_SNORM_RELATIVE
         # A singular system has a huge solution with a huge rounding error, hence the second condition.
-        if self.ratio > 0.25 and math.isfinite(point.residual) and point.residual <= 100 * metric.rounding(point.z) and (
-                point.residual <= 1e-6 * self.start.residual or metric.sizes(p)[0] <= 1e-6 * metric.sizes(point.z)[0]):
+        if (
+            self.ratio > 0.25
+            and math.isfinite(point.residual)
+            and point.residual <= 100 * metric.rounding(point.z)
+            and (point.residual <= 1e-6 * self.start.residual or metric.sizes(p)[0] <= 1e-6 * metric.sizes(point.z)[0])
+        ):
             return Reason.CONVERGED_FNORM_RELATIVE
         return None
 
@@ -179,8 +188,11 @@ class LagrangeNewton:
         if not self.wary:
             self.ksp.setTolerances(rtol=self._tolerance())
             try:
-                p = (bounded_step(metric, point, self.solve_linear, self.rtol) if self.system.bounded
-                     else self.solve_linear(-point.gradient))
+                p = (
+                    bounded_step(metric, point, self.solve_linear, self.rtol)
+                    if self.system.bounded
+                    else self.solve_linear(-point.gradient)
+                )
             except Stop as stop:
                 if stop.args[0] != Reason.DIVERGED_LINEAR_SOLVE or self.search.watched is None:
                     raise

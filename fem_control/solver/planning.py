@@ -1,4 +1,5 @@
 """Which method ``"auto"`` takes, and which meshes of a hierarchy serve as levels."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -26,7 +27,7 @@ def size(system: System) -> int:
 def coarser_meshes(mesh: Any) -> list[Any]:
     """The meshes below this one in its hierarchy, finest first."""
     hierarchy, level = get_level(mesh)
-    return [] if hierarchy is None else list(hierarchy[:int(level)])[::-1]
+    return [] if hierarchy is None else list(hierarchy[: int(level)])[::-1]
 
 
 def levels(system: System, parameters: Parameters) -> list[Any]:
@@ -35,42 +36,53 @@ def levels(system: System, parameters: Parameters) -> list[Any]:
     if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[1:])):
         return []
     if multigrid and not meshes:
-        raise ProblemError("The multilevel method needs a mesh with coarser ones below it. Build the spaces on "
-                           'MeshHierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".')
+        raise ProblemError(
+            "The multilevel method needs a mesh with coarser ones below it. Build the spaces on "
+            'MeshHierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".'
+        )
     ratio = _whole(parameters, "multilevel_ratio", 2)
     if ratio < 2 or ratio & (ratio - 1):
         raise ProblemError(f"multilevel_ratio is {ratio}. It must be a power of two: 2, 4, 8 and so on.")
     stride, available = ratio.bit_length() - 1, len(meshes)
-    meshes = meshes[stride - 1::stride]
+    meshes = meshes[stride - 1 :: stride]
     wanted = _whole(parameters, "pc_mg_levels", 0)
     if multigrid and ("pc_mg_levels" in parameters and wanted < 2 or max(wanted - 1, 1) > len(meshes)):
-        raise ProblemError(f"{wanted or 2} levels at ratio {ratio} cannot be had from a hierarchy of {available} "
-                           "refinements. Ask for at least two levels, and refine a coarser mesh more often.")
+        raise ProblemError(
+            f"{wanted or 2} levels at ratio {ratio} cannot be had from a hierarchy of {available} "
+            "refinements. Ask for at least two levels, and refine a coarser mesh more often."
+        )
     if multigrid and wanted:
-        return meshes[:wanted - 1]
+        return meshes[: wanted - 1]
     unknowns = size(system) / _cells(system.model.mesh)
     small = [i for i, mesh in enumerate(meshes) if unknowns * _cells(mesh) <= SMALL]
-    return meshes[:small[0] + 1] if small else meshes
+    return meshes[: small[0] + 1] if small else meshes
 
 
 def coarsest(parameters: Parameters, system: System) -> Parameters:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
     kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
-    return merge("direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
-                 system)
+    return merge(
+        "direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept, system
+    )
 
 
 def check(system: System, parameters: Parameters) -> None:
     """Refuse options that the problem cannot meet."""
     linear_quadratic.check(system, parameters)
     if system.bounded and parameters["snes_type"] != "python":
-        raise ProblemError(f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
-                           "snes_linesearch_type as they are; snes_merit chooses the line search.")
+        raise ProblemError(
+            f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
+            "snes_linesearch_type as they are; snes_merit chooses the line search."
+        )
     if parameters["snes_type"] == "ksponly" and not system.linear:
-        raise ProblemError("snes_type ksponly takes one Newton step, which does not solve a nonlinear problem. Remove it.")
+        raise ProblemError(
+            "snes_type ksponly takes one Newton step, which does not solve a nonlinear problem. Remove it."
+        )
     if str(parameters["snes_python_type"]).endswith("ReducedSQP") and not system.exact:
-        raise ProblemError('The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
-                           'minimum. Use another method, or approach="dto".')
+        raise ProblemError(
+            'The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
+            'minimum. Use another method, or approach="dto".'
+        )
 
 
 def _whole(parameters: Parameters, name: str, default: int) -> int:

@@ -1,4 +1,5 @@
 """An iterate, and the norms in which iterates are judged."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass

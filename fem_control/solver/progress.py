@@ -1,4 +1,5 @@
 """The history of a solve, and the table that shows it on rank 0."""
+
 from __future__ import annotations
 
 from collections.abc import Callable
@@ -6,8 +7,15 @@ from typing import Any
 
 from mpi4py import MPI
 
-COLUMNS = {"level": "5d", "iteration": "9d", "objective": "17.10e", "residual": "9.2e", "error": "9.2e",
-           "krylov": "6d", "step": "8.3g"}
+COLUMNS = {
+    "level": "5d",
+    "iteration": "9d",
+    "objective": "17.10e",
+    "residual": "9.2e",
+    "error": "9.2e",
+    "krylov": "6d",
+    "step": "8.3g",
+}
 
 
 class Progress:
@@ -25,7 +33,9 @@ class Progress:
         if not self.history:
             self.say("  ".join(name.rjust(width) for name, width in widths.items()))
         self.history.append(row)
-        cells = [" " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()]
+        cells = [
+            " " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()
+        ]
         self.say("  ".join([*cells, "" if row["kind"] in (None, "Newton") else row["kind"]]).rstrip())
         if self.on_row:
             self.on_row(row)

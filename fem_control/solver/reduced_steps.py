@@ -1,4 +1,5 @@
 """Steps in the space of the controls, which descend where Newton's step need not (Biros and Ghattas, section 4)."""
+
 from __future__ import annotations
 
 import math
@@ -88,7 +89,7 @@ class ReducedSteps:
 
     def curvature(self) -> Curvature | None:
         self._prepare()
-        return lowest_curvature(self.space, stop_at_negative=True) if self.space.regular else None
+        return lowest_curvature(self.space, glance=True) if self.space.regular else None
 
     def came_along(self, direction: np.ndarray, start: np.ndarray) -> bool:
         """Whether the control's way from ``start`` has a part along a direction. From zero to zero, any will do."""
@@ -97,7 +98,9 @@ class ReducedSteps:
         length, size = (math.sqrt(space.dot(v, weights * v)) for v in (way, z[space.u]))
         if length <= 1e-5 * size or size == 0:
             return size == 0
-        return abs(space.dot(way, weights * direction)) > 0.02 * length * math.sqrt(space.dot(direction, weights * direction))
+        return abs(space.dot(way, weights * direction)) > 0.02 * length * math.sqrt(
+            space.dot(direction, weights * direction)
+        )
 
     def escape(self, direction: np.ndarray) -> Step | None:
         """From a stationary point, down a direction of negative curvature: back the way we came, if that descends."""
@@ -145,12 +148,16 @@ class ReducedSteps:
             trial = better
         return None
 
-    def _take(self, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray, feasible: bool = False) -> Step | None:
+    def _take(
+        self, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray, feasible: bool = False
+    ) -> Step | None:
         newton, space, system, merit = self.newton, self.space, self.newton.system, self.newton.search.merit
         # The Lagrangian is linear in the multipliers, so they move first, and in full.
         change = change + space.multiplier_step(multipliers)
         point = newton.point
-        point = newton.point = self.metric.point(point.z + change, point.gradient + system.apply(change), point.objective)
+        point = newton.point = self.metric.point(
+            point.z + change, point.gradient + system.apply(change), point.objective
+        )
 
         def direction(alpha: float) -> np.ndarray:
             p = np.zeros_like(point.z)
@@ -166,9 +173,18 @@ class ReducedSteps:
         p = self.direction = direction(1.0)
         if self.metric.limits is not None and merit.slope(point, p, system.apply(p)) >= 0:
             # The bounds have bent the step uphill. A short enough step is not bent.
-            p = next((q for alpha in 0.25 ** np.arange(1, 12) if merit.slope(point, q := direction(alpha), system.apply(q)) < 0), p)
+            p = next(
+                (
+                    q
+                    for alpha in 0.25 ** np.arange(1, 12)
+                    if merit.slope(point, q := direction(alpha), system.apply(q)) < 0
+                ),
+                p,
+            )
         slope, full = merit.slope(point, p, system.apply(p)), trial_at(1.0)
-        if sufficient(merit, point, full, slope) or (self.metric.relative(p, point.z) < 1e-5 and math.isfinite(full.residual)):
+        if sufficient(merit, point, full, slope) or (
+            self.metric.relative(p, point.z) < 1e-5 and math.isfinite(full.residual)
+        ):
             return "reduced", 1.0, full
         if newton.search.correction and not feasible and math.isfinite(full.residual):
             corrected = self._correct(full)

@@ -1,4 +1,5 @@
 """What a solve found."""
+
 from __future__ import annotations
 
 import math
@@ -15,8 +16,8 @@ class Result:
     """
     ``state`` and ``controls`` are copies that later solves leave alone. ``adjoint`` is λ in L = J + F(y, u; λ), and
     ``multipliers`` are those of the ``constraints``. The iterations are those on the finest mesh. ``history`` has a
-    dictionary for each iterate on each level. ``minimum`` is what a look at the reduced Hessian found, on this mesh or a
-    coarser one, and ``None`` if there was none.
+    dictionary for each iterate on each level. ``minimum`` is what a look at the reduced Hessian found, on this mesh or
+    a coarser one, and ``None`` if there was none.
     """
 
     converged: bool
@@ -38,19 +39,37 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, for JSON. NaN and infinity become ``None``."""
-        return finite({name: getattr(self, name) for name in (
-            "converged", "objective", "method", "newton_iterations", "krylov_iterations", "unknowns", "reason",
-            "multipliers", "minimum", "history")})
+        return finite(
+            {
+                name: getattr(self, name)
+                for name in (
+                    "converged",
+                    "objective",
+                    "method",
+                    "newton_iterations",
+                    "krylov_iterations",
+                    "unknowns",
+                    "reason",
+                    "multipliers",
+                    "minimum",
+                    "history",
+                )
+            }
+        )
 
     def __str__(self) -> str:
         counts = self.krylov_iterations
         krylov = ", ".join(map(str, counts)) if len(counts) <= 12 else f"{sum(counts) / len(counts):.1f} a step"
-        return "\n".join([f"{'Converged' if self.converged else 'NOT converged'} by {self.method}: {self.reason}",
-                          f"  objective          {self.objective:.10g}",
-                          f"  unknowns           {self.unknowns:,}",
-                          f"  Newton steps       {self.newton_iterations}",
-                          f"  Krylov iterations  {krylov or 'none'}",
-                          *[SADDLE] * (self.minimum is False)])
+        return "\n".join(
+            [
+                f"{'Converged' if self.converged else 'NOT converged'} by {self.method}: {self.reason}",
+                f"  objective          {self.objective:.10g}",
+                f"  unknowns           {self.unknowns:,}",
+                f"  Newton steps       {self.newton_iterations}",
+                f"  Krylov iterations  {krylov or 'none'}",
+                *[SADDLE] * (self.minimum is False),
+            ]
+        )
 
     __repr__ = __str__
 

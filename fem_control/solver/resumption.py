@@ -1,4 +1,5 @@
 """A steady solve that keeps its latest iterate in a checkpoint, and starts from it."""
+
 from __future__ import annotations
 
 import math
@@ -20,9 +21,15 @@ from fem_control.time_derivative import copy_values
 PATIENCE = 10  # writing takes at most about one part in this many of the time
 
 
-def solve_with_checkpoint(problem: ControlProblem, checkpoint: str | os.PathLike[str], method: str = "auto", *,
-                          simulate: bool = False, solver_parameters: Mapping[str, Any] | None = None,
-                          **keywords: Any) -> Result:
+def solve_with_checkpoint(
+    problem: ControlProblem,
+    checkpoint: str | os.PathLike[str],
+    method: str = "auto",
+    *,
+    simulate: bool = False,
+    solver_parameters: Mapping[str, Any] | None = None,
+    **keywords: Any,
+) -> Result:
     """``solve``, or ``simulate``, with the iterates of the finest mesh kept in a file. If that exists, resume from it.
 
     The other arguments are those of ``ControlSolver``.

@@ -1,4 +1,5 @@
 """How far to go along a Newton step."""
+
 from __future__ import annotations
 
 import math
@@ -33,7 +34,7 @@ class Watch:
 
 class Search:
     """In this order: the full step; the same on trust; a second-order correction; cubic backtracking; a search on the
-    residual, on trust. After a step on trust the merit function must soon fall below its value before it, or we go back.
+    residual, on trust. After a step on trust the merit function must soon be lower than before it, or we go back.
 
     ``-snes_merit augmented_lagrangian|l1|residual|none``, and ``-snes_penalty``, the first ρ (10).
     ``-snes_nonmonotone <n>``: the steps that may pass before the merit function has fallen (5).
@@ -61,8 +62,9 @@ class Search:
         # Close to a solution, differences in the merit function are rounding errors.
         close = size <= 1e-5 or (size < 1e-2 and full.residual < 0.1 * point.residual)
         quadratic = system.linear and not (negative and system.bounded)
-        if self.full_steps or (math.isfinite(full.residual) and (
-                close or quadratic or point.residual <= 100 * metric.rounding(point.z))):
+        if self.full_steps or (
+            math.isfinite(full.residual) and (close or quadratic or point.residual <= 100 * metric.rounding(point.z))
+        ):
             self.watched = None if close else self.watched
             return "Newton", 1.0, full
 
@@ -83,7 +85,9 @@ class Search:
         step = self._shorten(watch)
         if step is None and self.minimising and self.trusting:
             residual = Merit(metric)
-            if found := backtrack(residual, point, residual.slope(point, p, Kp), partial(self.newton.advance, p), full, 0.05):
+            if found := backtrack(
+                residual, point, residual.slope(point, p, Kp), partial(self.newton.advance, p), full, 0.05
+            ):
                 self.watched = watch
                 return "non-monotone", *found
         return step
@@ -93,7 +97,7 @@ class Search:
         if sufficient(self.merit, watch.point, full, min(watch.slope, 0)):
             self.watched = None
             return "Newton", 1.0, full
-        if watch.chances > 0 and full.residual < 1e6 * watch.point.residual:
+        if watch.chances > 0 and full.residual < self.newton.point.residual:
             return "non-monotone", 1.0, full
         return self.retreat()
 
@@ -113,6 +117,12 @@ class Search:
             corrected = newton.advance(watch.p - newton.precondition(defect) * primal)
             if sufficient(merit, watch.point, corrected, watch.slope):
                 return "corrected", 1.0, corrected
-        found = backtrack(merit, watch.point, watch.slope, partial(newton.advance, watch.p), watch.full,
-                          0.05 if newton.fallback else 1e-6)
+        found = backtrack(
+            merit,
+            watch.point,
+            watch.slope,
+            partial(newton.advance, watch.p),
+            watch.full,
+            0.05 if newton.fallback else 1e-6,
+        )
         return found and ("Newton", *found)

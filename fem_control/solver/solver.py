@@ -1,4 +1,5 @@
 """``ControlSolver``, ``solve`` and ``simulate``."""
+
 from __future__ import annotations
 
 import math
@@ -44,12 +45,19 @@ class ControlSolver:
     """
 
     _optimising = True
-    #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies its state or a control.
+    #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies out a field.
     on_iterate: Callable[[Callable[[Function, Function], Function]], None] | None = None
 
-    def __init__(self, problem: ControlProblem, method: str = "auto", *, approach: str = "dto",
-                 solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
-                 verbose: bool = True) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        method: str = "auto",
+        *,
+        approach: str = "dto",
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        verbose: bool = True,
+    ) -> None:
         if not isinstance(problem, ControlProblem):
             raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
         if not isinstance(method, str) or method not in ("auto", *METHODS):
@@ -99,14 +107,22 @@ class ControlSolver:
         system = self._system
         given = self._user_options()
         if self._fell_back:  # the Krylov options were meant for the method that failed
-            given = {key: value for key, value in given.items()
-                     if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)}
+            given = {
+                key: value
+                for key, value in given.items()
+                if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)
+            }
+        if method == "schur" and len(self._methods) > 1:  # beyond this, a factorisation is quicker
+            given = {"ksp_max_it": 100} | given
         parameters = merge(method, given, system)
         planning.check(system, parameters)
-        meshes, system.coarser = planning.levels(system, parameters)[:self._depth], None
+        meshes, system.coarser = planning.levels(system, parameters)[: self._depth], None
         self._fine = finer = Level(system, OptionsManager(parameters, self._prefix), len(meshes))
-        inherited = {key: value for key, value in parameters.items()
-                     if key != "pc_mg_levels" and not any(word in key for word in REPORTS)}
+        inherited = {
+            key: value
+            for key, value in parameters.items()
+            if key != "pc_mg_levels" and not any(word in key for word in REPORTS)
+        }
         for mesh in meshes:
             coarse = System(CoarseModel(finer.system.model, mesh), system.approach)
             own = inherited if mesh is not meshes[-1] else planning.coarsest(inherited, system)
@@ -160,7 +176,12 @@ class ControlSolver:
         return self._too_coarse is not None
 
     def _tell_iterate(self, row: dict[str, Any]) -> None:
-        if self.on_iterate and row["level"] == self._fine.number and row["iteration"] and math.isfinite(row["residual"]):
+        if (
+            self.on_iterate
+            and row["level"] == self._fine.number
+            and row["iteration"]
+            and math.isfinite(row["residual"])
+        ):
             self.on_iterate(self._model.export)
 
     def _refresh(self) -> None:
@@ -216,22 +237,35 @@ class ControlSolver:
 
     def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
         model, problem = self._model, self.problem
-        state, *controls = (model.export(f, Function(f.function_space(), name=f.name()))
-                            for f in (problem.state, *problem.controls))
+        state, *controls = (
+            model.export(f, Function(f.function_space(), name=f.name())) for f in (problem.state, *problem.controls)
+        )
         self._system.load(self._system.numbering.gather())
-        return Result(converged, self._system.objective(), self._methods[0], list(self._fine.krylov), progress.history,
-                      state, tuple(controls), model.adjoint() if self._optimising else None,
-                      self._system.numbering.global_size, reason,
-                      [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [],
-                      next((level.minimum for level in (self._fine, *self._fine.below()) if level.minimum is not None), None))
+        return Result(
+            converged,
+            self._system.objective(),
+            self._methods[0],
+            list(self._fine.krylov),
+            progress.history,
+            state,
+            tuple(controls),
+            model.adjoint() if self._optimising else None,
+            self._system.numbering.global_size,
+            reason,
+            [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [],
+            next((level.minimum for level in (self._fine, *self._fine.below()) if level.minimum is not None), None),
+        )
 
     def _warn_of_unused_options(self) -> None:
         levels = (self._fine, *self._fine.below())
         unused = self._unchecked.difference(planning.OPTIONS, *(level.used for level in levels))
         self._unchecked = set()
         if unused:
-            warnings.warn(f"No solver used these options: {', '.join(sorted(unused))}. Check their spelling, and that "
-                          f'they belong to the method "{self._methods[0]}".', stacklevel=3)
+            warnings.warn(
+                f"No solver used these options: {', '.join(sorted(unused))}. Check their spelling, and that "
+                f'they belong to the method "{self._methods[0]}".',
+                stacklevel=3,
+            )
 
     def check_minimum(self, max_iterations: int = 50) -> Curvature:
         """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
@@ -255,17 +289,41 @@ class StateSolver(ControlSolver):
     _optimising = False
 
 
-def solve(problem: ControlProblem, method: str = "auto", *, approach: str = "dto",
-          solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
-          verbose: bool = True) -> Result:
+def solve(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    approach: str = "dto",
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    verbose: bool = True,
+) -> Result:
     """Find the optimum, and leave it in the problem's state and control. ``ControlSolver`` explains the arguments."""
-    return ControlSolver(problem, method, approach=approach, solver_parameters=solver_parameters,
-                         options_prefix=options_prefix, verbose=verbose).solve()
+    return ControlSolver(
+        problem,
+        method,
+        approach=approach,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        verbose=verbose,
+    ).solve()
 
 
-def simulate(problem: ControlProblem, method: str = "auto", *, approach: str = "dto",
-             solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None,
-             verbose: bool = True) -> Result:
+def simulate(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    approach: str = "dto",
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    verbose: bool = True,
+) -> Result:
     """Solve the state equation for the control's present value, with the same machinery as ``solve``."""
-    return StateSolver(problem, method, approach=approach, solver_parameters=solver_parameters,
-                       options_prefix=options_prefix, verbose=verbose).solve()
+    return StateSolver(
+        problem,
+        method,
+        approach=approach,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        verbose=verbose,
+    ).solve()

@@ -1,4 +1,5 @@
 """Suboptimal control of a time-dependent problem: one optimal control problem a step (Yang and Cai, section 2)."""
+
 from __future__ import annotations
 
 import math
@@ -43,11 +44,23 @@ class TimeStepper:
     ``method`` and the other keywords are those of ``ControlSolver``.
     """
 
-    def __init__(self, problem: ControlProblem, t: Any, dt: Any, method: str = "auto", *, scheme: str = "bdf2",
-                 simulate: bool = False, update: Callable[[float], Any] | None = None,
-                 quantities: Mapping[str, ufl.Form] | None = None, output: str | os.PathLike[str] | None = None,
-                 checkpoint: str | os.PathLike[str] | None = None, checkpoint_every: int = 1, verbose: bool = True,
-                 **keywords: Any) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: Any,
+        dt: Any,
+        method: str = "auto",
+        *,
+        scheme: str = "bdf2",
+        simulate: bool = False,
+        update: Callable[[float], Any] | None = None,
+        quantities: Mapping[str, ufl.Form] | None = None,
+        output: str | os.PathLike[str] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: int = 1,
+        verbose: bool = True,
+        **keywords: Any,
+    ) -> None:
         self._quantities = dict(quantities or {})
         _check(problem, t, scheme, update, self._quantities, checkpoint_every)
         self.problem, self.t, self.dt, self.scheme, self.verbose = problem, t, dt, scheme, verbose
@@ -60,11 +73,13 @@ class TimeStepper:
         with stop_annotating():
             self._differences = BackwardDifferences(problem)
         # These may be set by hand between steps, and then give the next step's initial condition.
-        self._present = [datum for datum in (t, *(alias for _, alias in aliases(problem.state)))
-                         if datum in self._differences.old]
+        self._present = [
+            datum for datum in (t, *(alias for _, alias in aliases(problem.state))) if datum in self._differences.old
+        ]
         self._differences.weigh(self._length(), None)
-        self.solver = (StateSolver if simulate else ControlSolver)(self._differences.problem, method, verbose=False,
-                                                                   **keywords)
+        self.solver = (StateSolver if simulate else ControlSolver)(
+            self._differences.problem, method, verbose=False, **keywords
+        )
         self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
         self._series = None
         if output is not None:
@@ -91,8 +106,13 @@ class TimeStepper:
         start, dt, differences = self.time, self._length(), self._differences
         self._set_time(start + dt)
         try:
-            description = {"the kind of run": "time steps", "the scheme": self.scheme, "the start time": start,
-                           "the time step": dt, **identity.describe(differences.problem, not simulate)}
+            description = {
+                "the kind of run": "time steps",
+                "the scheme": self.scheme,
+                "the start time": start,
+                "the time step": dt,
+                **identity.describe(differences.problem, not simulate),
+            }
         finally:
             self._set_time(start)
         description["the equation or its initial condition"] = description.pop("the equation")
@@ -151,9 +171,17 @@ class TimeStepper:
         differences.shift()
         with stop_annotating():
             quantities = {name: float(assemble(form)) for name, form in self._quantities.items()}
-        self._steps.append({"time": end, "dt": dt, "objective": result.objective, "method": result.method,
-                            "newton_iterations": result.newton_iterations,
-                            "krylov_iterations": list(result.krylov_iterations), "quantities": quantities})
+        self._steps.append(
+            {
+                "time": end,
+                "dt": dt,
+                "objective": result.objective,
+                "method": result.method,
+                "newton_iterations": result.newton_iterations,
+                "krylov_iterations": list(result.krylov_iterations),
+                "quantities": quantities,
+            }
+        )
         self._last = result
         self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
         # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
@@ -177,16 +205,29 @@ class TimeStepper:
         last, reason = self._last, f"every step to t = {self.time:g} converged"
         if last is None:  # the checkpoint has them all
             state, *controls = (Function(f, name=f.name()) for f in (self.problem.state, *self.problem.controls))
-            last = Result(converged=True, objective=math.nan, method=self._steps[-1]["method"], krylov_iterations=[],
-                          state=state, controls=tuple(controls), adjoint=None, reason=reason, **self._summary)
+            last = Result(
+                converged=True,
+                objective=math.nan,
+                method=self._steps[-1]["method"],
+                krylov_iterations=[],
+                state=state,
+                controls=tuple(controls),
+                adjoint=None,
+                reason=reason,
+                **self._summary,
+            )
         return self._trajectory(last, reason)
 
     def _trajectory(self, last: Result, reason: str) -> Trajectory:
         steps = list(self._steps)
         krylov = [count for step in steps for count in step["krylov_iterations"]]
-        return replace(Trajectory(**vars(last)), reason=reason, steps=steps,
-                       objective=math.fsum(step["dt"] * step["objective"] for step in steps),
-                       krylov_iterations=krylov if last.converged else krylov + last.krylov_iterations)
+        return replace(
+            Trajectory(**vars(last)),
+            reason=reason,
+            steps=steps,
+            objective=math.fsum(step["dt"] * step["objective"] for step in steps),
+            krylov_iterations=krylov if last.converged else krylov + last.krylov_iterations,
+        )
 
 
 def _number(name: str, value: Any) -> float:

@@ -1,4 +1,5 @@
 """What a run of time steps found, and the bar that shows how far it is."""
+
 from __future__ import annotations
 
 import sys
@@ -57,8 +58,10 @@ class ProgressBar:
         if self._clock_time == self.start:  # the first step pays for the compiler, and would spoil later estimates
             self._clock, self._clock_time = now, t
         self._open = sys.stdout.isatty()
-        line = (f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.6g} "
-                f"Newton {step['newton_iterations']:<2} Krylov {sum(step['krylov_iterations']):<4} {left} left")
+        line = (
+            f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.6g} "
+            f"Newton {step['newton_iterations']:<2} Krylov {sum(step['krylov_iterations']):<4} {left} left"
+        )
         print(f"\r{line}\033[K" if self._open else line, end="" if self._open else "\n", flush=True)
 
     def close(self) -> None:

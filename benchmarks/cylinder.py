@@ -1,0 +1,57 @@
+"""The cylinder in a duct, with 112,000 state unknowns: table 12.2 of Biros and Ghattas, from the mesh to the optimum.
+
+    scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
+
+The runs are: simulation (our fastest), I, II, II-TR, lagged-TR and reduced. Above Re 30 each passes through Re 30.
+"""
+
+import argparse
+
+from measure import header, measure, row, serve, timed
+
+
+def work(name, reynolds, refinements):
+    from firedrake import Constant, assemble
+
+    import fem_control as fc
+    from fem_control.cases import geometry, three_dimensional
+    from fem_control.solver.solver import StateSolver
+
+    numbers, variants = {}, three_dimensional.VARIANTS
+    with timed(numbers):
+        parameter = Constant(min(reynolds, 30))
+        problem, flow = three_dimensional.cylinder(geometry.load("cylinder", refinements=refinements), parameter)
+        solver = (StateSolver if name == "simulation" else fc.ControlSolver)(
+            problem,
+            "reduced" if name == "reduced" else "schur",
+            verbose=False,
+            solver_parameters=variants["lagged-TR"] if name == "simulation" else variants.get(name),
+        )
+        result = fc.continuation(solver, parameter, reynolds)
+    return numbers | {
+        "krylov": result.krylov_iterations,
+        "dissipation": assemble(flow.dissipation),
+        "flux": assemble(flow.flux),
+    }
+
+
+serve(work)
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("runs", nargs="*", default=["simulation", "I", "lagged-TR", "reduced"], metavar="RUN")
+    parser.add_argument("--reynolds", type=float, default=30)
+    parser.add_argument("--refinements", type=int, default=1)
+    options = parser.parse_args()
+    measure(__file__, {"name": "I", "reynolds": 1, "refinements": 0})  # compiles the kernels
+    header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
+    for name in options.runs:
+        run = measure(__file__, {"name": name, "reynolds": options.reynolds, "refinements": options.refinements})
+        row(
+            name,
+            len(run["krylov"]),
+            run["krylov"] if any(run["krylov"]) else "",
+            f"{run['dissipation']:.6f}",
+            f"{run['flux']:.0e}",
+            run["seconds"],
+            run["gigabytes"],
+        )

@@ -1,0 +1,74 @@
+"""Growth with the size of the mesh, two ranks against two runs side by side, and eight ranks against one.
+
+scripts/run python benchmarks/scaling.py [size] [ranks] [cold]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from measure import finish, header, measure, row, start
+from optimum import SIZES
+
+HERE = Path(__file__).parent
+OPTIMUM = str(HERE / "optimum.py")
+
+
+def ours(name, cells):
+    return {"name": name, "solver": "ours", "cells": cells}
+
+
+def size():
+    header("problem", "cells", "unknowns", "seconds", "GB", "µs an unknown", "kB an unknown")
+    for name in ("cavity-vorticity", "poisson"):
+        measure(OPTIMUM, ours(name, 128))
+        for cells in (64, 640):
+            run = measure(OPTIMUM, ours(name, cells))
+            row(
+                name,
+                cells,
+                run["unknowns"],
+                run["seconds"],
+                run["gigabytes"],
+                1e6 * run["seconds"] / run["unknowns"],
+                2**20 * run["gigabytes"] / run["unknowns"],
+            )
+
+
+def ranks():
+    header("problem", "two runs side by side", "two ranks", "throughput", "Krylov, one rank", "two", "eight")
+    for name, (cells, _, _) in SIZES.items():
+        alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
+        two, eight = (measure(OPTIMUM, ours(name, cells), count) for count in (2, 8))
+        seconds = max(run["seconds"] for run in alone)
+        row(
+            name,
+            seconds,
+            two["seconds"],
+            f"{seconds / 2 / two['seconds']:.0%}",
+            *(r["krylov"] for r in (alone[0], two, eight)),
+        )
+
+
+def cold():
+    header("with an empty compiler cache", "seconds")
+    for name, command in {
+        "demos/poisson.py": [str(HERE.parent / "demos" / "poisson.py")],
+        "fem-control cavity": ["-m", "fem_control.cli", "cavity"],
+    }.items():
+        with tempfile.TemporaryDirectory() as cache:
+            variables = {
+                name: f"{cache}/{name}"
+                for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+            }
+            begin = time.perf_counter()
+            subprocess.run([sys.executable, *command], env=os.environ | variables, check=True, capture_output=True)
+            row(name, time.perf_counter() - begin)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("size", "ranks", "cold"):
+        {"size": size, "ranks": ranks, "cold": cold}[part]()

@@ -1,0 +1,48 @@
+"""Boundary control of a stirred cavity (Prudencio, Byrd and Cai, section 5.1).
+
+A force f turns the fluid in the unit square. The walls may move along themselves, with velocity u:
+
+    minimise  ½‖ω‖² + c/2 ‖u‖²   subject to   -Δv = curl ω,   -Δω + Re div(ω v) = Re curl f,
+                                               v = u,  v·n = 0  and  ω = curl v  on the walls.
+
+    mpiexec -n 2 python demos/cavity.py [PICTURE.png]
+"""
+import sys
+
+from firedrake import *
+
+import fem_control as fc
+
+# The coarser meshes give Newton its first guess, and multigrid its levels.
+mesh = MeshHierarchy(UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1]
+V = VectorFunctionSpace(mesh, "CG", 1)
+Z = V * FunctionSpace(mesh, "CG", 1)
+z, u = Function(Z), Function(V, name="wall velocity")
+z.sub(0).rename("velocity")
+z.sub(1).rename("vorticity")
+(v, omega), (w, psi) = split(z), TestFunctions(Z)
+
+x, y = SpatialCoordinate(mesh)
+f = as_vector([-cos(pi*y), cos(pi*x)]) * sin(pi*x)**2 * sin(pi*y)**2
+Re, c = Constant(200), 1e-2
+dx, ds = dx(degree=3), ds(degree=3)
+
+J = omega**2/2*dx + c/2*inner(u, u)*ds
+F = (inner(grad(v), grad(w)) - inner(curl(omega), w))*dx
+F += (inner(grad(omega), grad(psi)) + Re*(div(omega*v) - curl(f))*psi)*dx
+
+# ω = curl v is imposed half a cell from the wall. Imposed on the wall itself, it leaves a mode with div v ≠ 0,
+# and the optimiser finds it.
+defect, h = omega - curl(v), CellVolume(mesh)/FacetArea(mesh)
+wall = (defect - h/2*dot(grad(defect), FacetNormal(mesh)))*psi*ds
+
+bcs = [DirichletBC(Z.sub(0), u, "on_boundary"),        # the control
+       DirichletBC(Z.sub(0).sub(0), 0, (1, 2)),        # a fixed value wins over a control
+       DirichletBC(Z.sub(0).sub(1), 0, (3, 4)),
+       EquationBC(wall == 0, z, "on_boundary", V=Z.sub(1))]
+
+result = fc.solve(fc.ControlProblem(J, F, state=z, control=u, bcs=bcs))
+PETSc.Sys.Print(result)
+PETSc.Sys.Print(f"enstrophy {assemble(omega**2*dx):.4f}, ‖div v‖ {norm(div(v)):.3f}")
+if sys.argv[-1].endswith(".png"):
+    fc.plot(result, sys.argv[-1])

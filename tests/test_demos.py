@@ -1,0 +1,66 @@
+"""The demos and the manual's code run, and print the right answers."""
+
+import re
+import subprocess
+import sys
+from math import pi
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def run(demo, folder, ranks=2):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, str(ROOT / "demos" / demo)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr
+    assert not list(folder.iterdir())
+    return done.stdout
+
+
+def number(label, output):
+    (found,) = re.findall(rf"{label} +([-+.\de]+)", output)  # once, from rank 0
+    return float(found)
+
+
+def test_poisson(tmp_path):
+    assert number("  objective", run("poisson.py", tmp_path).split("Converged")[1]) == pytest.approx(
+        1e-6 * pi**4 / 2, rel=3e-3
+    )
+
+
+def test_cavity(tmp_path):
+    assert number("enstrophy", run("cavity.py", tmp_path)) == pytest.approx(32.5857, rel=1e-3)
+
+
+def test_cylinder(tmp_path):
+    output = run("cylinder.py", tmp_path)
+    assert number("dissipation", output) < number("from", output)
+    assert abs(number("net flux", output)) < 1e-10 and "a minimum: True" in output
+
+
+def test_bounds(tmp_path):
+    output = run("bounds.py", tmp_path)
+    assert number("q =", output) > 0 and 0 < number("limit on", output) < 100
+
+
+def test_inverse(tmp_path):
+    output = run("inverse.py", tmp_path)
+    assert number("Taylor rate", output) > 1.9 and number("error in u", output) < 0.2
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(p)], ids=lambda p: p.name
+)
+def test_the_code_of_the_manual(page, tmp_path, monkeypatch):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "fc" in namespace
