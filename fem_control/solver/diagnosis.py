@@ -69,8 +69,8 @@ def failure(reason: int, level: Level) -> str:
             f"The optimality system is singular, or nearly so, in Newton step {steps}. Look for constraints "
             "that repeat each other or that the control cannot meet."
             if direct
-            else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or does not "
-            'suit this problem. Try another, or method="direct".'
+            else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or "
+            'does not suit this problem. Try another, or method="direct".'
         )
     if reason == Reason.DIVERGED_LINE_SEARCH:
         return f"The line search stalled in Newton step {steps}. {CLOSER} Check that the forms are differentiable."
