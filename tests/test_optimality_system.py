@@ -273,3 +273,45 @@ def test_simulate_agrees_with_firedrake():
         fd.solve(problem.F == 0, problem.state.assign(0), bcs=problem.bcs, solver_parameters=MUMPS)
         assert distance(problem.state, result.state) < 1e-7
         assert result.adjoint is None and extremes(problem.control) == (40, 40)
+
+
+def unusual_problem(kind):
+    if kind == "a scalar in the state":
+        mesh = square(3)
+        Z = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)
+        z, u = Function(Z), Function(FunctionSpace(mesh, "CG", 1))
+        (y, c), (v, d) = fd.split(z), fd.TestFunctions(Z)
+        F = inner(grad(y), grad(v)) * dx + (c - u) * v * dx + y * d * dx
+    else:
+        mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3) if kind == "extruded" else fd.PeriodicUnitSquareMesh(3, 3)
+        V = FunctionSpace(mesh, "CG" if kind == "extruded" else "DG", 1)
+        z = y = Function(V)
+        u, v = Function(V), TestFunction(V)
+        F = inner(grad(y), grad(v)) * dx + (y - u) * v * dx
+        F += 0 if kind == "extruded" else 10 * fd.jump(y) * fd.jump(v) * fd.dS
+    target = fd.SpatialCoordinate(mesh)[0] ** 2
+    return fc.ControlProblem((y - target) ** 2 * dx + 1e-2 * u**2 * dx, F, state=z, control=u)
+
+
+@pytest.mark.parametrize("kind", ["a scalar in the state", "extruded", "periodic and discontinuous"])
+def test_unusual_spaces(kind):
+    """The reduced objective is quadratic, so at its minimum it rises equally on both sides."""
+    problem = unusual_problem(kind)
+    result, u = solve(problem), problem.control
+    step = np.random.default_rng(0).standard_normal(len(u.dat.data_ro))
+    rises, matrix_free = [], {"mat_type": "matfree", "ksp_type": "gmres", "ksp_rtol": 1e-13, "pc_type": "none"}
+    for sign in (1, -1):
+        u.dat.data[:] = result.controls[0].dat.data_ro + sign * step
+        fd.solve(problem.F == 0, problem.state, solver_parameters=matrix_free)
+        rises.append(fd.assemble(problem.J) - result.objective)
+    assert rises[0] == pytest.approx(rises[1], rel=1e-6) and rises[0] > 0
+
+
+@pytest.mark.parallel(3)
+def test_more_ranks_than_coarse_cells():
+    for method in ("direct", "multilevel", "schwarz", "schur", "minres"):
+        shared, alone = (
+            solve(poisson(fd.MeshHierarchy(fd.UnitIntervalMesh(2, comm=comm), 1)[-1]), method)
+            for comm in (fd.COMM_WORLD, fd.COMM_SELF)
+        )
+        assert shared.objective == pytest.approx(alone.objective)

@@ -33,6 +33,7 @@ OPTIONS = {
         "fieldsplit_0": LU,
         "fieldsplit_control_ksp_rtol": 1e-8,
     },
+    "finite differences": {"snes_mf_operator": None, "snes_type": "newtonls", "snes_rtol": 1e-12},
     "PETSc's Newton": {"snes_type": "newtonls", "snes_rtol": 1e-12},
     "PETSc's line search": {"snes_linesearch_type": "basic", "snes_rtol": 1e-12},
 }
@@ -57,6 +58,15 @@ def test_the_command_line_comes_through_the_prefix_and_nothing_is_left():
     finally:
         del options["mine_snes_max_it"]
     assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parametrize(
+    ("method", "word"), [("multilevel", "in blocks of 3"), ("schwarz", "type: asm"), ("schur", "BFGS with")]
+)
+def test_petscs_reports(method, word, capfd):
+    solve(poisson(square(2, 1)), method, snes_view=None, snes_monitor=None, snes_converged_reason=None)
+    output = capfd.readouterr().out
+    assert word in output and "1 SNES Function norm" in output and "converged due to" in output
 
 
 def test_an_unused_option_draws_a_warning():

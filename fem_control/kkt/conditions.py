@@ -6,6 +6,7 @@ an ``EquationBC``. Between two of a kind the later wins, except that two control
 
 from __future__ import annotations
 
+import warnings
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -155,4 +156,6 @@ def _nodal_measure(bc: DirichletBC, state: Field) -> ufl.Measure:
     rule = finat.quadrature.QuadratureRule(
         finat.point_set.PointSet(points), np.full(len(points), 1 / len(points)), ref_el=facet
     )
+    # UFL doubts that a rule's text identifies it. FInAT's does.
+    warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type QuadratureRule")
     return ufl.ds(markers, domain=mesh, scheme=rule)

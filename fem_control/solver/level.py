@@ -155,6 +155,8 @@ class Level:
 
         def jacobian(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
             level._linearise(x.array_r)
+            if J != P:  # PETSc's finite differences
+                J.assemble()
 
         snes = self.snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(self.options.options_prefix)

@@ -97,7 +97,7 @@ class Search:
         if sufficient(self.merit, watch.point, full, min(watch.slope, 0)):
             self.watched = None
             return "Newton", 1.0, full
-        if watch.chances > 0 and full.residual < self.newton.point.residual:
+        if watch.chances > 0 and full.residual < max(watch.point.residual, watch.full.residual):
             return "non-monotone", 1.0, full
         return self.retreat()
 
