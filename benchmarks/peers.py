@@ -5,9 +5,9 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import petsctools
 from firedrake.adjoint import Control, MinimizationProblem, ReducedFunctional, continue_annotation, pause_annotation
 from pyadjoint import TAOSolver
-from pyadjoint.optimization.tao_solver import TAOConvergenceError
 from ufl.algorithms import expand_derivatives
 
 MUMPS = {
@@ -121,12 +121,13 @@ def optimise(problem, objective, parameters):
         if tao.getIterationNumber() and tao.getObjectiveValue() <= objective * (1 + 1e-6):
             reached.append(True)
         if reached or time.perf_counter() > deadline:
-            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+            tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
 
     solver.tao.setConvergenceTest(stop)
     try:
-        solver.solve()
-    except (TAOConvergenceError, fd.ConvergenceError):
+        with petsctools.inserted_options(solver.tao):  # TAOSolver.solve needs a name that petsc4py 3.26 has dropped
+            solver.tao.solve()
+    except fd.PETSc.Error:  # the state equation diverged at some trial control
         pass
     return {
         "objective": solver.tao.getObjectiveValue(),

@@ -67,19 +67,20 @@ def test_the_step(reynolds, controlled, enstrophy):
 def test_the_interpolation_decides_the_count():
     def count(interpolation):
         return solve(
-            cavity(24, 2, 250)[0],
+            cavity(32, 1, 250)[0],
             "multilevel",
             multilevel_interpolation=interpolation,
-            multilevel_ratio=4,
             mg_levels_pc_python_type="fem_control.Schwarz",
             mg_levels_schwarz_subdomains=25,
             snes_forcing="fixed",
-            ksp_max_it=500,
+            ksp_max_it=60,
             snes_rtol=1e-2,
         ).krylov_iterations[0]
 
     removed = count("pollution-removing")
-    assert count("extended") <= removed <= 21 and count("standard") > 2 * removed
+    assert count("extended") <= removed <= 21
+    with pytest.raises(fc.ConvergenceError, match="out of iterations"):
+        count("standard")
 
 
 @pytest.mark.parametrize("merit", ["augmented_lagrangian", "residual"])

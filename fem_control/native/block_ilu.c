@@ -3,7 +3,10 @@
 
    Unknown i is entry place[i] % W of block place[i] / W, or takes no part if place[i] is negative. Block I holds the
    unknowns members[W * I + s], with -1 for padding. The factors are one block CSR matrix: L with a unit diagonal, and U
-   with its diagonal blocks inverted. */
+   with its diagonal blocks inverted.
+
+   The unknowns from `owned` on are other ranks'. A row's entries come from two CSR matrices: the rank's diagonal block,
+   and a fringe that holds the couplings with those unknowns. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -11,7 +14,8 @@
 typedef double Block[W][W];
 
 /* Returns the number of blocks, or -1 if there is no room for them. */
-int64_t pattern(int64_t n, const Int *members, const Int *place, const Int *pointers, const Int *indices, int64_t fill,
+int64_t pattern(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
+                const Int *inner_indices, const Int *fringe_pointers, const Int *fringe_indices, int64_t fill,
                 int64_t room, Int *starts, Int *diagonal, Int *columns, Int *levels)
 {
     Int *next = malloc((n + 1) * sizeof(Int)), *level = malloc((n + 1) * sizeof(Int));
@@ -21,9 +25,11 @@ int64_t pattern(int64_t n, const Int *members, const Int *place, const Int *poin
     for (Int I = 0; I < n && size >= 0; I++) {
         /* The row is a sorted ring through next[], with n as its head. */
         next[n] = I, next[I] = n, level[I] = 0;
-        for (int s = 0; s < W; s++) {
-            const Int i = members[W * I + s];
-            for (Int k = i < 0 ? 0 : pointers[i], at = n; i >= 0 && k < pointers[i + 1]; k++) {
+        for (int s = 0; s < 2 * W; s++) {
+            const Int i = members[W * I + s % W], *pointers = s < W ? inner_pointers : fringe_pointers;
+            const Int *indices = s < W ? inner_indices : fringe_indices;
+            if (i < 0 || (s < W && i >= owned)) continue;
+            for (Int k = pointers[i], at = n; k < pointers[i + 1]; k++) {
                 const Int J = place[indices[k]] / W;
                 if (place[indices[k]] < 0 || level[J] == 0) continue;
                 if (at > J) at = n;
@@ -92,8 +98,10 @@ static int invert(Block a)
 }
 
 /* Returns the number of singular pivots. */
-int64_t factor(int64_t n, const Int *members, const Int *place, const Int *pointers, const Int *indices,
-               const double *values, const Int *starts, const Int *diagonal, const Int *columns, Block *blocks)
+int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
+               const Int *inner_indices, const Int *fringe_pointers, const Int *fringe_indices,
+               const double *inner_values, const double *fringe_values, const Int *starts,
+               const Int *diagonal, const Int *columns, Block *blocks)
 {
     Int *where = malloc((n + 1) * sizeof(Int));
     int64_t singular = 0;
@@ -101,12 +109,15 @@ int64_t factor(int64_t n, const Int *members, const Int *place, const Int *point
     for (Int I = 0; I < n; I++) {
         for (Int k = starts[I]; k < starts[I + 1]; k++) where[columns[k]] = k;
         memset(blocks + starts[I], 0, (starts[I + 1] - starts[I]) * sizeof(Block));
-        for (int s = 0; s < W; s++) {
-            const Int i = members[W * I + s];
-            if (i < 0) blocks[diagonal[I]][s][s] = 1;
-            else for (Int k = pointers[i]; k < pointers[i + 1]; k++) {
+        for (int s = 0; s < 2 * W; s++) {
+            const Int i = members[W * I + s % W], *pointers = s < W ? inner_pointers : fringe_pointers;
+            const Int *indices = s < W ? inner_indices : fringe_indices;
+            const double *values = s < W ? inner_values : fringe_values;
+            if (i < 0) blocks[diagonal[I]][s % W][s % W] = 1;
+            if (i < 0 || (s < W && i >= owned)) continue;
+            for (Int k = pointers[i]; k < pointers[i + 1]; k++) {
                 const Int at = place[indices[k]];
-                if (at >= 0) blocks[where[at / W]][s][at % W] = values[k];
+                if (at >= 0) blocks[where[at / W]][s % W][at % W] = values[k];
             }
         }
         for (Int k = starts[I]; k < diagonal[I]; k++) {
@@ -131,11 +142,14 @@ static inline void subtract(double t[W], Int from, Int to, const Int *columns, B
 }
 
 int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diagonal, const Int *columns, Block *blocks,
-              const double *b, double *x, double (*z)[W])
+              int64_t owned, const double *b, const double *ghosts, double *x, double (*z)[W])
 {
     double t[W];
     for (Int I = 0; I < n; I++) {
-        for (int s = 0; s < W; s++) t[s] = members[W * I + s] < 0 ? 0 : b[members[W * I + s]];
+        for (int s = 0; s < W; s++) {
+            const Int i = members[W * I + s];
+            t[s] = i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned];
+        }
         subtract(t, starts[I], diagonal[I], columns, blocks, z);
         memcpy(z[I], t, sizeof t);
     }
@@ -146,7 +160,7 @@ int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diago
             double sum = 0;
             for (int j = 0; j < W; j++) sum += blocks[diagonal[I]][s][j] * t[j];
             z[I][s] = sum;
-            if (members[W * I + s] >= 0) x[members[W * I + s]] = sum;
+            if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = sum;
         }
     }
     return 0;

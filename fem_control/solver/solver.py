@@ -10,7 +10,7 @@ from typing import Any
 from firedrake import Function
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import stop_annotating
 
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.coarsening import CoarseModel
@@ -151,7 +151,7 @@ class ControlSolver:
                 self._model.export(function, function)
             self._solutions = {level: level.solution for level in (self._fine, *self._fine.below())}
             self._written = {field: field.values.copy() for field in self._model.having(Role.STATE)}
-        for function in changed if annotate_tape() else ():
+        for function in changed:
             function.create_block_variable()  # to a tape, the optimum is new input
         self._warn_of_unused_options()
         return result
