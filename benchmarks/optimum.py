@@ -8,7 +8,7 @@
 
 The peers get a mesh with no hierarchy, which is quicker to build. By hand and pyadjoint run on smaller meshes unless
 --full is given, with ours beside them. Ours reaches a relative error of 1e-8 in the control; pyadjoint may stop as
-soon as its objective is within 1e-6 of ours.
+soon as its objective is within 1e-6 of ours, and is stopped after 40 s, which makes the ratio a lower bound.
 """
 
 import argparse
@@ -55,11 +55,11 @@ def warm(name, solver, cells, **more):
 
 def compare(name, peers, full):
     cells, by_hand_cells, pyadjoint_cells = SIZES[name]
-    ours, ratios = {cells: warm(name, "ours", cells)}, {}
+    ours, ratios = {}, {}
     for peer in peers:
         size = cells if full or peer == "simulation" else by_hand_cells if peer == "by-hand" else pyadjoint_cells
         if size not in ours:
-            ours[size] = measure(__file__, {"name": name, "solver": "ours", "cells": size})
+            ours[size] = warm(name, "ours", size)
         mine = ours[size]
         if peer == "pyadjoint":
             runs = {kind: warm(name, kind, size, objective=mine["objective"]) for kind in ("lmvm", "nls")}

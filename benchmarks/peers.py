@@ -18,7 +18,7 @@ MUMPS = {
     "snes_linesearch_type": "basic",
     "snes_rtol": 1e-8,
 }
-PATIENCE = 240  # seconds
+PATIENCE = 40  # seconds
 
 
 def simulation(problem, objective=None):
