@@ -86,30 +86,17 @@ def compare(name, peers, full):
     return ratios
 
 
-def draw(table, filename):
+def draw(costs, filename):
+    """``costs`` maps each problem to the cost of its optimum in simulations."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 0.6 + 0.7 * len(table)), layout="constrained")
-    axes, peers = figure.subplots(), list(next(iter(table.values())))
-    for k, peer in enumerate(peers):
-        bars = axes.barh(
-            [i + (k - (len(peers) - 1) / 2) * 0.27 for i in range(len(table))],
-            [ratios[peer] for ratios in table.values()],
-            0.25,
-            label=peer,
-        )
-        axes.bar_label(bars, fmt="%.1f", padding=2, fontsize=8)
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(
-        xscale="log",
-        xlabel="the peer's time over fem-control's time for the optimum",
-        xlim=(0.3, None),
-        yticks=range(len(table)),
-        yticklabels=list(table),
-    )
+    figure = Figure(figsize=(6, 0.9 + 0.32 * len(costs)), layout="constrained")
+    axes = figure.subplots()
+    axes.bar_label(axes.barh(list(costs), list(costs.values()), 0.6), fmt="%.2f", padding=3)
+    axes.axvline(1, color="black", linewidth=0.8, zorder=0)
+    axes.set(xlabel="time to the optimum, in plain simulations", xlim=(0, 1.15 * max(costs.values())))
     axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=len(peers), frameon=False)
-    figure.savefig(filename, dpi=110)
+    figure.savefig(filename, dpi=100)
 
 
 # The cells for the table, for by hand, and for pyadjoint.
@@ -128,9 +115,9 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
     parser.add_argument("--peers", default="simulation,by-hand,pyadjoint")
     parser.add_argument("--full", action="store_true", help="run every peer at the table's size, however long it takes")
-    parser.add_argument("--plot", metavar="FILE")
+    parser.add_argument("--plot", metavar="FILE", help="draw the costs in simulations; needs that peer")
     options = parser.parse_args()
     header("problem", "cells", "method", "seconds", "GB", "peer", "seconds", "GB", "ratio", "note")
     table = {name: compare(name, options.peers.split(","), options.full) for name in options.problems}
     if options.plot:
-        draw(table, options.plot)
+        draw({name: 1 / ratios["simulation"] for name, ratios in table.items()}, options.plot)
