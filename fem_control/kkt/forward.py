@@ -19,11 +19,10 @@ ILU = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu"}
 SADDLE = {
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_fact_type": "full",
+    "pc_fieldsplit_schur_fact_type": "upper",
     "pc_fieldsplit_schur_precondition": "selfp",
     **{f"fieldsplit_0_{key}": value for key, value in ILU.items()},
-    "fieldsplit_1_ksp_type": "preonly",
-    "fieldsplit_1_pc_type": "gamg",
+    **{f"fieldsplit_1_{key}": value for key, value in ILU.items()},
 }
 LAG = 0.05  # the relative error at which an old factorisation is replaced
 

@@ -66,9 +66,21 @@ def transfers(coarse: System, fine: System, transfer: Transfer, kind: str) -> tu
         return from_rows(sp.csr_array((values, (i, j)), shape=shape), coarse.numbering.size, fine.comm)
 
     unknowns = entries(tests=False)
+    P = matrix(*unknowns)
+    # Where each state and its multiplier are free at the same nodes, to pair the rows changes nothing.
+    if fine.optimising and all(_is_self_paired(system) for system in (coarse, fine)):
+        return P, P
     values, i, j = unknowns if fine.optimising else entries(tests=True)
     rows = coarse.numbering.start + coarse.numbering.row
-    return matrix(*unknowns), matrix(values, fine.numbering.row[i], fetch(rows, j, fine.comm))
+    return P, matrix(values, fine.numbering.row[i], fetch(rows, j, fine.comm))
+
+
+def _is_self_paired(system: System) -> bool:
+    numbering = system.numbering
+    alone = np.isin(numbering.role, (Role.STATE, Role.ADJOINT)) & (numbering.partner == np.arange(numbering.size))
+    return not anywhere(
+        alone.any() or system.model.links or system.model.walls() or system.model.nullspace, system.comm
+    )
 
 
 def _wall_values(system: System) -> Iterator[tuple[Component, Component, np.ndarray]]:
@@ -83,7 +95,6 @@ def _wall_values(system: System) -> Iterator[tuple[Component, Component, np.ndar
     for wall in model.walls():
         if wall.real or not anywhere((~wall.fixed).any(), comm):
             continue
-        system.matrix  # noqa: B018 - assembles the blocks
         peers = [
             (field, k)
             for field in interior.values()
@@ -108,7 +119,9 @@ def _row_sums(system: System, adjoint: Field, peers: list[Component]) -> np.ndar
     """By node, component and peer: the rows of an equation, summed where the peer's interior equation holds."""
     sums = np.zeros((adjoint.size, len(peers)))
     for block in system.blocks:
-        for c, (field, k) in enumerate(peers):
-            if block.row.field is adjoint and block.column.field is field.state:
-                sums[:, c] += product(block.matrix, ~field.fixed & (np.arange(field.size) % field.width == k))
+        if block.row.field is adjoint and any(block.column.field is field.state for field, _ in peers):
+            matrix = block.assemble()
+            for c, (field, k) in enumerate(peers):
+                if block.column.field is field.state:
+                    sums[:, c] += product(matrix, ~field.fixed & (np.arange(field.size) % field.width == k))
     return sums.reshape(-1, adjoint.width, len(peers))

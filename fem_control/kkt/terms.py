@@ -17,7 +17,7 @@ from firedrake import Argument, Function
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from fem_control.kkt import forms
+from fem_control.kkt import forms, sparsity
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
 from fem_control.parallel import from_rows, product, transposed
@@ -59,15 +59,15 @@ class Assembly:
         self._tensor = None
 
     @cached_property
-    def _assembler(self) -> Any:
+    def assembler(self) -> Any:
         return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij")
 
-    def __call__(self, tensor: Any = None) -> Any:
+    def __call__(self) -> Any:
         if self.form.empty():
             return 0.0
         if not self.form.arguments():
-            return float(self._assembler.assemble())
-        self._tensor = self._assembler.assemble(tensor=self._tensor if tensor is None else tensor)
+            return float(self.assembler.assemble())
+        self._tensor = self.assembler.assemble(tensor=self._tensor)
         return self._tensor
 
 
@@ -99,27 +99,38 @@ class Block:
         self.row, self.column, self.form, self.mirrored = row, column, form, mirrored
         self.data = forms.data_of(form)
         self._assembly, self._storage = Assembly(form, affine), storage
-        self._pattern = form.arguments(), frozenset(integral.integral_type() for integral in form.integrals())
-        self.matrix: PETSc.Mat = None
+
+    @cached_property
+    def _regions(self) -> Any:
+        return sparsity.regions(self.form, self._assembly.assembler)
+
+    @cached_property
+    def pattern(self) -> Any:
+        """Equal for blocks that take turns in one matrix."""
+        row, column = self.row, self.column
+        alone = row.field.real or column.field.real or row.image or column.image or self._regions is None
+        return object() if alone else (self.form.arguments(), self._regions)
 
     def assemble(self) -> PETSc.Mat:
-        """The block, by the degrees of freedom of the two fields."""
+        """The block, by the degrees of freedom of the two fields. The next block of its pattern overwrites it."""
         row, column = self.row, self.column
-        # To find a sparsity pattern takes Firedrake longer than to fill it, so the blocks of one pattern take turns.
-        tensor = self._storage[self._pattern] = self._assembly(self._storage.get(self._pattern))
         if column.field.real:
-            matrix = _single_column(_on_field(tensor, row), column)
-        elif row.field.real:
-            matrix = transposed(_single_column(_on_field(tensor, column), row))
+            return _single_column(_on_field(self._assembly(), row), column)
+        if row.field.real:
+            return transposed(_single_column(_on_field(self._assembly(), column), row))
+        if self._regions is None:
+            matrix = self._assembly().petscmat
         else:
-            matrix = tensor.petscmat
-            if not (row.image or column.image):
-                matrix = matrix.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            if column.image:
-                matrix = matrix.matMult(column.image.matrix)
-            if row.image:
-                matrix = transposed(row.image.matrix).matMult(matrix)
-        self.matrix = matrix
+            key = self.form.arguments(), self._regions, bool(row.image or column.image)
+            if key in self._storage:
+                self._assembly.assembler.assemble(tensor=self._storage[key])
+            else:
+                self._storage[key] = sparsity.assemble(self.form, self._assembly.assembler, self._regions)
+            matrix = self._storage[key].petscmat
+        if column.image:
+            matrix = matrix.matMult(column.image.matrix)
+        if row.image:
+            matrix = transposed(row.image.matrix).matMult(matrix)
         return matrix
 
 
@@ -129,6 +140,7 @@ class NullVector:
     mirrored = True
 
     def __init__(self, state: Field, multiplier: Field, vector: np.ndarray) -> None:
+        self.pattern = object()
         self.row, self.column = Variable(state, state.function), Variable(multiplier, multiplier.function)
         self.data: set[Any] = set()
         self.matrix = _single_column(vector, self.column)

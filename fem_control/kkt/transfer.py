@@ -133,10 +133,12 @@ def _interpolation(coarse: Any, fine: Any) -> Interpolation:
             continue
         used = np.flatnonzero(weights)
         vertices = nodes.cell_points(fine.mesh(), corners[used], cells[chosen])
-        near, code = candidates[parents[chosen]], np.zeros(len(chosen), dtype=np.int64)
-        for k in range(len(used)):
-            offset = near - vertices[:, k, None]
-            code = code * len(lattice) + np.einsum("ijk,ijk->ij", offset, offset).argmin(axis=1)
+        code = np.concatenate(
+            [  # in pieces that stay in the cache
+                _nearest(vertices[k : k + 10_000], candidates[parents[chosen[k : k + 10_000]]])
+                for k in range(0, len(chosen), 10_000)
+            ]
+        )
         kinds = np.unique(code)
         at = sum(
             w * lattice[digit]
@@ -150,3 +152,12 @@ def _interpolation(coarse: Any, fine: Any) -> Interpolation:
         return Interpolation(sp.csr_array(shape), coarse.node_set.size, fine.comm)
     values, i, j = map(np.concatenate, zip(*pieces, strict=True))
     return Interpolation(sp.csr_array((values, (i, j)), shape=shape), coarse.node_set.size, fine.comm)
+
+
+def _nearest(vertices: np.ndarray, lattice: np.ndarray) -> np.ndarray:
+    """For each row, a number whose digits name the lattice points nearest to its vertices."""
+    code = np.zeros(len(vertices), dtype=np.int64)
+    for k in range(vertices.shape[1]):
+        offset = lattice - vertices[:, k, None]
+        code = code * lattice.shape[1] + np.einsum("ijk,ijk->ij", offset, offset).argmin(axis=1)
+    return code

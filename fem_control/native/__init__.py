@@ -1,4 +1,4 @@
-"""Two loops in C, for which the profile shows that PETSc has nothing as fast. PyOP2 compiles and caches them."""
+"""Loops in C, for which the profile shows that PETSc has nothing as fast. PyOP2 compiles and caches them."""
 
 from __future__ import annotations
 
@@ -23,13 +23,17 @@ def _source(name: str) -> str:
 class Library:
     """The functions of ``name.c``. They take arrays, ``None`` and integers, and return an integer."""
 
-    def __init__(self, name: str, comm: MPI.Comm, **constants: int) -> None:
+    def __init__(self, name: str, comm: MPI.Comm, **constants: int | str) -> None:
         header = f"#include <stdint.h>\ntypedef {np.dtype(Int).name}_t Int;\n"
         header += "".join(f"#define {key} {value}\n" for key, value in constants.items())
-        self._library = load(header + _source(name), "c", cppargs=("-fno-finite-math-only",), comm=comm)
+        self._library = load(
+            header + _source(name), "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing"), comm=comm
+        )
 
     def __call__(self, function: str, *arguments: Any) -> int:
-        assert all(a.flags.c_contiguous and a.dtype in (Int, float) for a in arguments if isinstance(a, np.ndarray))
+        assert all(
+            a.flags.c_contiguous and a.dtype in (Int, float, np.float32) for a in arguments if isinstance(a, np.ndarray)
+        )
         call = getattr(self._library, function)
         call.restype = ctypes.c_int64
         return int(

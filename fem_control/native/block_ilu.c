@@ -3,7 +3,9 @@
 
    Unknown i is entry place[i] % W of block place[i] / W, or takes no part if place[i] is negative. Block I holds the
    unknowns members[W * I + s], with -1 for padding. The factors are one block CSR matrix: L with a unit diagonal, and U
-   with its diagonal blocks inverted.
+   with its diagonal blocks inverted. Each block is stored by columns, in numbers of the type Stored, and some room
+   follows the last. L comes first and then U, so that each sweep reads its own half alone: lower[I] counts the blocks
+   of L above row I. All arithmetic is in double precision.
 
    The unknowns from `owned` on are other ranks'. A row's entries come from two CSR matrices: the rank's diagonal block,
    and a fringe that holds the couplings with those unknowns. */
@@ -11,7 +13,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-typedef double Block[W][W];
+typedef Stored Block[W][W];
 
 /* Returns the number of blocks, or -1 if there is no room for them. */
 int64_t pattern(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
@@ -60,107 +62,127 @@ int64_t pattern(int64_t n, const Int *members, const Int *place, int64_t owned, 
     return size;
 }
 
-/* c += sign * a b */
-static inline void multiply(Block c, double sign, Block a, Block b)
-{
-    for (int i = 0; i < W; i++)
-        for (int k = 0; k < W; k++)
-            for (int j = 0; j < W; j++) c[i][j] += sign * a[i][k] * b[k][j];
-}
+/* A column of a block, in a vector register. Its lanes beyond W hold whatever follows it, and are never used. */
+enum { LANES = W <= 2 ? 2 : W <= 4 ? 4 : W <= 8 ? 8 : W <= 16 ? 16 : W <= 32 ? 32 : W <= 64 ? 64 : 256 };
+typedef double Column __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+typedef Stored Packed __attribute__((vector_size(LANES * sizeof(Stored)), aligned(sizeof(Stored)), may_alias));
+#define L(I) (blocks + lower[I] - starts[I])
+#define U(I) (blocks + lower[n] + 1 - lower[(I) + 1])
+#define COLUMN(block, j) __builtin_convertvector(*(const Packed *)(block)[j], Column)
 
 /* Gauss-Jordan, with the rows scaled to choose the pivots. Returns whether the block is regular. */
-static int invert(Block a)
+static int invert(Column *a)
 {
     double m[W][2 * W] = {{0}};
     for (int i = 0; i < W; i++) {
         double size = 0;
-        for (int j = 0; j < W; j++) size = fmax(size, fabs(a[i][j]));
-        for (int j = 0; j < W; j++) m[i][j] = a[i][j] / size;
+        for (int j = 0; j < W; j++) size = fabs(a[j][i]) > size ? fabs(a[j][i]) : size;
         m[i][W + i] = 1 / size;
+        for (int j = 0; j < W; j++) m[i][j] = a[j][i] * m[i][W + i];
     }
     for (int k = 0; k < W; k++) {
         int p = k;
         for (int i = k + 1; i < W; i++)
             if (fabs(m[i][k]) > fabs(m[p][k])) p = i;
-        const double pivot = m[p][k];
-        if (!(fabs(pivot) > 0 && fabs(pivot) < INFINITY)) return 0;
-        for (int j = 0; j < 2 * W; j++) {
-            const double t = m[p][j] / pivot;
-            m[p][j] = m[k][j], m[k][j] = t;
-        }
+        const double scale = 1 / m[p][k];
+        if (!(fabs(scale) > 0 && fabs(scale) < INFINITY)) return 0;
+        double pivot[2 * W];
+        for (int j = 0; j < 2 * W; j++) pivot[j] = m[p][j] * scale, m[p][j] = m[k][j];
         for (int i = 0; i < W; i++) {
-            const double factor = i == k ? 0 : m[i][k];
-            for (int j = 0; j < 2 * W; j++) m[i][j] -= factor * m[k][j];
+            const double factor = m[i][k];
+            for (int j = 0; j < 2 * W; j++) m[i][j] = i == k ? pivot[j] : m[i][j] - factor * pivot[j];
         }
     }
-    for (int i = 0; i < W; i++) memcpy(a[i], m[i] + W, sizeof a[i]);
+    for (int i = 0; i < W; i++)
+        for (int j = 0; j < W; j++) a[j][i] = m[i][W + j];
     return 1;
 }
 
-/* Returns the number of singular pivots. */
+/* Returns 0 on success, 1 for a singular pivot, and 2 if a number is too large to be stored. */
 int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
                const Int *inner_indices, const Int *fringe_pointers, const Int *fringe_indices,
                const double *inner_values, const double *fringe_values, const Int *starts,
-               const Int *diagonal, const Int *columns, Block *blocks)
+               const Int *diagonal, const Int *columns, const Int *lower, Block *blocks)
 {
-    Int *where = malloc((n + 1) * sizeof(Int));
-    int64_t singular = 0;
-    for (Int J = 0; J < n; J++) where[J] = -1;
-    for (Int I = 0; I < n; I++) {
-        for (Int k = starts[I]; k < starts[I + 1]; k++) where[columns[k]] = k;
-        memset(blocks + starts[I], 0, (starts[I + 1] - starts[I]) * sizeof(Block));
+    Int *where = malloc((n + 1) * sizeof(Int)), longest = 1;
+    for (Int J = 0; J < n; J++) {
+        where[J] = -1;
+        if (starts[J + 1] - starts[J] > longest) longest = starts[J + 1] - starts[J];
+    }
+    Column (*row)[W] = malloc(longest * sizeof *row);
+    const double limit = sizeof(Stored) < sizeof(double) ? 1e28 : INFINITY;
+    int64_t outcome = 0;
+    for (Int I = 0; I < n && !outcome; I++) {
+        const Int first = starts[I], length = starts[I + 1] - first;
+        for (Int k = 0; k < length; k++) where[columns[first + k]] = first + k;
+        memset(row, 0, length * sizeof *row);
         for (int s = 0; s < 2 * W; s++) {
             const Int i = members[W * I + s % W], *pointers = s < W ? inner_pointers : fringe_pointers;
             const Int *indices = s < W ? inner_indices : fringe_indices;
             const double *values = s < W ? inner_values : fringe_values;
-            if (i < 0) blocks[diagonal[I]][s % W][s % W] = 1;
+            if (i < 0) row[diagonal[I] - first][s % W][s % W] = 1;
             if (i < 0 || (s < W && i >= owned)) continue;
             for (Int k = pointers[i]; k < pointers[i + 1]; k++) {
                 const Int at = place[indices[k]];
-                if (at >= 0) blocks[where[at / W]][s % W][at % W] = values[k];
+                if (at >= 0) ((double *)&row[where[at / W] - first][at % W])[s % W] = values[k];
             }
         }
-        for (Int k = starts[I]; k < diagonal[I]; k++) {
+        for (Int k = first; k < diagonal[I]; k++) {
             const Int K = columns[k];
-            Block l = {{0}};
-            multiply(l, 1, blocks[k], blocks[diagonal[K]]);
-            memcpy(blocks[k], l, sizeof l);
-            for (Int m = diagonal[K] + 1; m < starts[K + 1]; m++)
-                if (where[columns[m]] >= starts[I]) multiply(blocks[where[columns[m]]], -1, l, blocks[m]);
+            Column l[W] = {{0}};
+            for (int j = 0; j < W; j++)
+                for (int s = 0; s < W; s++) l[j] += row[k - first][s] * (double)U(K)[diagonal[K]][j][s];
+            memcpy(row[k - first], l, sizeof l);
+            for (Int m = diagonal[K] + 1; m < starts[K + 1]; m++) {
+                if (where[columns[m]] < first) continue;
+                Column *target = row[where[columns[m]] - first];
+                for (int j = 0; j < W; j++)
+                    for (int s = 0; s < W; s++) target[j] -= l[s] * (double)U(K)[m][j][s];
+            }
         }
-        singular += !invert(blocks[diagonal[I]]);
+        if (!invert(row[diagonal[I] - first])) outcome = 1;
+        int large = 0;
+        for (Int k = first; k < first + length; k++)
+            for (int j = 0; j < W; j++) {
+                const Packed column = __builtin_convertvector(row[k - first][j], Packed);
+                memcpy((k < diagonal[I] ? L(I) : U(I))[k][j], &column, sizeof column); /* the next one follows at W */
+                for (int s = 0; s < W; s++) large |= fabs(row[k - first][j][s]) > limit;
+            }
+        if (large) outcome = 2;
     }
-    free(where);
-    return singular;
+    free(where), free(row);
+    return outcome;
 }
 
-static inline void subtract(double t[W], Int from, Int to, const Int *columns, Block *blocks, double (*z)[W])
+/* t -= Σ blocks[k] z[columns[k]]. Each block is summed by itself, which keeps the chains of additions short. */
+static inline void subtract(Column *t, Int from, Int to, const Int *columns, Block *blocks, double (*z)[W])
 {
-    for (Int k = from; k < to; k++)
-        for (int i = 0; i < W; i++)
-            for (int j = 0; j < W; j++) t[i] -= blocks[k][i][j] * z[columns[k]][j];
+    for (Int k = from; k < to; k++) {
+        Column sum = COLUMN(blocks[k], 0) * z[columns[k]][0];
+        for (int j = 1; j < W; j++) sum += COLUMN(blocks[k], j) * z[columns[k]][j];
+        *t -= sum;
+    }
 }
 
-int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diagonal, const Int *columns, Block *blocks,
-              int64_t owned, const double *b, const double *ghosts, double *x, double (*z)[W])
+int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diagonal, const Int *columns,
+              const Int *lower, Block *blocks, int64_t owned, const double *b, const double *ghosts, double *x,
+              double (*z)[W])
 {
-    double t[W];
     for (Int I = 0; I < n; I++) {
+        Column t = {0};
+        subtract(&t, starts[I], diagonal[I], columns, L(I), z);
         for (int s = 0; s < W; s++) {
             const Int i = members[W * I + s];
-            t[s] = i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned];
+            z[I][s] = t[s] + (i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned]);
         }
-        subtract(t, starts[I], diagonal[I], columns, blocks, z);
-        memcpy(z[I], t, sizeof t);
     }
     for (Int I = n - 1; I >= 0; I--) {
-        memcpy(t, z[I], sizeof t);
-        subtract(t, diagonal[I] + 1, starts[I + 1], columns, blocks, z);
+        Column t = {0}, sum = {0};
+        subtract(&t, diagonal[I] + 1, starts[I + 1], columns, U(I), z);
+        for (int j = 0; j < W; j++) sum += COLUMN(U(I)[diagonal[I]], j) * (t[j] + z[I][j]);
         for (int s = 0; s < W; s++) {
-            double sum = 0;
-            for (int j = 0; j < W; j++) sum += blocks[diagonal[I]][s][j] * t[j];
-            z[I][s] = sum;
-            if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = sum;
+            z[I][s] = sum[s];
+            if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = sum[s];
         }
     }
     return 0;

@@ -1,72 +1,94 @@
 /* Merging CSR blocks into one pattern, by a counting sort. PETSc's COO interface sorts by comparison, and keeps
-   sixteen bytes for each entry where this keeps four. */
+   sixteen bytes for each entry where this keeps none.
+
+   Entry (r, indices[k]) of a block goes to row rows[r] and column columns[indices[k]], or, if transposed, to row
+   rows[indices[k]] and column columns[r]. Negative ones are dropped. Columns from start to start + n are local, and the
+   others go to n more rows. */
 #include <stdlib.h>
 
-/* Entry (r, indices[k]) of a block goes to row rows[r] and column columns[indices[k]], or, if transposed, to row
-   rows[indices[k]] and column columns[r]. Negative ones are dropped. Columns from start to start + n are local, and the
-   others go to n more rows. With no slots this counts the entries of each row; with them it deals the entries out. */
-int64_t deal(int64_t height, const Int *pointers, const Int *indices, const Int *rows, const Int *columns,
-             int64_t transposed, int64_t start, int64_t n, Int *next, Int *slots, Int *places)
-{
-    for (Int r = 0; r < height; r++)
-        for (Int k = pointers[r]; k < pointers[r + 1]; k++) {
-            Int i = rows[transposed ? indices[k] : r];
-            Int j = transposed ? columns[r] : columns ? columns[indices[k]] : indices[k];
-            Int slot = -1;
-            if (i >= 0 && j >= 0) {
-                if (j >= start && j < start + n) j -= start;
-                else i += n;
-                slot = next[i]++;
-                if (slots) slots[slot] = j;
-            }
-            if (slots) places[k] = slot;
+#define BLOCK int64_t height, const Int *pointers, const Int *indices, const Int *rows, const Int *columns, \
+              int64_t transposed, int64_t start, int64_t n
+
+/* Runs its last argument for each entry k that is kept, with its merged row i and column j. */
+#define EACH_ENTRY(...)                                                                  \
+    for (Int r = 0; r < height; r++)                                                     \
+        for (Int k = pointers[r]; k < pointers[r + 1]; k++) {                            \
+            Int i = rows[transposed ? indices[k] : r], j = columns[transposed ? r : indices[k]]; \
+            if (i < 0 || j < 0) continue;                                                \
+            if (j >= start && j < start + n) j -= start;                                 \
+            else i += n;                                                                 \
+            __VA_ARGS__                                                                  \
         }
+
+/* Adds to each row's count, by rows alone where that is possible: too large a count only wastes a little room. */
+int64_t count(BLOCK, int64_t parallel, Int *counts)
+{
+    if (transposed || parallel) {
+        EACH_ENTRY(counts[i]++;)
+    } else
+        for (Int r = 0; r < height; r++)
+            if (rows[r] >= 0) counts[rows[r]] += pointers[r + 1] - pointers[r];
+    return 0;
+}
+
+int64_t deal(BLOCK, Int *ends, Int *slots)
+{
+    EACH_ENTRY(slots[ends[i]++] = j;)
     return 0;
 }
 
 static int ascending(const void *a, const void *b)
 {
-    const int64_t *x = a, *y = b;
-    return (x[0] > y[0]) - (x[0] < y[0]);
+    const Int x = *(const Int *)a, y = *(const Int *)b;
+    return (x > y) - (x < y);
 }
 
-/* Sort each row of slots and drop its repeats, in place. moved[slot] is where that slot's entry went. */
-int64_t compress(int64_t height, Int *pointers, Int *slots, Int *moved, int64_t longest)
+/* Sorts each row of slots, drops its repeats and closes the gaps, in place. Returns the number of entries. */
+int64_t compress(int64_t height, Int *pointers, const Int *ends, Int *slots)
 {
-    int64_t (*row)[2] = malloc((longest + 1) * sizeof *row);
     Int size = 0;
     for (Int r = 0; r < height; r++) {
-        const Int first = pointers[r], length = pointers[r + 1] - first;
+        const Int first = pointers[r], length = ends[r] - first;
+        Int *row = slots + size, kept = 0;
+        if (length > 1000) qsort(slots + first, length, sizeof(Int), ascending);
         for (Int k = 0; k < length; k++) {
-            Int m = k;
-            for (; length <= 64 && m && row[m - 1][0] > slots[first + k]; m--) {
-                row[m][0] = row[m - 1][0];
-                row[m][1] = row[m - 1][1];
-            }
-            row[m][0] = slots[first + k];
-            row[m][1] = first + k;
+            const Int j = slots[first + k];
+            Int m = kept;
+            while (m && row[m - 1] > j) m--;
+            if (m && row[m - 1] == j) continue;
+            for (Int t = kept++; t > m; t--) row[t] = row[t - 1];
+            row[m] = j;
         }
-        if (length > 64) qsort(row, length, sizeof *row, ascending);
         pointers[r] = size;
-        for (Int k = 0; k < length; k++) {
-            if (!k || row[k][0] != row[k - 1][0]) slots[size++] = row[k][0];
-            moved[row[k][1]] = size - 1;
-        }
+        size += kept;
     }
-    free(row);
     return pointers[height] = size;
 }
 
-int64_t relocate(int64_t count, Int *places, const Int *moved)
+/* Adds a block's entries to the merged values. Returns the number that have no place.
+   A row's entries mostly come in order, so the search for each starts where the last one ended. */
+int64_t accumulate(BLOCK, const double *restrict entries, const Int *starts, const Int *slots, Int *restrict last,
+                   double *restrict values)
 {
-    for (int64_t k = 0; k < count; k++)
-        if (places[k] >= 0) places[k] = moved[places[k]];
-    return 0;
-}
-
-int64_t accumulate(int64_t count, const Int *places, const double *entries, double *values)
-{
-    for (int64_t k = 0; k < count; k++)
-        if (places[k] >= 0) values[places[k]] += entries[k];
-    return 0;
+    int64_t lost = 0;
+    EACH_ENTRY({
+        /* The rows of one field lie too far apart for the processor to foresee them. */
+        const Int soon = transposed ? (k + 32 < pointers[height] ? rows[indices[k + 32]] : -1)
+                                    : (r + 4 < height ? rows[r + 4] : -1);
+        if (soon >= 0) {
+            const Int ahead = transposed ? last[soon] : starts[soon] + 8 * (k - pointers[r]);
+            __builtin_prefetch(slots + ahead);
+            __builtin_prefetch(values + ahead, 1);
+        }
+        const Int end = starts[i + 1];
+        Int at = last[i];
+        if (at < end && slots[at] > j) at = starts[i];
+        for (Int step = (end - at) / 2; step > 64; step /= 2) /* a dense row */
+            while (at + step < end && slots[at + step] <= j) at += step;
+        while (at < end - 1 && slots[at] < j) at++;
+        last[i] = at;
+        if (at < end && slots[at] == j) values[at] += entries[k];
+        else lost++;
+    })
+    return lost;
 }

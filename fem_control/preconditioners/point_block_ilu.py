@@ -49,7 +49,7 @@ class Factors:
         numbering, matrix = system.numbering, system.merged
         assert matrix is not None
         self.width = width = int(largest(numbering.slot, system.comm)) + 1
-        self.library = Library("block_ilu", system.comm, W=width)
+        self.library = Library("block_ilu", system.comm, W=width, Stored="float")
         self.owned, self.start, nodal = numbering.size, numbering.start, ~numbering.is_global
         self.skipped, block = np.flatnonzero(~nodal), np.cumsum((numbering.slot == 0) & nodal) - 1
         members = np.full((int(block[-1]) + 1 if len(block) else 0, width), -1, dtype=Int)
@@ -84,7 +84,8 @@ class Factors:
                 columns,
                 np.empty_like(columns),
             )
-        self.structure = starts, diagonal, columns[:size].copy(), np.empty((size, width, width))
+        self.structure = starts, diagonal, columns[:size], np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)
+        self.blocks = np.zeros((size + 2) * width**2, dtype=np.float32)
         self.work = np.empty((self.n, width))
         self.state, self.failed = None, False
 
@@ -123,20 +124,14 @@ class Factors:
         assert matrix is not None
         if self.state != matrix.mat.stateGet():
             self.state, (*pattern, values) = matrix.mat.stateGet(), self._fringe(system)
-            singular = self.library(
-                "factor",
-                self.n,
-                self.members,
-                self.place,
-                self.owned,
-                matrix.pointers,
-                matrix.indices,
-                *pattern,
-                matrix.values,
-                values,
-                *self.structure,
-            )
-            self.failed = anywhere(singular, system.comm)
+            layout = self.n, self.members, self.place, self.owned, matrix.pointers, matrix.indices, *pattern
+            arguments = *layout, matrix.values, values, *self.structure
+            outcome = self.library("factor", *arguments, self.blocks)
+            if anywhere(outcome, system.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
+                self.library = Library("block_ilu", system.comm, W=self.width, Stored="double")
+                self.blocks = np.zeros(len(self.blocks))
+                outcome = self.library("factor", *arguments, self.blocks)
+            self.failed = anywhere(outcome, system.comm)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.scatter(b, self.borrowed)
@@ -145,6 +140,7 @@ class Factors:
             self.n,
             self.members,
             *self.structure,
+            self.blocks,
             self.owned,
             b.array_r,
             self.borrowed.array_r,

@@ -68,6 +68,8 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
     if method == "multilevel" and not system.model.has_one_state_element():
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU fails on Taylor-Hood and its kin
+    if method == "multilevel" and system.linear and not system.bounded:
+        parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue

@@ -137,9 +137,8 @@ class LagrangeNewton:
             self.error = min(self.change * self.ratio / max(1 - self.ratio, 1e-3), max(self.change, 0.1))
         if point.residual <= self.atol:
             return Reason.CONVERGED_FNORM_ABS
-        if (
-            self.error <= 1e-2 and self.ksp.getConvergedReason() > 0
-        ):  # the preconditioned residual is the next step, roughly
+        # A second opinion before stopping: the preconditioned residual is the next step, roughly.
+        if self.error <= self.rtol and self.ksp.getConvergedReason() > 0:
             self.error = max(self.error, metric.relative(self.precondition(point), point.z))
         if self.error <= self.rtol:
             return Reason.CONVERGED_SNORM_RELATIVE
@@ -171,7 +170,7 @@ class LagrangeNewton:
     def _tolerance(self) -> float:
         if self.forcing == "fixed" or self.system.bounded:
             return self.ksp_rtol
-        enough = min(0.01 * self.rtol / self.error, 0.1) if self.error else 0.1
+        enough = min(self.rtol * (1 if math.isinf(self.error) else 0.01 / self.error), 0.1) if self.error else 0.1
         if self.forcing == "adaptive":
             return max(self.ksp_rtol, enough)
         if len(self.level.krylov):  # their choice 2, with its safeguard

@@ -1,0 +1,50 @@
+"""The arrays of an AIJ matrix, without the copies that petsc4py makes of them."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsc4py import PETSc as extension
+
+_petsc = ctypes.CDLL(extension.__file__)
+
+
+class CSR(NamedTuple):
+    pointers: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+
+def _addresses(function: str, handle: int, count: int, *more: Any) -> list[int]:
+    found = [ctypes.c_void_p() for _ in range(count)]
+    if error := getattr(_petsc, function)(ctypes.c_void_p(handle), *map(ctypes.byref, found), *more):
+        raise PETSc.Error(error)
+    return [address.value or 0 for address in found]
+
+
+def _array(address: int, size: int, dtype: Any = PETSc.IntType) -> np.ndarray:
+    if not size:
+        return np.zeros(0, dtype)
+    return np.frombuffer((ctypes.c_char * (int(size) * np.dtype(dtype).itemsize)).from_address(address), dtype)
+
+
+def _sequential(handle: int, height: int) -> CSR:
+    i, j, a = _addresses("MatSeqAIJGetCSRAndMemType", handle, 3, None)
+    pointers = _array(i, height + 1)
+    return CSR(pointers, _array(j, pointers[-1]), _array(a, pointers[-1], PETSc.ScalarType))
+
+
+def views(matrix: PETSc.Mat) -> tuple[CSR, CSR | None, np.ndarray]:
+    """This rank's rows: in its own columns; in the others, if there are other ranks; and the global numbers of those.
+
+    The arrays are valid until the matrix changes or goes.
+    """
+    height = matrix.getLocalSize()[0]
+    if matrix.getType() == PETSc.Mat.Type.SEQAIJ:
+        return _sequential(matrix.handle, height), None, _array(0, 0)
+    own, others, names = _addresses("MatMPIAIJGetSeqAIJ", matrix.handle, 3)
+    outer = _sequential(others, height)
+    return _sequential(own, height), outer, _array(names, outer.indices.max(initial=-1) + 1)
