@@ -2,7 +2,7 @@
 
     scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
 
-The runs are: simulation (our fastest), I, II, II-TR, lagged-TR and reduced. Above Re 30 each passes through Re 30.
+The runs are simulation (our fastest), I, II, II-TR, lagged-TR and reduced. Above Re 30 each passes through Re 30.
 """
 
 import argparse
@@ -25,7 +25,7 @@ def work(name, reynolds, refinements):
             problem,
             "reduced" if name == "reduced" else "schur",
             verbose=False,
-            solver_parameters=variants["lagged-TR"] if name == "simulation" else variants.get(name),
+            solver_parameters=variants["II-TR"] if name == "simulation" else variants.get(name),
         )
         result = fc.continuation(solver, parameter, reynolds)
     return numbers | {
@@ -38,11 +38,12 @@ def work(name, reynolds, refinements):
 serve(work)
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("runs", nargs="*", default=["simulation", "I", "lagged-TR", "reduced"], metavar="RUN")
+    parser.add_argument("runs", nargs="*", default=["simulation", "I", "II-TR", "reduced"], metavar="RUN")
     parser.add_argument("--reynolds", type=float, default=30)
     parser.add_argument("--refinements", type=int, default=1)
     options = parser.parse_args()
-    measure(__file__, {"name": "I", "reynolds": 1, "refinements": 0})  # compiles the kernels
+    for name in ("simulation", "II-TR"):  # compiles the kernels
+        measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
     for name in options.runs:
         run = measure(__file__, {"name": name, "reynolds": options.reynolds, "refinements": options.refinements})

@@ -1,13 +1,15 @@
 """What users do without fem-control. Of a ControlProblem these take only the forms and the conditions."""
 
 import time
+from contextlib import suppress
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.adjoint import Control, MinimizationProblem, ReducedFunctional, continue_annotation, pause_annotation
-from pyadjoint import TAOSolver
+from pyadjoint import TAOSolver, minimize
+from pyadjoint.optimization.optimization import SciPyConvergenceError
 from ufl.algorithms import expand_derivatives
 
 MUMPS = {
@@ -18,10 +20,9 @@ MUMPS = {
     "snes_linesearch_type": "basic",
     "snes_rtol": 1e-8,
 }
-PATIENCE = 40  # seconds
 
 
-def simulation(problem, objective=None):
+def simulation(problem):
     fd.solve(problem.F == 0, problem.state, bcs=problem.bcs, nullspace=problem.nullspace, solver_parameters=MUMPS)
     return {}
 
@@ -43,7 +44,7 @@ def wall_equation(problem):
     return next((bc.eq.lhs for bc in problem.bcs if isinstance(bc, fd.EquationBC)), None)
 
 
-def by_hand(problem, objective=None):
+def by_hand(problem):
     y, u, V, (test,) = problem.state, problem.control, problem.state.function_space(), problem.F.arguments()
     nullspace = None
     if not is_cavity(problem):
@@ -86,7 +87,7 @@ def reduced(problem):
             fd.DirichletBC(u.function_space().sub(i), 0, sides).apply(tangential)
     continue_annotation()
     # On a uniform boundary the L² product is a multiple of the Euclidean one.
-    control = Control(u, riesz_map="l2" if is_cavity(problem) else "L2")
+    control, guess = Control(u, riesz_map="l2" if is_cavity(problem) else "L2"), Control(y)
     if is_cavity(problem):
         wall = wall_equation(problem)  # pyadjoint has no EquationBC, so a penalty stands in
         F = F if wall is None else F + 1e10 * wall
@@ -104,18 +105,24 @@ def reduced(problem):
         fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(F, y, bcs=bcs),
             **keywords,
-            solver_parameters=MUMPS | {"snes_rtol": 1e-12, "snes_atol": 1e-9, "snes_stol": 1e-8},
+            solver_parameters=MUMPS | {"snes_rtol": 1e-12, "snes_atol": 1e-9, "snes_stol": 1e-6},
         ).solve()
-    functional = ReducedFunctional(fd.assemble(problem.J), control)
+    solution = Control(y)
+
+    def keep_state(*_):  # each simulation starts from the last
+        guess.update(solution.tape_value())
+
+    functional = ReducedFunctional(fd.assemble(problem.J), control, eval_cb_post=keep_state)
     pause_annotation()
+    keep_state()
     return functional
 
 
-def optimise(problem, objective, parameters):
+def optimise(problem, objective, patience, parameters):
     solver = TAOSolver(
         MinimizationProblem(reduced(problem)), parameters | {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 5000}
     )
-    deadline, reached = time.perf_counter() + PATIENCE, []
+    deadline, reached = time.perf_counter() + patience, []
 
     def stop(tao):
         if tao.getIterationNumber() and tao.getObjectiveValue() <= objective * (1 + 1e-6):
@@ -136,14 +143,32 @@ def optimise(problem, objective, parameters):
     }
 
 
-def lmvm(problem, objective):
-    return optimise(problem, objective, {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_hist_size": 50})
+def lbfgsb(problem, objective, patience):
+    """SciPy's has no Riesz map, but on a uniform mesh the lumped one is a multiple of the identity."""
+    functional, numbers = reduced(problem), {"objective": np.inf, "reached": False, "iterations": 0}
+    deadline = time.perf_counter() + patience
+
+    def stop(intermediate_result):
+        numbers["iterations"] += 1
+        numbers["objective"] = intermediate_result.fun
+        numbers["reached"] = bool(numbers["objective"] <= objective * (1 + 1e-6))
+        if numbers["reached"] or time.perf_counter() > deadline:
+            raise StopIteration
+
+    with suppress(fd.ConvergenceError, SciPyConvergenceError):  # pyadjoint counts our stop as a failure
+        minimize(functional, "L-BFGS-B", callback=stop, options={"maxcor": 50, "ftol": 0, "gtol": 0})
+    return numbers
 
 
-def nls(problem, objective):
+def lmvm(problem, objective, patience):
+    return optimise(problem, objective, patience, {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_hist_size": 50})
+
+
+def nls(problem, objective, patience):
     return optimise(
         problem,
         objective,
+        patience,
         {
             "tao_type": "nls",
             "tao_nls_pc_type": "python",

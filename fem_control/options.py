@@ -26,6 +26,10 @@ def defaults(prefix: str, parameters: Mapping[str, Any]) -> Iterator[None]:
             del options[key]
 
 
+def prefixed(prefix: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in parameters.items()}
+
+
 def choice(options: PETSc.Options, name: str, allowed: Any, default: str) -> str:
     value = str(options.getString(name, default))
     if value not in allowed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,23 @@ def total(values: Any, comm: MPI.Comm) -> float:
 
 def largest(values: Any, comm: MPI.Comm, initial: float = 0.0) -> float:
     return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that every rank has dropped. On several ranks nothing else does."""
+    if comm.size > 1:
+        if comm == PETSc.COMM_WORLD.tompi4py():
+            _anchor()
+        PETSc.garbage_cleanup(comm)
+
+
+@cache
+def _anchor() -> None:
+    """Leave one object alive. At exit, ranks that still hold an object wait for ever for those that hold none.
+
+    Python's collector runs at other times on each rank, so an object can be freed with its owner on only some.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
 
 
 def first_index(count: int, comm: MPI.Comm) -> int:

@@ -39,6 +39,16 @@ def test_the_cavity_with_pressure():
     assert abs(problem.mesh.comm.allreduce(problem.state.dat[1].data_ro.sum())) < 1e-9
 
 
+@pytest.mark.parallel([1, 2])
+def test_forward_solves_by_multigrid_and_a_factorisation_when_those_are_slow(capfd):
+    for parameters, iterates in (({}, True), ({"forward_ksp_max_it": 1, "forward_ksp_rtol": 1e-9}, False)):
+        problem, flow = cavity(16, 1, formulation="pressure")
+        result = solve(problem, "schur", forward_solves="adaptive", ksp_view=None, **parameters)
+        assert max(result.krylov_iterations) <= 22
+        assert flow.quantities()["enstrophy"] == pytest.approx(32.5857, rel=1e-3)
+        assert problem.mesh.comm.bcast("KASKADE" in capfd.readouterr().out) == iterates
+
+
 @pytest.mark.parametrize("method", ["direct", "multilevel", "schwarz"])
 @pytest.mark.parametrize(
     ("formulation", "enstrophy", "rel"), [("vorticity", 54.942, 1e-4), ("pressure", 55.1415, 1e-3)]

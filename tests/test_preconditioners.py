@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import distance, fields, poisson, semilinear, solve, square
+from common import distance, fields, poisson, poisson_optimum, semilinear, solve, square
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, ds, dx, grad, inner
 
 import fem_control as fc
@@ -90,6 +90,14 @@ def test_multigrid_does_not_slow_on_finer_meshes():
     for k in (1, 2, 3):
         result = solve(semilinear(square(8, k)), "multilevel", pc_mg_levels=k + 1)
         assert max(result.krylov_iterations) <= 6 and result.newton_iterations <= 3
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_smoother_takes_numbers_beyond_single_precision():
+    mesh, beta = square(8, 2), 1e45
+    result = solve(poisson(mesh, beta), "multilevel")
+    assert max(result.krylov_iterations) <= 10
+    assert distance(beta * poisson_optimum(mesh, beta)[0], beta * result.controls[0]) < 0.01
 
 
 @pytest.mark.parametrize(

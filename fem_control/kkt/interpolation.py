@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt import nodes
+from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import System
 from fem_control.kkt.transfer import Transfer
@@ -27,8 +28,17 @@ KINDS = ("standard", "pollution-removing", "extended")
 Component = tuple[Field, int]
 
 
-def transfers(coarse: System, fine: System, transfer: Transfer, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
+def transfers(coarse: System, fine: System, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The interpolation of the unknowns, and that of the equations: the transpose of the restriction."""
+    assert isinstance(coarse.model, CoarseModel)
+    transfer, kind = coarse.model.transfer, kind if fine.model.walls() else KINDS[0]
+    numberings = coarse.numbering, fine.numbering
+    if transfer.kept.get(kind, ())[:2] != numberings:
+        transfer.kept[kind] = *numberings, *_build(coarse, fine, transfer, kind)
+    return transfer.kept[kind][2:]
+
+
+def _build(coarse: System, fine: System, transfer: Transfer, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
     pairs = dict(zip(coarse.numbering.index, fine.numbering.index, strict=False))
     couplings: list[tuple[Component, Component, np.ndarray | None]] = [
         ((field, k), (field, k), None) for field in pairs for k in range(field.width)

@@ -46,6 +46,7 @@ class Interpolation:
 class Transfer:
     def __init__(self, coarse: Any, fine: Any) -> None:
         self.coarse, self.fine = coarse, fine
+        self.kept: dict[str, tuple[Any, ...]] = {}  # what ``interpolation.py`` builds from this
         self._interpolations: dict[Any, Interpolation] = {}
 
     def _meshes(self) -> list[Any]:

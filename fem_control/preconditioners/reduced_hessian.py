@@ -6,7 +6,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control import factorisation
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Role
 from fem_control.kkt.interpolation import transfers
 from fem_control.kkt.reduced import ReducedSpace
@@ -62,7 +61,7 @@ class ReducedHessian:
         self.D: PETSc.Mat = None
         self.P = self.galerkin = self.K = self.D
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
-        self.two_level = False
+        self.two_level, self._state = False, None
 
     def update(self) -> None:
         space, system, comm = self.space, self.system, self.system.comm
@@ -77,16 +76,17 @@ class ReducedHessian:
             self.P = self._interpolation() if self.P is None else self.P
             self.galerkin = self.D.ptap(self.P, self.galerkin)
             coarsest = self.chain[-1]  # without its constraints, which ``ReducedSpace.constrained`` adds
-            self.kept = coarsest.numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
-            self.K = coarsest.submatrix(coarsest.numbering.partner[self.kept], self.kept, self.K)
+            if self._state != coarsest.matrix.stateGet():
+                self._state = coarsest.matrix.stateGet()
+                self.kept = coarsest.numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
+                self.K = coarsest.submatrix(coarsest.numbering.partner[self.kept], self.kept, self.K)
             self.two_level = self.coarse.update(self.K) and self.smooth.update(self.galerkin)
         self.bounds = self._spectrum() if self.steps > 1 else (1.0, 1.0)
 
     def _interpolation(self) -> PETSc.Mat:
         P = None
         for fine, coarse in zip(self.chain, self.chain[1:], strict=False):
-            assert isinstance(coarse.model, CoarseModel)
-            full = transfers(coarse, fine, coarse.model.transfer, "pollution-removing")[0]
+            full = transfers(coarse, fine, "pollution-removing")[0]
             step = full.createSubMatrix(*(s.numbering.columns(s.numbering.where(Role.CONTROL)) for s in (fine, coarse)))
             P = step if P is None else P.matMult(step)
         return P

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.reduced import ReducedSpace
 from fem_control.options import choice
-from fem_control.parallel import total
+from fem_control.parallel import anywhere, total
 from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.reduced_hessian import ReducedHessian
 
@@ -17,16 +17,17 @@ class Schur(Preconditioner):
 
         y₀ = A⁻¹c,   λ₀ = A⁻ᵀ(f - W y₀),   u = H̃⁻¹(g - W y₀ - Bᵀλ₀),   y = A⁻¹(c - Bu),   λ = A⁻ᵀ(f - W(y, u)).
 
-    With H̃ = ZᵀWZ this is the inverse. With W dropped outside H̃, only two solves remain.
+    With H̃ = ZᵀWZ this is the inverse. With W dropped outside H̃, only two solves remain. So they do without y₀ and λ₀,
+    which leaves a block triangular matrix. That is as good once the residual is in the control rows.
 
-    ``-schur_solves 2|4`` (4; those with a zero right-hand side are free, which under exact solves is two of the four).
+    ``-schur_solves 2|4`` (4; under FGMRES the iterations after the first are triangular).
     ``ForwardSolver`` has the options for A, and ``ReducedHessian`` those for H̃. In a simulation this is A⁻¹ alone.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
         self.space = ReducedSpace.of(self.system, self.prefix)
         self.four = choice(self.options, "schur_solves", ("2", "4"), "4") == "4"
-        self.negligible = 0.0
+        self.flexible = self.iterating = False
         self.hessian = ReducedHessian(self.space, self.prefix)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -37,8 +38,10 @@ class Schur(Preconditioner):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.space.update(exact=False)
         self.hessian.learn()
-        # A flexible method will bear a slightly inexact answer, and sees to what it leaves.
-        self.negligible = 1e-6 if ksp.getType() == "fgmres" else 0.0
+        self.flexible = ksp.getType() == "fgmres"  # it lets the preconditioner change
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.flexible = self.iterating = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         space, system = self.space, self.system
@@ -50,24 +53,24 @@ class Schur(Preconditioner):
         if not system.optimising:
             y.array[:] = space.state_solve(r)
             return
-        in_control_rows = total(r[s] ** 2, system.comm) + total(r[a] ** 2, system.comm) <= self.negligible * total(
-            r**2, system.comm
-        )
-        if in_control_rows:
+        share = total(r[s] ** 2, system.comm) + total(r[a] ** 2, system.comm)
+        if share <= 1e-6 * self.flexible * total(r**2, system.comm):  # rounding errors, which would mislead BFGS
             r[s] = r[a] = 0
-        elif self.four:
-            z[s] = space.state_solve(r[a])
-            r = r - system.apply(z)
-            r[a] = 0
-        z[a] = space.adjoint_solve(r[s])
-        g = r[u] - space.couple_back(z[a])
-        control, multipliers = space.constrained(self.hessian, -g, -r)
+        triangular = self.four and self.iterating and not space.forward.is_exact
+        self.iterating = self.flexible
+        if not triangular:
+            if self.four and anywhere(r[a].any(), system.comm):
+                z[s] = space.state_solve(r[a])
+                r = r - system.apply(z)
+                r[a] = 0
+            z[a], r[s] = space.adjoint_solve(r[s]), 0
+        control, multipliers = space.constrained(self.hessian, space.couple_back(z[a]) - r[u], -r)
         step = np.zeros_like(z)
         step[u], step[s] = control, space.state_solve(r[a] - space.couple(control))
         if self.four:
             curve = system.apply(step)
-            step[a] = -space.adjoint_solve(curve[s])
-            if space.forward.direct:
+            step[a] = space.adjoint_solve(r[s] - curve[s])
+            if not triangular and space.forward.iterative is None:
                 self.hessian.observe(control, curve[u] + space.couple_back(step[a]))
         z += step + space.multiplier_step(multipliers)
         z[u] = np.where(space.free, z[u], x.array_r[u])
@@ -75,4 +78,4 @@ class Schur(Preconditioner):
 
     def describe(self, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{4 if self.four else 2} solves, {self.space.forward.kind}; {self.hessian.describe()}\n")
-        self.space.forward.solvers[0].view(viewer)
+        self.space.forward.view(viewer)

@@ -36,10 +36,9 @@ class Level:
         self.progress: Progress
         self.metric: Metric
         self.minimum: bool | None = None
-        self._transfers: tuple[Any, ...] = ()
         self._matrices: list[Any] = []
         self._fresh: np.ndarray | None = None
-        self._coarse_is_current = False
+        self._coarse_is_current = self._converging = False
 
     def get(self, name: str, default: Any = None) -> Any:
         self.used.add(name)
@@ -78,16 +77,10 @@ class Level:
         return [] if self.coarser is None else [*self.coarser.below(), self.coarser]
 
     def transfers(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        assert self.coarser is not None and isinstance(self.coarser.system.model, CoarseModel)
-        key = self.coarser.system.numbering, self.system.numbering
-        if self._transfers[:2] != key:
-            with self.inserted():
-                kind = choice(PETSc.Options(self.options.options_prefix), "multilevel_interpolation", KINDS, "extended")
-            self._transfers = (
-                *key,
-                *transfers(self.coarser.system, self.system, self.coarser.system.model.transfer, kind),
-            )
-        return self._transfers[2:]
+        assert self.coarser is not None
+        with self.inserted():
+            kind = choice(PETSc.Options(self.options.options_prefix), "multilevel_interpolation", KINDS, "extended")
+        return transfers(self.coarser.system, self.system, kind)
 
     def take_guess(self, change_from: dict[Field, np.ndarray] | None) -> None:
         """Interpolate the coarser level's solution; or, to keep this level's detail, only how that has changed."""
@@ -192,7 +185,7 @@ class Level:
         self.system.load(z)
         self.system.linearise()
         # The coarse optimum is a good place to linearise the coarse levels, while Newton converges at once.
-        if self._uses_coarse_operators() and (not self._coarse_is_current or len(self.krylov) >= 2):
+        if self._uses_coarse_operators() and not (self._coarse_is_current and (len(self.krylov) < 2 or self._converging)):
             self.follow()
 
     def solve_linear(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -217,6 +210,7 @@ class Level:
     def record(
         self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None
     ) -> None:
+        self._converging = error is not None and error < 1e-2
         if self.progress.on_row:
             self.system.load(point.z)
         self.progress.record(

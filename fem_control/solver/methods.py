@@ -6,6 +6,7 @@ from typing import Any
 
 from fem_control.factorisation import LU, lu
 from fem_control.kkt.system import System
+from fem_control.options import prefixed
 from fem_control.solver import linear_quadratic
 
 Parameters = dict[str, Any]
@@ -18,10 +19,6 @@ NEWTON: Parameters = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-6,
 }
-
-
-def prefixed(prefix: str, parameters: Parameters) -> Parameters:
-    return {prefix + key: value for key, value in parameters.items()}
 
 
 def python_pc(name: str) -> Parameters:

@@ -15,6 +15,7 @@ from fem_control.solver import linear_quadratic
 from fem_control.solver.methods import Parameters, merge
 
 SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
+COSTLY = 50_000  # state unknowns: in space, from here on multigrid beats the state operator's factorisation
 OPTIONS = ("multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
 
 
@@ -61,6 +62,10 @@ def levels(system: System, parameters: Parameters) -> list[Any]:
 def coarsest(parameters: Parameters, system: System) -> Parameters:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
     kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
+    # In space a factorisation of the KKT matrix costs several of the state operator, and a boundary has few controls.
+    model = system.model
+    if parameters.get("pc_python_type") == "fem_control.Schur" and model.links and model.mesh.topological_dimension == 3:
+        return merge("schur", kept, system)
     return merge(
         "direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept, system
     )
@@ -114,3 +119,12 @@ def candidates(system: System, given: Parameters) -> list[str]:
         return ["multilevel", "direct"]
     # One factorisation of the state operator costs a fraction of one of the KKT matrix, and most so in space.
     return ["schur", "direct"] if hierarchy or model.mesh.topological_dimension == 3 else ["direct"]
+
+
+def fastest_schur(system: System) -> Parameters:
+    """The options that ``"auto"`` adds to ``"schur"``."""
+    mesh, parameters = system.model.mesh, {"ksp_max_it": 100}  # beyond this, a factorisation is quicker
+    states = sum(field.space.dim() for field in system.model.having(Role.STATE))
+    if mesh.topological_dimension == 3 and coarser_meshes(mesh) and states > COSTLY:
+        return parameters | {"forward_solves": "adaptive", "snes_forcing": "eisenstat_walker"}
+    return parameters

@@ -19,7 +19,7 @@ from fem_control.kkt.model import UserModel
 from fem_control.kkt.reduced import ReducedSpace
 from fem_control.kkt.system import System
 from fem_control.options import is_set
-from fem_control.parallel import total
+from fem_control.parallel import collect_garbage, total
 from fem_control.problem import ControlProblem
 from fem_control.solver import diagnosis, planning
 from fem_control.solver.curvature import Curvature, lowest_curvature
@@ -112,8 +112,8 @@ class ControlSolver:
                 for key, value in given.items()
                 if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)
             }
-        if method == "schur" and len(self._methods) > 1:  # beyond this, a factorisation is quicker
-            given = {"ksp_max_it": 100} | given
+        if method == "schur" and len(self._methods) > 1:
+            given = planning.fastest_schur(system) | given
         parameters = merge(method, given, system)
         planning.check(system, parameters)
         meshes, system.coarser = planning.levels(system, parameters)[: self._depth], None
@@ -144,6 +144,7 @@ class ControlSolver:
             while not result.converged and self._fall_back(result, progress):
                 self._build()
                 result = self._attempt(progress)
+            collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
             changed = (self.problem.state, *(self.problem.controls if self._optimising else ()))
