@@ -2,7 +2,8 @@
 
     scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
 
-The runs are simulation (our fastest), I, II, II-TR, lagged-TR and reduced. Above Re 30 each passes through Re 30.
+The runs are I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest forward solver.
+Above Re 30 each passes through Re 30.
 """
 
 import argparse
@@ -25,7 +26,7 @@ def work(name, reynolds, refinements):
             problem,
             "reduced" if name == "reduced" else "schur",
             verbose=False,
-            solver_parameters=variants["II-TR"] if name == "simulation" else variants.get(name),
+            solver_parameters=variants[{"simulation": "II-TR", "reduced": "II"}.get(name, name)],
         )
         result = fc.continuation(solver, parameter, reynolds)
     return numbers | {

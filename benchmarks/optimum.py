@@ -6,8 +6,8 @@
 - by hand: solve(derivative(L, z) == 0) with MUMPS;
 - pyadjoint: the quickest of TAO's limited-memory BFGS and Newton-Krylov, with the L² Riesz map, and SciPy's L-BFGS-B.
 
-The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes runs on a smaller
-mesh, with ours beside it. A run that takes under half a minute is made twice, and the quicker counts.
+The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes runs on a
+smaller mesh, with ours beside it. A run that takes under half a minute is made twice, and the quicker counts.
 
 Ours reaches a relative error of 1e-8 in the control. pyadjoint may stop much sooner, once its objective is within 1e-6
 of ours. If it is not there after --patience seconds, it is stopped, and the ratio is a lower bound.

@@ -15,14 +15,14 @@ from fem_control.parallel import anywhere, product, total
 
 KINDS = ("exact", "lagged", "approximate", "adaptive")
 LAG = 0.05  # the relative error at which an old factorisation is replaced
-PATIENCE = 20  # iterations: beyond these, a factorisation is quicker
+PATIENCE = 10  # iterations: beyond these, a factorisation is quicker
 
 
 class ForwardSolver:
     """
     ``-forward_solves exact``: one LU factorisation by MUMPS serves the state and the adjoint.
     ``-forward_solves lagged``: the same, kept from one matrix to the next for as long as it is nearly exact.
-    ``-forward_solves approximate``: ``Iterative``, to 1e-2.
+    ``-forward_solves approximate``: ``Iterative``, to its loose tolerance.
     ``-forward_solves adaptive``: ``approximate`` until a solve is slow, and ``exact`` from then on.
     ``-forward_...``: any other PETSc solver.
     """

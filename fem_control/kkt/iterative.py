@@ -26,7 +26,13 @@ SADDLE = {
     **prefixed("fieldsplit_1_", {"ksp_type": "preonly", "pc_type": "jacobi"}),
 }
 # These smoothers do not converge by themselves, so they run inside GMRES, and only after the coarse correction.
-MULTIGRID = {"pc_type": "mg", "pc_mg_type": "kaskade", "mg_levels_ksp_type": "fgmres", "mg_levels_ksp_max_it": 3}
+MULTIGRID = {
+    "ksp_rtol": 0.25,  # a cycle lowers the smooth error far more than the residual shows
+    "pc_type": "mg",
+    "pc_mg_type": "kaskade",
+    "mg_levels_ksp_type": "fgmres",
+    "mg_levels_ksp_max_it": 3,
+}
 
 
 class Iterative:
@@ -47,7 +53,7 @@ class Iterative:
         self.defaults = KRYLOV | limits | (smoother if pc_type in ("", "fieldsplit") else {})
         if len(self.systems) > 1:
             coarse = prefixed("mg_coarse_", factorisation.lu(system))
-            self.defaults = KRYLOV | limits | MULTIGRID | prefixed("mg_levels_", smoother) | coarse
+            self.defaults = KRYLOV | MULTIGRID | limits | prefixed("mg_levels_", smoother) | coarse
         self._seen = [coarse.matrix.stateGet() for coarse in self.systems[:-1]]
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._transposes: list[Any] = [(None, None)] * len(self.matrices)

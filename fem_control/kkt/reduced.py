@@ -120,16 +120,17 @@ class ReducedSpace:
             self.bfgs.scale = self.dot(direction, gradient) / curvature
 
     def constrained(
-        self, inverse: Operator, g: np.ndarray, residual: np.ndarray | None = None
+        self, inverse: Operator, g: np.ndarray, residual: np.ndarray | None = None, images: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The minimiser of g·u + ½ u·Hu that meets the linearised constraints, and their multipliers.
 
         ``inverse`` applies H⁻¹. ``residual`` holds the residuals of all the equations, if they are not zero.
+        ``images`` are those of the normals under H⁻¹, if the caller has them.
         """
         control = -inverse(g)
         if not self.constraints:
             return control, np.zeros(0)
-        images = [inverse(normal) for normal in self.normals]
+        images = images or [inverse(normal) for normal in self.normals]
         defect = np.array([self.dot(normal, control) for normal in self.normals])
         if residual is not None:
             defect += self._global(residual[self.c]) + [self.dot(a, residual[self.a]) for a in self._adjoints]

@@ -29,8 +29,10 @@ class Schur(Preconditioner):
         self.four = choice(self.options, "schur_solves", ("2", "4"), "4") == "4"
         self.flexible = self.iterating = False
         self.hessian = ReducedHessian(self.space, self.prefix)
+        self.images: list[np.ndarray] = []  # of the constraints' normals under H̃⁻¹
 
     def update(self, pc: PETSc.PC) -> None:
+        self.images = []
         self.space.update(exact=False)
         if self.system.optimising and self.space.regular:
             self.hessian.update()
@@ -38,6 +40,7 @@ class Schur(Preconditioner):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.space.update(exact=False)
         self.hessian.learn()
+        self.images = []
         self.flexible = ksp.getType() == "fgmres"  # it lets the preconditioner change
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -64,7 +67,8 @@ class Schur(Preconditioner):
                 r = r - system.apply(z)
                 r[a] = 0
             z[a], r[s] = space.adjoint_solve(r[s]), 0
-        control, multipliers = space.constrained(self.hessian, space.couple_back(z[a]) - r[u], -r)
+        self.images = self.images or [self.hessian(normal) for normal in space.normals]
+        control, multipliers = space.constrained(self.hessian, space.couple_back(z[a]) - r[u], -r, self.images)
         step = np.zeros_like(z)
         step[u], step[s] = control, space.state_solve(r[a] - space.couple(control))
         if self.four:

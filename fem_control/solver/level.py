@@ -185,7 +185,9 @@ class Level:
         self.system.load(z)
         self.system.linearise()
         # The coarse optimum is a good place to linearise the coarse levels, while Newton converges at once.
-        if self._uses_coarse_operators() and not (self._coarse_is_current and (len(self.krylov) < 2 or self._converging)):
+        if self._uses_coarse_operators() and not (
+            self._coarse_is_current and (len(self.krylov) < 2 or self._converging)
+        ):
             self.follow()
 
     def solve_linear(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -64,7 +64,11 @@ def coarsest(parameters: Parameters, system: System) -> Parameters:
     kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
     # In space a factorisation of the KKT matrix costs several of the state operator, and a boundary has few controls.
     model = system.model
-    if parameters.get("pc_python_type") == "fem_control.Schur" and model.links and model.mesh.topological_dimension == 3:
+    if (
+        parameters.get("pc_python_type") == "fem_control.Schur"
+        and model.links
+        and model.mesh.topological_dimension == 3
+    ):
         return merge("schur", kept, system)
     return merge(
         "direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept, system
