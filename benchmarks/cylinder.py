@@ -2,7 +2,7 @@
 
     scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
 
-The runs are I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest forward solver.
+The runs are auto, I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest forward solver.
 Above Re 30 each passes through Re 30.
 """
 
@@ -24,9 +24,9 @@ def work(name, reynolds, refinements):
         problem, flow = three_dimensional.cylinder(geometry.load("cylinder", refinements=refinements), parameter)
         solver = (StateSolver if name == "simulation" else fc.ControlSolver)(
             problem,
-            "reduced" if name == "reduced" else "schur",
+            {"simulation": "auto", "auto": "auto", "reduced": "reduced"}.get(name, "schur"),
             verbose=False,
-            solver_parameters=variants[{"simulation": "II-TR", "reduced": "II"}.get(name, name)],
+            solver_parameters=variants.get("II" if name == "reduced" else name),
         )
         result = fc.continuation(solver, parameter, reynolds)
     return numbers | {
@@ -39,11 +39,11 @@ def work(name, reynolds, refinements):
 serve(work)
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("runs", nargs="*", default=["simulation", "I", "II-TR", "reduced"], metavar="RUN")
+    parser.add_argument("runs", nargs="*", default=["simulation", "auto", "I", "II-TR", "reduced"], metavar="RUN")
     parser.add_argument("--reynolds", type=float, default=30)
     parser.add_argument("--refinements", type=int, default=1)
     options = parser.parse_args()
-    for name in ("simulation", "II-TR"):  # compiles the kernels
+    for name in ("simulation", "auto"):  # compiles the kernels
         measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
     for name in options.runs:

@@ -9,25 +9,31 @@
 The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes runs on a
 smaller mesh, with ours beside it. A run that takes under half a minute is made twice, and the quicker counts.
 
-Ours reaches a relative error of 1e-8 in the control. pyadjoint may stop much sooner, once its objective is within 1e-6
-of ours. If it is not there after --patience seconds, it is stopped, and the ratio is a lower bound.
+Ours reaches a relative error of 1e-8 in the control. An optimiser that searches along lines cannot, so against
+pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds, the ratio is a lower bound.
 """
 
 import argparse
+from tempfile import NamedTemporaryFile
 
 from measure import header, measure, row, serve, timed
 
+ACCURACY = 1e-4
 
-def work(name, solver, cells, **goal):
+
+def work(name, solver, cells, save=None, **goal):
+    import numpy as np
     import peers
     from problems import BENCHMARKS
 
     import fem_control as fc
 
     with timed(numbers := {}):
-        problem = BENCHMARKS[name].build(cells, hierarchy=solver == "ours", controlled=solver != "simulation")
+        # Refined tetrahedra differ from those of a fine UnitCubeMesh, and so would the optimum.
+        hierarchy = solver == "ours" or (name == "semilinear" and solver != "simulation")
+        problem = BENCHMARKS[name].build(cells, hierarchy, controlled=solver != "simulation")
         if solver == "ours":
-            result = fc.solve(problem, verbose=False)
+            result = fc.solve(problem, verbose=False, solver_parameters=goal)
             numbers |= {
                 "objective": result.objective,
                 "method": result.method,
@@ -36,6 +42,8 @@ def work(name, solver, cells, **goal):
             }
         else:
             numbers |= getattr(peers, solver.replace("-", "_"))(problem, **goal)
+    if save:
+        np.save(save, problem.control.dat.data_ro[peers.by_position(problem.control)])
     return numbers
 
 
@@ -50,29 +58,30 @@ def best(name, solver, cells, **goal):
     return min(runs, key=lambda numbers: numbers["seconds"])
 
 
-def best_optimiser(name):
-    """The quickest of pyadjoint's optimisers on a small mesh, with their kernels compiled."""
-    goal = {"objective": run(name, "ours", SMALL[name])["objective"], "patience": 30}
-    runs = {}
-    for kind in ("lmvm", "nls", "lbfgsb"):
-        run(name, kind, SMALL[name], objective=1e99, patience=0)
-        runs[kind] = run(name, kind, SMALL[name], **goal)
-    return min(runs, key=lambda kind: (not runs[kind]["reached"], runs[kind]["seconds"]))
+def pyadjoint(name, cells, patience):
+    """The run of the optimiser that does best on a small mesh, where each has its kernels compiled first."""
+    with NamedTemporaryFile(suffix=".npy") as file:
+        goal, trials = {"optimum": file.name, "accuracy": ACCURACY}, {}
+        run(name, "ours", SMALL[name], save=file.name)
+        for kind in ("lmvm", "nls", "lbfgsb"):
+            run(name, kind, SMALL[name], **goal, patience=0)
+            trials[kind] = run(name, kind, SMALL[name], **goal, patience=10)
+        kind = min(trials, key=lambda kind: (max(trials[kind]["error"], ACCURACY), trials[kind]["seconds"]))
+        run(name, "ours", cells, save=file.name)
+        return kind, best(name, kind, cells, **goal, patience=patience)
 
 
 def compare(name, peers, sizes, patience):
     ours, ratios = {}, {}
     run(name, "ours", 4 * SMALL[name])  # compiles the kernels
     for peer in peers:
-        cells = sizes[peer]
-        if cells not in ours:
-            ours[cells] = best(name, "ours", cells)
-        mine, note = ours[cells], ""
+        cells, note = sizes[peer], ""
         if peer == "pyadjoint":
-            kind = best_optimiser(name)
-            theirs = best(name, kind, cells, objective=mine["objective"], patience=patience)
-            note = f"{kind}, {theirs['iterations']} iterations; " + ("" if theirs["reached"] else "stopped short; ")
+            mine = best(name, "ours", cells, snes_rtol=ACCURACY)
+            kind, theirs = pyadjoint(name, cells, patience)
+            note = f"{kind}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
         else:
+            mine = ours[cells] = ours.get(cells) or best(name, "ours", cells)
             run(name, peer, SMALL[name])
             theirs = best(name, peer, cells)
         if peer != "simulation":
@@ -99,11 +108,11 @@ def draw(costs, filename):
 
 PEERS = ("simulation", "by-hand", "pyadjoint")
 SIZES = {  # the cells for each peer
-    "cavity-vorticity": (256, 256, 128),
-    "cavity-pressure": (128, 128, 64),
-    "poisson": (1024, 1024, 512),
-    "double-glazing": (512, 512, 512),
-    "semilinear": (48, 32, 24),
+    "cavity-vorticity": (256, 256, 256),
+    "cavity-pressure": (128, 128, 128),
+    "poisson": (1024, 1024, 1024),
+    "double-glazing": (512, 512, 128),
+    "semilinear": (48, 32, 32),
 }
 SMALL = {"cavity-vorticity": 16, "cavity-pressure": 8, "poisson": 32, "double-glazing": 32, "semilinear": 6}
 

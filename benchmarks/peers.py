@@ -78,7 +78,7 @@ def by_hand(problem):
     return {"objective": fd.assemble(fd.replace(problem.J, {y: state, u: control}))}
 
 
-def reduced(problem):
+def reduced(problem, riesz_map):
     y, u, F, bcs, keywords = problem.state, problem.control, problem.F, problem.bcs, {}
     linear = y not in expand_derivatives(fd.derivative(F, y)).coefficients()
     if is_cavity(problem):
@@ -86,16 +86,13 @@ def reduced(problem):
         for i, sides in enumerate([(1, 2), (3, 4)]):
             fd.DirichletBC(u.function_space().sub(i), 0, sides).apply(tangential)
     continue_annotation()
-    # On a uniform boundary the L² product is a multiple of the Euclidean one.
-    control, guess = Control(u, riesz_map="l2" if is_cavity(problem) else "L2"), Control(y)
+    # On a uniform boundary the lumped L² product is a multiple of the Euclidean one.
+    control, guess = Control(u, riesz_map="l2" if is_cavity(problem) else riesz_map), Control(y)
     if is_cavity(problem):
         wall = wall_equation(problem)  # pyadjoint has no EquationBC, so a penalty stands in
         F = F if wall is None else F + 1e10 * wall
-        bcs = fd.DirichletBC(
-            y.function_space().sub(0),
-            fd.Function(u.function_space()).interpolate(fd.elem_mult(tangential, u)),
-            "on_boundary",
-        )
+        velocity = fd.Function(u.function_space()).interpolate(fd.elem_mult(tangential, u))
+        bcs = fd.DirichletBC(y.function_space().sub(0), velocity, "on_boundary")
         keywords = {"nullspace": problem.nullspace, "transpose_nullspace": problem.nullspace}
     if linear:  # one factorisation serves every iteration
         a = fd.derivative(F, y)
@@ -105,73 +102,78 @@ def reduced(problem):
         fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(F, y, bcs=bcs),
             **keywords,
-            solver_parameters=MUMPS | {"snes_rtol": 1e-12, "snes_atol": 1e-9, "snes_stol": 1e-6},
+            solver_parameters=MUMPS | {"snes_rtol": 0, "snes_atol": 1e-9, "snes_stol": 1e-4},
         ).solve()
     solution = Control(y)
 
     def keep_state(*_):  # each simulation starts from the last
         guess.update(solution.tape_value())
 
-    functional = ReducedFunctional(fd.assemble(problem.J), control, eval_cb_post=keep_state)
+    def move_walls(value):  # a taped NonlinearVariationalSolver replays with its first DirichletBC
+        if is_cavity(problem):
+            velocity.dat.data[:] = tangential.dat.data_ro * value.dat.data_ro
+
+    functional = ReducedFunctional(fd.assemble(problem.J), control, eval_cb_pre=move_walls, eval_cb_post=keep_state)
     pause_annotation()
     keep_state()
     return functional
 
 
-def optimise(problem, objective, patience, parameters):
-    solver = TAOSolver(
-        MinimizationProblem(reduced(problem)), parameters | {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 5000}
-    )
-    deadline, reached = time.perf_counter() + patience, []
+def by_position(function):
+    """The order of a function's nodes that does not depend on the mesh's numbering."""
+    V = function.function_space()
+    x = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", V.ufl_element().degree()))
+    return np.lexsort(x.interpolate(fd.SpatialCoordinate(V.mesh())).dat.data_ro.round(9).T)
+
+
+class Goal:
+    """Stops an optimiser once its control is within ``accuracy`` of that in the file ``optimum``, or time is up."""
+
+    def __init__(self, problem, optimum, accuracy, patience):
+        self.optimum, self.accuracy = np.empty_like(problem.control.dat.data_ro), accuracy
+        self.optimum[by_position(problem.control)] = np.load(optimum)
+        self.deadline = time.perf_counter() + patience
+        self.numbers = {"objective": np.inf, "error": 1.0, "iterations": 0}
+
+    def __call__(self, control, objective):
+        error = np.linalg.norm(control - self.optimum.ravel()) / np.linalg.norm(self.optimum)
+        self.numbers = {"objective": objective, "error": error, "iterations": self.numbers["iterations"] + 1}
+        return error <= self.accuracy or time.perf_counter() > self.deadline
+
+
+def tao(problem, goal, parameters):
+    parameters = parameters | {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 10**5}
+    solver = TAOSolver(MinimizationProblem(reduced(problem, "L2")), parameters)
 
     def stop(tao):
-        if tao.getIterationNumber() and tao.getObjectiveValue() <= objective * (1 + 1e-6):
-            reached.append(True)
-        if reached or time.perf_counter() > deadline:
+        if tao.getIterationNumber() and goal(tao.getSolution().array_r, tao.getObjectiveValue()):
             tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
 
     solver.tao.setConvergenceTest(stop)
-    try:
-        with petsctools.inserted_options(solver.tao):  # TAOSolver.solve needs a name that petsc4py 3.26 has dropped
-            solver.tao.solve()
-    except fd.PETSc.Error:  # the state equation diverged at some trial control
-        pass
-    return {
-        "objective": solver.tao.getObjectiveValue(),
-        "reached": bool(reached),
-        "iterations": solver.tao.getIterationNumber(),
-    }
+    # TAOSolver.solve needs a name that petsc4py 3.26 has dropped. The state may diverge at a trial control.
+    with suppress(fd.PETSc.Error), petsctools.inserted_options(solver.tao):
+        solver.tao.solve()
+    return goal.numbers
 
 
-def lbfgsb(problem, objective, patience):
+def lmvm(problem, **goal):
+    return tao(problem, Goal(problem, **goal), {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_hist_size": 50})
+
+
+def nls(problem, **goal):
+    riesz = {"tao_nls_pc_type": "python", "tao_nls_pc_python_type": "pyadjoint.optimization.tao_solver.RieszMapPC"}
+    return tao(problem, Goal(problem, **goal), {"tao_type": "nls"} | riesz)
+
+
+def lbfgsb(problem, **goal):
     """SciPy's has no Riesz map, but on a uniform mesh the lumped one is a multiple of the identity."""
-    functional, numbers = reduced(problem), {"objective": np.inf, "reached": False, "iterations": 0}
-    deadline = time.perf_counter() + patience
+    goal = Goal(problem, **goal)
 
     def stop(intermediate_result):
-        numbers["iterations"] += 1
-        numbers["objective"] = intermediate_result.fun
-        numbers["reached"] = bool(numbers["objective"] <= objective * (1 + 1e-6))
-        if numbers["reached"] or time.perf_counter() > deadline:
+        if goal(intermediate_result.x, intermediate_result.fun):
             raise StopIteration
 
+    options = {"maxcor": 50, "ftol": 0, "gtol": 0}
     with suppress(fd.ConvergenceError, SciPyConvergenceError):  # pyadjoint counts our stop as a failure
-        minimize(functional, "L-BFGS-B", callback=stop, options={"maxcor": 50, "ftol": 0, "gtol": 0})
-    return numbers
-
-
-def lmvm(problem, objective, patience):
-    return optimise(problem, objective, patience, {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_hist_size": 50})
-
-
-def nls(problem, objective, patience):
-    return optimise(
-        problem,
-        objective,
-        patience,
-        {
-            "tao_type": "nls",
-            "tao_nls_pc_type": "python",
-            "tao_nls_pc_python_type": "pyadjoint.optimization.tao_solver.RieszMapPC",
-        },
-    )
+        minimize(reduced(problem, "l2"), "L-BFGS-B", callback=stop, options=options)
+    return goal.numbers

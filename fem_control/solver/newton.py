@@ -170,7 +170,9 @@ class LagrangeNewton:
     def _tolerance(self) -> float:
         if self.forcing == "fixed" or self.system.bounded:
             return self.ksp_rtol
-        enough = min(self.rtol * (1 if math.isinf(self.error) else 0.01 / self.error), 0.1) if self.error else 0.1
+        # A first step removes a rough residual, whose fall promises too much.
+        margin = 0.01 if len(self.level.krylov) < 2 else 0.3
+        enough = min(self.rtol * (1 if math.isinf(self.error) else margin / self.error), 0.1) if self.error else 0.1
         if self.forcing == "adaptive":
             return max(self.ksp_rtol, enough)
         if len(self.level.krylov):  # their choice 2, with its safeguard

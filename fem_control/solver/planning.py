@@ -69,7 +69,7 @@ def coarsest(parameters: Parameters, system: System) -> Parameters:
         and model.links
         and model.mesh.topological_dimension == 3
     ):
-        return merge("schur", kept, system)
+        return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system)
     return merge(
         "direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept, system
     )
@@ -130,5 +130,7 @@ def fastest_schur(system: System) -> Parameters:
     mesh, parameters = system.model.mesh, {"ksp_max_it": 100}  # beyond this, a factorisation is quicker
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
     if mesh.topological_dimension == 3 and coarser_meshes(mesh) and states > COSTLY:
-        return parameters | {"forward_solves": "adaptive", "snes_forcing": "eisenstat_walker"}
+        # An iteration of the KKT system is cheap beside its assembly, so an optimisation is truncated less.
+        forcing = {"ksp_rtol": 2e-3} if system.optimising else {"snes_forcing": "eisenstat_walker"}
+        return parameters | {"forward_solves": "adaptive"} | forcing
     return parameters
