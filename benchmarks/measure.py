@@ -33,6 +33,14 @@ def measure(script, arguments, ranks=1):
     return finish(start(script, arguments, ranks))
 
 
+def best(script, arguments, ranks=1):
+    """A run of under 45 seconds is made twice, and the quicker counts."""
+    runs = [measure(script, arguments, ranks)]
+    if runs[0]["seconds"] < 45:
+        runs.append(measure(script, arguments, ranks))
+    return min(runs, key=lambda numbers: numbers["seconds"])
+
+
 @contextmanager
 def timed(numbers):
     begin = time.perf_counter()

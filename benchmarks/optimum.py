@@ -7,7 +7,7 @@
 - pyadjoint: the quickest of TAO's limited-memory BFGS and Newton-Krylov, with the L² Riesz map, and SciPy's L-BFGS-B.
 
 The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes runs on a
-smaller mesh, with ours beside it. A run that takes under half a minute is made twice, and the quicker counts.
+smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts.
 
 Ours reaches a relative error of 1e-8 in the control. An optimiser that searches along lines cannot, so against
 pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds, the ratio is a lower bound.
@@ -16,7 +16,7 @@ pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds,
 import argparse
 from tempfile import NamedTemporaryFile
 
-from measure import header, measure, row, serve, timed
+from measure import best, header, measure, row, serve, timed
 
 ACCURACY = 1e-4
 
@@ -51,11 +51,8 @@ def run(name, solver, cells, **goal):
     return measure(__file__, {"name": name, "solver": solver, "cells": cells, **goal})
 
 
-def best(name, solver, cells, **goal):
-    runs = [run(name, solver, cells, **goal)]
-    if runs[0]["seconds"] < 30:
-        runs.append(run(name, solver, cells, **goal))
-    return min(runs, key=lambda numbers: numbers["seconds"])
+def quickest(name, solver, cells, **goal):
+    return best(__file__, {"name": name, "solver": solver, "cells": cells, **goal})
 
 
 def pyadjoint(name, cells, patience):
@@ -68,7 +65,7 @@ def pyadjoint(name, cells, patience):
             trials[kind] = run(name, kind, SMALL[name], **goal, patience=10)
         kind = min(trials, key=lambda kind: (max(trials[kind]["error"], ACCURACY), trials[kind]["seconds"]))
         run(name, "ours", cells, save=file.name)
-        return kind, best(name, kind, cells, **goal, patience=patience)
+        return kind, quickest(name, kind, cells, **goal, patience=patience)
 
 
 def compare(name, peers, sizes, patience):
@@ -77,13 +74,13 @@ def compare(name, peers, sizes, patience):
     for peer in peers:
         cells, note = sizes[peer], ""
         if peer == "pyadjoint":
-            mine = best(name, "ours", cells, snes_rtol=ACCURACY)
+            mine = quickest(name, "ours", cells, snes_rtol=ACCURACY)
             kind, theirs = pyadjoint(name, cells, patience)
             note = f"{kind}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
         else:
-            mine = ours[cells] = ours.get(cells) or best(name, "ours", cells)
+            mine = ours[cells] = ours.get(cells) or quickest(name, "ours", cells)
             run(name, peer, SMALL[name])
-            theirs = best(name, peer, cells)
+            theirs = quickest(name, peer, cells)
         if peer != "simulation":
             note += f"objective off by {theirs['objective'] / mine['objective'] - 1:.0e}"
         ratios[peer] = theirs["seconds"] / mine["seconds"]

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from measure import finish, header, measure, row, start
-from optimum import SIZES
+from optimum import SIZES, SMALL
 
 HERE = Path(__file__).parent
 OPTIMUM = str(HERE / "optimum.py")
@@ -41,6 +41,7 @@ def size():
 def ranks():
     header("problem", "two runs side by side", "two ranks", "throughput", "Krylov, one rank", "two", "eight")
     for name, (cells, _, _) in SIZES.items():
+        measure(OPTIMUM, ours(name, 4 * SMALL[name]), 2)  # compiles the kernels
         alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
         two, eight = (measure(OPTIMUM, ours(name, cells), count) for count in (2, 8))
         seconds = max(run["seconds"] for run in alone)
