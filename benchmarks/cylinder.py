@@ -2,8 +2,8 @@
 
     scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
 
-The runs are auto, I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest forward solver.
-Above Re 30 each passes through Re 30.
+The runs are auto, I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest
+forward solver. Above Re 30 each passes through Re 30.
 """
 
 import argparse
