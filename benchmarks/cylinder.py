@@ -47,7 +47,7 @@ if __name__ == "__main__":
         measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
     for name in options.runs:
-        run = best(__file__, {"name": name, "reynolds": options.reynolds, "refinements": options.refinements})
+        (run,) = best(__file__, {"name": name, "reynolds": options.reynolds, "refinements": options.refinements})
         row(
             name,
             len(run["krylov"]),

@@ -33,12 +33,13 @@ def measure(script, arguments, ranks=1):
     return finish(start(script, arguments, ranks))
 
 
-def best(script, arguments, ranks=1):
-    """A run of under 45 seconds is made twice, and the quicker counts."""
-    runs = [measure(script, arguments, ranks)]
-    if runs[0]["seconds"] < 45:
-        runs.append(measure(script, arguments, ranks))
-    return min(runs, key=lambda numbers: numbers["seconds"])
+def best(script, *cases):
+    """Run each case, and then again those that took under 45 seconds. The quicker run counts."""
+    firsts = [measure(script, case) for case in cases]
+    return [
+        min(first, measure(script, case), key=lambda run: run["seconds"]) if first["seconds"] < 45 else first
+        for case, first in zip(cases, firsts, strict=True)
+    ]
 
 
 @contextmanager

@@ -47,40 +47,32 @@ def work(name, solver, cells, save=None, **goal):
     return numbers
 
 
-def run(name, solver, cells, **goal):
-    return measure(__file__, {"name": name, "solver": solver, "cells": cells, **goal})
+def case(name, solver, cells, **goal):
+    return {"name": name, "solver": solver, "cells": cells, **goal}
 
 
-def quickest(name, solver, cells, **goal):
-    return best(__file__, {"name": name, "solver": solver, "cells": cells, **goal})
-
-
-def pyadjoint(name, cells, patience):
-    """The run of the optimiser that does best on a small mesh, where each has its kernels compiled first."""
+def against_pyadjoint(name, cells, optimiser, patience):
     with NamedTemporaryFile(suffix=".npy") as file:
-        goal, trials = {"optimum": file.name, "accuracy": ACCURACY}, {}
-        run(name, "ours", SMALL[name], save=file.name)
-        for kind in ("lmvm", "nls", "lbfgsb"):
-            run(name, kind, SMALL[name], **goal, patience=0)
-            trials[kind] = run(name, kind, SMALL[name], **goal, patience=10)
-        kind = min(trials, key=lambda kind: (max(trials[kind]["error"], ACCURACY), trials[kind]["seconds"]))
-        run(name, "ours", cells, save=file.name)
-        return kind, quickest(name, kind, cells, **goal, patience=patience)
+        theirs = {"optimum": file.name, "accuracy": ACCURACY}
+        measure(__file__, case(name, "ours", SMALL[name], save=file.name))
+        measure(__file__, case(name, optimiser, SMALL[name], **theirs, patience=0))
+        measure(__file__, case(name, "ours", cells, save=file.name))
+        ours = case(name, "ours", cells, snes_rtol=ACCURACY)
+        return best(__file__, ours, case(name, optimiser, cells, **theirs, patience=patience))
 
 
-def compare(name, peers, sizes, patience):
-    ours, ratios = {}, {}
-    run(name, "ours", 4 * SMALL[name])  # compiles the kernels
+def compare(name, peers, sizes, optimiser, patience):
+    """The runs on small meshes compile the kernels."""
+    ratios = {}
+    measure(__file__, case(name, "ours", 4 * SMALL[name]))
     for peer in peers:
         cells, note = sizes[peer], ""
         if peer == "pyadjoint":
-            mine = quickest(name, "ours", cells, snes_rtol=ACCURACY)
-            kind, theirs = pyadjoint(name, cells, patience)
-            note = f"{kind}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
+            mine, theirs = against_pyadjoint(name, cells, optimiser, patience)
+            note = f"{optimiser}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
         else:
-            mine = ours[cells] = ours.get(cells) or quickest(name, "ours", cells)
-            run(name, peer, SMALL[name])
-            theirs = quickest(name, peer, cells)
+            measure(__file__, case(name, peer, SMALL[name]))
+            mine, theirs = best(__file__, case(name, "ours", cells), case(name, peer, cells))
         if peer != "simulation":
             note += f"objective off by {theirs['objective'] / mine['objective'] - 1:.0e}"
         ratios[peer] = theirs["seconds"] / mine["seconds"]
@@ -111,7 +103,10 @@ SIZES = {  # the cells for each peer
     "double-glazing": (512, 512, 64),
     "semilinear": (48, 32, 32),
 }
-SMALL = {"cavity-vorticity": 16, "cavity-pressure": 8, "poisson": 32, "double-glazing": 32, "semilinear": 6}
+# TAO's BFGS keeps the scale of the Riesz map, and its Newton-Krylov method factors in each product with the Hessian.
+# Only the latter copes with the ill-conditioning of double glazing.
+OPTIMISERS = dict.fromkeys(SIZES, "lbfgsb") | {"double-glazing": "nls"}
+SMALL = {"cavity-vorticity": 24, "cavity-pressure": 16, "poisson": 32, "double-glazing": 32, "semilinear": 6}
 
 serve(work)
 if __name__ == "__main__":
@@ -119,12 +114,14 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
     parser.add_argument("--peers", default=",".join(PEERS))
     parser.add_argument("--cells", type=int, help="for every peer, in place of the table's")
+    parser.add_argument("--optimiser", choices=("lmvm", "nls", "lbfgsb"), help="pyadjoint's, in place of its quickest")
     parser.add_argument("--patience", type=float, default=600, metavar="SECONDS", help="with pyadjoint (600)")
     parser.add_argument("--plot", metavar="FILE", help="draw the costs in simulations; needs that peer")
     options, table = parser.parse_args(), {}
     header("problem", "cells", "method", "seconds", "GB", "peer", "seconds", "GB", "ratio", "note")
     for name in options.problems:
         sizes = {peer: options.cells or cells for peer, cells in zip(PEERS, SIZES[name], strict=True)}
-        table[name] = compare(name, options.peers.split(","), sizes, options.patience)
+        optimiser = options.optimiser or OPTIMISERS[name]
+        table[name] = compare(name, options.peers.split(","), sizes, optimiser, options.patience)
     if options.plot:
         draw({name: 1 / ratios["simulation"] for name, ratios in table.items()}, options.plot)
