@@ -99,7 +99,7 @@ PEERS = ("simulation", "by-hand", "pyadjoint")
 SIZES = {  # the cells for each peer
     "cavity-vorticity": (256, 256, 256),
     "cavity-pressure": (128, 128, 128),
-    "poisson": (1024, 1024, 512),
+    "poisson": (1024, 1024, 1024),
     "double-glazing": (512, 512, 64),
     "semilinear": (48, 32, 32),
 }

@@ -97,7 +97,9 @@ def reduced(problem, riesz_map):
     if linear:  # one factorisation serves every iteration
         a = fd.derivative(F, y)
         equation = fd.LinearVariationalProblem(a, -fd.replace(F, {y: fd.zero()}), y, bcs=bcs, constant_jacobian=True)
-        fd.LinearVariationalSolver(equation, solver_parameters=MUMPS).solve()
+        # A replay would factor even a constant Jacobian again.
+        kept = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
+        fd.LinearVariationalSolver(equation, solver_parameters=MUMPS | kept).solve()
     else:
         fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(F, y, bcs=bcs),
