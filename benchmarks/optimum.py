@@ -6,8 +6,8 @@
 - by hand: solve(derivative(L, z) == 0) with MUMPS;
 - pyadjoint: the quickest of TAO's limited-memory BFGS and Newton-Krylov, with the L² Riesz map, and SciPy's L-BFGS-B.
 
-The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes runs on a
-smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts.
+The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes, or 24 GB,
+runs on a smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts.
 
 Ours reaches a relative error of 1e-8 in the control. An optimiser that searches along lines cannot, so against
 pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds, the ratio is a lower bound.
@@ -99,7 +99,7 @@ PEERS = ("simulation", "by-hand", "pyadjoint")
 SIZES = {  # the cells for each peer
     "cavity-vorticity": (256, 256, 256),
     "cavity-pressure": (128, 128, 128),
-    "poisson": (1024, 1024, 1024),
+    "poisson": (1024, 512, 1024),
     "double-glazing": (512, 512, 64),
     "semilinear": (48, 32, 32),
 }
