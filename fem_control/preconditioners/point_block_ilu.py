@@ -85,7 +85,7 @@ class Factors:
                 np.empty_like(columns),
             )
         self.structure = starts, diagonal, columns[:size], np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)
-        self.blocks = np.zeros((size + 2) * width**2, dtype=np.float32)
+        self.blocks: np.ndarray = np.zeros((size + 2) * width**2, dtype=np.float32)
         self.work = np.empty((self.n, width))
         self.state, self.failed = None, False
 
