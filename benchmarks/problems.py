@@ -8,7 +8,6 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
-    MeshHierarchy,
     SpatialCoordinate,
     TestFunction,
     UnitCubeMesh,
@@ -68,7 +67,7 @@ class Benchmark:
             coarse //= 2
         mesh = self.mesh(coarse)
         return self.problem(
-            MeshHierarchy(mesh, (cells // coarse).bit_length() - 1)[-1] if coarse < cells else mesh, controlled
+            fc.mesh_hierarchy(mesh, (cells // coarse).bit_length() - 1)[-1] if coarse < cells else mesh, controlled
         )
 
 

@@ -2,6 +2,7 @@
 
 from fem_control.adjoint import reduced_functional
 from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.io.hierarchy import mesh_hierarchy
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
 from fem_control.io.plots import plot
@@ -38,6 +39,7 @@ __all__ = [
     "compare_approaches",
     "continuation",
     "markers",
+    "mesh_hierarchy",
     "plot",
     "read_mesh",
     "reduced_functional",

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any
 
-from firedrake import DirichletBC, Function, VectorSpaceBasis
+from firedrake import DirichletBC, DistributedMeshOverlapType, Function, MeshGeometry, VectorSpaceBasis, parameters
+from firedrake.cython import dmcommon
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 
 
 def boundary_value(bc: DirichletBC) -> Any:
@@ -25,3 +30,42 @@ def is_mixed(function: Function) -> bool:
 def basis_vectors(basis: VectorSpaceBasis) -> tuple[bool, tuple[Function, ...]]:
     """Whether a null space holds the constants, and its other vectors."""
     return basis._constant, basis._vecs
+
+
+def is_plain(mesh: MeshGeometry) -> bool:
+    """Whether refinement only halves the cells, the halo is the default one, and ``mesh_steps`` fits this Firedrake."""
+    return (
+        version("firedrake").startswith("2026.10.")
+        and type(mesh.topology) is MeshTopology
+        and len(mesh.topology.dm_cell_types) == 1
+        and not (hasattr(mesh, "_radius") or hasattr(mesh, "netgen_mesh") or mesh.submesh_parent)
+        and not mesh.topology_dm.getCoordinatesLocalized()
+        and mesh.topology._distribution_parameters["overlap_type"] == (DistributedMeshOverlapType.FACET, 1)
+    )
+
+
+def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, Any]:
+    """For a plex that has a halo like another mesh's: its topology, and the numbers of its cells and vertices."""
+    topology = MeshTopology(
+        dm, dm.getName(), parameters["reorder_meshes"], DISTRIBUTION_PARAMETERS_NOOP, comm=like.comm
+    )
+    topology._distribution_parameters = like.topology._distribution_parameters | {"partition": False}
+    topology._grown_halos = like.topology._grown_halos
+    vertices = topology._vertex_numbering
+    return (
+        topology,
+        topology._cell_numbering,
+        vertices.createGlobalSection(dm.getPointSF()) if like.comm.size > 1 else vertices,
+    )
+
+
+@contextmanager
+def mesh_steps(steps: Iterable[Callable[..., Any]]) -> Iterator[None]:
+    """Let functions stand in for the steps of the same names in which Firedrake builds a mesh, for a while."""
+    ours = {step.__name__: step for step in steps}
+    theirs = {name: getattr(dmcommon, name) for name in ours}
+    vars(dmcommon).update(ours)
+    try:
+        yield
+    finally:
+        vars(dmcommon).update(theirs)

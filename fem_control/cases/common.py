@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from firedrake import COMM_WORLD, MeshHierarchy
+from firedrake import COMM_WORLD
 from mpi4py import MPI
 
 import fem_control as fc
@@ -86,7 +86,7 @@ def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, mult
             f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of "
             f"{2 * multiple}, or use --method direct or schwarz."
         )
-    return MeshHierarchy(build(coarse), (cells // coarse).bit_length() - 1)[-1] if coarse < cells else build(cells)
+    return fc.mesh_hierarchy(build(coarse), (cells // coarse).bit_length() - 1)[-1] if coarse < cells else build(cells)
 
 
 def schwarz_options(parser: ArgumentParser) -> None:

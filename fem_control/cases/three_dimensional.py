@@ -38,7 +38,8 @@ class Flow:
         self.V = fd.VectorFunctionSpace(self.mesh, "CG", 2, name="velocity")
         self.Z = self.V * fd.FunctionSpace(self.mesh, "CG", 1, name="pressure")
         self.state, self.control = fd.Function(self.Z, name="state"), fd.Function(self.V, name="control")
-        self.v, self.dx, self.ds = split(self.state)[0], dx(degree=4), ds(self.controlled, degree=4)
+        # The rule of degree 4 is neither exact for the convection nor symmetric, so the partition would matter.
+        self.v, self.dx, self.ds = split(self.state)[0], dx(degree=5), ds(self.controlled, degree=4)
         self.dissipation = 2 / self.reynolds * inner(sym(grad(self.v)), sym(grad(self.v))) * self.dx
         self.flux = dot(self.v, FacetNormal(self.mesh)) * self.ds
 

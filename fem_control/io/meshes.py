@@ -12,7 +12,6 @@ from firedrake import (
     HierarchyBase,
     Mesh,
     MeshGeometry,
-    MeshHierarchy,
     PETSc,
     SpatialCoordinate,
     VectorFunctionSpace,
@@ -26,6 +25,7 @@ from scipy.spatial import KDTree
 
 from fem_control.errors import ProblemError
 from fem_control.io import msh
+from fem_control.io.hierarchy import mesh_hierarchy
 from fem_control.io.root import on_root
 from fem_control.parallel import index_set
 
@@ -74,7 +74,7 @@ def read_mesh(path: str | os.PathLike[str], *, refinements: int = 0, comm: MPI.C
         mesh.topology_dm.setAttr(NAMES, names)
         if len(shifts):
             return _curved(mesh, straight_nodes, shifts, refinements)
-        return MeshHierarchy(mesh, refinements)[-1] if refinements else mesh
+        return mesh_hierarchy(mesh, refinements)[-1] if refinements else mesh
 
 
 class _Grid(NamedTuple):
@@ -202,8 +202,8 @@ def _curved(mesh: MeshGeometry, straight_nodes: np.ndarray, shifts: np.ndarray, 
     if not refinements:
         return Mesh(coordinates)
 
-    # MeshHierarchy refines straight cells. Prolonging the quadratic map gives each level the same curved domain.
-    straight = MeshHierarchy(mesh, refinements)
+    # A hierarchy has straight cells. Prolonging the quadratic map gives each level the same curved domain.
+    straight = mesh_hierarchy(mesh, refinements)
     levels = [coordinates]
     for fine in straight[1:]:
         levels.append(prolong(levels[-1], Function(VectorFunctionSpace(fine, "CG", 2))))

@@ -1,4 +1,4 @@
-"""The arrays of an AIJ matrix, without the copies that petsc4py makes of them."""
+"""The arrays inside PETSc's objects, which petsc4py either copies or gives out an entry at a time."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 from petsc4py import PETSc as extension
+
+from fem_control.native import Library
 
 _petsc = ctypes.CDLL(extension.__file__)
 
@@ -48,3 +50,31 @@ def views(matrix: PETSc.Mat) -> tuple[CSR, CSR | None, np.ndarray]:
     own, others, names = _addresses("MatMPIAIJGetSeqAIJ", matrix.handle, 3)
     outer = _sequential(others, height)
     return _sequential(own, height), outer, _array(names, outer.indices.max(initial=-1) + 1)
+
+
+def cones(plex: PETSc.DMPlex, size: int) -> np.ndarray:
+    """The cones of all the points, one after another."""
+    return _array(_addresses("DMPlexGetCones", plex.handle, 1)[0], size)
+
+
+def _for_each(loop: str, function: str, handle: int, points: slice, width: int, comm: Any) -> np.ndarray:
+    found = np.empty((points.stop - points.start, width), PETSc.IntType)
+    address = ctypes.cast(getattr(_petsc, function), ctypes.c_void_p).value
+    if error := Library("plex", comm)(loop, address, handle, points.start, points.stop, found):
+        raise PETSc.Error(error)
+    return found
+
+
+def offsets(section: PETSc.Section, points: slice, comm: Any) -> np.ndarray:
+    return _for_each("offsets", "PetscSectionGetOffset", section.handle, points, 1, comm).ravel()
+
+
+def closures(plex: PETSc.DMPlex, points: slice, width: int, comm: Any) -> np.ndarray:
+    return _for_each("closures", "DMPlexGetTransitiveClosure", plex.handle, points, width, comm)
+
+
+def create_from_dag(plex: PETSc.DMPlex, *arrays: np.ndarray) -> None:
+    """The arrays: the points of each depth, the cones' sizes, the cones, their orientations and the coordinates."""
+    pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
+    if error := _petsc.DMPlexCreateFromDAG(ctypes.c_void_p(plex.handle), ctypes.c_int64(len(arrays[0]) - 1), *pointers):
+        raise PETSc.Error(error)
