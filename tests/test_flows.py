@@ -8,6 +8,7 @@ from common import distance, solve, square
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import flows
+from fem_control.solver import planning
 
 
 def cavity(cells, refinements=0, reynolds=200, formulation="vorticity", controlled=True, **keywords):
@@ -47,6 +48,20 @@ def test_forward_solves_by_multigrid_and_a_factorisation_when_those_are_slow(cap
         assert max(result.krylov_iterations) <= 22
         assert flow.quantities()["enstrophy"] == pytest.approx(32.5857, rel=1e-3)
         assert problem.mesh.comm.bcast("KASKADE" in capfd.readouterr().out) == iterates
+
+
+@pytest.mark.parallel([1, 2])
+def test_one_set_up_of_three_levels_serves_the_state_and_the_adjoint(monkeypatch):
+    monkeypatch.setattr(planning, "SMALL", 0)
+    mesh, results = square(8, 2, quadrilateral=True), {}
+    for kind in ("exact", "adaptive"):
+        problem, _ = flows.cavity(mesh, 20, "pressure", True)
+        solver = fc.ControlSolver(problem, "schur", solver_parameters={"forward_solves": kind}, verbose=False)
+        results[kind] = solver.solve()
+    iterative = solver.snes.ksp.pc.getPythonContext().space.forward.iterative
+    assert len(iterative.systems) == 3 and list(iterative._solvers) == [False]
+    assert distance(*(result.state.sub(0) for result in results.values())) < 1e-7
+    assert max(results["adaptive"].krylov_iterations) <= 2.5 * max(results["exact"].krylov_iterations)
 
 
 @pytest.mark.parametrize("method", ["direct", "multilevel", "schwarz"])

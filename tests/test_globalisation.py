@@ -3,12 +3,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import fields, poisson, semilinear, solve, square
+from common import distance, fields, poisson, semilinear, solve, square
 from firedrake import Constant, Function, FunctionSpace, dx, grad, inner
 from test_controls import conductivity
 
 import fem_control as fc
 from fem_control.cases import flows
+from fem_control.kkt.system import System
 
 
 def scalar_problem(J, C, y0, u0):
@@ -109,7 +110,35 @@ def test_continuation_stops_at_a_fold_with_the_last_solution():
     problem = scalar_problem(lambda y, u: u**2, lambda y, u: y**2 - load, 1, 0)
     with pytest.raises(fc.ConvergenceError, match="cannot pass"):
         fc.continuation(fc.ControlSolver(problem, solver_parameters={"snes_max_it": 10}, verbose=False), load, -1.1)
-    assert 0 < float(load) < 0.1 and problem.state.dat.data_ro**2 == pytest.approx(float(load))
+    assert 0 < float(load) < 0.1 and problem.state.dat.data_ro**2 == pytest.approx(float(load), rel=1e-8)
+
+
+@pytest.mark.parallel([1, 2])
+def test_continuation_is_rough_on_the_way_alone():
+    def steps(**keywords):
+        load = Constant(1)
+        problem = scalar_problem(lambda y, u: u**2, lambda y, u: y**2 - load, 1, 0)
+        result = fc.continuation(fc.ControlSolver(problem, verbose=False), load, 9, steps=4, **keywords)
+        assert problem.state.dat.data_ro == pytest.approx(3, rel=1e-8)
+        return len(result.history)
+
+    assert steps() <= steps(stage_rtol=0) - 3
+    with pytest.raises(fc.ProblemError, match="relative error"):
+        steps(stage_rtol=1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_jacobian_is_kept_while_the_residual_falls_fast(monkeypatch):
+    mesh, calls, linearise = square(8), [], System.linearise
+    monkeypatch.setattr(System, "linearise", lambda system: calls.append(1) or linearise(system))
+
+    def run(ratio):
+        calls.clear()
+        return solve(semilinear(mesh), "direct", snes_reuse_ratio=ratio), len(calls)
+
+    (fresh, many), (kept, few) = run(0), run(0.5)
+    assert few < many and kept.newton_iterations > fresh.newton_iterations
+    assert distance(fresh.state, kept.state) < 1e-7
 
 
 def test_continuation_carries_the_bfgs_pairs():
@@ -118,7 +147,7 @@ def test_continuation_carries_the_bfgs_pairs():
         solver = fc.ControlSolver(
             poisson(square(12), beta), "schur", solver_parameters={"bfgs_pairs": pairs}, verbose=False
         )
-        return sum(fc.continuation(solver, beta, 1.2e-6).krylov_iterations)
+        return sum(fc.continuation(solver, beta, 1.2e-6, stage_rtol=0).krylov_iterations)
 
     assert count(30) < 0.8 * count(0)
 

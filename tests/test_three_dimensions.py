@@ -8,6 +8,7 @@ from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad
 
 import fem_control as fc
 from fem_control.cases import geometry, three_dimensional
+from fem_control.solver import planning
 
 
 def manufactured(cells):
@@ -41,15 +42,19 @@ def test_rates_of_state_and_multiplier():
     assert (rates > [2.85, 1.85, 2.85, 1.85]).all(), rates
 
 
+def duct(mesh):
+    """The side y = 0 may blow and suck."""
+    flow = three_dimensional.Flow(mesh, Constant(10), 3)
+    inflow = as_vector([three_dimensional.parabola(mesh, 1) * three_dimensional.parabola(mesh, 2), 0, 0])
+    bcs = [DirichletBC(flow.Z.sub(0), inflow, 1), DirichletBC(flow.Z.sub(0), 0, (4, 5, 6))]
+    return flow.problem(flow.dissipation, bcs, 0.1), flow
+
+
 @pytest.mark.parallel([1, 2])
 def test_schur_reduced_and_direct_agree_on_a_flow_with_no_net_flux():
     mesh, results = fd.BoxMesh(4, 2, 2, 2, 1, 1), {}
     for name, parameters in {"direct": {}, "reduced": {}, **three_dimensional.VARIANTS}.items():
-        flow = three_dimensional.Flow(mesh, Constant(10), 3)
-        inflow = as_vector([three_dimensional.parabola(mesh, 1) * three_dimensional.parabola(mesh, 2), 0, 0])
-        problem = flow.problem(
-            flow.dissipation, [DirichletBC(flow.Z.sub(0), inflow, 1), DirichletBC(flow.Z.sub(0), 0, (4, 5, 6))], 0.1
-        )
+        problem, flow = duct(mesh)
         results[name] = solve(problem, "schur" if parameters else name, **parameters)
         assert abs(fd.assemble(flow.flux)) < 1e-10
         assert distance(results["direct"].state.sub(0), results[name].state.sub(0)) < 1e-6, name
@@ -90,3 +95,28 @@ def test_poiseuille_flow_is_matched():
     problem, flow = three_dimensional.poiseuille(geometry.load("pipe"), Constant(100))
     assert solve(problem).objective < 1e-5
     assert fd.assemble(flow.dissipation) == pytest.approx(2 * np.pi * 2 / 100, rel=0.02)  # 2πL/Re
+
+
+@pytest.mark.parallel(2)
+def test_the_optimum_does_not_depend_on_the_partition():
+    together, alone = (solve(duct(fd.BoxMesh(4, 2, 2, 2, 1, 1, comm=c))[0]) for c in (fd.COMM_WORLD, fd.COMM_SELF))
+    assert together.objective == pytest.approx(alone.objective, rel=1e-10)
+
+
+@pytest.mark.parallel([1, 2])
+def test_auto_takes_multigrid_forward_solves_for_large_flows(monkeypatch):
+    monkeypatch.setattr(planning, "COSTLY", 0)
+    monkeypatch.setattr(planning, "SMALL", 3000)
+    mesh = fc.mesh_hierarchy(fd.BoxMesh(4, 2, 2, 2, 1, 1), 1)[-1]
+    (problem, flow), wanted = duct(mesh), solve(duct(mesh)[0], "direct")
+    solver = fc.ControlSolver(problem, verbose=False)
+    result = solver.solve()
+    assert result.method == "schur" and solver.snes.ksp.pc.getPythonContext().space.forward.iterative is not None
+    assert distance(wanted.state.sub(0), result.state.sub(0)) < 1e-6 and abs(fd.assemble(flow.flux)) < 1e-10
+    assert max(result.krylov_iterations) <= 10
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_reduced_hessian_knows_what_blowing_costs():
+    result = solve(duct(fd.BoxMesh(8, 4, 4, 2, 1, 1))[0], "schur", bfgs_pairs=0, snes_forcing="fixed")
+    assert max(result.krylov_iterations) <= 10

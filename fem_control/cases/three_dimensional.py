@@ -181,7 +181,7 @@ SETTINGS = {
         "match Poiseuille flow in a pipe, by the velocity on its wall",
         Setting(poiseuille, "pipe", 100, 100, 0),
     ),
-    "cylinder": ("least dissipation around a cylinder in a duct", Setting(cylinder, "cylinder", 30, 30, 1)),
+    "cylinder": ("least dissipation around a cylinder in a duct", Setting(cylinder, "cylinder", 30, 60, 1)),
     "wing": ("least dissipation around a swept wing", Setting(wing, "wing", 500, 20, 0)),
 }
 CASES = {

@@ -23,7 +23,8 @@ class ForwardSolver:
     ``-forward_solves exact``: one LU factorisation by MUMPS serves the state and the adjoint.
     ``-forward_solves lagged``: the same, kept from one matrix to the next for as long as it is nearly exact.
     ``-forward_solves approximate``: ``Iterative``, to its loose tolerance.
-    ``-forward_solves adaptive``: ``approximate`` until a solve is slow, and ``exact`` from then on.
+    ``-forward_solves adaptive``: ``approximate`` until a solve is slow, and ``exact`` from then on. In an
+    optimisation, single multigrid cycles follow a quick solve.
     ``-forward_...``: any other PETSc solver.
     """
 
@@ -38,7 +39,9 @@ class ForwardSolver:
         if pc_type != "lu" and (rough or pc_type):
             limits: dict[str, Any] = {} if rough else {"ksp_rtol": 1e-10}
             limits |= {"ksp_max_it": PATIENCE} if self.kind == "adaptive" else {}
-            self.iterative = Iterative(system, self.A, self.prefix, limits)
+            # A user's own solver may have no transpose, and keeps its tolerance.
+            cycles = self.kind == "adaptive" and system.optimising and set(options.getAll()) == {"solves"}
+            self.iterative = Iterative(system, self.A, self.prefix, limits, cycles)
         self.lu: PETSc.KSP = None
         self._current = self._lagging = False
         self._exact = self._first = self._regular = True

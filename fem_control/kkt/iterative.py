@@ -33,6 +33,7 @@ MULTIGRID = {
     "mg_levels_ksp_type": "fgmres",
     "mg_levels_ksp_max_it": 3,
 }
+QUICK = 3  # iterations
 
 
 class Iterative:
@@ -40,15 +41,16 @@ class Iterative:
 
     :arg matrix: the state operator of ``system``.
     :arg limits: options that replace the default tolerances.
+    :arg cycles: whether one multigrid cycle will do for a rough solve, if the first solve with a matrix is quick.
     """
 
-    def __init__(self, system: System, matrix: PETSc.Mat, prefix: str, limits: dict[str, Any]) -> None:
+    def __init__(self, system: System, matrix: PETSc.Mat, prefix: str, limits: dict[str, Any], cycles: bool) -> None:
         self.prefix, self.comm = prefix, system.comm
         pc_type, self.systems = PETSc.Options(prefix).getString("pc_type", ""), [system]
         while pc_type in ("", "mg") and self.systems[0].coarser is not None:
             self.systems.insert(0, self.systems[0].coarser)
         self.matrices = [*(_operator(coarse) for coarse in self.systems[:-1]), matrix]
-        self.constraint_rows = [_constraint_rows(*pair) for pair in zip(self.systems, self.matrices, strict=True)]
+        self.constraint_rows = [constraint_rows(*pair) for pair in zip(self.systems, self.matrices, strict=True)]
         smoother = SADDLE if anywhere(self.constraint_rows[-1].any(), self.comm) else ILU
         self.defaults = KRYLOV | limits | (smoother if pc_type in ("", "fieldsplit") else {})
         if len(self.systems) > 1:
@@ -58,13 +60,15 @@ class Iterative:
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._transposes: list[Any] = [(None, None)] * len(self.matrices)
         self._ready: dict[bool, bool] = {}
+        self._cycles = cycles and len(self.systems) > 1
+        self._quick: bool | None = None
 
     def set_up(self) -> bool:
         """Take up the present matrices. The transpose's solver waits until it is needed."""
         for i, coarse in enumerate(self.systems[:-1]):
             if self._seen[i] != coarse.matrix.stateGet():
                 self._seen[i], self.matrices[i] = coarse.matrix.stateGet(), _operator(coarse, self.matrices[i])
-        self._ready = {}
+        self._ready, self._quick = {}, None
         self.solver(False)
         return self._ready[False]
 
@@ -109,6 +113,20 @@ class Iterative:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool, exact: bool) -> bool:
         """Solve to the options' tolerance, or if ``exact`` to rounding errors. Return whether that worked."""
+        if self._cycles and not exact:
+            if self._quick is None:
+                self._quick = self._iterate(b, x, False, False) and self.solver(False).getIterationNumber() <= QUICK
+            if self._quick:
+                pc = self.solver(False).pc
+                with defaults(self.prefix, self.defaults):
+                    if transpose:
+                        _transposed_cycle(pc, len(self.systems) - 1, b, x)
+                    else:
+                        pc.apply(b, x)
+                return True
+        return self._iterate(b, x, transpose, exact)
+
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool, exact: bool) -> bool:
         ksp = self.solver(transpose)
         if exact:
             loose, ksp = ksp, PETSc.KSP().create(self.comm)
@@ -119,6 +137,18 @@ class Iterative:
         with defaults(self.prefix, self.defaults):  # some of PETSc's solvers read their options in their first solve
             ksp.solve(b, x)
         return bool(ksp.getConvergedReason() > 0)
+
+
+def _transposed_cycle(pc: PETSc.PC, level: int, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """The cycle for Aᵀ from the parts of that for A."""
+    smoother = pc.getMGSmoother(level)
+    if level:
+        P, R = pc.getMGInterpolation(level), pc.getMGRestriction(level)
+        coarse_b, coarse_x = P.createVecRight(), R.createVecRight()
+        P.multTranspose(b, coarse_b)
+        _transposed_cycle(pc, level - 1, coarse_b, coarse_x)
+        R.mult(coarse_x, x)
+    smoother.solveTranspose(b, x)
 
 
 def _operator(system: System, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -136,7 +166,7 @@ def _transfers(coarse: System, fine: System) -> list[PETSc.Mat]:
     ]
 
 
-def _constraint_rows(system: System, matrix: PETSc.Mat) -> np.ndarray:
+def constraint_rows(system: System, matrix: PETSc.Mat) -> np.ndarray:
     """The state's fields whose equations have no diagonal, as a pressure's."""
     numbering = system.numbering
     states, diagonal = numbering.where(Role.STATE), matrix.getDiagonal().array_r.copy()

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control import factorisation
 from fem_control.kkt.fields import Role
 from fem_control.kkt.interpolation import transfers
+from fem_control.kkt.iterative import constraint_rows
 from fem_control.kkt.reduced import ReducedSpace
+from fem_control.native.views import views
 from fem_control.options import at_least, defaults
-from fem_control.parallel import product, total
+from fem_control.parallel import anywhere, product, to_rows, total
 
 
 class Solver:
@@ -37,13 +40,35 @@ class Solver:
         return self.x.array_r.copy()
 
 
+def compensation(space: ReducedSpace) -> PETSc.Mat | None:
+    """Bᵀ Σ B with Σᵢᵢ = 1 / Σⱼ Aᵢⱼ²/|Wⱼⱼ|, over the rows of the state equation that are constraints, as div v = 0 is.
+
+    A control that upsets such a row, as blowing through a wall does, forces the state beside it to move. Σᵢᵢ (Bu)ᵢ² is
+    the least curvature at which row i can be met again.
+    """
+    system, numbering = space.system, space.system.numbering
+    rows = space.a[constraint_rows(system, space.forward.A)]
+    if not anywhere(len(rows), space.comm):
+        return None
+    own = sp.csr_array(tuple(views(system.matrix)[0][::-1]), shape=(numbering.size, numbering.size))
+    A, B = system.submatrix(rows, space.s), system.submatrix(rows, space.u)
+    compliance, weights = A.createVecs()
+    if len(space.s):
+        compliance.array[:] = np.maximum(np.abs(own[numbering.row[space.s], space.s]), 1e-100) ** -0.5
+    A.diagonalScale(R=compliance)
+    norms = np.sqrt(to_rows(A).power(2).sum(axis=1))
+    weights.array[:] = 1 / np.where(norms > 0, norms, np.inf)
+    B.diagonalScale(L=weights)
+    return B.transposeMatMult(B)
+
+
 class ReducedHessian:
     """Limited-memory BFGS, started from steps of the two-step stationary iteration on H u = g, preconditioned by
 
         D⁻¹ + P (H_c⁻¹ - (PᵀDP)⁻¹) Pᵀ.
 
-    D is the control's block of the KKT matrix, which is what H does to rough controls. H_c is the reduced Hessian on
-    the coarsest mesh of a hierarchy, if there is one. BFGS learns from the Krylov vectors of earlier Newton steps.
+    D is what H does to rough controls: the control's block of the KKT matrix, and ``compensation``. H_c is the reduced
+    Hessian on the coarsest mesh of a hierarchy, if there is one. BFGS learns from earlier Newton steps' Krylov vectors.
 
     ``-schur_stationary_its <n>``: the stationary steps, each but the first a product with H (1).
     ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix (LU).
@@ -65,12 +90,15 @@ class ReducedHessian:
 
     def update(self) -> None:
         space, system, comm = self.space, self.system, self.system.comm
-        self.D = system.submatrix(space.u, space.u, self.D)
+        D = system.submatrix(space.u, space.u)
         # Where the control has no curvature of its own, a little of L² stands in.
-        diagonal, mass = self.D.getDiagonal(), system.weights[space.u]
+        diagonal, mass = D.getDiagonal(), system.weights[space.u]
         size = total(np.abs(diagonal.array_r) * space.free, comm) / (total(mass, comm) or 1.0) or 1.0
         diagonal.array[:] = np.abs(diagonal.array_r) + size * mass * np.where(diagonal.array_r == 0, 1, 1e-9)
-        self.D.setDiagonal(diagonal)
+        D.setDiagonal(diagonal)
+        if (more := compensation(space)) is not None:
+            D.axpy(1.0, more)
+        self.D = D if self.D is None else D.copy(self.D, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.rough.update(self.D)
         if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].numbering.where(Role.CONTROL))):
             self.P = self._interpolation() if self.P is None else self.P

@@ -36,6 +36,7 @@ class Level:
         self.progress: Progress
         self.metric: Metric
         self.minimum: bool | None = None
+        self.rough = 0.0  # a relative error that will do, if it is larger than the SNES's own
         self._matrices: list[Any] = []
         self._fresh: np.ndarray | None = None
         self._coarse_is_current = self._converging = False
@@ -212,7 +213,7 @@ class Level:
     def record(
         self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None
     ) -> None:
-        self._converging = error is not None and error < 1e-2
+        self._converging = error is not None and error < 5e-2
         if self.progress.on_row:
             self.system.load(point.z)
         self.progress.record(

@@ -37,6 +37,8 @@ class LagrangeNewton:
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
+    ``-snes_reuse_ratio <r>``: keep them also after any full step that leaves less than r of the residual, or r/2
+    if it was taken with a kept Jacobian (0).
     """
 
     level: Level
@@ -47,10 +49,11 @@ class LagrangeNewton:
         self.system, self.metric = self.level.system, self.level.metric
         self.x, self.f = x.duplicate(), snes.getFunction()[0]
         self.rtol, self.atol, _, self.max_it = snes.getTolerances()
+        self.rtol = max(self.rtol, self.level.rough)
         self.ksp_rtol = self.ksp.getTolerances()[0]
         self._read_options(PETSc.Options(snes.getOptionsPrefix()))
         self.error, self.change, self.ratio, self.eta = math.inf, math.inf, 1.0, 0.1
-        self.wary = False
+        self.wary = self.kept = False
         self.point = self.start = self.evaluate(self.metric.clip(x.array_r.copy()))
         self.metric.floor = 1e-4 * self.metric.sizes(self.start.z)
         try:
@@ -73,6 +76,7 @@ class LagrangeNewton:
         self.saddle = choice(options, "snes_saddle", ("auto", "leave", "ignore"), "auto")
         self.check = self.saddle == "leave" or (cheap and self.level.solution is None)
         self.reuse = options.getBool("snes_reuse", True) and not self.system.bounded
+        self.reuse_ratio = options.getReal("snes_reuse_ratio", 0.0)
 
     @cached_property
     def reduced(self) -> ReducedSteps:
@@ -183,7 +187,10 @@ class LagrangeNewton:
     def step(self) -> Step:
         point, metric = self.point, self.metric
         # With the old Jacobian the error falls by about the size of the step that was taken with it.
-        if not (self.reuse and self.error * self.change <= 0.1 * self.rtol and self.ratio < 0.1):
+        last = self.error * self.change <= 0.1 * self.rtol and self.ratio < 0.1
+        quick = self.ratio < self.reuse_ratio / (1 + self.kept) and math.isfinite(self.error)
+        self.kept = self.reuse and (last or quick)
+        if not self.kept:
             self.linearise()
         step = None
         if not self.wary:

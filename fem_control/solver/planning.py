@@ -38,8 +38,8 @@ def levels(system: System, parameters: Parameters) -> list[Any]:
         return []
     if multigrid and not meshes:
         raise ProblemError(
-            "The multilevel method needs a mesh with coarser ones below it. Build the spaces on "
-            'MeshHierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".'
+            "The multilevel method needs the finest mesh of a MeshHierarchy. Build the spaces on "
+            'fc.mesh_hierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".'
         )
     ratio = _whole(parameters, "multilevel_ratio", 2)
     if ratio < 2 or ratio & (ratio - 1):
@@ -131,6 +131,6 @@ def fastest_schur(system: System) -> Parameters:
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
     if mesh.topological_dimension == 3 and coarser_meshes(mesh) and states > COSTLY:
         # An iteration of the KKT system is cheap beside its assembly, so an optimisation is truncated less.
-        forcing = {"ksp_rtol": 2e-3} if system.optimising else {"snes_forcing": "eisenstat_walker"}
-        return parameters | {"forward_solves": "adaptive"} | forcing
+        forcing = {"ksp_rtol": 1e-2} if system.optimising else {"snes_forcing": "eisenstat_walker"}
+        return parameters | {"forward_solves": "adaptive", "snes_reuse_ratio": 0.1} | forcing
     return parameters

@@ -132,18 +132,22 @@ class ControlSolver:
             finer.coarser = Level(coarse, options, finer.number - 1)
             finer.system.coarser, finer = coarse, finer.coarser
 
-    def solve(self) -> Result:
+    def solve(self, *, rough: float = 0.0) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.
 
         After a failure they are as they were, and the error's ``result`` holds the last iterate.
+
+        :arg rough: a relative error that will do this time, if above ``snes_rtol``. PETSc's own SNES ignore it.
         """
+        if not 0 <= rough < 1:
+            raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
         with stop_annotating():
-            result = self._attempt(progress)
+            result = self._attempt(progress, rough)
             while not result.converged and self._fall_back(result, progress):
                 self._build()
-                result = self._attempt(progress)
+                result = self._attempt(progress, rough)
             collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
@@ -190,13 +194,13 @@ class ControlSolver:
             level.system.refresh()
             level.prepare()
 
-    def _attempt(self, progress: Progress) -> Result:
+    def _attempt(self, progress: Progress, rough: float) -> Result:
         fine, model = self._fine, self._model
         levels = [*fine.below(), fine]
         # The last solution's multipliers, and its coarser levels, serve for as long as the user keeps its state.
         warm = self._written is not None and model.holds(self._written)
         for level in levels:
-            level.solution = self._solutions.get(level) if warm else None
+            level.solution, level.rough = self._solutions.get(level) if warm else None, rough
         for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
             field.set(0.0 if fine.solution is None else fine.solution[field])
         self._refresh()
