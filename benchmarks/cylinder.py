@@ -3,32 +3,47 @@
     scripts/run python benchmarks/cylinder.py [--reynolds 30] [RUN ...]
 
 The runs are auto, I, II, II-TR and lagged-TR; and simulation and reduced, both with multigrid, our fastest
-forward solver. Above Re 30 each passes through Re 30.
+forward solver. All start from the coarse mesh's solution, and that starts from rest.
 """
 
 import argparse
+import math
+import time
 
 from measure import best, header, measure, row, serve, timed
 
+HIERARCHY = {"multilevel_sequencing": True, "multilevel_operators": True}
 
-def work(name, reynolds, refinements):
+
+def work(name, reynolds, refinements, patience=math.inf):
     from firedrake import Constant, assemble
 
     import fem_control as fc
     from fem_control.cases import geometry, three_dimensional
     from fem_control.solver.solver import StateSolver
 
-    numbers, variants = {}, three_dimensional.VARIANTS
+    numbers, variants, deadline = {}, three_dimensional.VARIANTS, time.perf_counter() + patience
+
+    def watch(export):
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+
     with timed(numbers):
-        parameter = Constant(min(reynolds, 30))
+        parameter = Constant(min(reynolds, 60))
         problem, flow = three_dimensional.cylinder(geometry.load("cylinder", refinements=refinements), parameter)
         solver = (StateSolver if name == "simulation" else fc.ControlSolver)(
             problem,
             {"simulation": "auto", "auto": "auto", "reduced": "reduced"}.get(name, "schur"),
             verbose=False,
-            solver_parameters=variants.get("II" if name == "reduced" else name),
+            solver_parameters=variants["II"] | HIERARCHY if name == "reduced" else variants.get(name),
         )
-        result = fc.continuation(solver, parameter, reynolds)
+        solver.on_iterate = watch if name == "reduced" else None
+        try:
+            result = fc.continuation(solver, parameter, reynolds)
+        except TimeoutError:
+            result = None
+    if result is None:
+        return numbers
     return numbers | {
         "krylov": result.krylov_iterations,
         "dissipation": assemble(flow.dissipation),
@@ -42,12 +57,16 @@ if __name__ == "__main__":
     parser.add_argument("runs", nargs="*", default=["simulation", "auto", "I", "II-TR", "reduced"], metavar="RUN")
     parser.add_argument("--reynolds", type=float, default=30)
     parser.add_argument("--refinements", type=int, default=1)
+    parser.add_argument("--patience", type=float, default=math.inf, metavar="SECONDS", help="with reduced")
     options = parser.parse_args()
     for name in ("simulation", "auto"):  # compiles the kernels
         measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
     for name in options.runs:
-        (run,) = best(__file__, {"name": name, "reynolds": options.reynolds, "refinements": options.refinements})
+        (run,) = best(__file__, {"name": name} | {key: value for key, value in vars(options).items() if key != "runs"})
+        if "krylov" not in run:
+            row(name, "unfinished", "", "", "", run["seconds"], run["gigabytes"])
+            continue
         row(
             name,
             len(run["krylov"]),

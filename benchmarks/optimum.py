@@ -4,10 +4,11 @@
 
 - simulation: the state equation alone, in plain Firedrake with Newton and MUMPS;
 - by hand: solve(derivative(L, z) == 0) with MUMPS;
-- pyadjoint: the quickest of TAO's limited-memory BFGS and Newton-Krylov, with the L² Riesz map, and SciPy's L-BFGS-B.
+- pyadjoint: SciPy's L-BFGS-B, or TAO's Newton-Krylov method with the L² Riesz map, as OPTIMISERS says.
 
-The peers get a mesh with no hierarchy, which is quicker to build. One that would take over ten minutes, or 24 GB,
-runs on a smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts.
+Ours runs on fc.mesh_hierarchy. The peers build the fine mesh at once. One that would take over ten minutes runs on a
+smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts. The note
+beside a simulation has the ratio if that uses fc.mesh_hierarchy too, and if ours uses Firedrake's MeshHierarchy.
 
 Ours reaches a relative error of 1e-8 in the control. An optimiser that searches along lines cannot, so against
 pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds, the ratio is a lower bound.
@@ -21,17 +22,20 @@ from measure import best, header, measure, row, serve, timed
 ACCURACY = 1e-4
 
 
-def work(name, solver, cells, save=None, **goal):
+def work(name, solver, cells, hierarchy=None, save=None, **goal):
+    import firedrake
     import numpy as np
     import peers
     from problems import BENCHMARKS
 
     import fem_control as fc
 
+    # Refined tetrahedra differ from those of a fine UnitCubeMesh, and so would the optimum.
+    if hierarchy is None and (solver == "ours" or (name == "semilinear" and solver != "simulation")):
+        hierarchy = "ours"
+    refine = {"ours": fc.mesh_hierarchy, "firedrake": firedrake.MeshHierarchy, None: None}[hierarchy]
     with timed(numbers := {}):
-        # Refined tetrahedra differ from those of a fine UnitCubeMesh, and so would the optimum.
-        hierarchy = solver == "ours" or (name == "semilinear" and solver != "simulation")
-        problem = BENCHMARKS[name].build(cells, hierarchy, controlled=solver != "simulation")
+        problem = BENCHMARKS[name].build(cells, refine, controlled=solver != "simulation")
         if solver == "ours":
             result = fc.solve(problem, verbose=False, solver_parameters=goal)
             numbers |= {
@@ -70,6 +74,12 @@ def compare(name, peers, sizes, optimiser, patience):
         if peer == "pyadjoint":
             mine, theirs = against_pyadjoint(name, cells, optimiser, patience)
             note = f"{optimiser}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
+        elif peer == "simulation":
+            measure(__file__, case(name, peer, SMALL[name]))
+            others = case(name, peer, cells, hierarchy="ours"), case(name, "ours", cells, hierarchy="firedrake")
+            mine, theirs, quick, slow = best(__file__, case(name, "ours", cells), case(name, peer, cells), *others)
+            note = f"{mine['seconds'] / quick['seconds']:.2f} with both on fc.mesh_hierarchy; "
+            note += f"{slow['seconds'] / theirs['seconds']:.2f} with ours on MeshHierarchy"
         else:
             measure(__file__, case(name, peer, SMALL[name]))
             mine, theirs = best(__file__, case(name, "ours", cells), case(name, peer, cells))
@@ -99,9 +109,9 @@ PEERS = ("simulation", "by-hand", "pyadjoint")
 SIZES = {  # the cells for each peer
     "cavity-vorticity": (256, 256, 256),
     "cavity-pressure": (128, 128, 128),
-    "poisson": (1024, 512, 1024),
+    "poisson": (1024, 1024, 1024),
     "double-glazing": (512, 512, 64),
-    "semilinear": (48, 32, 32),
+    "semilinear": (48, 40, 40),
 }
 # TAO's BFGS keeps the scale of the Riesz map, and its Newton-Krylov method factors in each product with the Hessian.
 # Only the latter copes with the ill-conditioning of double glazing.

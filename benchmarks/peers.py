@@ -46,8 +46,9 @@ def wall_equation(problem):
 
 def by_hand(problem):
     y, u, V, (test,) = problem.state, problem.control, problem.state.function_space(), problem.F.arguments()
-    nullspace = None
+    nullspace, parameters = None, MUMPS
     if not is_cavity(problem):
+        parameters = MUMPS | {"mat_mumps_icntl_14": 100}  # Firedrake's 200% of spare workspace would not fit in 24 GB
         Z = V * V * V
         z = fd.Function(Z)
         state, control, adjoint = fd.split(z)
@@ -74,7 +75,7 @@ def by_hand(problem):
         else:
             constant = fd.VectorSpaceBasis(constant=True, comm=Z.comm)
             nullspace = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), constant, Z.sub(2), constant])
-    fd.solve(fd.derivative(L, z) == 0, z, bcs=bcs, nullspace=nullspace, solver_parameters=MUMPS)
+    fd.solve(fd.derivative(L, z) == 0, z, bcs=bcs, nullspace=nullspace, solver_parameters=parameters)
     return {"objective": fd.assemble(fd.replace(problem.J, {y: state, u: control}))}
 
 

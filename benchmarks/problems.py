@@ -62,12 +62,13 @@ class Benchmark:
     problem: Callable
 
     def build(self, cells, hierarchy, controlled=True):
+        """``hierarchy`` is the function that refines a coarse mesh, or ``None`` to build the fine one at once."""
         coarse = cells
         while hierarchy and coarse % 2 == 0 and coarse >= 2 * self.coarse_cells:
             coarse //= 2
         mesh = self.mesh(coarse)
         return self.problem(
-            fc.mesh_hierarchy(mesh, (cells // coarse).bit_length() - 1)[-1] if coarse < cells else mesh, controlled
+            hierarchy(mesh, (cells // coarse).bit_length() - 1)[-1] if coarse < cells else mesh, controlled
         )
 
 

@@ -11,14 +11,14 @@ import time
 from pathlib import Path
 
 from measure import finish, header, measure, row, start
-from optimum import SIZES, SMALL
+from optimum import SIZES, SMALL, case
 
 HERE = Path(__file__).parent
 OPTIMUM = str(HERE / "optimum.py")
 
 
 def ours(name, cells):
-    return {"name": name, "solver": "ours", "cells": cells}
+    return case(name, "ours", cells)
 
 
 def size():
