@@ -6,7 +6,7 @@ from firedrake import *
 
 import fem_control as fc
 
-mesh = MeshHierarchy(UnitSquareMesh(24, 24), 2)[-1]
+mesh = fc.mesh_hierarchy(UnitSquareMesh(24, 24), 2)[-1]
 V = FunctionSpace(mesh, "CG", 1)
 y, u, v = Function(V), Function(V), TestFunction(V)
 q = Function(FunctionSpace(mesh, "R", 0))

@@ -14,7 +14,7 @@ from firedrake import *
 import fem_control as fc
 
 # The coarser meshes give Newton its first guess, and multigrid its levels.
-mesh = MeshHierarchy(UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1]
+mesh = fc.mesh_hierarchy(UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1]
 V = VectorFunctionSpace(mesh, "CG", 1)
 Z = V * FunctionSpace(mesh, "CG", 1)
 z, u = Function(Z), Function(V, name="wall velocity")

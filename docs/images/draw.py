@@ -33,7 +33,7 @@ def draw(name, velocities, box, height=(), colour=None):
 
 
 def cavity():
-    mesh, velocities = fd.MeshHierarchy(fd.UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1], []
+    mesh, velocities = fc.mesh_hierarchy(fd.UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1], []
     for title, solve in (("slip walls", fc.simulate), ("controlled walls", fc.solve)):
         problem, flow = flows.cavity(mesh, 200, "vorticity", solve is fc.solve)
         velocity = solve(problem).state.sub(0)
