@@ -68,13 +68,18 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix of which this rank holds ``rows``, with global column numbers."""
-    rows.sort_indices()
-    csr = (
-        rows.indptr.astype(PETSc.IntType, copy=False),
-        rows.indices.astype(PETSc.IntType, copy=False),
-        rows.data.astype(float, copy=False),
-    )
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, None)), csr=csr, comm=comm)
+    rows.sum_duplicates()
+    pointers, indices = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+    values = rows.data.astype(float)
+    csr: Any = pointers, indices, values
+    if comm.size > 1:  # PETSc would insert the entries one by one
+        start = first_index(int(local_columns), comm)
+        own = (indices >= start) & (indices < start + local_columns)
+        others = np.flatnonzero(~own)
+        before = np.searchsorted(others, pointers).astype(PETSc.IntType)
+        csr = (pointers - before, indices[own] - start, values[own]), (before, indices[others], values[others])
+    sizes = (rows.shape[0], None), (local_columns, None)
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
 def to_rows(matrix: PETSc.Mat) -> sp.csr_array:

@@ -36,7 +36,7 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
     rows.eliminate_zeros()
     if not anywhere(rows.nnz < 0.9 * before, A.comm.tompi4py()):
         return A
-    lean = from_rows(rows, rows.shape[0], A.comm)
+    lean = from_rows(rows, rows.shape[0], A.comm.tompi4py())
     A.destroy()
     return lean
 

@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.system import System
 from fem_control.native import Int, Library
+from fem_control.native.views import views
 from fem_control.options import at_least
 from fem_control.parallel import anywhere, fetch, first_index, index_set, largest
 from fem_control.preconditioners.base import Preconditioner
@@ -94,10 +95,15 @@ class Factors:
         comm, found = system.comm, np.zeros((0, self.width), dtype=Int)
         block = np.where(block < 0, -1, block + first_index(len(members), comm))
         members = np.where(members < 0, -1, members + self.start).ravel()
-        for _ in range(layers):
-            reach = index_set(np.concatenate([members[members >= 0], found[found >= 0]]))
-            system.matrix.increaseOverlap(reach)
-            others = reach.indices[(reach.indices < self.start) | (reach.indices >= self.start + self.owned)]
+        _, outer, names = views(system.matrix)
+        for layer in range(layers):
+            assert outer is not None
+            if layer:
+                reach = index_set(found[found >= 0])
+                system.matrix.increaseOverlap(reach)
+                others = reach.indices[(reach.indices < self.start) | (reach.indices >= self.start + self.owned)]
+            else:
+                others = names[np.unique(outer.indices[np.repeat(block >= 0, np.diff(outer.pointers))])]
             blocks = np.setdiff1d(fetch(block, others, comm), -1)
             wanted = (blocks[:, None] * self.width + np.arange(self.width)).ravel()
             found = fetch(members, wanted, comm).reshape(-1, self.width)
