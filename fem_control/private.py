@@ -60,12 +60,18 @@ def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, 
 
 
 @contextmanager
-def mesh_steps(steps: Iterable[Callable[..., Any]]) -> Iterator[None]:
-    """Let functions stand in for the steps of the same names in which Firedrake builds a mesh, for a while."""
+def mesh_steps(steps: Iterable[Callable[..., Any]], order: Callable[[Any], Any]) -> Iterator[None]:
+    """Let functions stand in for the steps of the same names in which Firedrake builds a mesh, for a while.
+
+    ``order`` lists the cells of a plex, in place of reverse Cuthill-McKee.
+    """
     ours = {step.__name__: step for step in steps}
     theirs = {name: getattr(dmcommon, name) for name in ours}
+    their_order = MeshTopology._default_reordering
     vars(dmcommon).update(ours)
+    MeshTopology._default_reordering = property(lambda topology: order(topology.topology_dm))
     try:
         yield
     finally:
         vars(dmcommon).update(theirs)
+        MeshTopology._default_reordering = their_order

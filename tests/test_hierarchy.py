@@ -109,6 +109,23 @@ def test_the_optimum_is_that_on_firedrakes_hierarchy():
     assert ours.objective == pytest.approx(theirs.objective, rel=1e-9) and sum(ours.krylov_iterations) <= 8
 
 
+@pytest.mark.parallel(4)
+def test_multigrid_does_not_feel_the_partition():
+    def iterations(comm):
+        mesh = fc.mesh_hierarchy(fd.UnitSquareMesh(16, 16, comm=comm), 2)[-1]
+        return sum(fc.solve(poisson(mesh), "multilevel", verbose=False).krylov_iterations)
+
+    assert iterations(fd.COMM_WORLD) <= iterations(fd.COMM_SELF) + 1
+
+
+def test_the_cells_are_swept_and_later_meshes_are_not():
+    def is_swept(mesh):
+        centres = mesh.coordinates.dat.data_ro[mesh.coordinates.function_space().cell_node_list].mean(axis=1)
+        return (np.diff(centres @ [1, -1]) > -1e-3).all()
+
+    assert is_swept(fc.mesh_hierarchy(fd.UnitDiskMesh(1), 1)[-1]) and not is_swept(fd.UnitDiskMesh(2))
+
+
 def test_other_meshes_are_left_to_firedrake():
     sphere = fc.mesh_hierarchy(fd.UnitIcosahedralSphereMesh(0), 1)[-1]
     assert np.allclose(np.linalg.norm(sphere.coordinates.dat.data_ro, axis=1), 1)

@@ -14,7 +14,7 @@ from fem_control import private
 from fem_control.errors import ProblemError
 from fem_control.io import closures
 from fem_control.io.refinement import SHAPES, Refinement
-from fem_control.io.topology import STEPS, Plex
+from fem_control.io.topology import STEPS, Plex, sweep
 from fem_control.native import Int
 
 
@@ -46,7 +46,7 @@ def _refine(coarse: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]
     shape, refinement = coarse.ufl_cell(), Refinement(coarse.topology_dm, coarse.ufl_cell().cellname)
     plex, points = Plex(refinement.dm), refinement.parents
     del refinement  # its arrays are as large as the mesh
-    with stop_annotating(), private.mesh_steps(STEPS):
+    with stop_annotating(), private.mesh_steps(STEPS, sweep):
         fine, cell_numbering, vertex_numbering = private.topology_with_halo(plex.dm, coarse)
         cells = _inverse(plex.offsets(cell_numbering, -1))
         parents = _inverse(coarse.cell_closure[:, -1])[points[cells]]

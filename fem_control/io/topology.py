@@ -13,6 +13,7 @@ from fem_control.native import Int, Library, views
 from fem_control.parallel import index_set
 
 CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
+SWEEP = (1, -1.0001, 1.01)  # a little off the diagonal, so that the cells of a regular mesh do not tie
 
 
 class Plex:
@@ -67,6 +68,20 @@ class Plex:
         for k in (1, 2):
             classes[self.points(CLASSES[k])] = k
         return classes
+
+
+def sweep(dm: PETSc.DMPlex) -> np.ndarray:
+    """The cells, in the order in which a moving plane meets them.
+
+    Reverse Cuthill-McKee takes longer, and starts in another corner on each rank. ILU feels the order, so its
+    iterations would depend on the partition.
+    """
+    plex = Plex(dm)
+    x, distance = plex.coordinates(), np.zeros(plex.size)
+    distance[plex.strata[0]] = x @ np.resize(SWEEP, x.shape[1])
+    for stratum, cones in zip(plex.strata[1:], plex.cones[1:], strict=True):
+        distance[stratum] = sum(distance[column] for column in cones.T)
+    return np.argsort(distance[plex.strata[-1]]).astype(Int)
 
 
 def validate_mesh(dm: PETSc.DMPlex) -> None:
