@@ -8,6 +8,7 @@ from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad
 
 import fem_control as fc
 from fem_control.cases import geometry, three_dimensional
+from fem_control.preconditioners import reduced_hessian
 from fem_control.solver import planning
 
 
@@ -117,6 +118,14 @@ def test_auto_takes_multigrid_forward_solves_for_large_flows(monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
-def test_the_reduced_hessian_knows_what_blowing_costs():
-    result = solve(duct(fd.BoxMesh(8, 4, 4, 2, 1, 1))[0], "schur", bfgs_pairs=0, snes_forcing="fixed")
-    assert max(result.krylov_iterations) <= 10
+def test_the_reduced_hessian_knows_what_blowing_costs(monkeypatch):
+    """It matters beside the coarse reduced Hessian, to which it scales the rough controls."""
+    mesh = fc.mesh_hierarchy(fd.BoxMesh(4, 2, 2, 2, 1, 1), 1)[-1]
+
+    def iterations():
+        result = solve(duct(mesh)[0], "schur", bfgs_pairs=0, snes_forcing="fixed")
+        return max(result.krylov_iterations)
+
+    knowing = iterations()
+    monkeypatch.setattr(reduced_hessian, "compensation", lambda space: None)
+    assert knowing <= 0.75 * iterations()
