@@ -4,6 +4,11 @@ import importlib
 import os
 import subprocess
 
+# Two tests may run at once, so a rank must neither claim a core nor spin on it.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
+
 # At exit PETSc would list pytest's arguments as options that nothing used.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 importlib.import_module("firedrake")
