@@ -33,6 +33,10 @@ MULTIGRID = {
     "mg_levels_ksp_type": "fgmres",
     "mg_levels_ksp_max_it": 3,
 }
+VELOCITY = {
+    "fieldsplit_0_sub_pc_type": "python",
+    "fieldsplit_0_sub_pc_python_type": "fem_control.preconditioners.velocity_ilu.VelocityILU",
+}
 QUICK = 3  # iterations
 
 
@@ -55,6 +59,7 @@ class Iterative:
         self.defaults = KRYLOV | limits | (smoother if pc_type in ("", "fieldsplit") else {})
         if len(self.systems) > 1:
             coarse = prefixed("mg_coarse_", factorisation.lu(system))
+            smoother = smoother | VELOCITY if smoother is SADDLE else smoother
             self.defaults = KRYLOV | MULTIGRID | limits | prefixed("mg_levels_", smoother) | coarse
         self._seen = [coarse.matrix.stateGet() for coarse in self.systems[:-1]]
         self._solvers: dict[bool, PETSc.KSP] = {}

@@ -154,10 +154,11 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
     return outcome;
 }
 
-/* t -= Σ blocks[k] z[columns[k]]. Each block is summed by itself, which keeps the chains of additions short. */
-static inline void subtract(Column *t, Int from, Int to, const Int *columns, Block *blocks, double (*z)[W])
+/* t -= Σ blocks[k] z[columns[k]]. Each block is summed by itself, which keeps the chains of additions short.
+   A row is read in the direction of its sweep, which the processor's prefetching can follow. */
+static inline void subtract(Column *t, Int from, Int to, int step, const Int *columns, Block *blocks, double (*z)[W])
 {
-    for (Int k = from; k < to; k++) {
+    for (Int k = from; k != to; k += step) {
         Column sum = COLUMN(blocks[k], 0) * z[columns[k]][0];
         for (int j = 1; j < W; j++) sum += COLUMN(blocks[k], j) * z[columns[k]][j];
         *t -= sum;
@@ -170,7 +171,7 @@ int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diago
 {
     for (Int I = 0; I < n; I++) {
         Column t = {0};
-        subtract(&t, starts[I], diagonal[I], columns, L(I), z);
+        subtract(&t, starts[I], diagonal[I], 1, columns, L(I), z);
         for (int s = 0; s < W; s++) {
             const Int i = members[W * I + s];
             z[I][s] = t[s] + (i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned]);
@@ -178,12 +179,44 @@ int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diago
     }
     for (Int I = n - 1; I >= 0; I--) {
         Column t = {0}, sum = {0};
-        subtract(&t, diagonal[I] + 1, starts[I + 1], columns, U(I), z);
+        subtract(&t, starts[I + 1] - 1, diagonal[I], -1, columns, U(I), z);
         for (int j = 0; j < W; j++) sum += COLUMN(U(I)[diagonal[I]], j) * (t[j] + z[I][j]);
         for (int s = 0; s < W; s++) {
             z[I][s] = sum[s];
             if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = sum[s];
         }
+    }
+    return 0;
+}
+
+/* z[columns[k]] -= blocks[k]ᵀ y. */
+static inline void spread(const double *y, Int k, const Int *columns, Block *blocks, double (*z)[W])
+{
+    for (int j = 0; j < W; j++) {
+        double sum = 0;
+        for (int s = 0; s < W; s++) sum += blocks[k][j][s] * y[s];
+        z[columns[k]][j] -= sum;
+    }
+}
+
+/* With Uᵀ and then Lᵀ, where there are no ghosts. Each sweep runs through its half in one direction. */
+int64_t solve_transposed(int64_t n, const Int *members, const Int *starts, const Int *diagonal, const Int *columns,
+                         const Int *lower, Block *blocks, const double *b, double *x, double (*z)[W])
+{
+    for (Int i = 0; i < W * n; i++) z[i / W][i % W] = members[i] < 0 ? 0 : b[members[i]];
+    for (Int I = 0; I < n; I++) {
+        double y[W] = {0};
+        for (int j = 0; j < W; j++)
+            for (int s = 0; s < W; s++) y[j] += U(I)[diagonal[I]][j][s] * z[I][s];
+        memcpy(z[I], y, sizeof y);
+        for (Int k = diagonal[I] + 1; k < starts[I + 1]; k++) spread(y, k, columns, U(I), z);
+    }
+    for (Int I = n - 1; I >= 0; I--) {
+        double y[W];
+        memcpy(y, z[I], sizeof y);
+        for (Int k = diagonal[I] - 1; k >= starts[I]; k--) spread(y, k, columns, L(I), z);
+        for (int s = 0; s < W; s++)
+            if (members[W * I + s] >= 0) x[members[W * I + s]] = y[s];
     }
     return 0;
 }

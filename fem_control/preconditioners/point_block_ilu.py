@@ -7,10 +7,11 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.system import System
-from fem_control.native import Int, Library
-from fem_control.native.views import views
+from fem_control.native import Int
+from fem_control.native.block_ilu import BlockILU
+from fem_control.native.views import CSR, views
 from fem_control.options import at_least
-from fem_control.parallel import anywhere, fetch, first_index, index_set, largest
+from fem_control.parallel import fetch, first_index, index_set, largest
 from fem_control.preconditioners.base import Preconditioner
 
 
@@ -44,13 +45,11 @@ class PointBlockILU(Preconditioner):
 
 
 class Factors:
-    """The arrays of ``block_ilu.c``. Locally the unknowns are numbered: this rank's own, and then the ``ghosts``."""
+    """The ILU of a system. Locally the unknowns are numbered: this rank's own, and then the ``ghosts``."""
 
     def __init__(self, system: System, fill: int, overlap: int) -> None:
-        numbering, matrix = system.numbering, system.merged
-        assert matrix is not None
+        numbering = system.numbering
         self.width = width = int(largest(numbering.slot, system.comm)) + 1
-        self.library = Library("block_ilu", system.comm, W=width, Stored="float")
         self.owned, self.start, nodal = numbering.size, numbering.start, ~numbering.is_global
         self.skipped, block = np.flatnonzero(~nodal), np.cumsum((numbering.slot == 0) & nodal) - 1
         members = np.full((int(block[-1]) + 1 if len(block) else 0, width), -1, dtype=Int)
@@ -58,36 +57,10 @@ class Factors:
         nodes = self._neighbours(system, members, np.where(nodal, block, -1), overlap if system.comm.size > 1 else 0)
         self.ghosts = nodes[nodes >= 0]
         members = np.vstack([np.where(nodes < 0, -1, self.owned + np.searchsorted(self.ghosts, nodes)), members])
-        self.n, self.members = len(members), members.astype(Int).ravel()
-        self.place = np.full(self.owned + len(self.ghosts), -1, dtype=Int)
-        self.place[self.members[self.members >= 0]] = np.flatnonzero(self.members >= 0)
+        self.nodal = np.append(nodal, np.ones(len(self.ghosts), dtype=bool))
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
         self.scatter = PETSc.Scatter().create(numbering.vector(), index_set(self.ghosts), self.borrowed, None)
-
-        fringe = self._fringe(system)
-        starts, diagonal = np.zeros(self.n + 1, dtype=Int), np.zeros(self.n, dtype=Int)
-        room, size = 2 * len(matrix.indices) // width + self.n, -1
-        while size < 0:
-            columns, room = np.empty(room, dtype=Int), 2 * room
-            size = self.library(
-                "pattern",
-                self.n,
-                self.members,
-                self.place,
-                self.owned,
-                matrix.pointers,
-                matrix.indices,
-                *fringe[:2],
-                fill,
-                len(columns),
-                starts,
-                diagonal,
-                columns,
-                np.empty_like(columns),
-            )
-        self.structure = starts, diagonal, columns[:size], np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)
-        self.blocks: np.ndarray = np.zeros((size + 2) * width**2, dtype=np.float32)
-        self.work = np.empty((self.n, width))
+        self.ilu = BlockILU(members, self.owned, *self._entries(system), fill, system.comm)
         self.state, self.failed = None, False
 
     def _neighbours(self, system: System, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
@@ -109,50 +82,30 @@ class Factors:
             found = fetch(members, wanted, comm).reshape(-1, self.width)
         return found
 
-    def _fringe(self, system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As CSR: the rows of the ghosts, and of the own unknowns that touch another rank."""
-        size, matrix = len(self.place), system.merged
+    def _entries(self, system: System) -> tuple[CSR, CSR]:
+        """The rank's own block, and a fringe: the rows of the ghosts and of the unknowns that touch another rank."""
+        size, matrix = len(self.nodal), system.merged
         assert matrix is not None
+        inner = CSR(matrix.pointers, matrix.indices, matrix.values)
         if system.comm.size == 1:
-            return np.zeros(size + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0)
+            return inner, CSR(np.zeros(size + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0))
         names = np.concatenate([self.start + np.arange(self.owned), self.ghosts])
         columns = np.argsort(names, kind="stable")
         wanted = np.append(np.diff(matrix.pointers[self.owned :]) > 0, np.ones(len(self.ghosts), dtype=bool))
-        rows = columns[(wanted & (self.place >= 0))[columns]]
+        rows = columns[(wanted & self.nodal)[columns]]
         (part,) = matrix.mat.createSubMatrices(index_set(names[rows]), index_set(names[columns]))
         pointers, indices, values = part.getValuesCSR()
         part.destroy()
         fringe = sp.csr_array((values, (np.repeat(rows, np.diff(pointers)), columns[indices])), shape=(size, size))
-        return fringe.indptr.astype(Int), fringe.indices.astype(Int), fringe.data
+        return inner, CSR(fringe.indptr.astype(Int), fringe.indices.astype(Int), fringe.data)
 
     def update(self, system: System) -> None:
-        matrix = system.merged
-        assert matrix is not None
-        if self.state != matrix.mat.stateGet():
-            self.state, (*pattern, values) = matrix.mat.stateGet(), self._fringe(system)
-            layout = self.n, self.members, self.place, self.owned, matrix.pointers, matrix.indices, *pattern
-            arguments = *layout, matrix.values, values, *self.structure
-            outcome = self.library("factor", *arguments, self.blocks)
-            if anywhere(outcome, system.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
-                self.library = Library("block_ilu", system.comm, W=self.width, Stored="double")
-                self.blocks = np.zeros(len(self.blocks))
-                outcome = self.library("factor", *arguments, self.blocks)
-            self.failed = anywhere(outcome, system.comm)
+        if self.state != system.matrix.stateGet():
+            self.state, self.failed = system.matrix.stateGet(), not self.ilu.factor(*self._entries(system))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.scatter(b, self.borrowed)
-        self.library(
-            "solve",
-            self.n,
-            self.members,
-            *self.structure,
-            self.blocks,
-            self.owned,
-            b.array_r,
-            self.borrowed.array_r,
-            x.array,
-            self.work,
-        )
+        self.ilu.solve(b.array_r, x.array, self.borrowed.array_r)
         x.array[self.skipped] = 0
         if self.failed:
             x.set(np.inf)
