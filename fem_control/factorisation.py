@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from firedrake.petsc import PETSc
+
+from fem_control.options import defaults
 
 if TYPE_CHECKING:
     from fem_control.kkt.system import System
@@ -62,3 +65,27 @@ def set_up(ksp: PETSc.KSP) -> bool:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         return worked
     return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)
+
+
+class Solver:
+    """LU of one matrix, on arrays."""
+
+    def __init__(self, prefix: str, parameters: dict[str, object]) -> None:
+        self.prefix, self.parameters = prefix, {"ksp_type": "preonly"} | parameters
+        self.ksp: PETSc.KSP = None
+
+    def update(self, matrix: PETSc.Mat) -> bool:
+        chosen = PETSc.Options(self.prefix).getString("pc_type", "lu") == "lu"
+        with defaults(self.prefix, self.parameters if chosen else {}):
+            if self.ksp is None or self.ksp.getOperators()[0] != matrix:
+                self.ksp = PETSc.KSP().create(matrix.comm)
+                self.ksp.setOptionsPrefix(self.prefix)
+                self.ksp.setOperators(matrix)
+                self.ksp.setFromOptions()
+                self.x, self.b = matrix.createVecs()
+            return set_up(self.ksp)
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        self.b.array[:] = rhs
+        self.ksp.solve(self.b, self.x)
+        return self.x.array_r.copy()

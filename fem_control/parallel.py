@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -99,4 +101,24 @@ def product(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> n
     result = y.array_r.copy()
     x.destroy()
     y.destroy()
+    return result
+
+
+@contextmanager
+def dense(rows: np.ndarray, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+    """For a while, the matrix of which this rank holds ``rows``. It shares an array that is stored by columns."""
+    sizes = (len(rows), None), (None, rows.shape[1])
+    matrix = PETSc.Mat().createDense(sizes, array=rows.ravel(order="F"), comm=comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+def products(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
+    """The matrix times each of the vectors of which this rank holds ``columns``."""
+    with dense(columns, matrix.comm) as X:
+        Y = matrix.matMult(X)
+    result = Y.getDenseArray().copy(order="F")
+    Y.destroy()
     return result

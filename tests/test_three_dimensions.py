@@ -8,7 +8,8 @@ from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad
 
 import fem_control as fc
 from fem_control.cases import geometry, three_dimensional
-from fem_control.preconditioners import reduced_hessian
+from fem_control.kkt import reduced
+from fem_control.preconditioners import coarse_hessian, reduced_hessian
 from fem_control.solver import planning
 
 
@@ -129,3 +130,19 @@ def test_the_reduced_hessian_knows_what_blowing_costs(monkeypatch):
     knowing = iterations()
     monkeypatch.setattr(reduced_hessian, "compensation", lambda space: None)
     assert knowing <= 0.75 * iterations()
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_dense_coarse_reduced_hessian_is_that_of_the_kkt_matrix(monkeypatch):
+    monkeypatch.setattr(reduced, "PANEL", 16)
+    monkeypatch.setattr(coarse_hessian, "FEW", 1.0)
+    mesh = fc.mesh_hierarchy(fd.BoxMesh(4, 2, 2, 2, 1, 1), 1)[-1]
+    images, iterations = {}, {}
+    for name, parameters in {"dense": {}, "kkt": {"schur_coarse_pc_type": "lu"}}.items():
+        solver = fc.ControlSolver(duct(mesh)[0], "schur", verbose=False, solver_parameters=parameters)
+        iterations[name] = solver.solve().krylov_iterations
+        coarse = solver.snes.ksp.pc.getPythonContext().hessian.coarse
+        assert bool(coarse.factors) == (name == "dense")
+        images[name] = np.concatenate(mesh.comm.allgather(coarse(np.cos(coarse.system.reduced.u))))
+    assert images["dense"] == pytest.approx(images["kkt"], abs=1e-6 * abs(images["kkt"]).max())
+    assert iterations["dense"] == iterations["kkt"]

@@ -11,7 +11,7 @@ from fem_control import factorisation
 from fem_control.kkt.iterative import Iterative
 from fem_control.kkt.system import System
 from fem_control.options import choice, defaults
-from fem_control.parallel import anywhere, product, total
+from fem_control.parallel import anywhere, dense, product, total
 
 KINDS = ("exact", "lagged", "approximate", "adaptive")
 LAG = 0.05  # the relative error at which an old factorisation is replaced
@@ -110,6 +110,13 @@ class ForwardSolver:
             if self._exact:
                 return np.full_like(rhs, np.nan)
         return self.x.array_r.copy()
+
+    def solve_many(self, columns: np.ndarray) -> np.ndarray:
+        """A⁻¹ times each column, by the factorisation."""
+        solutions = np.zeros_like(columns, order="F")
+        with dense(columns, self.comm) as B, dense(solutions, self.comm) as X:
+            self.lu.matSolve(B, X)
+        return solutions
 
     def view(self, viewer: PETSc.Viewer) -> None:
         (self.lu if self.iterative is None else self.iterative.solver(False)).view(viewer)

@@ -18,9 +18,10 @@ from fem_control.kkt.forward import ForwardSolver
 from fem_control.kkt.inner_product import InnerProduct
 from fem_control.kkt.system import System
 from fem_control.options import at_least
-from fem_control.parallel import first_index, product, total
+from fem_control.parallel import first_index, product, products, to_rows, total
 
 Operator = Callable[[np.ndarray], np.ndarray]
+PANEL = 96  # columns of Z at a time
 
 
 class ReducedSpace:
@@ -105,6 +106,19 @@ class ReducedSpace:
         """ZᵀWZ u."""
         g = self.system.apply(self.lift(control))
         return g[self.u] - self.couple_back(self.adjoint_solve(g[self.s]))
+
+    def dense_hessian(self) -> np.ndarray:
+        """ZᵀWZ, whole on every rank, for a symmetric W and a factored state operator."""
+        primal, n, m = np.append(self.s, self.u), len(self.s), self.B.size[1]
+        W, B = self.system.submatrix(primal, primal), to_rows(self.B).tocsc()
+        Z, H = np.empty((len(primal), m), order="F"), np.zeros((m, m))
+        Z[n:] = np.eye(len(self.u), m, first_index(len(self.u), self.comm))
+        for start in range(0, m, PANEL):
+            panel, known = slice(start, start + PANEL), slice(start + PANEL)
+            Z[:n, panel] = self.forward.solve_many((-B[:, panel]).toarray(order="F"))
+            H[known, panel] = Z[:, known].T @ products(W, Z[:, panel])
+        H = self.comm.allreduce(H)
+        return np.triu(H) + np.triu(H, 1).T
 
     def riesz(self, gradient: np.ndarray) -> np.ndarray:
         """From a gradient to a direction, in the control's own inner product."""

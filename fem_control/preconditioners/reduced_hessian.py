@@ -12,32 +12,9 @@ from fem_control.kkt.interpolation import transfers
 from fem_control.kkt.iterative import constraint_rows
 from fem_control.kkt.reduced import ReducedSpace
 from fem_control.native.views import views
-from fem_control.options import at_least, defaults
+from fem_control.options import at_least
 from fem_control.parallel import anywhere, product, to_rows, total
-
-
-class Solver:
-    """LU of one matrix, on arrays."""
-
-    def __init__(self, prefix: str, parameters: dict[str, object]) -> None:
-        self.prefix, self.parameters = prefix, {"ksp_type": "preonly"} | parameters
-        self.ksp: PETSc.KSP = None
-
-    def update(self, matrix: PETSc.Mat) -> bool:
-        chosen = PETSc.Options(self.prefix).getString("pc_type", "lu") == "lu"
-        with defaults(self.prefix, self.parameters if chosen else {}):
-            if self.ksp is None or self.ksp.getOperators()[0] != matrix:
-                self.ksp = PETSc.KSP().create(matrix.comm)
-                self.ksp.setOptionsPrefix(self.prefix)
-                self.ksp.setOperators(matrix)
-                self.ksp.setFromOptions()
-                self.x, self.b = matrix.createVecs()
-            return factorisation.set_up(self.ksp)
-
-    def __call__(self, rhs: np.ndarray) -> np.ndarray:
-        self.b.array[:] = rhs
-        self.ksp.solve(self.b, self.x)
-        return self.x.array_r.copy()
+from fem_control.preconditioners.coarse_hessian import CoarseHessian
 
 
 def compensation(space: ReducedSpace) -> PETSc.Mat | None:
@@ -71,7 +48,7 @@ class ReducedHessian:
     Hessian on the coarsest mesh of a hierarchy, if there is one. BFGS learns from earlier Newton steps' Krylov vectors.
 
     ``-schur_stationary_its <n>``: the stationary steps, each but the first a product with H (1).
-    ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix (LU).
+    ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix.
     ``-schur_control_...``: the solver for D (LU). ``-bfgs_pairs <n>`` (30).
     """
 
@@ -81,12 +58,13 @@ class ReducedHessian:
         self.chain = [self.system]
         while options.getBool("schur_coarse", True) and self.chain[-1].coarser is not None:
             self.chain.append(self.chain[-1].coarser)
-        self.rough, self.smooth = (Solver(prefix + "schur_control_", factorisation.lu(self.system)) for _ in range(2))
-        self.coarse = Solver(prefix + "schur_coarse_", factorisation.lu(self.system))
+        lu = factorisation.lu(self.system)
+        self.rough, self.smooth = (factorisation.Solver(prefix + "schur_control_", lu) for _ in range(2))
+        self.coarse = CoarseHessian(self.chain[-1], prefix + "schur_coarse_")
         self.D: PETSc.Mat = None
-        self.P = self.galerkin = self.K = self.D
+        self.P = self.galerkin = self.D
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
-        self.two_level, self._state = False, None
+        self.two_level = False
 
     def update(self) -> None:
         space, system, comm = self.space, self.system, self.system.comm
@@ -103,12 +81,7 @@ class ReducedHessian:
         if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].numbering.where(Role.CONTROL))):
             self.P = self._interpolation() if self.P is None else self.P
             self.galerkin = self.D.ptap(self.P, self.galerkin)
-            coarsest = self.chain[-1]  # without its constraints, which ``ReducedSpace.constrained`` adds
-            if self._state != coarsest.matrix.stateGet():
-                self._state = coarsest.matrix.stateGet()
-                self.kept = coarsest.numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
-                self.K = coarsest.submatrix(coarsest.numbering.partner[self.kept], self.kept, self.K)
-            self.two_level = self.coarse.update(self.K) and self.smooth.update(self.galerkin)
+            self.two_level = self.coarse.update() and self.smooth.update(self.galerkin)
         self.bounds = self._spectrum() if self.steps > 1 else (1.0, 1.0)
 
     def _interpolation(self) -> PETSc.Mat:
@@ -123,12 +96,10 @@ class ReducedHessian:
         free = self.space.free
         u = self.rough(g * free)
         if self.two_level:
-            coarsest = self.chain[-1]
-            controls, rhs = coarsest.numbering.role[self.kept] == Role.CONTROL, np.zeros(len(self.kept))
-            rhs[controls] = product(self.P, g * free, transpose=True)
-            correction = self.coarse(rhs)[controls] - self.smooth(rhs[controls])
+            coarsest, rhs = self.chain[-1], product(self.P, g * free, transpose=True)
+            correction = self.coarse(rhs) - self.smooth(rhs)
             if coarsest.active is not None:
-                correction[coarsest.active[self.kept][controls]] = 0
+                correction[coarsest.active[coarsest.numbering.where(Role.CONTROL)]] = 0
             u += product(self.P, correction)
         return u * free
 

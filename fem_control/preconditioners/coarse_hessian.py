@@ -1,0 +1,70 @@
+"""Solves with the reduced Hessian of the coarsest level, without its constraints."""
+
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.linalg import lapack
+
+from fem_control import factorisation
+from fem_control.kkt.fields import Role
+from fem_control.kkt.reduced import ReducedSpace
+from fem_control.kkt.system import System
+from fem_control.parallel import first_index
+
+FEW = 0.25  # the most controls for each state unknown
+DENSE = 2e7  # the most entries of Z
+
+
+class CoarseHessian:
+    """H⁻¹ by a factorisation of the KKT matrix, or of H itself.
+
+    In space the former costs some eight factorisations of the state operator. So where that operator is factored
+    already, and the controls are few, as on a boundary, it is quicker to form H = ZᵀWZ.
+    """
+
+    def __init__(self, system: System, prefix: str) -> None:
+        self.system, self.comm = system, system.comm
+        self.chosen = bool(PETSc.Options(prefix).getAll())
+        self.sparse = factorisation.Solver(prefix, factorisation.lu(system))
+        self.K: PETSc.Mat = None
+        self.factors: list[np.ndarray] = []
+        self._state, self._regular = None, False
+
+    def update(self) -> bool:
+        """Take up the system's matrix. Return whether that is regular."""
+        system = self.system
+        if self._state != system.matrix.stateGet():
+            self._state, self.factors = system.matrix.stateGet(), []
+            self._regular = self._factor_dense(system.reduced) if self._dense_is_quicker() else self._factor_sparse()
+        return self._regular
+
+    def _dense_is_quicker(self) -> bool:
+        system, space = self.system, self.system.reduced
+        if self.chosen or space is None or space.matrix is not system.matrix or not space.forward.is_exact:
+            return False
+        states, controls = self.comm.allreduce(np.array([len(space.s), len(space.u)], dtype=float))
+        few = controls <= FEW * states and controls * states <= DENSE
+        return bool(few and system.exact and system.model.mesh.topological_dimension == 3)
+
+    def _factor_dense(self, space: ReducedSpace) -> bool:
+        space.update()
+        if not space.regular:
+            return False
+        *self.factors, singular = lapack.dgetrf(space.dense_hessian())
+        return not singular and bool(np.isfinite(self.factors[0]).all())
+
+    def _factor_sparse(self) -> bool:
+        numbering = self.system.numbering
+        kept = numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
+        self.controls = numbering.role[kept] == Role.CONTROL
+        self.K = self.system.submatrix(numbering.partner[kept], kept, self.K)
+        return self.sparse.update(self.K)
+
+    def __call__(self, g: np.ndarray) -> np.ndarray:
+        if self.factors:
+            u = lapack.dgetrs(*self.factors, np.concatenate(self.comm.allgather(g)))[0]
+            return u[first_index(len(g), self.comm) :][: len(g)]
+        rhs = np.zeros(len(self.controls))
+        rhs[self.controls] = g
+        return self.sparse(rhs)[self.controls]
