@@ -144,3 +144,12 @@ def test_tangential_control_of_a_curved_wall():
 def test_the_vorticity_form_refuses_triangles():
     with pytest.raises(fc.ProblemError, match="quadrilaterals"):
         flows.cavity(square(4), 200, "vorticity")
+
+
+@pytest.mark.parallel([1, 2])
+def test_ilu_smooths_taylor_hood_where_the_mesh_resolves_the_flow():
+    wanted = solve(cavity(8, 1, 20, "pressure")[0], "direct")
+    problem, _ = cavity(8, 1, 20, "pressure")
+    result = solve(problem, "multilevel", mg_levels_pc_python_type="fem_control.PointBlockILU")
+    assert result.objective == pytest.approx(wanted.objective, rel=1e-7)
+    assert max(result.krylov_iterations) <= 12

@@ -60,7 +60,10 @@ class Factors:
         self.nodal = np.append(nodal, np.ones(len(self.ghosts), dtype=bool))
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
         self.scatter = PETSc.Scatter().create(numbering.vector(), index_set(self.ghosts), self.borrowed, None)
-        self.ilu = BlockILU(members, self.owned, *self._entries(system), fill, system.comm)
+        entries = self._entries(system)
+        if not system.model.has_one_state_element():
+            members = _pressures_after_velocities(members, self.owned, *entries)
+        self.ilu = BlockILU(members, self.owned, *entries, fill, system.comm)
         self.state, self.failed = None, False
 
     def _neighbours(self, system: System, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
@@ -109,3 +112,24 @@ class Factors:
         x.array[self.skipped] = 0
         if self.failed:
             x.set(np.inf)
+
+
+def _pressures_after_velocities(members: np.ndarray, owned: int, inner: CSR, fringe: CSR) -> np.ndarray:
+    """Move each node with a zero diagonal behind its last other neighbour, whose elimination gives it a pivot."""
+    size = len(fringe.pointers) - 1
+    parts = [
+        sp.csr_array((part.values, part.indices, part.pointers[: height + 1]), shape=(height, size))
+        for part, height in ((inner, owned), (fringe, size))
+    ]
+    diagonal = np.zeros(size + 1)
+    for part in parts:
+        diagonal[: part.shape[0]] += np.abs(part.diagonal())
+    late, position = ~diagonal[members].any(axis=1), np.full(size + 1, -1, dtype=Int)
+    position[members[~late]] = np.flatnonzero(~late)[:, None]
+    last = np.full(size + 1, -1, dtype=Int)
+    for part in parts:
+        rows = members[late].ravel()
+        rows = rows[(rows >= 0) & (rows < part.shape[0])]
+        chosen = part[rows]
+        np.maximum.at(last, np.repeat(rows, np.diff(chosen.indptr)), position[chosen.indices])
+    return members[np.argsort(np.where(late, last[members].max(axis=1) + 0.5, np.arange(len(members))), kind="stable")]

@@ -64,7 +64,7 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
     if not system.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
     if method == "multilevel" and not system.model.has_one_state_element():
-        parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU fails on Taylor-Hood and its kin
+        parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
     if method == "multilevel" and system.linear and not system.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
     for prefix in ("", "mg_coarse_"):
