@@ -62,8 +62,10 @@ if __name__ == "__main__":
     for name in ("simulation", "auto"):  # compiles the kernels
         measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
-    for name in options.runs:
-        (run,) = best(__file__, {"name": name} | {key: value for key, value in vars(options).items() if key != "runs"})
+    shared = {key: value for key, value in vars(options).items() if key != "runs"}
+    for name, run in zip(
+        options.runs, best(__file__, *({"name": name} | shared for name in options.runs)), strict=True
+    ):
         if "krylov" not in run:
             row(name, "unfinished", "", "", "", run["seconds"], run["gigabytes"])
             continue

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from measure import finish, header, measure, row, start
 from optimum import SIZES, SMALL, case
@@ -42,16 +43,14 @@ def ranks():
     header("problem", "two runs side by side", "two ranks", "throughput", "Krylov, one rank", "two", "eight")
     for name, (cells, _, _) in SIZES.items():
         measure(OPTIMUM, ours(name, 4 * SMALL[name]), 2)  # compiles the kernels
-        alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
-        two, eight = (measure(OPTIMUM, ours(name, cells), count) for count in (2, 8))
-        seconds = max(run["seconds"] for run in alone)
-        row(
-            name,
-            seconds,
-            two["seconds"],
-            f"{seconds / 2 / two['seconds']:.0%}",
-            *(r["krylov"] for r in (alone[0], two, eight)),
-        )
+        rounds = []
+        for _ in range(3):
+            alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
+            two = measure(OPTIMUM, ours(name, cells), 2)
+            rounds.append((max(run["seconds"] for run in alone), two["seconds"]))
+        apart, together = map(median, zip(*rounds, strict=True))
+        runs = alone[0], two, measure(OPTIMUM, ours(name, cells), 8)
+        row(name, apart, together, f"{apart / 2 / together:.0%}", *(run["krylov"] for run in runs))
 
 
 def cold():
