@@ -19,6 +19,8 @@ LU: dict[str, Any] = {
     "mat_mumps_icntl_14": 60,
     "mat_mumps_cntl_1": 1e-5,
 }
+SUBSTRUCTURING = {"pc_type": "python", "pc_python_type": "fem_control.preconditioners.substructuring.Substructuring"}
+LARGE = 20_000  # unknowns: from here on substructuring is the quicker
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
 
@@ -27,6 +29,17 @@ def lu(system: System) -> dict[str, Any]:
     model = system.model
     sparse = model.mesh.topological_dimension <= 2 and not any(field.real for field in model.fields)
     return LU | ({"mat_mumps_icntl_7": 2} if sparse else {})
+
+
+def distributed_lu(system: System, size: int, prefix: str) -> dict[str, Any]:
+    """LU for a matrix of a fine mesh: in the plane by substructuring, unless the user has options for PETSc's own.
+
+    ``-substructuring <bool>`` makes the choice.
+    """
+    chosen = any(key.startswith((prefix + "pc_", prefix + "mat_")) for key in PETSc.Options().getAll())
+    suits = size > LARGE and system.model.mesh.topological_dimension <= 2
+    wanted = PETSc.Options(prefix).getBool("substructuring", suits)
+    return SUBSTRUCTURING if wanted and system.comm.size > 1 and not chosen else lu(system)
 
 
 def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
@@ -85,7 +98,7 @@ class Solver:
                 self.x, self.b = matrix.createVecs()
             return set_up(self.ksp)
 
-    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+    def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.b.array[:] = rhs
-        self.ksp.solve(self.b, self.x)
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self.b, self.x)
         return self.x.array_r.copy()

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 
 
 def anywhere(flag: Any, comm: MPI.Comm) -> bool:
@@ -51,6 +52,46 @@ def index_set(indices: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
     return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
 
 
+def broadcast(forest: PETSc.SF, values: np.ndarray) -> None:
+    """Give each leaf its root's value, where both are in one array."""
+    arguments = from_numpy_dtype(values.dtype), values, values, MPI.REPLACE
+    forest.bcastBegin(*arguments)
+    forest.bcastEnd(*arguments)
+
+
+class Routes:
+    """Between some global ``indices`` and their owners, each of which holds ``size`` consecutive ones.
+
+    ``asked`` lists the local indices that any rank wants of this one, with repeats.
+    """
+
+    def __init__(self, size: int, indices: np.ndarray, comm: MPI.Comm) -> None:
+        starts = np.cumsum([0, *comm.allgather(int(size))])
+        owners = np.searchsorted(starts, indices, side="right") - 1
+        self.comm, self._order = comm, np.argsort(owners, kind="stable")
+        self._out, self._in = np.bincount(owners, minlength=comm.size), np.empty(comm.size, dtype=np.intp)
+        comm.Alltoall(self._out, self._in)
+        self.asked = self.send(indices - starts[owners])
+
+    def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        result = np.empty(received.sum(), values.dtype)
+        self.comm.Alltoallv((values, sent), (result, received))
+        return result
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each of the indices, one for each that is ``asked``."""
+        return self._swap(values[self._order], self._out, self._in)
+
+    def answer(self, values: np.ndarray) -> np.ndarray:
+        """The other way."""
+        result = np.empty(len(self._order), values.dtype)
+        result[self._order] = self._swap(values, self._in, self._out)
+        return result
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        return self.answer(owned[self.asked])
+
+
 def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """``array[indices]``, where each rank holds its part ``owned`` of the array and the indices are global."""
     if comm.size == 1:
@@ -58,13 +99,7 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     local = indices - first_index(len(owned), comm)
     remote = np.flatnonzero((local < 0) | (local >= len(owned)))
     values = owned.take(local, mode="clip") if len(owned) else np.empty(len(indices), owned.dtype)
-    source = PETSc.Vec().createWithArray(owned.astype(float), size=(len(owned), None), comm=comm)
-    target = PETSc.Vec().createSeq(len(remote))
-    scatter = PETSc.Scatter().create(source, index_set(indices[remote]), target, None)
-    scatter(source, target)
-    values[remote] = target.array_r
-    scatter.destroy()
-    source.destroy()
+    values[remote] = Routes(len(owned), indices[remote], comm).fetch(owned)
     return values
 
 

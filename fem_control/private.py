@@ -11,6 +11,8 @@ from firedrake import DirichletBC, DistributedMeshOverlapType, Function, MeshGeo
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 
+FAMILIAR = version("firedrake").startswith("2026.10.")  # the release whose inner functions have stand-ins here
+
 
 def boundary_value(bc: DirichletBC) -> Any:
     """The value as the user wrote it, before Firedrake interpolated it."""
@@ -35,7 +37,7 @@ def basis_vectors(basis: VectorSpaceBasis) -> tuple[bool, tuple[Function, ...]]:
 def is_plain(mesh: MeshGeometry) -> bool:
     """Whether refinement only halves the cells, the halo is the default one, and ``mesh_steps`` fits this Firedrake."""
     return (
-        version("firedrake").startswith("2026.10.")
+        FAMILIAR
         and type(mesh.topology) is MeshTopology
         and len(mesh.topology.dm_cell_types) == 1
         and not (hasattr(mesh, "_radius") or hasattr(mesh, "netgen_mesh") or mesh.submesh_parent)
@@ -51,12 +53,19 @@ def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, 
     )
     topology._distribution_parameters = like.topology._distribution_parameters | {"partition": False}
     topology._grown_halos = like.topology._grown_halos
-    vertices = topology._vertex_numbering
-    return (
-        topology,
-        topology._cell_numbering,
-        vertices.createGlobalSection(dm.getPointSF()) if like.comm.size > 1 else vertices,
-    )
+    return topology, topology._cell_numbering, topology._vertex_numbering
+
+
+@contextmanager
+def standing_in(module: Any, functions: Iterable[Callable[..., Any]]) -> Iterator[None]:
+    """Let functions take the places of a module's own of the same names, for a while."""
+    ours = {function.__name__: function for function in functions}
+    theirs = {name: getattr(module, name) for name in ours}
+    vars(module).update(ours)
+    try:
+        yield
+    finally:
+        vars(module).update(theirs)
 
 
 @contextmanager
@@ -65,13 +74,10 @@ def mesh_steps(steps: Iterable[Callable[..., Any]], order: Callable[[Any], Any])
 
     ``order`` lists the cells of a plex, in place of reverse Cuthill-McKee.
     """
-    ours = {step.__name__: step for step in steps}
-    theirs = {name: getattr(dmcommon, name) for name in ours}
     their_order = MeshTopology._default_reordering
-    vars(dmcommon).update(ours)
     MeshTopology._default_reordering = property(lambda topology: order(topology.topology_dm))
     try:
-        yield
+        with standing_in(dmcommon, steps):
+            yield
     finally:
-        vars(dmcommon).update(theirs)
         MeshTopology._default_reordering = their_order

@@ -1,9 +1,16 @@
 """These fail when a private name that fem_control uses has changed."""
 
-from common import square
-from firedrake import DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
+import itertools
+import subprocess
 
-from fem_control import private
+import numpy as np
+import pytest
+from common import square
+from firedrake import COMM_SELF, DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
+from firedrake.cython import dmcommon
+from pyop2 import compilation
+
+from fem_control import private, shortcuts
 
 
 def test_the_boundary_value_is_as_written():
@@ -24,3 +31,23 @@ def test_the_vectors_of_a_basis():
     f = Function(FunctionSpace(square(2), "CG", 1))
     constant, (vector,) = private.basis_vectors(VectorSpaceBasis([f], constant=True))
     assert constant and vector is f
+
+
+@pytest.mark.parallel([2, 3])
+def test_the_halo_is_firedrakes():
+    mesh = square(5)
+    for V in (FunctionSpace(mesh, "CG", 3), VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1)):
+        ours, theirs = (module.create_halo_exchange_sf(V.dm).getGraph() for module in (shortcuts, dmcommon))
+        assert ours[0] == theirs[0] and all(map(np.array_equal, ours[1:], theirs[1:]))
+
+
+def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
+    def load():
+        compilation.load(f"int f(void) {{ return {next(numbers)}; }}", "c", comm=COMM_SELF)
+        return calls.count("--version")
+
+    numbers, calls, run, original = itertools.count(), [], subprocess.run, dmcommon.create_halo_exchange_sf
+    monkeypatch.setattr(subprocess, "run", lambda words, **more: calls.extend(words) or run(words, **more))
+    with shortcuts.shortcuts():
+        assert load() == load()
+    assert load() < load() and dmcommon.create_halo_exchange_sf is original

@@ -14,10 +14,12 @@ from fem_control import private
 from fem_control.errors import ProblemError
 from fem_control.io import closures
 from fem_control.io.refinement import SHAPES, Refinement
-from fem_control.io.topology import STEPS, Plex, sweep
+from fem_control.io.topology import STEPS, Plex, global_vertices, sweep
 from fem_control.native import Int
+from fem_control.shortcuts import shortcuts
 
 
+@shortcuts()
 def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
     """``MeshHierarchy(mesh, refinements)``, with the same cells and markers in another order.
 
@@ -51,8 +53,7 @@ def _refine(coarse: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]
         cells = _inverse(plex.offsets(cell_numbering, -1))
         parents = _inverse(coarse.cell_closure[:, -1])[points[cells]]
         if shape.is_simplex:
-            numbers = plex.offsets(vertex_numbering, 0)
-            numbers = np.where(numbers < 0, ~numbers, numbers)  # those of other ranks are stored so
+            numbers = global_vertices(plex, vertex_numbering)
             fine.cell_closure, fine.entity_orientations = closures.of_simplices(plex, numbers, cells, shape)
         else:
             fine.cell_closure, fine.entity_orientations = closures.of_quadrilaterals(plex, cells, coarse, parents)

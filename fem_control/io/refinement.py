@@ -12,10 +12,10 @@ from functools import cache
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
 from fem_control.io.topology import CLASSES, Plex
 from fem_control.native import Int, Library, views
+from fem_control.parallel import broadcast
 
 Type = PETSc.DM.PolytopeType
 CORNERS = {
@@ -29,7 +29,7 @@ SHAPES = {  # of the points of each dimension
     "quadrilateral": (Type.POINT, Type.SEGMENT, Type.QUADRILATERAL),
     "tetrahedron": (Type.POINT, Type.SEGMENT, Type.TRIANGLE, Type.TETRAHEDRON),
 }
-DERIVED = ("depth", "celltype", "exterior_facets", "interior_facets", *CLASSES)  # labels that are made afresh
+DERIVED = ("depth", "celltype", "interior_facets", *CLASSES)  # labels that are made afresh
 
 
 @dataclass
@@ -122,12 +122,15 @@ class Refinement:
 
     def _needed(self) -> list[np.ndarray]:
         """The closures of this rank's cells, and of those that share a facet with them."""
-        needed = [np.zeros(len(cones), dtype=bool) for cones in self.cones]
-        needed[-2][self.cones[-1][~self.coarse.mask(CLASSES[2])[self.sources[-1]]]] = True
-        for column in self.cones[-1].T:
-            needed[-1] |= needed[-2][column]
-        for d in range(len(needed) - 1, 0, -1):
-            needed[d - 1][self.cones[d].compress(needed[d], axis=0).ravel()] = True
+        coarse = self.coarse
+        mine = np.zeros(coarse.size, dtype=bool)
+        mine[coarse.strata[-1]] = ~coarse.mask(CLASSES[2])[coarse.strata[-1]]
+        coarse.close(mine)
+        needed = [mine[sources] for sources in self.sources]
+        points = np.flatnonzero(~needed[-1])
+        points = points[needed[-2][self.cones[-1][points]].any(axis=1)]
+        for mask, cones in zip(needed[::-1], self.cones[::-1], strict=True):
+            mask[points], points = True, cones[points].ravel()
         return needed
 
     def _number(self) -> None:
@@ -177,9 +180,7 @@ class Refinement:
             first[sources[eldest]] = eldest
             theirs = np.zeros(size, dtype=Int)  # an owner needs all the children, so their numbers are consecutive
             theirs[sources[eldest]] = numbers[eldest]
-            arguments = from_numpy_dtype(Int), theirs.copy(), theirs, MPI.REPLACE
-            forest.bcastBegin(*arguments)
-            forest.bcastEnd(*arguments)
+            broadcast(forest, theirs)
             shared = np.flatnonzero((owners[sources] >= 0) & self.needed[d])
             parents = sources[shared]
             leaves.append(

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.native import Int, Library, views
-from fem_control.parallel import index_set
+from fem_control.parallel import broadcast, first_index, index_set
 
 CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 SWEEP = (1, -1.0001, 1.01)  # a little off the diagonal, so that the cells of a regular mesh do not tie
@@ -84,6 +84,17 @@ def sweep(dm: PETSc.DMPlex) -> np.ndarray:
     return np.argsort(distance[plex.strata[-1]]).astype(Int)
 
 
+def global_vertices(plex: Plex, numbering: PETSc.Section) -> np.ndarray:
+    """The global number of each vertex. A rank's own come first in its ``numbering``."""
+    numbers = np.zeros(plex.size, dtype=Int)
+    numbers[plex.strata[0]] = plex.offsets(numbering, 0)
+    if plex.comm.size > 1:
+        owned = ~plex.mask(CLASSES[2])[plex.strata[0]]
+        numbers[plex.strata[0]] += first_index(int(owned.sum()), plex.comm)
+        broadcast(plex.dm.getPointSF(), numbers)
+    return numbers[plex.strata[0]]
+
+
 def validate_mesh(dm: PETSc.DMPlex) -> None:
     """Refinement leaves no point outside the cells."""
 
@@ -93,8 +104,8 @@ def label_facets(dm: PETSc.DMPlex) -> None:
 
 
 def complete_facet_labels(dm: PETSc.DMPlex) -> None:
+    """The other labels are inherited from the coarse mesh, where they are complete."""
     plex = Plex(dm)
-    dm.markBoundaryFaces("exterior_facets")
     interior = np.zeros(plex.size, dtype=bool)
     interior[plex.strata[-2]] = ~plex.mask("exterior_facets")[plex.strata[-2]]
     plex.close(interior)
@@ -106,9 +117,6 @@ def complete_facet_labels(dm: PETSc.DMPlex) -> None:
             end(*arguments)
         interior = shared > 0
     plex.set_label("interior_facets", interior)
-    for label in ("Face Sets", "exterior_facets"):
-        if dm.hasLabel(label):
-            dm.labelComplete(dm.getLabel(label))
 
 
 def mark_entity_classes(dm: PETSc.DMPlex) -> None:

@@ -20,7 +20,7 @@ PATIENCE = 10  # iterations: beyond these, a factorisation is quicker
 
 class ForwardSolver:
     """
-    ``-forward_solves exact``: one LU factorisation by MUMPS serves the state and the adjoint.
+    ``-forward_solves exact``: one LU factorisation serves the state and the adjoint.
     ``-forward_solves lagged``: the same, kept from one matrix to the next for as long as it is nearly exact.
     ``-forward_solves approximate``: ``Iterative``, to its loose tolerance.
     ``-forward_solves adaptive``: ``approximate`` until a solve is slow, and ``exact`` from then on. In an
@@ -43,6 +43,7 @@ class ForwardSolver:
             cycles = self.kind == "adaptive" and system.optimising and set(options.getAll()) == {"solves"}
             self.iterative = Iterative(system, self.A, self.prefix, limits, cycles)
         self.lu: PETSc.KSP = None
+        self.lu_options = factorisation.distributed_lu(system, self.A.size[0], self.prefix)
         self._current = self._lagging = False
         self._exact = self._first = self._regular = True
 
@@ -72,7 +73,7 @@ class ForwardSolver:
         return self._regular
 
     def _factor(self) -> None:
-        with defaults(self.prefix, {"ksp_type": "preonly"} | factorisation.lu(self.system)):
+        with defaults(self.prefix, {"ksp_type": "preonly"} | self.lu_options):
             if self.lu is None:
                 self.lu = PETSc.KSP().create(self.comm)
                 self.lu.setOptionsPrefix(self.prefix)

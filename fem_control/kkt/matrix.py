@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.native import Int, Library
 from fem_control.native.views import CSR, views
-from fem_control.parallel import fetch, from_rows, transposed
+from fem_control.parallel import Routes, first_index
+
+
+class Piece(NamedTuple):
+    """Part of a block, with the merged row of each of its rows and the merged column of each of its columns."""
+
+    entries: CSR
+    rows: np.ndarray
+    columns: np.ndarray
+    transposed: bool = False
+    remote: bool = False  # whether the columns are other ranks'
+
+
+def _scattered(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Piece:
+    """Single entries in other ranks' columns."""
+    each = np.arange(len(rows) + 1, dtype=Int)
+    return Piece(CSR(each, each[:-1], values), rows, columns, remote=True)
 
 
 class MergedMatrix:
@@ -45,43 +60,32 @@ class MergedMatrix:
         self._fill(self.varying, ready)
         self.mat = self._create()
 
-    def _pieces(
-        self, block: Block | NullVector, matrix: PETSc.Mat
-    ) -> Iterator[tuple[CSR, np.ndarray, np.ndarray, bool]]:
-        """Parts of a block: their entries, their merged rows and columns, and whether they go in transposed."""
-        comm = self.numbering.comm
+    def _pieces(self, block: Block | NullVector, matrix: PETSc.Mat) -> Iterator[Piece]:
         (rows, mirror_columns), (mirror_rows, columns) = self._maps[block.row.field], self._maps[block.column.field]
         inner, outer, names = views(matrix)
-        yield inner, rows, columns, False
+        yield Piece(inner, rows, columns)
         if block.mirrored:
-            yield inner, mirror_rows, mirror_columns, True
+            yield Piece(inner, mirror_rows, mirror_columns, transposed=True)
         if outer is None:
             return
-        yield outer, rows, fetch(columns, names, comm), False
-        if block.mirrored:  # only the columns of other ranks have to travel
-            fringe = sp.csr_array((outer.values, names[outer.indices], outer.pointers), (len(rows), matrix.size[1]))
-            fringe = from_rows(fringe, len(columns), comm)
-            mirror = transposed(fringe)
-            _, outer, names = views(mirror)
-            assert outer is not None
-            outer = CSR(*(array.copy() for array in outer))
-            yield outer, mirror_rows, fetch(mirror_columns, names, comm), False
-            fringe.destroy()
-            mirror.destroy()
+        i, routes = outer.rows(), Routes(len(columns), names[outer.indices], self.numbering.comm)
+        yield _scattered(rows[i], routes.fetch(columns), outer.values)
+        if block.mirrored:
+            yield _scattered(mirror_rows[routes.asked], routes.send(mirror_columns[i]), routes.send(outer.values))
 
-    def _call(self, function: str, piece: tuple[CSR, np.ndarray, np.ndarray, bool], *arguments: Any) -> int:
-        (pointers, indices, _), *placing = piece
+    def _call(self, function: str, piece: Piece, *arguments: Any) -> int:
+        (pointers, indices, _), *placing, _ = piece
         start, n = self.numbering.start, self.numbering.size
         return self._library(function, len(pointers) - 1, pointers, indices, *placing, start, n, *arguments)
 
     def _allocate(self, patterns: list[tuple[Block | NullVector, PETSc.Mat]]) -> None:
         n = self.numbering.size
         height, own = 2 * n if self._parallel else n, np.arange(n + 1, dtype=Int)
-        pieces = [(CSR(own, own[:n], own), own, own + self.numbering.start, False)]  # factorisations need a diagonal
+        pieces = [Piece(CSR(own, own[:n], own), own, own + self.numbering.start)]  # factorisations need a diagonal
         pieces += [piece for block, matrix in patterns for piece in self._pieces(block, matrix)]
         counts = np.zeros(height + 1, dtype=Int)
         for piece in pieces:
-            self._call("count", piece, self._parallel, counts)
+            self._call("count", piece, piece.remote, counts)
         self.pointers = np.cumsum(counts, dtype=Int) - counts
         slots, ends = np.empty(self.pointers[-1], dtype=Int), self.pointers.copy()
         for piece in pieces:
@@ -105,8 +109,28 @@ class MergedMatrix:
         for block in blocks:
             matrix = ready.pop(block) if block in ready else block.assemble()
             for piece in self._pieces(block, matrix):
-                lost = self._call("accumulate", piece, piece[0].values, self.pointers, self.indices, last, self.values)
+                lost = self._call(
+                    "accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values
+                )
                 assert not lost, "a block's pattern has changed"
+
+    def outer(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries in other ranks' columns: their local rows, their global columns, and a view of their values."""
+        pointers = self.pointers[self.numbering.size :]
+        return CSR(pointers, self.indices, self.values).rows(), self.indices[pointers[0] :], self.values[pointers[0] :]
+
+    def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
+        """The entries of some global rows: their places in ``rows``, their global columns, and routes to ``values``."""
+        n, comm = self.numbering.size, self.numbering.comm
+        to_rows, first = Routes(n, rows, comm), np.int64(first_index(len(self.values), comm))
+        starts, ends = (
+            np.column_stack([to_rows.answer(first + self.pointers[to_rows.asked + k + end]) for k in (0, n)]).ravel()
+            for end in (0, 1)
+        )
+        half = np.repeat(np.arange(len(starts)), ends - starts)
+        routes = Routes(len(self.values), (ends - np.cumsum(ends - starts))[half] + np.arange(len(half)), comm)
+        columns = self.indices[routes.asked] + self.numbering.start * (routes.asked < self.pointers[n])
+        return half // 2, routes.answer(columns), routes
 
     def update(self, stale: Collection[Any]) -> None:
         """Assemble the varying blocks again, and the constant ones too if one of them is ``stale``."""

@@ -60,7 +60,7 @@ class Assembly:
 
     @cached_property
     def assembler(self) -> Any:
-        return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij")
+        return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij", is_base_form_preprocessed=True)
 
     def __call__(self) -> Any:
         if self.form.empty():

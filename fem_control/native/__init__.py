@@ -13,6 +13,7 @@ from mpi4py import MPI
 from pyop2.compilation import load
 
 Int = PETSc.IntType
+TYPES = Int, np.int32, float, np.float32
 
 
 @cache
@@ -23,17 +24,15 @@ def _source(name: str) -> str:
 class Library:
     """The functions of ``name.c``. They take arrays, ``None`` and integers, and return an integer."""
 
-    def __init__(self, name: str, comm: MPI.Comm, **constants: int | str) -> None:
+    def __init__(self, name: str, comm: MPI.Comm, *flags: str, **constants: int | str) -> None:
         header = f"#include <stdint.h>\ntypedef {np.dtype(Int).name}_t Int;\n"
         header += "".join(f"#define {key} {value}\n" for key, value in constants.items())
         self._library = load(
-            header + _source(name), "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing"), comm=comm
+            header + _source(name), "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing", *flags), comm=comm
         )
 
     def __call__(self, function: str, *arguments: Any) -> int:
-        assert all(
-            a.flags.c_contiguous and a.dtype in (Int, float, np.float32) for a in arguments if isinstance(a, np.ndarray)
-        )
+        assert all(a.flags.c_contiguous and a.dtype in TYPES for a in arguments if isinstance(a, np.ndarray))
         call = getattr(self._library, function)
         call.restype = ctypes.c_int64
         return int(

@@ -21,9 +21,9 @@
         }
 
 /* Adds to each row's count, by rows alone where that is possible: too large a count only wastes a little room. */
-int64_t count(BLOCK, int64_t parallel, Int *counts)
+int64_t count(BLOCK, int64_t remote, Int *counts)
 {
-    if (transposed || parallel) {
+    if (transposed || remote) {
         EACH_ENTRY(counts[i]++;)
     } else
         for (Int r = 0; r < height; r++)

@@ -19,18 +19,28 @@ class CSR(NamedTuple):
     indices: np.ndarray
     values: np.ndarray
 
+    def rows(self) -> np.ndarray:
+        """The row of each entry. Most rows may be empty at no cost."""
+        entries = np.arange(self.pointers[0], self.pointers[-1], dtype=self.pointers.dtype)
+        return np.searchsorted(self.pointers, entries, side="right") - 1
+
+
+def address(function: str) -> int:
+    """Of a function in PETSc, or in a library that it is linked to."""
+    return ctypes.cast(getattr(_petsc, function), ctypes.c_void_p).value or 0
+
 
 def _addresses(function: str, handle: int, count: int, *more: Any) -> list[int]:
     found = [ctypes.c_void_p() for _ in range(count)]
     if error := getattr(_petsc, function)(ctypes.c_void_p(handle), *map(ctypes.byref, found), *more):
         raise PETSc.Error(error)
-    return [address.value or 0 for address in found]
+    return [pointer.value or 0 for pointer in found]
 
 
-def _array(address: int, size: int, dtype: Any = PETSc.IntType) -> np.ndarray:
+def _array(start: int, size: int, dtype: Any = PETSc.IntType) -> np.ndarray:
     if not size:
         return np.zeros(0, dtype)
-    return np.frombuffer((ctypes.c_char * (int(size) * np.dtype(dtype).itemsize)).from_address(address), dtype)
+    return np.frombuffer((ctypes.c_char * (int(size) * np.dtype(dtype).itemsize)).from_address(start), dtype)
 
 
 def _sequential(handle: int, height: int) -> CSR:
@@ -59,14 +69,17 @@ def cones(plex: PETSc.DMPlex, size: int) -> np.ndarray:
 
 def _for_each(loop: str, function: str, handle: int, points: slice, width: int, comm: Any) -> np.ndarray:
     found = np.empty((points.stop - points.start, width), PETSc.IntType)
-    address = ctypes.cast(getattr(_petsc, function), ctypes.c_void_p).value
-    if error := Library("plex", comm)(loop, address, handle, points.start, points.stop, found):
+    if error := Library("plex", comm)(loop, address(function), handle, points.start, points.stop, found):
         raise PETSc.Error(error)
     return found
 
 
 def offsets(section: PETSc.Section, points: slice, comm: Any) -> np.ndarray:
     return _for_each("offsets", "PetscSectionGetOffset", section.handle, points, 1, comm).ravel()
+
+
+def counts(section: PETSc.Section, points: slice, comm: Any) -> np.ndarray:
+    return _for_each("offsets", "PetscSectionGetDof", section.handle, points, 1, comm).ravel()
 
 
 def closures(plex: PETSc.DMPlex, points: slice, width: int, comm: Any) -> np.ndarray:

@@ -9,9 +9,9 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.system import System
 from fem_control.native import Int
 from fem_control.native.block_ilu import BlockILU
-from fem_control.native.views import CSR, views
+from fem_control.native.views import CSR
 from fem_control.options import at_least
-from fem_control.parallel import fetch, first_index, index_set, largest
+from fem_control.parallel import Routes, first_index, index_set, largest
 from fem_control.preconditioners.base import Preconditioner
 
 
@@ -57,9 +57,10 @@ class Factors:
         nodes = self._neighbours(system, members, np.where(nodal, block, -1), overlap if system.comm.size > 1 else 0)
         self.ghosts = nodes[nodes >= 0]
         members = np.vstack([np.where(nodes < 0, -1, self.owned + np.searchsorted(self.ghosts, nodes)), members])
-        self.nodal = np.append(nodal, np.ones(len(self.ghosts), dtype=bool))
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
         self.scatter = PETSc.Scatter().create(numbering.vector(), index_set(self.ghosts), self.borrowed, None)
+        if system.comm.size > 1:
+            self._find_fringe(system)
         entries = self._entries(system)
         if not system.model.has_one_state_element():
             members = _pressures_after_velocities(members, self.owned, *entries)
@@ -69,38 +70,43 @@ class Factors:
     def _neighbours(self, system: System, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
         """The global unknowns of the other ranks' nodes within so many layers, a row for each node."""
         comm, found = system.comm, np.zeros((0, self.width), dtype=Int)
-        block = np.where(block < 0, -1, block + first_index(len(members), comm))
-        members = np.where(members < 0, -1, members + self.start).ravel()
-        _, outer, names = views(system.matrix)
+        assert system.merged is not None
         for layer in range(layers):
-            assert outer is not None
             if layer:
-                reach = index_set(found[found >= 0])
-                system.matrix.increaseOverlap(reach)
-                others = reach.indices[(reach.indices < self.start) | (reach.indices >= self.start + self.owned)]
+                others = system.merged.borrow(found[found >= 0])[1]
+                others = others[(others < self.start) | (others >= self.start + self.owned)]
             else:
-                others = names[np.unique(outer.indices[np.repeat(block >= 0, np.diff(outer.pointers))])]
-            blocks = np.setdiff1d(fetch(block, others, comm), -1)
-            wanted = (blocks[:, None] * self.width + np.arange(self.width)).ravel()
-            found = fetch(members, wanted, comm).reshape(-1, self.width)
+                rows, others, _ = system.merged.outer()
+                others = others[block[rows] >= 0]
+            routes, first = Routes(self.owned, np.unique(others), comm), first_index(len(members), comm)
+            asked = block[routes.asked]
+            blocks = np.setdiff1d(routes.answer(np.where(asked < 0, -1, asked + first)), -1)
+            routes = Routes(members.size, (blocks[:, None] * self.width + np.arange(self.width)).ravel(), comm)
+            asked = members.ravel()[routes.asked]
+            found = routes.answer(np.where(asked < 0, -1, asked + self.start)).reshape(-1, self.width)
         return found
 
+    def _find_fringe(self, system: System) -> None:
+        """The entries in the ghosts' rows and columns."""
+        matrix = system.merged
+        assert matrix is not None
+        rows, columns, self._own = matrix.outer()
+        ghost_rows, their_columns, self._routes = matrix.borrow(self.ghosts)
+        rows, columns = np.append(rows, self.owned + ghost_rows), np.append(columns, their_columns)
+        mine, place = (columns >= self.start) & (columns < self.start + self.owned), self.ghosts.searchsorted(columns)
+        self._kept = np.flatnonzero(mine | (np.append(self.ghosts, -1)[place] == columns))
+        counts = np.bincount(rows[self._kept] + 1, minlength=self.owned + len(self.ghosts) + 1)
+        local = np.where(mine, columns - self.start, self.owned + place)
+        self._fringe = np.cumsum(counts, dtype=Int), local[self._kept].astype(Int)
+
     def _entries(self, system: System) -> tuple[CSR, CSR]:
-        """The rank's own block, and a fringe: the rows of the ghosts and of the unknowns that touch another rank."""
-        size, matrix = len(self.nodal), system.merged
+        """The rank's own block, and the fringe."""
+        matrix = system.merged
         assert matrix is not None
         inner = CSR(matrix.pointers, matrix.indices, matrix.values)
         if system.comm.size == 1:
-            return inner, CSR(np.zeros(size + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0))
-        names = np.concatenate([self.start + np.arange(self.owned), self.ghosts])
-        columns = np.argsort(names, kind="stable")
-        wanted = np.append(np.diff(matrix.pointers[self.owned :]) > 0, np.ones(len(self.ghosts), dtype=bool))
-        rows = columns[(wanted & self.nodal)[columns]]
-        (part,) = matrix.mat.createSubMatrices(index_set(names[rows]), index_set(names[columns]))
-        pointers, indices, values = part.getValuesCSR()
-        part.destroy()
-        fringe = sp.csr_array((values, (np.repeat(rows, np.diff(pointers)), columns[indices])), shape=(size, size))
-        return inner, CSR(fringe.indptr.astype(Int), fringe.indices.astype(Int), fringe.data)
+            return inner, CSR(np.zeros(self.owned + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0))
+        return inner, CSR(*self._fringe, np.append(self._own, self._routes.fetch(matrix.values))[self._kept])
 
     def update(self, system: System) -> None:
         if self.state != system.matrix.stateGet():

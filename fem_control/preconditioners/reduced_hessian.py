@@ -58,8 +58,9 @@ class ReducedHessian:
         self.chain = [self.system]
         while options.getBool("schur_coarse", True) and self.chain[-1].coarser is not None:
             self.chain.append(self.chain[-1].coarser)
-        lu = factorisation.lu(self.system)
-        self.rough, self.smooth = (factorisation.Solver(prefix + "schur_control_", lu) for _ in range(2))
+        name, controls = prefix + "schur_control_", space.comm.allreduce(len(space.u))
+        self.rough = factorisation.Solver(name, factorisation.distributed_lu(self.system, controls, name))
+        self.smooth = factorisation.Solver(name, factorisation.lu(self.system))
         self.coarse = CoarseHessian(self.chain[-1], prefix + "schur_coarse_")
         self.D: PETSc.Mat = None
         self.P = self.galerkin = self.D

@@ -21,6 +21,7 @@ from fem_control.kkt.system import System
 from fem_control.options import is_set
 from fem_control.parallel import collect_garbage, total
 from fem_control.problem import ControlProblem
+from fem_control.shortcuts import shortcuts
 from fem_control.solver import diagnosis, planning
 from fem_control.solver.curvature import Curvature, lowest_curvature
 from fem_control.solver.level import Level
@@ -70,7 +71,7 @@ class ControlSolver:
         self._prefix = options_prefix or ""
         self._solutions: dict[Level, Any] = {}
         self._written: dict[Field, Any] | None = None
-        with stop_annotating():
+        with stop_annotating(), shortcuts():
             self._model = UserModel(problem)
             self._system = System(self._model, approach if self._optimising else None)
             self._system.refresh()
@@ -84,7 +85,7 @@ class ControlSolver:
     @property
     def snes(self) -> PETSc.SNES:
         """The SNES of the finest mesh."""
-        with stop_annotating():
+        with stop_annotating(), shortcuts():
             if self._fine.snes is None:
                 self._refresh()
             return self._fine.ready()
@@ -143,7 +144,7 @@ class ControlSolver:
             raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
-        with stop_annotating():
+        with stop_annotating(), shortcuts():
             result = self._attempt(progress, rough)
             while not result.converged and self._fall_back(result, progress):
                 self._build()
@@ -277,7 +278,7 @@ class ControlSolver:
         fine, system = self._fine, self._system
         if self._solutions.get(fine) is None or not system.exact:
             raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
-        with stop_annotating(), fine.inserted():
+        with stop_annotating(), shortcuts(), fine.inserted():
             z = system.numbering.gather(self._solutions[fine])
             system.load(z)
             system.linearise()
