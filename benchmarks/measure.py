@@ -57,9 +57,9 @@ def serve(work):
         numbers = work(**arguments)
         from mpi4py import MPI
 
-        memory = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+        memory = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
         if MPI.COMM_WORLD.rank == 0:
-            print(MARK + json.dumps(numbers | {"gigabytes": memory}), flush=True)
+            print(MARK + json.dumps(numbers | {"gigabytes": sum(memory), "by rank": memory}), flush=True)
         sys.exit()
 
 

@@ -1,6 +1,6 @@
 """Growth with the size of the mesh, two ranks against two runs side by side, and eight ranks against one.
 
-scripts/run python benchmarks/scaling.py [size] [ranks] [cold]
+scripts/run python benchmarks/scaling.py [size] [ranks] [eight] [cold]
 """
 
 import os
@@ -40,17 +40,26 @@ def size():
 
 
 def ranks():
-    header("problem", "two runs side by side", "two ranks", "throughput", "Krylov, one rank", "two", "eight")
+    header("problem", "two runs side by side", "two ranks", "throughput", "least and most of the rounds")
     for name, (cells, _, _) in SIZES.items():
-        measure(OPTIMUM, ours(name, 4 * SMALL[name]), 2)  # compiles the kernels
+        measure(OPTIMUM, ours(name, cells), 2)  # compiles the kernels
         rounds = []
-        for _ in range(3):
+        for _ in range(5):
             alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
-            two = measure(OPTIMUM, ours(name, cells), 2)
-            rounds.append((max(run["seconds"] for run in alone), two["seconds"]))
+            rounds.append((max(run["seconds"] for run in alone), measure(OPTIMUM, ours(name, cells), 2)["seconds"]))
         apart, together = map(median, zip(*rounds, strict=True))
-        runs = alone[0], two, measure(OPTIMUM, ours(name, cells), 8)
-        row(name, apart, together, f"{apart / 2 / together:.0%}", *(run["krylov"] for run in runs))
+        shares = [a / 2 / b for a, b in rounds]
+        row(name, apart, together, f"{apart / 2 / together:.0%}", f"{min(shares):.0%} to {max(shares):.0%}")
+
+
+def eight():
+    header("problem", "Krylov, one rank", "two", "eight", "GB, one rank", "the first of eight", "the others")
+    for name, (cells, _, _) in SIZES.items():
+        measure(OPTIMUM, ours(name, 4 * SMALL[name]), 2)
+        runs = [measure(OPTIMUM, ours(name, cells), ranks) for ranks in (1, 2, 8)]
+        first, *others = runs[-1]["by rank"]
+        spread = f"{min(others):.2f} to {max(others):.2f}"
+        row(name, *(run["krylov"] for run in runs), runs[0]["gigabytes"], f"{first:.2f}", spread)
 
 
 def cold():
@@ -70,5 +79,5 @@ def cold():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("size", "ranks", "cold"):
-        {"size": size, "ranks": ranks, "cold": cold}[part]()
+    for part in sys.argv[1:] or ("size", "ranks", "eight", "cold"):
+        {"size": size, "ranks": ranks, "eight": eight, "cold": cold}[part]()
