@@ -19,16 +19,23 @@ LU: dict[str, Any] = {
     "mat_mumps_icntl_14": 60,
     "mat_mumps_cntl_1": 1e-5,
 }
+CHOLESKY = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # INFOG 12 then counts all the negative pivots
 SUBSTRUCTURING = {"pc_type": "python", "pc_python_type": "fem_control.preconditioners.substructuring.Substructuring"}
 LARGE = 20_000  # unknowns: from here on substructuring is the quicker
+MINIMUM_FILL, MINIMUM_DEGREE = 2, 6
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
 
-def lu(system: System) -> dict[str, Any]:
-    """LU for a system's matrices. In the plane, and with no dense rows, minimum fill is the quickest ordering."""
+def lu(system: System, whole: bool = False) -> dict[str, Any]:
+    """LU for the ``whole`` of a system's matrix, or for a block.
+
+    In the plane, and with no dense rows, minimum fill is the quickest ordering. Only on the KKT matrix of mixed
+    elements, such as Taylor-Hood, does it take two to four times as long as minimum degree.
+    """
     model = system.model
     sparse = model.mesh.topological_dimension <= 2 and not any(field.real for field in model.fields)
-    return LU | ({"mat_mumps_icntl_7": 2} if sparse else {})
+    mixed = whole and system.optimising and not model.has_one_state_element()
+    return LU | ({"mat_mumps_icntl_7": MINIMUM_DEGREE if mixed else MINIMUM_FILL} if sparse else {})
 
 
 def distributed_lu(system: System, size: int, prefix: str) -> dict[str, Any]:
@@ -78,6 +85,13 @@ def set_up(ksp: PETSc.KSP) -> bool:
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         return worked
     return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)
+
+
+def is_definite(matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str) -> bool:
+    """Whether a symmetric matrix has only positive pivots."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    solver = Solver(prefix, parameters | CHOLESKY)
+    return solver.update(matrix) and not solver.ksp.pc.getFactorMatrix().getMumpsInfog(12)
 
 
 class Solver:

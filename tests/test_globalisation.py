@@ -10,6 +10,7 @@ from test_controls import conductivity
 import fem_control as fc
 from fem_control.cases import flows
 from fem_control.kkt.system import System
+from fem_control.solver.curvature import is_convex
 
 
 def scalar_problem(J, C, y0, u0):
@@ -89,6 +90,23 @@ def test_from_near_a_saddle_to_a_minimum():
         solver = fc.ControlSolver(double_well(mesh, start), method, verbose=False)
         assert solver.solve().objective == pytest.approx(0.1**2 / 4 + 0.1 / 2 * 0.9)
         assert solver.check_minimum().is_minimum
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_quadratic_has_a_minimum_if_its_reduced_hessian_is_definite():
+    """The reduced Hessian's lowest eigenvalue is β + min(w, 0)/λ², where λ = 2π² is the Laplacian's."""
+    for weight, beta, convex, minimum in [(1, 1e-3, 1, 1), (0, 1e-3, 1, 1), (-1, 3e-3, 0, 1), (-1, 2e-3, 0, 0)]:
+        base = poisson(square(12))
+        y, u = base.state, base.control
+        J = Constant(weight) * (y - 1) ** 2 * dx + Constant(beta) * (u - 1) ** 2 * dx
+        solver = fc.ControlSolver(fc.ControlProblem(J, base.F, state=y, control=u, bcs=base.bcs), verbose=False)
+        if minimum:
+            assert solver.solve().minimum is True
+        else:
+            with pytest.raises(fc.ConvergenceError) as failure:
+                solver.solve()
+            assert failure.value.result.minimum is False
+        assert is_convex(solver.snes.ksp.getOperators()[0].getAttr("system"), "") == convex
 
 
 def test_continuation_backs_off():

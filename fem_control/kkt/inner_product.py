@@ -34,7 +34,7 @@ class InnerProduct:
         self.ksp.setOptionsPrefix(prefix + "riesz_")
         self.ksp.setOperators(matrix)
         chosen = PETSc.Options(prefix).getString("riesz_pc_type", "cholesky") == "cholesky"
-        cholesky = factorisation.LU | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1} if chosen else {}
+        cholesky = factorisation.LU | factorisation.CHOLESKY if chosen else {}
         with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
             self.ksp.setFromOptions()
             definite = factorisation.set_up(self.ksp) and not (

@@ -26,7 +26,7 @@ class CoarseHessian:
     def __init__(self, system: System, prefix: str) -> None:
         self.system, self.comm = system, system.comm
         self.chosen = bool(PETSc.Options(prefix).getAll())
-        self.sparse = factorisation.Solver(prefix, factorisation.lu(system))
+        self.sparse = factorisation.Solver(prefix, factorisation.lu(system, whole=True))
         self.K: PETSc.Mat = None
         self.factors: list[np.ndarray] = []
         self._state, self._regular = None, False

@@ -5,8 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
+from fem_control import factorisation
+from fem_control.kkt.fields import Role
 from fem_control.kkt.reduced import ReducedSpace
+from fem_control.kkt.system import System
+from fem_control.parallel import first_index, from_rows, to_rows
 
 
 @dataclass
@@ -29,6 +34,16 @@ class Curvature:
 
     def __bool__(self) -> bool:
         return self.is_minimum
+
+
+def is_convex(system: System, prefix: str) -> bool:
+    """Whether the Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
+    primal = system.numbering.where(Role.STATE, Role.CONTROL)
+    W, n = to_rows(system.submatrix(primal, primal)), len(primal)
+    size = abs(W).sum(axis=1)
+    shift = np.where(size > 0, 1e-12 * size, 1.0), first_index(n, system.comm) + np.arange(n), np.arange(n + 1)
+    shifted = from_rows(W + sp.csr_array(shift, shape=W.shape), n, system.comm)
+    return factorisation.is_definite(shifted, factorisation.lu(system), prefix + "convexity_")
 
 
 def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, glance: bool = False) -> Curvature:

@@ -71,7 +71,7 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
         if parameters.get(prefix + "pc_type") != "lu":
             continue
         if given.get(prefix + "pc_type", "lu") in ("lu", "cholesky"):
-            parameters |= prefixed(prefix, lu(system))
+            parameters |= prefixed(prefix, lu(system, whole=True))
         else:
             parameters = {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
             parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}

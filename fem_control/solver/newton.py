@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.options import choice
 from fem_control.solver.active_set import bounded_step
+from fem_control.solver.curvature import is_convex
 from fem_control.solver.point import Point
 from fem_control.solver.reduced_steps import ReducedSteps
 from fem_control.solver.search import Search, Step
@@ -219,6 +220,10 @@ class LagrangeNewton:
             return None
         if self.system.bounded or not math.isfinite(self.error):  # else the last Jacobian is near enough
             self.linearise()
+        # A linear-quadratic problem is usually convex, which is quicker to prove than Lanczos is to run.
+        if self.system.linear and is_convex(self.system, self.snes.getOptionsPrefix() or ""):
+            self.level.minimum = True
+            return None
         curvature = self.reduced.curvature()
         self.level.minimum = None if curvature is None else curvature.is_minimum
         if curvature is None or curvature.is_minimum:
