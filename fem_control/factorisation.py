@@ -87,6 +87,11 @@ def set_up(ksp: PETSc.KSP) -> bool:
     return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)
 
 
+def report(pc: PETSc.PC, worked: bool) -> None:
+    """Let ``set_up`` know how the factorisation inside a Python preconditioner went."""
+    pc.setFailedReason(PETSc.PC.FailedReason.NOERROR if worked else PETSc.PC.FailedReason.FACTOR_OTHER)
+
+
 def is_definite(matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str) -> bool:
     """Whether a symmetric matrix has only positive pivots."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -106,14 +106,16 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix of which this rank holds ``rows``, with global column numbers."""
     rows.sum_duplicates()
-    pointers, indices = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
-    values = rows.data.astype(float)
+    copy = comm.size == 1  # PETSc shares the arrays, and on several ranks gets copies below
+    pointers, indices = (array.astype(PETSc.IntType, copy=copy) for array in (rows.indptr, rows.indices))
+    values = rows.data.astype(float, copy=copy)
     csr: Any = pointers, indices, values
     if comm.size > 1:  # PETSc would insert the entries one by one
         start = first_index(int(local_columns), comm)
         own = (indices >= start) & (indices < start + local_columns)
-        others = np.flatnonzero(~own)
-        before = np.searchsorted(others, pointers).astype(PETSc.IntType)
+        others = np.flatnonzero(~own).astype(PETSc.IntType)
+        runs = np.diff(np.searchsorted(pointers, others, side="right"), prepend=0, append=len(pointers))
+        before = np.repeat(np.arange(len(runs), dtype=PETSc.IntType), runs)
         csr = (pointers - before, indices[own] - start, values[own]), (before, indices[others], values[others])
     sizes = (rows.shape[0], None), (local_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -57,15 +57,13 @@ def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, 
 
 
 @contextmanager
-def standing_in(module: Any, functions: Iterable[Callable[..., Any]]) -> Iterator[None]:
-    """Let functions take the places of a module's own of the same names, for a while."""
-    ours = {function.__name__: function for function in functions}
-    theirs = {name: getattr(module, name) for name in ours}
-    vars(module).update(ours)
-    try:
+def standing_in(owner: Any, functions: Iterable[Callable[..., Any]]) -> Iterator[None]:
+    """Let functions take the places of a module's or a class's own of the same names, for a while."""
+    with ExitStack() as stack:
+        for function in functions:
+            stack.callback(setattr, owner, function.__name__, getattr(owner, function.__name__))
+            setattr(owner, function.__name__, function)
         yield
-    finally:
-        vars(module).update(theirs)
 
 
 @contextmanager

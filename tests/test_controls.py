@@ -187,6 +187,23 @@ def test_point_measurements():
 
 
 @pytest.mark.parallel([1, 2])
+def test_every_level_sees_the_measurements():
+    """Without them a level's optimum is zero, and its objective is one."""
+    mesh, results = fd.MeshHierarchy(square(4), 3)[-1], []
+    P = FunctionSpace(fd.VertexOnlyMesh(mesh, np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))), "DG", 0)
+    for method, parameters in (("direct", {}), ("multilevel", {"pc_mg_levels": 4})):
+        base = poisson(mesh)
+        y, u = base.state, base.control
+        J = Constant(1 / 12) * (fd.interpolate(y, P) - 1) ** 2 * dx(P.mesh()) + Constant(1e-3) * u**2 * dx
+        results.append(solve(fc.ControlProblem(J, base.F, state=y, control=u, bcs=base.bcs), method, **parameters))
+    direct, multilevel = results
+    assert distance(direct.controls[0], multilevel.controls[0]) < 1e-7 and sum(multilevel.krylov_iterations) <= 8
+    objectives = {row["level"]: row["objective"] for row in multilevel.history}
+    assert objectives == pytest.approx(dict.fromkeys(range(4), direct.objective), abs=0.2)
+    assert direct.objective < 0.6
+
+
+@pytest.mark.parallel([1, 2])
 def test_the_reduced_functional_is_pyadjoints():
     problem = semilinear(square(6), beta=1e-2)
     problem.control.interpolate(10 * bump(problem.mesh))

@@ -152,6 +152,16 @@ def test_interpolation_is_exact_for_polynomials(mesh, family, degree, step):
     assert transfer.inject(V, fine.dat.data_ro) == pytest.approx(coarse.dat.data_ro, abs=1e-12)
 
 
+@pytest.mark.parallel([1, 2])
+def test_the_shared_coarse_factorisation_is_petscs_own():
+    mesh = square(8, 2)
+    shared, own = (
+        solve(semilinear(mesh), "multilevel", pc_mg_levels=3, **more) for more in ({}, {"mg_coarse_pc_type": "lu"})
+    )
+    assert [row["krylov"] for row in shared.history] == [row["krylov"] for row in own.history]
+    assert distance(own.controls[0], shared.controls[0]) < 1e-12
+
+
 def boundary_control(mesh):
     V, y, u, v = fields(mesh)
     J = inner(grad(y), grad(y)) * dx + (y - 3 * fd.SpatialCoordinate(mesh)[1]) ** 2 * dx + 1e-2 * u**2 * ds(2)

@@ -1,7 +1,10 @@
 """These fail when a private name that fem_control uses has changed."""
 
+import gc
 import itertools
+import pickle
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from common import square
 from firedrake import COMM_SELF, DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
 from firedrake.cython import dmcommon
 from pyop2 import compilation
+from pyop2.caching import disk_only_cache
 
 from fem_control import private, shortcuts
 
@@ -51,3 +55,13 @@ def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
     with shortcuts.shortcuts():
         assert load() == load()
     assert load() < load() and dmcommon.create_halo_exchange_sf is original
+
+
+def test_a_cached_value_is_read_once(tmp_path, monkeypatch):
+    cached, loaded = disk_only_cache(cachedir=tmp_path)(lambda comm, n: [n]), []
+    assert [cached(COMM_SELF, n) for n in (1, 2)] == [[1], [2]]
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, partial(lambda load, x: loaded.append(x) or load(x), getattr(pickle, name)))
+    with shortcuts.shortcuts():
+        assert [cached(COMM_SELF, n) for n in (1, 2)] == [[1], [2]]
+    assert len(loaded) == 2 and gc.isenabled()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from firedrake import Function, FunctionSpace
+from firedrake import Argument, Function, FunctionSpace
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, nodes
@@ -71,17 +71,23 @@ class CoarseModel(Model):
         self.images = []
         for image in finer.images:
             W, source = image.function.function_space(), self.of[image.source]
+            moved = forms.move(image.operand, mapping, finer.mesh, mesh)
             if self._is_on_finer(image.function):
-                moved = forms.move(image.operand, mapping, finer.mesh, mesh)
                 self.images.append(type(image)(Function(self._space(W)), source, moved))
-            elif image.matrix is not None:
-                self.images.append(_Measurement(Function(W), source, source.function, None, image, self.transfer))
+            elif image.varies:
+                self.images.append(_Measurement(Function(W), source, moved, None, image, self.transfer))
             else:
                 continue
             mapping[image.function] = self.images[-1].function
         self.objective = forms.move(finer.objective, mapping, finer.mesh, mesh)
         self.equations = forms.move(finer.equations, mapping, finer.mesh, mesh)
-        self._first = True
+        self._first, self._mapping = True, mapping
+
+    def move(self, form: Any) -> Any:
+        """A form of the finer model on this mesh."""
+        spaces = [(a, a.function_space()) for a in form.arguments()]
+        arguments = {a: Argument(self._space(V), a.number()) for a, V in spaces if V.mesh() is self.finer.mesh}
+        return forms.move(form, self._mapping | arguments, self.finer.mesh, self.mesh)
 
     def _is_on_finer(self, function: Function) -> bool:
         return function.function_space()[0].mesh() is self.finer.mesh

@@ -149,9 +149,9 @@ def move(form: Any, mapping: dict[Any, Any], mesh: Any, target: Any) -> Any:
         return ufl.replace(form, mapping | geometry)
     return ufl.Form(
         [
-            i.reconstruct(ufl.replace(i.integrand(), mapping | geometry), domain=target)
-            if i.ufl_domain() is mesh
-            else i
+            i.reconstruct(
+                ufl.replace(i.integrand(), mapping | geometry), domain=target if i.ufl_domain() is mesh else None
+            )
             for i in form.integrals()
         ]
     )

@@ -31,6 +31,11 @@ class Image:
     operand: Any
     matrix: PETSc.Mat | None = None
 
+    @property
+    def varies(self) -> bool:
+        """Whether the operand holds a field, and not only data."""
+        return self.source.function in forms.terminals(self.operand)
+
     def build(self) -> None:
         operand = ufl.replace(self.operand, {self.source.function: TrialFunction(self.source.space)})
         self.matrix = assemble(interpolate(operand, self.function.function_space()), mat_type="aij").petscmat

@@ -16,6 +16,7 @@ from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, nodes, otd, terms
+from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.model import Model
@@ -43,6 +44,7 @@ class System:
         self.gauge = Gauge(self)
         self.reduced: Any = None
         self.coarser: System | None = None
+        self._finer: System | None = None
         self.active: np.ndarray | None = None
         self.shift: np.ndarray | None = None
         self._unrestricted: PETSc.Mat = None
@@ -53,19 +55,30 @@ class System:
 
     def _derive(self) -> None:
         model, variables = self.model, terms.variables(self.model)
-        if not self.optimising:
-            rows = [v for v in variables if v.field.role == Role.ADJOINT]
-            self.gradients = terms.gradients(model.equations, rows, self.affine, exact=False)
-            variables = [v for v in variables if v.field.role == Role.STATE]
-        elif self.approach == "otd":
-            self.gradients = otd.gradients(model, variables, self.affine)
+        rows, columns = (
+            [v for v in variables if self.optimising or v.field.role == role] for role in (Role.ADJOINT, Role.STATE)
+        )
+        finer, self._finer = self._finer, None
+        if finer is not None and self.approach != "otd":  # which makes functions of its own on the mesh
+            assert isinstance(model, CoarseModel)
+            self.gradients, self.blocks = terms.moved(finer.gradients, finer.blocks, model, self.affine)
         else:
-            self.gradients = terms.gradients(
-                expand_derivatives(forms.add([model.objective, model.equations])), variables, self.affine
-            )
-        self.blocks = terms.blocks(self.gradients, variables, self.affine)
-        unknown = {variable.function for variable in variables}
+            if not self.optimising:
+                self.gradients = terms.gradients(model.equations, rows, self.affine, exact=False)
+            elif self.approach == "otd":
+                self.gradients = otd.gradients(model, rows, self.affine)
+            else:
+                lagrangian = expand_derivatives(forms.add([model.objective, model.equations]))
+                self.gradients = terms.gradients(lagrangian, rows, self.affine)
+            self.blocks = terms.blocks(self.gradients, columns, self.affine)
+        unknown = {variable.function for variable in columns}
         self.varying = [block for block in self.blocks if block.data & unknown]
+
+    def coarsen(self, mesh: Any) -> System:
+        """The same system on a coarser mesh, which is to be refreshed after this one."""
+        self.coarser = System(CoarseModel(self.model, mesh), self.approach)
+        self.coarser._finer = self
+        return self.coarser
 
     @property
     def linear(self) -> bool:

@@ -18,6 +18,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from fem_control.kkt import forms, sparsity
+from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
 from fem_control.parallel import from_rows, product, transposed
@@ -44,11 +45,7 @@ def variables(model: Model) -> list[Variable]:
     found = [
         Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)
     ]
-    return found + [
-        Variable(i.source, i.function, image=i)
-        for i in model.images
-        if i.source.function in forms.terminals(i.operand) or i.matrix is not None
-    ]
+    return found + [Variable(i.source, i.function, image=i) for i in model.images if i.varies]
 
 
 class Assembly:
@@ -173,3 +170,13 @@ def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list
             if not form.empty():
                 found.append(Block(term.row, column, form, affine, symmetric and column != term.row, storage))
     return found
+
+
+def moved(gradients: list[Gradient], blocks: list[Block], model: CoarseModel, affine: bool) -> tuple[list, list]:
+    """The finer model's gradients and blocks, for a coarser one. To derive them again takes four times as long."""
+    coarse = dict(zip(variables(model.finer), variables(model), strict=True))
+    storage: dict[Any, Any] = {}
+    return (
+        [Gradient(coarse[g.row], model.move(g.form), affine, g.exact) for g in gradients],
+        [Block(coarse[b.row], coarse[b.column], model.move(b.form), affine, b.mirrored, storage) for b in blocks],
+    )

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import ctypes
-from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyop2.caching import memory_cache
 from pyop2.compilation import load
 
 Int = PETSc.IntType
 TYPES = Int, np.int32, float, np.float32
 
 
-@cache
-def _source(name: str) -> str:
-    return files(__name__).joinpath(f"{name}.c").read_text()
+@memory_cache()
+def _load(comm: MPI.Comm, name: str, header: str, flags: tuple[str, ...]) -> ctypes.CDLL:
+    source = header + files(__name__).joinpath(f"{name}.c").read_text()
+    return load(source, "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing", *flags), comm=comm)
 
 
 class Library:
@@ -27,9 +28,7 @@ class Library:
     def __init__(self, name: str, comm: MPI.Comm, *flags: str, **constants: int | str) -> None:
         header = f"#include <stdint.h>\ntypedef {np.dtype(Int).name}_t Int;\n"
         header += "".join(f"#define {key} {value}\n" for key, value in constants.items())
-        self._library = load(
-            header + _source(name), "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing", *flags), comm=comm
-        )
+        self._library = _load(comm, name, header, flags)
 
     def __call__(self, function: str, *arguments: Any) -> int:
         assert all(a.flags.c_contiguous and a.dtype in TYPES for a in arguments if isinstance(a, np.ndarray))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import lapack
@@ -22,6 +24,13 @@ class CoarseHessian:
     In space the former costs some eight factorisations of the state operator. So where that operator is factored
     already, and the controls are few, as on a boundary, it is quicker to form H = ZᵀWZ.
     """
+
+    @classmethod
+    def of(cls, system: System, prefix: str) -> CoarseHessian:
+        """The finer levels share one, unless they have options of their own."""
+        if PETSc.Options(prefix).getAll() or system.merged is None:
+            return cls(system, prefix)
+        return system.merged.shared.setdefault(cls, cls(weakref.proxy(system), prefix))
 
     def __init__(self, system: System, prefix: str) -> None:
         self.system, self.comm = system, system.comm

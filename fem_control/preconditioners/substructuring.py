@@ -41,7 +41,7 @@ class Substructuring:
         if not worked:
             self.whole = self.whole or factorisation.Solver(prefix + "whole_", factorisation.LU)
             worked = self.whole.update(matrix)
-        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR if worked else PETSc.PC.FailedReason.FACTOR_OTHER)
+        factorisation.report(pc, worked)
 
     def _solve(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
         solver = self.parts or self.whole

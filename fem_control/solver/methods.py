@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from firedrake.petsc import PETSc
+
 from fem_control.factorisation import LU, lu
 from fem_control.kkt.system import System
 from fem_control.options import prefixed
@@ -67,6 +69,11 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
     if method == "multilevel" and system.linear and not system.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
+    # The levels share one coarse LU, unless an option may be meant for PETSc's own.
+    keys = " ".join([*given, *PETSc.Options().getAll()])
+    if method == "multilevel" and "mg_coarse_" not in keys and "pc_mg_galerkin" not in keys:
+        parameters = {key: value for key, value in parameters.items() if key not in prefixed("mg_coarse_", LU)}
+        parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue

@@ -13,7 +13,6 @@ from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import UserModel
 from fem_control.kkt.reduced import ReducedSpace
@@ -125,13 +124,13 @@ class ControlSolver:
             if key != "pc_mg_levels" and not any(word in key for word in REPORTS)
         }
         for mesh in meshes:
-            coarse = System(CoarseModel(finer.system.model, mesh), system.approach)
+            coarse = finer.system.coarsen(mesh)
             own = inherited if mesh is not meshes[-1] else planning.coarsest(inherited, system)
             if own["snes_type"] == "python":
                 own = own | {"snes_rtol": COARSE_RTOL, "snes_max_it": 50}
             options = OptionsManager(own, f"{self._fine.options.options_prefix}level{finer.number - 1}_")
             finer.coarser = Level(coarse, options, finer.number - 1)
-            finer.system.coarser, finer = coarse, finer.coarser
+            finer = finer.coarser
 
     def solve(self, *, rough: float = 0.0) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.
