@@ -176,10 +176,16 @@ def _check_forms(problem: ControlProblem) -> None:
 
 def _check_integral(name: str, integral: ufl.Integral, mesh: Any) -> None:
     domain = integral.ufl_domain()
-    if domain.topological_dimension == 0:  # point measurements
+    images = [o for o in extract_base_form_operators(integral.integrand()) if isinstance(o, ufl.Interpolate)]
+    outside = ufl.replace(integral.integrand(), {image: ufl.Coefficient(image.target_space) for image in images})
+    domains = () if extract_base_form_operators(outside) else extract_domains(outside)
+    if domain.topological_dimension == 0:
+        if any(other is not domain for other in domains):
+            raise ProblemError(
+                f"{name} has an integral over points that holds a Function or a coordinate of another mesh. "
+                "Bring it to the points with interpolate(..., P)."
+            )
         return
-    operators = extract_base_form_operators(integral.integrand())
-    domains = () if operators else extract_domains(integral.integrand())
     if any(other is not mesh for other in (domain, *domains)):
         raise ProblemError(
             f"{name} has a term on a different mesh from the state's. Build every Function, "

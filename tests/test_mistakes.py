@@ -14,6 +14,8 @@ def test_ill_formed_problems():
     mesh = square(4)
     (V, y, u, v), (W, z, _, _) = fields(mesh), fields(square(3))
     J, F = y**2 * dx + u**2 * dx, inner(grad(y), grad(v)) * dx - u * v * dx
+    P = FunctionSpace(fd.VertexOnlyMesh(mesh, [[0.3, 0.3]]), "DG", 0)
+    gain = Function(FunctionSpace(mesh, "R", 0), val=2)
     mistakes = [
         ("J must be a 0-form, but", {"J": y * v * dx}),
         ("J must be a 0-form, not a float", {"J": 1.0}),
@@ -29,7 +31,10 @@ def test_ill_formed_problems():
         ('"R", 0', {"control": Constant(1)}),
         ("different mesh", {"J": J + z**2 * dx}),
         ("different mesh", {"J": (y - z) ** 2 * dx(mesh)}),
+        ("different mesh", {"J": J + fd.interpolate(y, FunctionSpace(mesh, "DG", 0)) * z * dx(mesh)}),
         ("different meshes", {"control": z}),
+        ("Bring it to the points", {"J": J + y**2 * dx(P.mesh())}),
+        ("Bring it to the points", {"J": J + (gain * fd.interpolate(y, P) - 1) ** 2 * dx(P.mesh())}),
         ("neither the state's nor a control's", {"bcs": DirichletBC(W, 0, 1)}),
         ("marker 7, which the mesh lacks. Its boundary markers are: 1, 2, 3, 4", {"bcs": DirichletBC(V, 0, (1, 7))}),
         ("marker 5", {"J": J + u**2 * ds(5)}),
