@@ -44,7 +44,7 @@ def ranks():
     for name, (cells, _, _) in SIZES.items():
         measure(OPTIMUM, ours(name, cells), 2)  # compiles the kernels
         rounds = []
-        for _ in range(5):
+        for _ in range(9):
             alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
             rounds.append((max(run["seconds"] for run in alone), measure(OPTIMUM, ours(name, cells), 2)["seconds"]))
         apart, together = map(median, zip(*rounds, strict=True))
