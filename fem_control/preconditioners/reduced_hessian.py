@@ -61,7 +61,8 @@ class ReducedHessian:
         name, controls = prefix + "schur_control_", space.comm.allreduce(len(space.u))
         self.rough = factorisation.Solver(name, factorisation.distributed_lu(self.system, controls, name))
         self.smooth = factorisation.Solver(name, factorisation.lu(self.system))
-        self.coarse = CoarseHessian.of(self.chain[-1], prefix + "schur_coarse_")
+        if len(self.chain) > 1:
+            self.coarse = CoarseHessian.of(self.chain[-1], prefix + "schur_coarse_")
         self.D: PETSc.Mat = None
         self.P = self.galerkin = self.D
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
