@@ -114,6 +114,7 @@ def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.M
         start = first_index(int(local_columns), comm)
         own = (indices >= start) & (indices < start + local_columns)
         others = np.flatnonzero(~own).astype(PETSc.IntType)
+        # before = searchsorted(others, pointers), but with a search for each of the few others, not for each row
         runs = np.diff(np.searchsorted(pointers, others, side="right"), prepend=0, append=len(pointers))
         before = np.repeat(np.arange(len(runs), dtype=PETSc.IntType), runs)
         csr = (pointers - before, indices[own] - start, values[own]), (before, indices[others], values[others])

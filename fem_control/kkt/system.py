@@ -63,16 +63,18 @@ class System:
             assert isinstance(model, CoarseModel)
             self.gradients, self.blocks = terms.moved(finer.gradients, finer.blocks, model, self.affine)
         else:
-            if not self.optimising:
-                self.gradients = terms.gradients(model.equations, rows, self.affine, exact=False)
-            elif self.approach == "otd":
-                self.gradients = otd.gradients(model, rows, self.affine)
-            else:
-                lagrangian = expand_derivatives(forms.add([model.objective, model.equations]))
-                self.gradients = terms.gradients(lagrangian, rows, self.affine)
+            self.gradients = self._gradients(rows)
             self.blocks = terms.blocks(self.gradients, columns, self.affine)
         unknown = {variable.function for variable in columns}
         self.varying = [block for block in self.blocks if block.data & unknown]
+
+    def _gradients(self, rows: list[terms.Variable]) -> list[terms.Gradient]:
+        model = self.model
+        if not self.optimising:
+            return terms.gradients(model.equations, rows, self.affine, exact=False)
+        if self.approach == "otd":
+            return otd.gradients(model, rows, self.affine)
+        return terms.gradients(expand_derivatives(forms.add([model.objective, model.equations])), rows, self.affine)
 
     def coarsen(self, mesh: Any) -> System:
         """The same system on a coarser mesh, which is to be refreshed after this one."""
