@@ -7,9 +7,12 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 from firedrake import DirichletBC, DistributedMeshOverlapType, Function, MeshGeometry, VectorSpaceBasis, parameters
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
+from firedrake.petsc import PETSc
+from pyop2 import op2, sparsity
 
 FAMILIAR = version("firedrake").startswith("2026.10.")  # the release whose inner functions have stand-ins here
 
@@ -54,6 +57,24 @@ def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, 
     topology._distribution_parameters = like.topology._distribution_parameters | {"partition": False}
     topology._grown_halos = like.topology._grown_halos
     return topology, topology._cell_numbering, topology._vertex_numbering
+
+
+class _Wrapper(op2.Mat):
+    def _init_block(self) -> None:
+        self._blocks, self.handle = [[self]], None
+
+
+def wrap_matrix(matrix: Any, rows: Any, columns: Any) -> op2.Mat:
+    """A PETSc matrix for PyOP2's kernels to fill. PyOP2 would first make a pattern and a matrix with all the ranks."""
+
+    def build_sparsity(empty: op2.Sparsity) -> tuple[np.ndarray, ...]:
+        return tuple(np.zeros((2, rows.node_set.size * rows.block_size), dtype=PETSc.IntType))
+
+    with standing_in(sparsity, [build_sparsity] if FAMILIAR else []):
+        empty = op2.Sparsity((rows.dof_dset, columns.dof_dset), [], block_sparse=False, diagonal_block=False)
+    wrapper = _Wrapper(empty, mat_type="aij", dtype=PETSc.ScalarType)
+    wrapper.handle = matrix
+    return wrapper
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from firedrake import Function, FunctionSpace, SpatialCoordinate, assemble, dS, 
 from firedrake.cython import dmcommon
 
 import fem_control as fc
+from fem_control.cases import convection
 
 COARSE = {
     "triangles": lambda: fd.UnitDiskMesh(1),
@@ -116,6 +117,21 @@ def test_multigrid_does_not_feel_the_partition():
         return sum(fc.solve(poisson(mesh), "multilevel", verbose=False).krylov_iterations)
 
     assert iterations(fd.COMM_WORLD) <= iterations(fd.COMM_SELF) + 1
+
+
+@pytest.mark.parallel(3)
+def test_nor_does_the_smoother_on_a_convective_problem():
+    def error(comm):
+        """After two iterations."""
+        coarse = fd.RectangleMesh(32, 32, 1, 1, originX=-1, originY=-1, quadrilateral=True, comm=comm)
+        mesh = fc.mesh_hierarchy(coarse, 2)[-1]
+        problem = convection.problem("double-glazing", mesh, fd.Constant(1e-4), fd.Constant(0.04), "none")
+        solver = fc.ControlSolver(problem, "multilevel", verbose=False)
+        solver.snes.ksp.setConvergenceHistory(reset=True)
+        solver.solve()
+        return solver.snes.ksp.getConvergenceHistory()[2]
+
+    assert error(fd.COMM_WORLD) < 5 * error(fd.COMM_SELF)  # in each rank's own order of the nodes, it is 19 times
 
 
 def test_the_cells_are_swept_and_later_meshes_are_not():

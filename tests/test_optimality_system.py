@@ -24,6 +24,7 @@ import fem_control as fc
 from fem_control.kkt import forms
 from fem_control.kkt.model import UserModel
 from fem_control.kkt.system import System
+from fem_control.parallel import product
 
 MESHES = {1: fd.UnitIntervalMesh, 2: square, 3: lambda n: fd.UnitCubeMesh(n, n, n)}
 
@@ -115,6 +116,25 @@ def test_quadrature_degrees_are_kept_and_do_not_grow():
     assert max(degrees) == 5  # UFL's estimate for F itself
     assert solve(problem).objective == pytest.approx(fd.assemble(J), rel=1e-12)
     assert fd.assemble(J) != pytest.approx(fd.assemble((y - 1) ** 2 * dx + u**2 * dx), rel=1e-6)
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_blocks_and_the_merged_matrix_are_firedrakes():
+    """A vector state with terms on interior facets, which reach into the halo, and a control of another width."""
+    mesh = square(4)
+    V, U = fd.VectorFunctionSpace(mesh, "DG", 1), FunctionSpace(mesh, "CG", 2)
+    y, u, v = Function(V), Function(U), TestFunction(V)
+    F = inner(y, v) * dx + inner(fd.jump(y), fd.avg(v)) * fd.dS + inner(grad(u), v) * dx + u * v[0] * ds(1)
+    system = System(UserModel(fc.ControlProblem((y**2 + u**2) * dx, F, state=y, control=u)), "dto")
+    system.refresh()
+    system.arrange(paired=True)
+    z = np.random.default_rng(mesh.comm.rank).standard_normal(system.numbering.size)
+    system.load(z)
+    system.linearise()
+    assert system.apply(z) == pytest.approx(system.gradient(), abs=1e-12)  # which is linear, and made of vectors alone
+    for block in system.blocks:
+        theirs = product(fd.assemble(block.form).petscmat, block.column.field.values)
+        assert block.times(block.column.field.values)[0] == pytest.approx(theirs, abs=1e-12)
 
 
 def boundary_and_subdomain_controls(mesh):

@@ -7,6 +7,7 @@ from common import distance, fields, poisson, poisson_optimum, semilinear, solve
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, ds, dx, grad, inner
 
 import fem_control as fc
+from fem_control import factorisation
 from fem_control.kkt.transfer import Transfer
 from fem_control.preconditioners.subdomains import partition
 
@@ -160,6 +161,19 @@ def test_the_shared_coarse_factorisation_is_petscs_own():
     )
     assert [row["krylov"] for row in shared.history] == [row["krylov"] for row in own.history]
     assert distance(own.controls[0], shared.controls[0]) < 1e-12
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_coarsest_matrix_is_factored_once_for_all_levels(monkeypatch):
+    def record(ksp):
+        if ksp.pc.getType() == "lu":
+            factors.add((ksp.handle, ksp.getOperators()[0].stateGet()))
+        return set_up(ksp)
+
+    factors, set_up = set(), factorisation.set_up
+    monkeypatch.setattr(factorisation, "set_up", record)
+    assert max(solve(poisson(square(8, 2)), "multilevel", pc_mg_levels=3).krylov_iterations) <= 6
+    assert len(factors) == 1
 
 
 def boundary_control(mesh):

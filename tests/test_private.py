@@ -11,10 +11,12 @@ import pytest
 from common import square
 from firedrake import COMM_SELF, DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
 from firedrake.cython import dmcommon
+from firedrake.petsc import PETSc
 from pyop2 import compilation
 from pyop2.caching import disk_only_cache
 
 from fem_control import private, shortcuts
+from fem_control.kkt import nodes
 
 
 def test_the_boundary_value_is_as_written():
@@ -43,6 +45,15 @@ def test_the_halo_is_firedrakes():
     for V in (FunctionSpace(mesh, "CG", 3), VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1)):
         ours, theirs = (module.create_halo_exchange_sf(V.dm).getGraph() for module in (shortcuts, dmcommon))
         assert ours[0] == theirs[0] and all(map(np.array_equal, ours[1:], theirs[1:]))
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_matrix_is_wrapped_and_nodes_are_numbered_without_firedrakes_map():
+    V = VectorFunctionSpace(square(3), "CG", 2)
+    matrix = PETSc.Mat().createAIJ(V.node_set.total_size * 2, comm=COMM_SELF)
+    (block,), numbers = private.wrap_matrix(matrix, V, V), nodes.global_nodes(V)
+    assert block.handle is matrix and "lgmap" not in vars(V.dof_dset)
+    assert np.array_equal(numbers, V.dof_dset.lgmap.block_indices) and "lgmap" in vars(V.dof_dset)
 
 
 def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):

@@ -5,11 +5,14 @@ from __future__ import annotations
 import zlib
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 
+from fem_control.kkt import nodes
+from fem_control.parallel import Routes
 from fem_control.problem import is_real
 
 
@@ -69,6 +72,15 @@ class Field:
 
     def set(self, values: Any, where: Any = slice(None)) -> None:
         write(self.function, values, where)
+
+    @cached_property
+    def halo(self) -> Routes:
+        """To the owners of the degrees of freedom that follow this rank's own."""
+        ghosts = nodes.global_nodes(self.space)[self.space.node_set.size :]
+        return Routes(self.size, (self.width * ghosts[:, None] + np.arange(self.width)).ravel(), self.function.comm)
+
+    def with_halo(self, values: np.ndarray) -> np.ndarray:
+        return np.append(values, self.halo.fetch(values))
 
     @property
     def primal(self) -> bool:

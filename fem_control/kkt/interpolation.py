@@ -22,7 +22,7 @@ from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import System
 from fem_control.kkt.transfer import Transfer
-from fem_control.parallel import anywhere, fetch, from_rows, product
+from fem_control.parallel import anywhere, fetch, from_rows
 
 KINDS = ("standard", "pollution-removing", "extended")
 Component = tuple[Field, int]
@@ -129,9 +129,8 @@ def _row_sums(system: System, adjoint: Field, peers: list[Component]) -> np.ndar
     """By node, component and peer: the rows of an equation, summed where the peer's interior equation holds."""
     sums = np.zeros((adjoint.size, len(peers)))
     for block in system.blocks:
-        if block.row.field is adjoint and any(block.column.field is field.state for field, _ in peers):
-            matrix = block.assemble()
-            for c, (field, k) in enumerate(peers):
-                if block.column.field is field.state:
-                    sums[:, c] += product(matrix, ~field.fixed & (np.arange(field.size) % field.width == k))
+        mine = {c: peer for c, peer in enumerate(peers) if block.column.field is peer[0].state}
+        if block.row.field is adjoint and mine:
+            masks = [~field.fixed & (np.arange(field.size) % field.width == k) for field, k in mine.values()]
+            sums[:, list(mine)] += np.transpose(block.times(*(mask.astype(float) for mask in masks)))
     return sums.reshape(-1, adjoint.width, len(peers))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.fields import Field
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.native import Int, Library
@@ -22,33 +23,37 @@ class Piece(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     transposed: bool = False
-    remote: bool = False  # whether the columns are other ranks'
+    remote: bool = False  # whether some columns may be other ranks'
 
 
-def _scattered(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Piece:
-    """Single entries in other ranks' columns."""
-    each = np.arange(len(rows) + 1, dtype=Int)
-    return Piece(CSR(each, each[:-1], values), rows, columns, remote=True)
+class Places(NamedTuple):
+    """The merged row and column of each of a field's degrees of freedom, or -1."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # global rows, global columns and values
 
 
 class MergedMatrix:
     """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones.
 
     PETSc works on this object's arrays, without a copy. Their first ``n`` rows hold the columns that this rank owns,
-    and on several ranks ``n`` more rows hold the other columns. ``shared`` keeps what preconditioners derive from them.
+    and on several ranks ``n`` more rows hold the other columns.
     """
 
     def __init__(self, numbering: Numbering, blocks: Sequence[Block | NullVector], varying: Collection[Any]) -> None:
         self.numbering = numbering
         self.varying = [block for block in blocks if block in varying]
         self.constant = [block for block in blocks if block not in varying]
-        self.shared: dict[Any, Any] = {}
+        self._shared: dict[Any, Any] = {}
         self._parallel = numbering.comm.size > 1
         self._library = Library("merge", numbering.comm)
-        self._maps = {
-            field: (numbering.local_rows(field), numbering.global_columns(field))
-            for field in dict.fromkeys(variable.field for block in blocks for variable in (block.row, block.column))
-        }
+        self._own: dict[Field, Places] = {}  # with local rows, and -1 in the halo
+        self._global: dict[Field, Places] = {}
+        for field in dict.fromkeys(variable.field for block in blocks for variable in (block.row, block.column)):
+            self._place(field)
         # The first block of each pattern shows it to the others, and its values serve at once.
         first: dict[Any, Any] = {}
         for block in (*self.constant, *self.varying):
@@ -60,18 +65,53 @@ class MergedMatrix:
         self._fill(self.varying, ready)
         self.mat = self._create()
 
-    def _pieces(self, block: Block | NullVector, matrix: PETSc.Mat) -> Iterator[Piece]:
-        (rows, mirror_columns), (mirror_rows, columns) = self._maps[block.row.field], self._maps[block.column.field]
-        inner, outer, names = views(matrix)
-        yield Piece(inner, rows, columns)
-        if block.mirrored:
-            yield Piece(inner, mirror_rows, mirror_columns, transposed=True)
-        if outer is None:
-            return
-        i, routes = outer.rows(), Routes(len(columns), names[outer.indices], self.numbering.comm)
-        yield _scattered(rows[i], routes.fetch(columns), outer.values)
-        if block.mirrored:
-            yield _scattered(mirror_rows[routes.asked], routes.send(mirror_columns[i]), routes.send(outer.values))
+    def share(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What preconditioners derive from this matrix. The first to ask makes it."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
+
+    def _place(self, field: Field) -> None:
+        rows, columns = self.numbering.local_rows(field), self.numbering.global_columns(field)
+        self._own[field] = Places(rows, columns)
+        if self._parallel:
+            places = np.where(rows < 0, -1, rows + self.numbering.start), columns
+            self._global[field] = Places(*(places if field.real else map(field.with_halo, places)))
+            halo = np.full(len(self._global[field].rows) - field.size, -1, dtype=Int)
+            self._own[field] = Places(np.append(rows, halo), np.append(columns, halo))
+
+    def _pieces(self, matrices: Iterable[tuple[Block | NullVector, PETSc.Mat]]) -> Iterator[Piece]:
+        """Each block's entries among this rank's own unknowns, and at last all the others, in one exchange."""
+        border: list[Entries] = []
+        for block, matrix in matrices:
+            row, column = self._own[block.row.field], self._own[block.column.field]
+            inner, outer, names = views(matrix)
+            yield Piece(inner, row.rows, column.columns)
+            if block.mirrored:
+                yield Piece(inner, column.rows, row.columns, transposed=True)
+            if self._parallel:
+                border += self._border(block, inner if outer is None else outer, names)
+        if border:
+            i, j, values = map(np.concatenate, zip(*border, strict=True))
+            kept = (i >= 0) & (j >= 0)
+            routes = Routes(self.numbering.size, i[kept], self.numbering.comm)
+            each = np.arange(len(routes.asked) + 1, dtype=Int)
+            entries = CSR(each, each[:-1], routes.send(values[kept]))
+            yield Piece(entries, routes.asked.astype(Int), routes.send(j[kept]), remote=True)
+
+    def _border(self, block: Block | NullVector, entries: CSR, names: np.ndarray) -> list[Entries]:
+        """Those in the halo of a local matrix, or in the other ranks' columns ``names`` of a distributed one."""
+        row, column = block.row.field, block.column.field
+        if block.local:
+            end = entries.pointers[row.size]
+            k = np.append(np.flatnonzero(entries.indices[:end] >= column.size), np.arange(end, len(entries.indices)))
+            right = Places(*(places[entries.indices[k]] for places in self._global[column]))
+        else:
+            k, routes = np.arange(len(entries.indices)), Routes(column.size, names, self.numbering.comm)
+            right = Places(*(routes.fetch(places)[entries.indices] for places in self._global[column]))
+        i = np.searchsorted(entries.pointers, k.astype(Int), side="right") - 1
+        left, values = Places(*(places[i] for places in self._global[row])), entries.values[k]
+        return [(left.rows, right.columns, values), (right.rows, left.columns, values)][: 1 + block.mirrored]
 
     def _call(self, function: str, piece: Piece, *arguments: Any) -> int:
         (pointers, indices, _), *placing, _ = piece
@@ -82,7 +122,7 @@ class MergedMatrix:
         n = self.numbering.size
         height, own = 2 * n if self._parallel else n, np.arange(n + 1, dtype=Int)
         pieces = [Piece(CSR(own, own[:n], own), own, own + self.numbering.start)]  # factorisations need a diagonal
-        pieces += [piece for block, matrix in patterns for piece in self._pieces(block, matrix)]
+        pieces += self._pieces(patterns)
         counts = np.zeros(height + 1, dtype=Int)
         for piece in pieces:
             self._call("count", piece, piece.remote, counts)
@@ -106,13 +146,10 @@ class MergedMatrix:
 
     def _fill(self, blocks: Sequence[Block | NullVector], ready: dict[Any, PETSc.Mat]) -> None:
         last = self.pointers.copy()
-        for block in blocks:
-            matrix = ready.pop(block) if block in ready else block.assemble()
-            for piece in self._pieces(block, matrix):
-                lost = self._call(
-                    "accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values
-                )
-                assert not lost, "a block's pattern has changed"
+        matrices = ((block, ready.pop(block) if block in ready else block.assemble()) for block in blocks)
+        for piece in self._pieces(matrices):
+            lost = self._call("accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values)
+            assert not lost, "a block's pattern has changed"
 
     def outer(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries in other ranks' columns: their local rows, their global columns, and a view of their values."""

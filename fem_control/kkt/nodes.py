@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 from FIAT.tensor_product import FlattenedDimensions, TensorProductElement
+from pyop2 import op2
+
+from fem_control.native import Int
+from fem_control.parallel import first_index
 
 
 def scalar_element(space: Any) -> Any:
@@ -60,8 +64,10 @@ def cell_nodes(space: Any) -> np.ndarray:
 
 
 def global_nodes(space: Any) -> np.ndarray:
-    """The global number of each node of this rank, the halo included."""
-    return np.asarray(space.dof_dset.lgmap.block_indices)
+    """The global number of each node of this rank, the halo included. Firedrake's map visits all the mesh's points."""
+    numbers, owned = op2.Dat(space.node_set, dtype=Int), space.node_set.size
+    numbers.data_wo[:] = first_index(owned, space.comm) + np.arange(owned)
+    return np.asarray(numbers.data_ro_with_halos)
 
 
 def home_cells(space: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from fem_control.errors import ProblemError
 from fem_control.kkt import forms, terms
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
-from fem_control.parallel import product, total
+from fem_control.parallel import total
 
 
 class _Parameter(classes.Label):
@@ -143,7 +143,8 @@ def is_symmetric(model: Model, blocks: list[terms.Block]) -> bool:
     defect = scale = 0.0
     for block in blocks:
         if not block.mirrored:
-            matrix, row, column = block.assemble(), block.row.field, block.column.field
-            products = np.array([a[row] * product(matrix, b[column]), -b[row] * product(matrix, a[column])])
+            row, column = block.row.field, block.column.field
+            Ha, Hb = block.times(a[column], b[column])
+            products = np.array([a[row] * Hb, -b[row] * Ha])
             defect, scale = defect + total(products, model.comm), scale + total(products**2, model.comm)
     return bool(abs(defect) <= 1e-10 * np.sqrt(scale))

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from firedrake.matrix import Matrix
 from firedrake.petsc import PETSc
-from pyop2 import op2
 
+from fem_control import private
 from fem_control.native import Int, Library
 
 Region = tuple[str, Any]  # an integral type and a subdomain
@@ -27,39 +27,47 @@ def regions(form: ufl.Form, assembler: Any) -> frozenset[Region] | None:
     return frozenset(found)
 
 
-def assemble(form: ufl.Form, assembler: Any, where: Collection[Region]) -> Matrix:
-    """Assemble into a new matrix. Its pattern is that of the entries that the kernels add, zero or not."""
-    tensor = _allocate(form, where)
+def assemble(form: ufl.Form, assembler: Any, where: Collection[Region], local: bool) -> Matrix:
+    """Assemble into a new matrix. Its pattern is that of the entries that the kernels add, zero or not.
+
+    A ``local`` matrix is sequential. It sums this rank's cells alone, and has rows and columns for the halo too.
+    """
+    rows, columns = (argument.function_space() for argument in form.arguments())
+    matrix = (_local if local else _distributed)(rows, columns, _count(rows, columns, where))
+    # The kernels ignore PETSc's errors, so a lack of room must not be one.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    tensor = Matrix(form, private.wrap_matrix(matrix, rows, columns))
     assembler.execute_parloops(tensor)  # to zero the matrix first would squeeze out its room
     return assembler.result(tensor)
 
 
-def _allocate(form: ufl.Form, where: Collection[Region]) -> Matrix:
-    rows, columns = (argument.function_space() for argument in form.arguments())
-    comm, owned = rows.comm, rows.node_set.size
+def _count(rows: Any, columns: Any, where: Collection[Region]) -> np.ndarray:
+    """For each node of the rows, the nodes that it meets in this rank's cells: the owned ones, and the others."""
     counts = np.zeros((rows.node_set.total_size, 2), dtype=Int)
-    library = Library("sparsity", comm)
+    library = Library("sparsity", rows.comm)
     for kind in sorted({kind for kind, _ in where}):
         i, j = (np.ascontiguousarray(getattr(V, f"{kind}_node_map")().values, dtype=Int) for V in (rows, columns))
         width, own = columns.node_set.total_size, columns.node_set.size
         library("count", len(i), len(counts), i.shape[1], i, width, j.shape[1], j, own, counts)
-    if comm.size > 1:  # other ranks' cells add to our rows too
-        more = PETSc.Vec().createMPI((owned, None), comm=comm)
-        more.setValues(rows.dof_dset.lgmap.block_indices[owned:], counts[owned:].sum(axis=1), addv=True)
-        more.assemble()
-        counts[:owned] += more.array_r.astype(Int)[:, None]
-        more.destroy()
-    counts = np.minimum(counts[:owned] * columns.block_size, columns.dim())
+    return counts
+
+
+def _local(rows: Any, columns: Any, counts: np.ndarray) -> PETSc.Mat:
+    sizes = [V.node_set.total_size * V.block_size for V in (rows, columns)]
+    room = np.repeat(np.minimum((counts[:, 0] + counts[:, 1]) * columns.block_size, sizes[1]), rows.block_size)
+    return PETSc.Mat().createAIJ(sizes, (rows.block_size, columns.block_size), room.astype(Int), comm=PETSc.COMM_SELF)
+
+
+def _distributed(rows: Any, columns: Any, counts: np.ndarray) -> PETSc.Mat:
+    owned = rows.node_set.size
+    more = PETSc.Vec().createMPI((owned, None), comm=rows.comm)  # other ranks' cells add to our rows too
+    more.setValues(rows.dof_dset.lgmap.block_indices[owned:], counts[owned:].sum(axis=1), addv=True)
+    more.assemble()
+    counts = (counts[:owned] + more.array_r.astype(Int)[:, None]) * columns.block_size
+    more.destroy()
     sizes = [(V.node_set.size * V.block_size, V.dim()) for V in (rows, columns)]
     limits = sizes[1][0], sizes[1][1] - sizes[1][0]
     room = tuple(np.repeat(np.minimum(counts[:, k], limits[k]), rows.block_size).astype(Int) for k in (0, 1))
-
-    # PyOP2's matrix, made for an empty pattern, takes ours in place of its own.
-    empty = op2.Sparsity((rows.dof_dset, columns.dof_dset), [], block_sparse=False, diagonal_block=False)
-    wrapper = op2.Mat(empty, mat_type="aij", dtype=PETSc.ScalarType)
-    wrapper.handle.destroy()
-    wrapper.handle = PETSc.Mat().createAIJ(sizes, (rows.block_size, columns.block_size), room, comm=comm)
-    wrapper.handle.setLGMap(rows.dof_dset.lgmap, columns.dof_dset.lgmap)
-    # The kernels ignore PETSc's errors, so a lack of room must not be one.
-    wrapper.handle.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    return Matrix(form, wrapper)
+    matrix = PETSc.Mat().createAIJ(sizes, (rows.block_size, columns.block_size), room, comm=rows.comm)
+    matrix.setLGMap(rows.dof_dset.lgmap, columns.dof_dset.lgmap)
+    return matrix

@@ -102,11 +102,15 @@ class Block:
         return sparsity.regions(self.form, self._assembly.assembler)
 
     @cached_property
+    def local(self) -> bool:
+        """Whether each rank assembles its own cells into a matrix of its own, and so waits for no other."""
+        row, column = self.row, self.column
+        return not (row.field.real or column.field.real or row.image or column.image or self._regions is None)
+
+    @cached_property
     def pattern(self) -> Any:
         """Equal for blocks that take turns in one matrix."""
-        row, column = self.row, self.column
-        alone = row.field.real or column.field.real or row.image or column.image or self._regions is None
-        return object() if alone else (self.form.arguments(), self._regions)
+        return (self.form.arguments(), self._regions) if self.local else object()
 
     def assemble(self) -> PETSc.Mat:
         """The block, by the degrees of freedom of the two fields. The next block of its pattern overwrites it."""
@@ -118,11 +122,11 @@ class Block:
         if self._regions is None:
             matrix = self._assembly().petscmat
         else:
-            key = self.form.arguments(), self._regions, bool(row.image or column.image)
+            key = self.form.arguments(), self._regions, self.local
             if key in self._storage:
                 self._assembly.assembler.assemble(tensor=self._storage[key])
             else:
-                self._storage[key] = sparsity.assemble(self.form, self._assembly.assembler, self._regions)
+                self._storage[key] = sparsity.assemble(self.form, self._assembly.assembler, self._regions, self.local)
             matrix = self._storage[key].petscmat
         if column.image:
             matrix = matrix.matMult(column.image.matrix)
@@ -130,11 +134,21 @@ class Block:
             matrix = transposed(row.image.matrix).matMult(matrix)
         return matrix
 
+    def times(self, *vectors: np.ndarray) -> list[np.ndarray]:
+        """The block times each of some vectors of the column's field."""
+        matrix, row, column = self.assemble(), self.row.field, self.column.field
+        if not self.local:
+            return [product(matrix, x) for x in vectors]
+        sums = [product(matrix, column.with_halo(x)) for x in vectors]
+        for y in sums:
+            np.add.at(y, row.halo.asked, row.halo.send(y[row.size :]))
+        return [y[: row.size] for y in sums]
+
 
 class NullVector:
     """The term μ Nᵀy of the Lagrangian for one field y, in the guise of a constant block."""
 
-    mirrored = True
+    mirrored, local = True, False
 
     def __init__(self, state: Field, multiplier: Field, vector: np.ndarray) -> None:
         self.pattern = object()

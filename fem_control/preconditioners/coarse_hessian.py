@@ -30,7 +30,7 @@ class CoarseHessian:
         """The finer levels share one, unless they have options of their own."""
         if PETSc.Options(prefix).getAll() or system.merged is None:
             return cls(system, prefix)
-        return system.merged.shared.setdefault(cls, cls(weakref.proxy(system), prefix))
+        return system.merged.share(cls, lambda: cls(weakref.proxy(system), prefix))
 
     def __init__(self, system: System, prefix: str) -> None:
         self.system, self.comm = system, system.comm

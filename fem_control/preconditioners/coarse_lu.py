@@ -5,23 +5,34 @@ from __future__ import annotations
 from firedrake.petsc import PETSc
 
 from fem_control import factorisation
+from fem_control.kkt.system import System
 from fem_control.preconditioners.base import Preconditioner
+
+
+def _solver(system: System, prefix: str) -> factorisation.Solver:
+    assert system.merged is not None
+    return system.merged.share(CoarseLU, lambda: factorisation.Solver(prefix, factorisation.lu(system, whole=True)))
+
+
+def offer(system: System, ksp: PETSc.KSP) -> None:
+    """Let the finer levels use the LU that preconditions a level's own Newton steps."""
+    solver = _solver(system, ksp.getOptionsPrefix() or "")
+    if solver.ksp is None:
+        solver.ksp = ksp
 
 
 class CoarseLU(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
-        assert self.system.merged is not None
-        solver = factorisation.Solver(self.prefix + "shared_", factorisation.lu(self.system, whole=True))
-        self.solver = self.system.merged.shared.setdefault(CoarseLU, solver)
+        self.solver = _solver(self.system, self.prefix + "shared_")
 
     def update(self, pc: PETSc.PC) -> None:
         factorisation.report(pc, self.solver.update(self.system.matrix))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.ksp.solve(x, y)
+        self.solver.ksp.pc.apply(x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.ksp.solveTranspose(x, y)
+        self.solver.ksp.pc.applyTranspose(x, y)
 
     def describe(self, viewer: PETSc.Viewer) -> None:
-        self.solver.ksp.view(viewer)
+        self.solver.ksp.pc.view(viewer)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from fem_control.io.topology import SWEEP
+from fem_control.kkt import nodes
 from fem_control.kkt.system import System
 from fem_control.native import Int
 from fem_control.native.block_ilu import BlockILU
 from fem_control.native.views import CSR
 from fem_control.options import at_least
-from fem_control.parallel import Routes, first_index, index_set, largest
+from fem_control.parallel import Routes, anywhere, fetch, first_index, index_set, largest
 from fem_control.preconditioners.base import Preconditioner
 
 
@@ -28,11 +32,9 @@ class PointBlockILU(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
         # The solvers of all the finer levels smooth with this matrix. They share its factors.
         assert self.system.merged is not None
-        self.levels, shared = at_least(self.options, "pc_factor_levels", 0, 1), self.system.merged.shared
-        key = Factors, self.levels, at_least(self.options, "ilu_overlap", 0, 2)
-        if key not in shared:
-            shared[key] = Factors(self.system, *key[1:])
-        self.factors = shared[key]
+        self.levels = at_least(self.options, "pc_factor_levels", 0, 1)
+        choices = self.levels, at_least(self.options, "ilu_overlap", 0, 2)
+        self.factors = self.system.merged.share((Factors, *choices), lambda: Factors(self.system, *choices))
 
     def update(self, pc: PETSc.PC) -> None:
         self.factors.update(self.system)
@@ -54,13 +56,16 @@ class Factors:
         self.skipped, block = np.flatnonzero(~nodal), np.cumsum((numbering.slot == 0) & nodal) - 1
         members = np.full((int(block[-1]) + 1 if len(block) else 0, width), -1, dtype=Int)
         members[block[nodal], numbering.slot[nodal]] = np.flatnonzero(nodal)
-        nodes = self._neighbours(system, members, np.where(nodal, block, -1), overlap if system.comm.size > 1 else 0)
-        self.ghosts = nodes[nodes >= 0]
-        members = np.vstack([np.where(nodes < 0, -1, self.owned + np.searchsorted(self.ghosts, nodes)), members])
+        others = self._neighbours(system, members, np.where(nodal, block, -1), overlap if system.comm.size > 1 else 0)
+        self.ghosts = others[others >= 0]
+        members = np.vstack([np.where(others < 0, -1, self.owned + np.searchsorted(self.ghosts, others)), members])
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
         self.scatter = PETSc.Scatter().create(numbering.vector(), index_set(self.ghosts), self.borrowed, None)
         if system.comm.size > 1:
             self._find_fringe(system)
+            if (distance := _sweep(system)) is not None:
+                distance = np.append(distance, fetch(distance, self.ghosts, system.comm))
+                members = members[np.argsort(distance[members[:, 0]], kind="stable")]
         entries = self._entries(system)
         if not system.model.has_one_state_element():
             members = _pressures_after_velocities(members, self.owned, *entries)
@@ -118,6 +123,30 @@ class Factors:
         x.array[self.skipped] = 0
         if self.failed:
             x.set(np.inf)
+
+
+def _sweep(system: System) -> np.ndarray | None:
+    """If the cells are in the order of ``mesh_hierarchy``'s moving plane, where that plane meets each unknown.
+
+    One rank numbers the nodes so. Several put those near another rank last, which spoils the smoothing there.
+    """
+    mesh = system.model.mesh
+    if mesh.extruded:
+        return None
+    V = mesh.coordinates.function_space()
+    x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, V.block_size) @ np.resize(SWEEP, V.block_size)
+    cells: Any = sum(x[column] for column in nodes.cell_nodes(V).T)
+    if anywhere((np.diff(cells[: mesh.cell_set.core_size]) < -1e-10 * np.abs(cells).max(initial=0)).any(), mesh.comm):
+        return None
+    fields, first = [field for field in system.numbering.fields if not field.real], {}
+    for element, field in {nodes.scalar_element(field.space): field for field in fields}.items():
+        found = np.full(field.space.node_set.total_size, np.inf)
+        for column in nodes.cell_nodes(field.space).T:
+            np.minimum.at(found, column, cells)
+        found = np.repeat(found, field.width)
+        np.minimum.at(found, field.halo.asked, field.halo.send(found[field.size :]))
+        first[element] = found[: field.size : field.width]
+    return system.numbering.gather({f: np.repeat(first[nodes.scalar_element(f.space)], f.width) for f in fields})
 
 
 def _pressures_after_velocities(members: np.ndarray, owned: int, inner: CSR, fringe: CSR) -> np.ndarray:

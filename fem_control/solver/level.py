@@ -18,6 +18,7 @@ from fem_control.kkt.interpolation import KINDS, transfers
 from fem_control.kkt.system import System
 from fem_control.options import choice, is_set
 from fem_control.parallel import anywhere
+from fem_control.preconditioners.coarse_lu import offer
 from fem_control.solver.point import Metric, Point
 from fem_control.solver.progress import Progress
 
@@ -176,6 +177,8 @@ class Level:
             splits = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
             pc.setFieldSplitIS(*_splits(system, splits if system.optimising else {"state": [Role.STATE]}, self.get))
         snes.setFromOptions()
+        if pc.getType() == "lu":
+            offer(system, snes.ksp)
         if snes.getType() != "python":
             snes.setMonitor(lambda snes, iteration, norm: level._monitor(iteration))
 
