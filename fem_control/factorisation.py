@@ -92,11 +92,16 @@ def report(pc: PETSc.PC, worked: bool) -> None:
     pc.setFailedReason(PETSc.PC.FailedReason.NOERROR if worked else PETSc.PC.FailedReason.FACTOR_OTHER)
 
 
+def negative_pivots(ksp: PETSc.KSP) -> int:
+    """Of a factorisation with the options ``CHOLESKY``."""
+    return int(ksp.pc.getFactorMatrix().getMumpsInfog(12))
+
+
 def is_definite(matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str) -> bool:
     """Whether a symmetric matrix has only positive pivots."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     solver = Solver(prefix, parameters | CHOLESKY)
-    return solver.update(matrix) and not solver.ksp.pc.getFactorMatrix().getMumpsInfog(12)
+    return solver.update(matrix) and not negative_pivots(solver.ksp)
 
 
 class Solver:

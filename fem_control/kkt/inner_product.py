@@ -37,9 +37,7 @@ class InnerProduct:
         cholesky = factorisation.LU | factorisation.CHOLESKY if chosen else {}
         with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
             self.ksp.setFromOptions()
-            definite = factorisation.set_up(self.ksp) and not (
-                chosen and self.ksp.pc.getFactorMatrix().getMumpsInfog(12)
-            )
+            definite = factorisation.set_up(self.ksp) and not (chosen and factorisation.negative_pivots(self.ksp))
         self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
         self.x, self.b = matrix.createVecs()
 

@@ -60,6 +60,10 @@ METHODS: dict[str, Parameters] = {
 }
 
 
+def _without_lu(parameters: Parameters, prefix: str) -> Parameters:
+    return {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
+
+
 def merge(method: str, given: Parameters, system: System) -> Parameters:
     """A method's options under the user's, without those that only made sense with one that the user replaced."""
     parameters = dict(METHODS[method])
@@ -72,7 +76,7 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
     # The levels share one coarse LU, unless an option may be meant for PETSc's own.
     keys = " ".join([*given, *PETSc.Options().getAll()])
     if method == "multilevel" and "mg_coarse_" not in keys and "pc_mg_galerkin" not in keys:
-        parameters = {key: value for key, value in parameters.items() if key not in prefixed("mg_coarse_", LU)}
+        parameters = _without_lu(parameters, "mg_coarse_")
         parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
@@ -80,7 +84,7 @@ def merge(method: str, given: Parameters, system: System) -> Parameters:
         if given.get(prefix + "pc_type", "lu") in ("lu", "cholesky"):
             parameters |= prefixed(prefix, lu(system, whole=True))
         else:
-            parameters = {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
+            parameters = _without_lu(parameters, prefix)
             parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
     if "snes_type" not in given and any(key.startswith(("snes_linesearch", "snes_ksp_ew")) for key in given):
         parameters["snes_type"] = "newtonls"
