@@ -44,8 +44,13 @@ def best(script, *cases):
 
 @contextmanager
 def timed(numbers):
+    """From when all the ranks have done their imports, which end up to half a second apart, until all are through."""
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.barrier()
     begin = time.perf_counter()
     yield
+    MPI.COMM_WORLD.barrier()
     numbers["seconds"] = time.perf_counter() - begin
 
 

@@ -118,8 +118,8 @@ SIZES = {  # the cells for each peer
 OPTIMISERS = dict.fromkeys(SIZES, "lbfgsb") | {"double-glazing": "nls"}
 SMALL = {"cavity-vorticity": 24, "cavity-pressure": 16, "poisson": 32, "double-glazing": 32, "semilinear": 6}
 
-serve(work)
 if __name__ == "__main__":
+    serve(work)
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
     parser.add_argument("--peers", default=",".join(PEERS))

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from measure import finish, header, measure, row, start
+from measure import finish, header, measure, row, serve, start, timed
 from optimum import SIZES, SMALL, case
 
 HERE = Path(__file__).parent
@@ -39,14 +39,30 @@ def size():
             )
 
 
+def even_work(steps=100):
+    """Work with no serial part, whose ranks meet after each step. It shows what the machine allows."""
+    import numpy as np
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    order = np.arange(4_000_000 // comm.size)[::-1].copy()
+    with timed(numbers := {}):
+        for _ in range(steps):
+            np.ones(len(order))[order].cumsum()
+            sum(k * k for k in range(len(order) // 10))
+            comm.barrier()
+    return numbers
+
+
 def ranks():
     header("problem", "two runs side by side", "two ranks", "throughput", "least and most of the rounds")
-    for name, (cells, _, _) in SIZES.items():
-        measure(OPTIMUM, ours(name, cells), 2)  # compiles the kernels
+    jobs = {name: (OPTIMUM, ours(name, cells)) for name, (cells, _, _) in SIZES.items()}
+    for name, job in (jobs | {"work with no serial part": (__file__, {})}).items():
+        measure(*job, 2)  # compiles the kernels
         rounds = []
         for _ in range(9):
-            alone = [finish(process) for process in [start(OPTIMUM, ours(name, cells)) for _ in range(2)]]
-            rounds.append((max(run["seconds"] for run in alone), measure(OPTIMUM, ours(name, cells), 2)["seconds"]))
+            alone = [finish(process) for process in [start(*job) for _ in range(2)]]
+            rounds.append((max(run["seconds"] for run in alone), measure(*job, 2)["seconds"]))
         apart, together = map(median, zip(*rounds, strict=True))
         shares = [a / 2 / b for a, b in rounds]
         row(name, apart, together, f"{apart / 2 / together:.0%}", f"{min(shares):.0%} to {max(shares):.0%}")
@@ -79,5 +95,6 @@ def cold():
 
 
 if __name__ == "__main__":
+    serve(even_work)
     for part in sys.argv[1:] or ("size", "ranks", "eight", "cold"):
         {"size": size, "ranks": ranks, "eight": eight, "cold": cold}[part]()
