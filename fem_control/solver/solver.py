@@ -21,7 +21,7 @@ from fem_control.options import is_set
 from fem_control.parallel import collect_garbage, total
 from fem_control.problem import ControlProblem
 from fem_control.shortcuts import shortcuts
-from fem_control.solver import diagnosis, planning
+from fem_control.solver import diagnosis, memory, planning
 from fem_control.solver.curvature import Curvature, lowest_curvature
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS, Parameters, merge
@@ -72,6 +72,7 @@ class ControlSolver:
         self._written: dict[Field, Any] | None = None
         with stop_annotating(), shortcuts():
             self._model = UserModel(problem)
+            memory.make_room(self._model)
             self._system = System(self._model, approach if self._optimising else None)
             self._system.refresh()
             given = self._user_options()
