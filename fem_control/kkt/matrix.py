@@ -109,9 +109,10 @@ class MergedMatrix:
         else:
             k, routes = np.arange(len(entries.indices)), Routes(column.size, names, self.numbering.comm)
             right = Places(*(routes.fetch(places)[entries.indices] for places in self._global[column]))
-        i = np.searchsorted(entries.pointers, k.astype(Int), side="right") - 1
+        i = entries.rows(k.astype(Int))
         left, values = Places(*(places[i] for places in self._global[row])), entries.values[k]
-        return [(left.rows, right.columns, values), (right.rows, left.columns, values)][: 1 + block.mirrored]
+        found, mirror = (left.rows, right.columns, values), (right.rows, left.columns, values)
+        return [found, mirror] if block.mirrored else [found]
 
     def _call(self, function: str, piece: Piece, *arguments: Any) -> int:
         (pointers, indices, _), *placing, _ = piece

@@ -113,7 +113,10 @@ class Block:
         return (self.form.arguments(), self._regions) if self.local else object()
 
     def assemble(self) -> PETSc.Mat:
-        """The block, by the degrees of freedom of the two fields. The next block of its pattern overwrites it."""
+        """The block, by the degrees of freedom of the two fields. The next block of its pattern overwrites it.
+
+        A ``local`` block gives only this rank's part of the sum. ``times`` multiplies by the whole.
+        """
         row, column = self.row, self.column
         if column.field.real:
             return _single_column(_on_field(self._assembly(), row), column)

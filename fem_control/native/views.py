@@ -19,9 +19,10 @@ class CSR(NamedTuple):
     indices: np.ndarray
     values: np.ndarray
 
-    def rows(self) -> np.ndarray:
-        """The row of each entry. Most rows may be empty at no cost."""
-        entries = np.arange(self.pointers[0], self.pointers[-1], dtype=self.pointers.dtype)
+    def rows(self, entries: np.ndarray | None = None) -> np.ndarray:
+        """The row of each entry, or of some. Most rows may be empty at no cost."""
+        if entries is None:
+            entries = np.arange(self.pointers[0], self.pointers[-1], dtype=self.pointers.dtype)
         return np.searchsorted(self.pointers, entries, side="right") - 1
 
 
