@@ -7,12 +7,18 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-from firedrake import DirichletBC, DistributedMeshOverlapType, Function, MeshGeometry, VectorSpaceBasis, parameters
+from firedrake import (
+    DirichletBC,
+    DistributedMeshOverlapType,
+    Function,
+    MeshGeometry,
+    VectorSpaceBasis,
+    parameters,
+    tsfc_interface,
+)
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
-from firedrake.petsc import PETSc
-from pyop2 import op2, sparsity
+from pyop2.caching import DictLikeDiskAccess
 
 FAMILIAR = version("firedrake").startswith("2026.10.")  # the release whose inner functions have stand-ins here
 
@@ -59,22 +65,19 @@ def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, 
     return topology, topology._cell_numbering, topology._vertex_numbering
 
 
-class _Wrapper(op2.Mat):
-    def _init_block(self) -> None:
-        self._blocks, self.handle = [[self]], None
+def kernel_cache() -> DictLikeDiskAccess:
+    """Where Firedrake keeps its compiled forms, so that whatever clears those clears ours."""
+    return DictLikeDiskAccess(tsfc_interface._cachedir)
 
 
-def wrap_matrix(matrix: Any, rows: Any, columns: Any) -> op2.Mat:
-    """A PETSc matrix for PyOP2's kernels to fill. PyOP2 would first make a pattern and a matrix with all the ranks."""
+def kernel_source(form: Any, kernel: Any, subdomain: Any, markers: Any, diagonal: bool) -> tuple[Any, ...]:
+    """Of the loop around a local kernel: its name and code, the flags to build it, and how many pointers it takes."""
+    from firedrake.assemble import _make_global_kernel  # another release may have neither
+    from pyop2.global_kernel import _generate_code_from_global_kernel
 
-    def build_sparsity(empty: op2.Sparsity) -> tuple[np.ndarray, ...]:
-        return tuple(np.zeros((2, rows.node_set.size * rows.block_size), dtype=PETSc.IntType))
-
-    with standing_in(sparsity, [build_sparsity] if FAMILIAR else []):
-        empty = op2.Sparsity((rows.dof_dset, columns.dof_dset), [], block_sparse=False, diagonal_block=False)
-    wrapper = _Wrapper(empty, mat_type="aij", dtype=PETSc.ScalarType)
-    wrapper.handle = matrix
-    return wrapper
+    loop = _make_global_kernel(form, kernel, subdomain, markers, diagonal=diagonal, unroll=False)
+    code = _generate_code_from_global_kernel(loop, form.ufl_domain().comm)
+    return loop.name, code, loop._cppargs, loop._ldargs, len(loop.argtypes) - 2
 
 
 @contextmanager

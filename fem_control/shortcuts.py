@@ -2,41 +2,27 @@
 
 from __future__ import annotations
 
-import gc
-import pickle
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
-from pathlib import Path
-from typing import IO, Any
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyop2 import compilation
-from pyop2.caching import DictLikeDiskAccess, memory_cache
 
 from fem_control import private
 from fem_control.native import Int, views
 from fem_control.parallel import broadcast
 
-# PyOP2 starts two processes to ask for the compiler's version whenever it loads a kernel, even from its cache.
-sniff_compiler = memory_cache()(compilation.sniff_compiler)
+_sniff = cache(partial(compilation.sniff_compiler, comm=MPI.COMM_SELF))
 
 
-def read(cache: DictLikeDiskAccess, file: IO[bytes]) -> Any:
-    """PyOP2 reads each form's kernels from the disk twice in a row."""
-    return _unpickle(file.name)
-
-
-@lru_cache(1)
-def _unpickle(name: str) -> Any:
-    """The collector would search the new objects again and again, and none is garbage."""
-    with ExitStack() as stack:
-        if gc.isenabled():
-            stack.callback(gc.enable)
-        gc.disable()
-        return pickle.loads(Path(name).read_bytes())
+def sniff_compiler(exe: str, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """PyOP2 starts two processes to ask for the compiler's version whenever it loads a kernel, even from its cache."""
+    return comm.bcast(None if comm.rank else _sniff(exe))
 
 
 def create_halo_exchange_sf(dm: PETSc.DM) -> PETSc.SF:
@@ -59,6 +45,5 @@ def shortcuts() -> Iterator[None]:
     with ExitStack() as stack:
         if private.FAMILIAR:
             stack.enter_context(private.standing_in(compilation, [sniff_compiler]))
-            stack.enter_context(private.standing_in(DictLikeDiskAccess, [read]))
             stack.enter_context(private.standing_in(dmcommon, [create_halo_exchange_sf]))
         yield

@@ -1,19 +1,25 @@
 """These fail when a private name that fem_control uses has changed."""
 
-import gc
 import itertools
-import pickle
+import os
 import subprocess
-from functools import partial
 
 import numpy as np
 import pytest
 from common import square
-from firedrake import COMM_SELF, DirichletBC, Function, FunctionSpace, VectorFunctionSpace, VectorSpaceBasis
+from firedrake import (
+    COMM_SELF,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    TestFunction,
+    VectorFunctionSpace,
+    VectorSpaceBasis,
+    dx,
+    tsfc_interface,
+)
 from firedrake.cython import dmcommon
-from firedrake.petsc import PETSc
 from pyop2 import compilation
-from pyop2.caching import disk_only_cache
 
 from fem_control import private, shortcuts
 from fem_control.kkt import nodes
@@ -48,12 +54,19 @@ def test_the_halo_is_firedrakes():
 
 
 @pytest.mark.parallel([1, 3])
-def test_a_matrix_is_wrapped_and_nodes_are_numbered_without_firedrakes_map():
+def test_nodes_are_numbered_without_firedrakes_map():
     V = VectorFunctionSpace(square(3), "CG", 2)
-    matrix = PETSc.Mat().createAIJ(V.node_set.total_size * 2, comm=COMM_SELF)
-    (block,), numbers = private.wrap_matrix(matrix, V, V), nodes.global_nodes(V)
-    assert block.handle is matrix and "lgmap" not in vars(V.dof_dset)
+    numbers = nodes.global_nodes(V)
+    assert "lgmap" not in vars(V.dof_dset)
     assert np.array_equal(numbers, V.dof_dset.lgmap.block_indices) and "lgmap" in vars(V.dof_dset)
+
+
+def test_the_source_of_a_kernel_and_its_place():
+    form = TestFunction(FunctionSpace(square(2), "CG", 1)) * dx
+    (kernel,) = tsfc_interface.compile_form(form, "form")
+    name, code, *_, pointers = private.kernel_source(form, kernel, "otherwise", {}, False)
+    assert f"void {name}(" in code and pointers == 3  # the result, the coordinates, and one map for both
+    assert private.kernel_cache().cachedir == os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"]
 
 
 def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
@@ -66,13 +79,3 @@ def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
     with shortcuts.shortcuts():
         assert load() == load()
     assert load() < load() and dmcommon.create_halo_exchange_sf is original
-
-
-def test_a_cached_value_is_read_once(tmp_path, monkeypatch):
-    cached, loaded = disk_only_cache(cachedir=tmp_path)(lambda comm, n: [n]), []
-    assert [cached(COMM_SELF, n) for n in (1, 2)] == [[1], [2]]
-    for name in ("load", "loads"):
-        monkeypatch.setattr(pickle, name, partial(lambda load, x: loaded.append(x) or load(x), getattr(pickle, name)))
-    with shortcuts.shortcuts():
-        assert [cached(COMM_SELF, n) for n in (1, 2)] == [[1], [2]]
-    assert len(loaded) == 2 and gc.isenabled()

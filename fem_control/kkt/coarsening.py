@@ -36,10 +36,11 @@ class CoarseModel(Model):
         super().__init__(mesh)
         self.finer, self.transfer = finer, Transfer(mesh, finer.mesh)
         self.of: dict[Field, Field] = {}
+        self._spaces: dict[Any, Any] = {}
         for field in finer.fields:
             if not field.real:
                 self.transfer.interpolation(field.space)
-            coarse = self.of[field] = Field(self._space(field.space), field.role, field.state and self.of[field.state])
+            coarse = self.of[field] = Field(self.space(field.space), field.role, field.state and self.of[field.state])
             coarse.fixed = self.transfer.inject_mask(field.space, field.fixed)
         self.fields = list(self.of.values())
         self.links = [
@@ -60,7 +61,7 @@ class CoarseModel(Model):
         ]
 
         known = [f for f in finer.data if isinstance(f, Function) and f is not finer.mesh.coordinates]
-        self._copies = {f: Function(self._space(f.function_space())) for f in known if self._is_on_finer(f)}
+        self._copies = {f: Function(self.space(f.function_space())) for f in known if self._is_on_finer(f)}
         mapping = {field.function: coarse.function for field, coarse in self.of.items()}
         mapping |= self._copies | {finer.mesh.coordinates: mesh.coordinates}
         self._views = [
@@ -73,7 +74,7 @@ class CoarseModel(Model):
             W, source = image.function.function_space(), self.of[image.source]
             moved = forms.move(image.operand, mapping, finer.mesh, mesh)
             if self._is_on_finer(image.function):
-                self.images.append(type(image)(Function(self._space(W)), source, moved))
+                self.images.append(type(image)(Function(self.space(W)), source, moved))
             elif image.varies:
                 self.images.append(_Measurement(Function(W), source, moved, None, image, self.transfer))
             else:
@@ -86,19 +87,27 @@ class CoarseModel(Model):
     def move(self, form: Any) -> Any:
         """A form of the finer model on this mesh."""
         spaces = [(a, a.function_space()) for a in form.arguments()]
-        arguments = {a: Argument(self._space(V), a.number()) for a, V in spaces if V.mesh() is self.finer.mesh}
+        arguments = {a: Argument(self.space(V), a.number()) for a, V in spaces if V.mesh() is self.finer.mesh}
         return forms.move(form, self._mapping | arguments, self.finer.mesh, self.mesh)
+
+    def counterpart(self, datum: Any) -> Any:
+        """What stands here for a ``Function`` or a ``Constant`` of the finer model's forms."""
+        return self._mapping.get(datum, datum)
 
     def _is_on_finer(self, function: Function) -> bool:
         return function.function_space()[0].mesh() is self.finer.mesh
 
-    def _space(self, space: Any) -> Any:
+    def space(self, space: Any) -> Any:
+        """The same element on this mesh."""
         if space.ufl_element().family().endswith("Quadrature"):
             raise ProblemError(
                 'Data in a quadrature space cannot move to a coarser mesh. Interpolate it to a "DG" '
                 'space, or use method="direct".'
             )
-        return FunctionSpace(self.mesh, space.ufl_element())
+        element = space.ufl_element()
+        if element not in self._spaces:
+            self._spaces[element] = FunctionSpace(self.mesh, element)
+        return self._spaces[element]
 
     def inject(self) -> None:
         """Take the finer model's values of the fields."""

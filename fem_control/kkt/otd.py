@@ -16,6 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, terms
+from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
 from fem_control.parallel import total
@@ -98,7 +99,8 @@ def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> li
         states = {v: _counterpart(v, present, variables) for v in adjoints if v.function in present}
         for adjoint, state in states.items():
             mirrors.setdefault(state, []).append(_mirror(integral, galerkin, states, adjoint))
-    return found + [terms.Gradient(state, ufl.Form(mirror), affine, exact=False) for state, mirror in mirrors.items()]
+    assemblies = {state: Assembly(ufl.Form(mirror), affine) for state, mirror in mirrors.items()}
+    return found + [terms.Gradient(state, assembly, exact=False) for state, assembly in assemblies.items()]
 
 
 def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[terms.Variable]) -> terms.Variable:

@@ -6,39 +6,22 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import ufl
-from firedrake.matrix import Matrix
 from firedrake.petsc import PETSc
 
-from fem_control import private
+from fem_control.kkt.loops import Region
 from fem_control.native import Int, Library
 
-Region = tuple[str, Any]  # an integral type and a subdomain
 
-
-def regions(form: ufl.Form, assembler: Any) -> frozenset[Region] | None:
-    """Where a form's kernels put entries, or ``None`` if that is not simple to say."""
-    mesh, *others = ufl.domain.extract_domains(form)
-    if others or mesh.extruded or any(integral.subdomain_data() is not None for integral in form.integrals()):
-        return None
-    found = {(kernel.kinfo.integral_type, subdomain) for kernel, subdomain in assembler.local_kernels}
-    if found & {("cell", "otherwise"), ("cell", "everywhere")}:
-        found = {("cell", "everywhere"), *(region for region in found if region[0] == "interior_facet")}
-    return frozenset(found)
-
-
-def assemble(form: ufl.Form, assembler: Any, where: Collection[Region], local: bool) -> Matrix:
-    """Assemble into a new matrix. Its pattern is that of the entries that the kernels add, zero or not.
+def allocate(spaces: tuple[Any, ...], where: Collection[Region], local: bool) -> PETSc.Mat:
+    """An empty matrix between two spaces. Its pattern will be that of the entries that are first added, zero or not.
 
     A ``local`` matrix is sequential. It sums this rank's cells alone, and has rows and columns for the halo too.
     """
-    rows, columns = (argument.function_space() for argument in form.arguments())
+    rows, columns = spaces
     matrix = (_local if local else _distributed)(rows, columns, _count(rows, columns, where))
     # The kernels ignore PETSc's errors, so a lack of room must not be one.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    tensor = Matrix(form, private.wrap_matrix(matrix, rows, columns))
-    assembler.execute_parloops(tensor)  # to zero the matrix first would squeeze out its room
-    return assembler.result(tensor)
+    return matrix
 
 
 def _count(rows: Any, columns: Any, where: Collection[Region]) -> np.ndarray:

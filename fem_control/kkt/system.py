@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import TestFunction, TrialFunction, assemble
+from firedrake import TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, nodes, otd, terms
+from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.matrix import MergedMatrix
@@ -38,7 +39,7 @@ class System:
         self.model, self.comm, self.approach = model, model.comm, approach
         self.optimising = approach is not None
         self.affine = forms.has_affine_cells(model.mesh)
-        self.objective = terms.Assembly(model.objective, self.affine)
+        self.objective = Assembly(model.objective, self.affine)
         self.numbering: Numbering = None  # type: ignore[assignment]
         self.merged: MergedMatrix | None = None
         self.gauge = Gauge(self)
@@ -239,7 +240,7 @@ class System:
             if not field.real and element not in masses:
                 V = type(field.space).make_function_space(self.model.mesh, element)
                 mass = forms.pin_quadrature(ufl.inner(TrialFunction(V), TestFunction(V)) * ufl.dx)
-                masses[element] = assemble(forms.finalise(mass, self.affine), diagonal=True).dat.data_ro.copy()
+                masses[element] = Assembly(mass, self.affine, diagonal=True)()
         return self.numbering.gather(
             {
                 field: np.ones(field.size)

@@ -7,17 +7,17 @@ is not assembled at all, and one that vanishes takes no room.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from firedrake import Argument, Function
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from fem_control.kkt import forms, sparsity
+from fem_control.kkt.assembly import Assembly, CoarseAssembly
 from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
@@ -48,42 +48,24 @@ def variables(model: Model) -> list[Variable]:
     return found + [Variable(i.source, i.function, image=i) for i in model.images if i.varies]
 
 
-class Assembly:
-    """A form, and the storage that it is assembled into again and again."""
-
-    def __init__(self, form: ufl.Form, affine: bool) -> None:
-        self.form, self._affine = form, affine
-        self._tensor = None
-
-    @cached_property
-    def assembler(self) -> Any:
-        return get_assembler(forms.finalise(self.form, self._affine), mat_type="aij", is_base_form_preprocessed=True)
-
-    def __call__(self) -> Any:
-        if self.form.empty():
-            return 0.0
-        if not self.form.arguments():
-            return float(self.assembler.assemble())
-        self._tensor = self.assembler.assemble(tensor=self._tensor)
-        return self._tensor
-
-
 class Gradient:
     """A contribution to the equations that face ``row``. ``exact`` says that it is a derivative of the Lagrangian."""
 
-    def __init__(self, row: Variable, form: ufl.Form, affine: bool, exact: bool = True) -> None:
-        self.row, self.form, self.exact = row, form, exact
-        self._assembly = Assembly(form, affine)
+    def __init__(self, row: Variable, assembly: Assembly, exact: bool = True) -> None:
+        self.row, self.assembly, self.exact = row, assembly, exact
+
+    @property
+    def form(self) -> ufl.Form:
+        return self.assembly.form
 
     def __call__(self) -> np.ndarray:
-        return _on_field(self._assembly(), self.row)
+        return _on_field(self.assembly(), self.row)
 
 
-def _on_field(tensor: Any, variable: Variable) -> np.ndarray:
+def _on_field(values: Any, variable: Variable) -> np.ndarray:
     field = variable.field
     if field.real:
-        return tensor * (np.arange(field.size) == variable.component)
-    values = tensor.dat.data_ro.reshape(-1)
+        return values * (np.arange(field.size) == variable.component)
     return product(variable.image.matrix, values, transpose=True) if variable.image else values
 
 
@@ -91,26 +73,26 @@ class Block:
     """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too."""
 
     def __init__(
-        self, row: Variable, column: Variable, form: ufl.Form, affine: bool, mirrored: bool, storage: dict[Any, Any]
+        self, row: Variable, column: Variable, assembly: Assembly, mirrored: bool, storage: dict[Any, PETSc.Mat]
     ) -> None:
-        self.row, self.column, self.form, self.mirrored = row, column, form, mirrored
-        self.data = forms.data_of(form)
-        self._assembly, self._storage = Assembly(form, affine), storage
+        self.row, self.column, self.assembly, self.mirrored = row, column, assembly, mirrored
+        self.data, self._storage = assembly.data, storage
 
-    @cached_property
-    def _regions(self) -> Any:
-        return sparsity.regions(self.form, self._assembly.assembler)
+    @property
+    def form(self) -> ufl.Form:
+        return self.assembly.form
 
     @cached_property
     def local(self) -> bool:
         """Whether each rank assembles its own cells into a matrix of its own, and so waits for no other."""
         row, column = self.row, self.column
-        return not (row.field.real or column.field.real or row.image or column.image or self._regions is None)
+        return not (row.field.real or column.field.real or row.image or column.image or self.assembly.loops is None)
 
     @cached_property
     def pattern(self) -> Any:
         """Equal for blocks that take turns in one matrix."""
-        return (self.form.arguments(), self._regions) if self.local else object()
+        loops = self.assembly.loops
+        return (loops.spaces, loops.regions) if loops and self.local else object()
 
     def assemble(self) -> PETSc.Mat:
         """The block, by the degrees of freedom of the two fields. The next block of its pattern overwrites it.
@@ -119,18 +101,20 @@ class Block:
         """
         row, column = self.row, self.column
         if column.field.real:
-            return _single_column(_on_field(self._assembly(), row), column)
+            return _single_column(_on_field(self.assembly(), row), column)
         if row.field.real:
-            return transposed(_single_column(_on_field(self._assembly(), column), row))
-        if self._regions is None:
-            matrix = self._assembly().petscmat
+            return transposed(_single_column(_on_field(self.assembly(), column), row))
+        if (loops := self.assembly.loops) is None:
+            matrix = self.assembly()
         else:
-            key = self.form.arguments(), self._regions, self.local
+            key = loops.spaces, loops.regions, self.local
             if key in self._storage:
-                self._assembly.assembler.assemble(tensor=self._storage[key])
+                self._storage[key].zeroEntries()
             else:
-                self._storage[key] = sparsity.assemble(self.form, self._assembly.assembler, self._regions, self.local)
-            matrix = self._storage[key].petscmat
+                self._storage[key] = sparsity.allocate(loops.spaces, loops.regions, self.local)
+            matrix = self._storage[key]
+            loops.run(matrix.handle)
+            matrix.assemble()
         if column.image:
             matrix = matrix.matMult(column.image.matrix)
         if row.image:
@@ -171,7 +155,7 @@ def _single_column(values: np.ndarray, column: Variable) -> PETSc.Mat:
 
 def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: bool = True) -> list[Gradient]:
     derived = ((row, forms.derivative(functional, row.function, row.direction(0))) for row in rows)
-    return [Gradient(row, form, affine, exact) for row, form in derived if not form.empty()]
+    return [Gradient(row, Assembly(form, affine), exact) for row, form in derived if not form.empty()]
 
 
 def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list[Block]:
@@ -185,15 +169,17 @@ def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list
                 continue
             form = forms.derivative(term.form, column.function, column.direction(len(term.form.arguments())))
             if not form.empty():
-                found.append(Block(term.row, column, form, affine, symmetric and column != term.row, storage))
+                mirrored = symmetric and column != term.row
+                found.append(Block(term.row, column, Assembly(form, affine), mirrored, storage))
     return found
 
 
 def moved(gradients: list[Gradient], blocks: list[Block], model: CoarseModel, affine: bool) -> tuple[list, list]:
-    """The finer model's gradients and blocks, for a coarser one. To derive them again takes four times as long."""
+    """The finer model's gradients and blocks, for a coarser one."""
     coarse = dict(zip(variables(model.finer), variables(model), strict=True))
     storage: dict[Any, Any] = {}
+    move = partial(CoarseAssembly, model=model, affine=affine)
     return (
-        [Gradient(coarse[g.row], model.move(g.form), affine, g.exact) for g in gradients],
-        [Block(coarse[b.row], coarse[b.column], model.move(b.form), affine, b.mirrored, storage) for b in blocks],
+        [Gradient(coarse[g.row], move(g.assembly), g.exact) for g in gradients],
+        [Block(coarse[b.row], coarse[b.column], move(b.assembly), b.mirrored, storage) for b in blocks],
     )

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import assemble
 from firedrake.mg.utils import get_level
 from ufl.algorithms.analysis import extract_type
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import forms, otd
+from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import System
 from fem_control.kkt.terms import Block
@@ -134,7 +134,7 @@ def _diagonal(system: System, field: Field) -> np.ndarray:
     form = forms.add(block.form for block in system.blocks if block.row.field is field and block.column.field is field)
     if form.empty():
         return np.zeros(field.size)
-    return assemble(forms.finalise(form, system.affine), diagonal=True).dat.data_ro.reshape(-1)
+    return np.asarray(Assembly(form, system.affine, diagonal=True)())
 
 
 def recommend(system: System) -> str | None:
