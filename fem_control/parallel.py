@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -12,6 +13,8 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
+
+from fem_control.native import Int, Library
 
 
 def anywhere(flag: Any, comm: MPI.Comm) -> bool:
@@ -68,10 +71,26 @@ class Routes:
     def __init__(self, size: int, indices: np.ndarray, comm: MPI.Comm) -> None:
         starts = np.cumsum([0, *comm.allgather(int(size))])
         owners = np.searchsorted(starts, indices, side="right") - 1
-        self.comm, self._order = comm, np.argsort(owners, kind="stable")
+        self.comm = comm
+        self._order = np.argsort(owners, kind="stable") if (owners[1:] < owners[:-1]).any() else None
         self._out, self._in = np.bincount(owners, minlength=comm.size), np.empty(comm.size, dtype=np.intp)
         comm.Alltoall(self._out, self._in)
         self.asked = self.send(indices - starts[owners])
+
+    def expand(self, lengths: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, Routes]:
+        """Let each of some ascending indices stand for a list, such as the entries in a row.
+
+        The owner gives the ``lengths`` of the lists that are asked of it, and their members one after another. The
+        result is where each index's list starts and ends, and the routes to the members.
+        """
+        assert self._order is None
+        theirs, mine = (np.append(0, np.cumsum(each)) for each in (lengths, self.answer(lengths)))
+        routes = copy.copy(self)
+        routes._in, routes._out = (
+            np.diff(ends[np.append(0, np.cumsum(counts))]) for ends, counts in ((theirs, self._in), (mine, self._out))
+        )
+        routes.asked = asked
+        return mine, routes
 
     def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         result = np.empty(received.sum(), values.dtype)
@@ -80,16 +99,19 @@ class Routes:
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """From a value for each of the indices, one for each that is ``asked``."""
-        return self._swap(values[self._order], self._out, self._in)
+        return self._swap(
+            np.ascontiguousarray(values) if self._order is None else values[self._order], self._out, self._in
+        )
 
     def answer(self, values: np.ndarray) -> np.ndarray:
         """The other way."""
-        result = np.empty(len(self._order), values.dtype)
-        result[self._order] = self._swap(values, self._in, self._out)
+        result = self._swap(values, self._in, self._out)
+        if self._order is not None:
+            result[self._order] = result.copy()
         return result
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        return self.answer(owned[self.asked])
+        return self.answer(owned.take(self.asked, axis=0))
 
 
 def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
@@ -106,18 +128,12 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix of which this rank holds ``rows``, with global column numbers."""
     rows.sum_duplicates()
-    copy = comm.size == 1  # PETSc shares the arrays, and on several ranks gets copies below
-    pointers, indices = (array.astype(PETSc.IntType, copy=copy) for array in (rows.indptr, rows.indices))
-    values = rows.data.astype(float, copy=copy)
-    csr: Any = pointers, indices, values
+    own = rows.indptr.astype(Int), rows.indices.astype(Int), rows.data.astype(float)  # PETSc keeps these copies
+    csr: Any = own
     if comm.size > 1:  # PETSc would insert the entries one by one
-        start = first_index(int(local_columns), comm)
-        own = (indices >= start) & (indices < start + local_columns)
-        others = np.flatnonzero(~own).astype(PETSc.IntType)
-        # before = searchsorted(others, pointers), but with a search for each of the few others, not for each row
-        runs = np.diff(np.searchsorted(pointers, others, side="right"), prepend=0, append=len(pointers))
-        before = np.repeat(np.arange(len(runs), dtype=PETSc.IntType), runs)
-        csr = (pointers - before, indices[own] - start, values[own]), (before, indices[others], values[others])
+        others, start = tuple(map(np.empty_like, own)), first_index(int(local_columns), comm)
+        Library("merge", comm)("split", rows.shape[0], start, int(local_columns), *own, *others)
+        csr = tuple((i, j[: i[-1]], values[: i[-1]]) for i, j, values in (own, others))
     sizes = (rows.shape[0], None), (local_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 

@@ -13,7 +13,7 @@ from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.native import Int, Library
 from fem_control.native.views import CSR, views
-from fem_control.parallel import Routes, first_index
+from fem_control.parallel import Routes
 
 
 class Piece(NamedTuple):
@@ -152,23 +152,22 @@ class MergedMatrix:
             lost = self._call("accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values)
             assert not lost, "a block's pattern has changed"
 
-    def outer(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries in other ranks' columns: their local rows, their global columns, and a view of their values."""
+    def outer(self) -> CSR:
+        """The entries in other ranks' columns, with global column numbers and a view of the values."""
         pointers = self.pointers[self.numbering.size :]
-        return CSR(pointers, self.indices, self.values).rows(), self.indices[pointers[0] :], self.values[pointers[0] :]
+        return CSR(pointers - pointers[0], self.indices[pointers[0] :], self.values[pointers[0] :])
 
     def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
-        """The entries of some global rows: their places in ``rows``, their global columns, and routes to ``values``."""
-        n, comm = self.numbering.size, self.numbering.comm
-        to_rows, first = Routes(n, rows, comm), np.int64(first_index(len(self.values), comm))
-        starts, ends = (
-            np.column_stack([to_rows.answer(first + self.pointers[to_rows.asked + k + end]) for k in (0, n)]).ravel()
-            for end in (0, 1)
-        )
-        half = np.repeat(np.arange(len(starts)), ends - starts)
-        routes = Routes(len(self.values), (ends - np.cumsum(ends - starts))[half] + np.arange(len(half)), comm)
-        columns = self.indices[routes.asked] + self.numbering.start * (routes.asked < self.pointers[n])
-        return half // 2, routes.answer(columns), routes
+        """Some ascending global rows: their pointers, their global columns, and the routes to their ``values``."""
+        n = self.numbering.size
+        routes = Routes(n, rows, self.numbering.comm)
+        halves = (routes.asked[:, None] + (0, n)).ravel()
+        starts, ends = self.pointers[halves], self.pointers[halves + 1]
+        lengths = ends - starts
+        entries = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
+        columns = self.indices.take(entries) + np.repeat((self.numbering.start * (halves < n)).astype(Int), lengths)
+        pointers, routes = routes.expand(lengths[::2] + lengths[1::2], entries)
+        return pointers, routes.answer(columns), routes
 
     def update(self, stale: Collection[Any]) -> None:
         """Assemble the varying blocks again, and the constant ones too if one of them is ``stale``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,12 @@ def scalar_element(space: Any) -> Any:
 
 
 def _fiat(space: Any) -> Any:
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    if space.mesh().ufl_cell().cellname != "hexahedron":
+    return _as_fiat(getattr(space.finat_element, "base_element", space.finat_element), space.mesh().ufl_cell().cellname)
+
+
+@lru_cache(64)
+def _as_fiat(element: Any, cell: str) -> Any:
+    if cell != "hexahedron":
         return element.fiat_equivalent
 
     def factors(element: Any) -> list[Any]:  # FInAT converts products of two factors only
@@ -54,7 +59,12 @@ def reference_points(space: Any) -> np.ndarray | None:
 
 def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
     """The scalar basis functions at points of the reference cell, a row for each point."""
-    table = _fiat(space).tabulate(0, points)[(0,) * points.shape[1]].T
+    return _table(_fiat(space), tuple(map(tuple, points))).copy()
+
+
+@lru_cache(256)  # each level of a hierarchy asks for the same
+def _table(element: Any, points: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    table = element.tabulate(0, np.array(points))[(0,) * len(points[0])].T
     return np.where(np.abs(table) < 1e-12, 0.0, table)
 
 

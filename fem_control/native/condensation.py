@@ -27,13 +27,15 @@ def library(comm: MPI.Comm) -> Library | None:
 class Condensation:
     """LU of a matrix on one rank, but for the unknowns that are ``kept``. ``schur`` is what remains for those.
 
-    :arg pattern: the row and the column of each entry.
+    :arg pattern: the row and the column of each entry. This takes over the arrays, and ``kept`` too.
     """
 
     def __init__(self, library: Library, size: int, pattern: tuple[np.ndarray, np.ndarray], kept: np.ndarray) -> None:
         self._library, self._spare = library, factorisation.LU["mat_mumps_icntl_14"]
         self._instance = views.address("dmumps_c"), np.zeros(library("room") // 8 + 1)
-        i, j, last = self._indices = [np.add(indices, 1, dtype=np.int32) for indices in (*pattern, kept)]
+        i, j, last = self._indices = [indices.astype(np.int32, copy=False) for indices in (*pattern, kept)]
+        for indices in self._indices:
+            indices += 1
         self.schur = np.zeros((len(kept), len(kept)))
         self._analysed = self._call("analyse", MPI.COMM_SELF.py2f(), size, len(i), i, j, len(kept), last, self.schur)
         weakref.finalize(self, _release, library, self._instance).atexit = False

@@ -92,3 +92,43 @@ int64_t accumulate(BLOCK, const double *restrict entries, const Int *starts, con
     })
     return lost;
 }
+
+/* Renumbers rows' global columns in place: the n from start on, and after them the ascending ghosts. Entries in other
+   columns go. Returns the number of the rest, whose old places are in kept. */
+int64_t localise(int64_t height, Int *pointers, Int *columns, int64_t start, int64_t n, int64_t count, const Int *ghosts,
+                 Int *kept)
+{
+    Int size = 0, at = 0;
+    for (Int r = 0; r < height; r++) {
+        const Int first = pointers[r];
+        pointers[r] = size;
+        for (Int k = first; k < pointers[r + 1]; k++) {
+            const Int j = columns[k];
+            if (j >= start && j < start + n) {
+                columns[size] = j - start, kept[size++] = k;
+                continue;
+            }
+            if (++at >= count || ghosts[at] != j) { /* mostly the ghost after the last one */
+                at = 0;
+                for (Int span = count; span > 1; span -= span / 2) at += ghosts[at + span / 2] <= j ? span / 2 : 0;
+            }
+            if (count && ghosts[at] == j) columns[size] = n + at, kept[size++] = k;
+        }
+    }
+    return pointers[height] = size;
+}
+
+/* Moves the entries of some rows to a second matrix, but for those in the n columns from start on. */
+int64_t split(int64_t height, int64_t start, int64_t n, Int *pointers, Int *columns, double *values, Int *far_pointers,
+              Int *far_columns, double *far_values)
+{
+    Int near = 0, far = 0;
+    for (Int r = 0, k = 0; r < height; r++) {
+        pointers[r] = near, far_pointers[r] = far;
+        for (; k < pointers[r + 1]; k++)
+            if (columns[k] >= start && columns[k] < start + n) values[near] = values[k], columns[near++] = columns[k] - start;
+            else far_values[far] = values[k], far_columns[far++] = columns[k];
+    }
+    pointers[height] = near, far_pointers[height] = far;
+    return 0;
+}

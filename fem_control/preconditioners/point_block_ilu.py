@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from fem_control.io.topology import SWEEP
 from fem_control.kkt import nodes
 from fem_control.kkt.system import System
-from fem_control.native import Int
+from fem_control.native import Int, Library
 from fem_control.native.block_ilu import BlockILU
 from fem_control.native.views import CSR
 from fem_control.options import at_least
@@ -81,8 +81,8 @@ class Factors:
                 others = system.merged.borrow(found[found >= 0])[1]
                 others = others[(others < self.start) | (others >= self.start + self.owned)]
             else:
-                rows, others, _ = system.merged.outer()
-                others = others[block[rows] >= 0]
+                outer = system.merged.outer()
+                others = outer.indices[block[outer.rows()] >= 0]
             routes, first = Routes(self.owned, np.unique(others), comm), first_index(len(members), comm)
             asked = block[routes.asked]
             blocks = np.setdiff1d(routes.answer(np.where(asked < 0, -1, asked + first)), -1)
@@ -95,14 +95,17 @@ class Factors:
         """The entries in the ghosts' rows and columns."""
         matrix = system.merged
         assert matrix is not None
-        rows, columns, self._own = matrix.outer()
-        ghost_rows, their_columns, self._routes = matrix.borrow(self.ghosts)
-        rows, columns = np.append(rows, self.owned + ghost_rows), np.append(columns, their_columns)
-        mine, place = (columns >= self.start) & (columns < self.start + self.owned), self.ghosts.searchsorted(columns)
-        self._kept = np.flatnonzero(mine | (np.append(self.ghosts, -1)[place] == columns))
-        counts = np.bincount(rows[self._kept] + 1, minlength=self.owned + len(self.ghosts) + 1)
-        local = np.where(mine, columns - self.start, self.owned + place)
-        self._fringe = np.cumsum(counts, dtype=Int), local[self._kept].astype(Int)
+        outer, (pointers, columns, self._routes) = matrix.outer(), matrix.borrow(self.ghosts)
+        pointers, columns = (
+            np.append(outer.pointers, outer.pointers[-1] + pointers[1:]),
+            np.append(outer.indices, columns),
+        )
+        self._own, pointers, kept = outer.values, pointers.astype(Int), np.empty(len(columns), dtype=Int)
+        ghosts = len(self.ghosts), self.ghosts.astype(Int)
+        size = Library("merge", system.comm)(
+            "localise", len(pointers) - 1, pointers, columns, self.start, self.owned, *ghosts, kept
+        )
+        self._fringe, self._kept = (pointers, columns[:size]), kept[:size]
 
     def _entries(self, system: System) -> tuple[CSR, CSR]:
         """The rank's own block, and the fringe."""
@@ -111,7 +114,7 @@ class Factors:
         inner = CSR(matrix.pointers, matrix.indices, matrix.values)
         if system.comm.size == 1:
             return inner, CSR(np.zeros(self.owned + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0))
-        return inner, CSR(*self._fringe, np.append(self._own, self._routes.fetch(matrix.values))[self._kept])
+        return inner, CSR(*self._fringe, np.append(self._own, self._routes.fetch(matrix.values)).take(self._kept))
 
     def update(self, system: System) -> None:
         if self.state != system.matrix.stateGet():
