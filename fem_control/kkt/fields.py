@@ -5,8 +5,8 @@ from __future__ import annotations
 import zlib
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake import Function
@@ -14,6 +14,8 @@ from firedrake import Function
 from fem_control.kkt import nodes
 from fem_control.parallel import Routes
 from fem_control.problem import is_real
+
+_halos: WeakKeyDictionary[Any, Routes] = WeakKeyDictionary()  # for as long as the mesh lives
 
 
 class Role(IntEnum):
@@ -73,11 +75,16 @@ class Field:
     def set(self, values: Any, where: Any = slice(None)) -> None:
         write(self.function, values, where)
 
-    @cached_property
+    @property
     def halo(self) -> Routes:
         """To the owners of the degrees of freedom that follow this rank's own."""
-        ghosts = nodes.global_nodes(self.space)[self.space.node_set.size :]
-        return Routes(self.size, (self.width * ghosts[:, None] + np.arange(self.width)).ravel(), self.function.comm)
+        V = self.space
+        if V.dof_dset not in _halos:
+            ghosts = nodes.global_nodes(V)[V.node_set.size :]
+            _halos[V.dof_dset] = Routes(
+                self.size, (self.width * ghosts[:, None] + np.arange(self.width)).ravel(), V.comm
+            )
+        return _halos[V.dof_dset]
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         return np.append(values, self.halo.fetch(values))
