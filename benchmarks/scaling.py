@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
 from measure import finish, header, measure, row, serve, start, timed
 from optimum import SIZES, SMALL, case
@@ -54,18 +54,22 @@ def even_work(steps=100):
     return numbers
 
 
-def ranks():
-    header("problem", "two runs side by side", "two ranks", "throughput", "least and most of the rounds")
+def ranks(count=19):
+    """The problems take turns in each round, so that a slow spell of the machine does not fall on one alone."""
     jobs = {name: (OPTIMUM, ours(name, cells)) for name, (cells, _, _) in SIZES.items()}
-    for name, job in (jobs | {"work with no serial part": (__file__, {})}).items():
+    jobs["work with no serial part"] = __file__, {}
+    rounds = {name: [] for name in jobs}
+    for job in jobs.values():
         measure(*job, 2)  # compiles the kernels
-        rounds = []
-        for _ in range(9):
+    for _ in range(count):
+        for name, job in jobs.items():
             alone = [finish(process) for process in [start(*job) for _ in range(2)]]
-            rounds.append((max(run["seconds"] for run in alone), measure(*job, 2)["seconds"]))
-        apart, together = map(median, zip(*rounds, strict=True))
-        shares = [a / 2 / b for a, b in rounds]
-        row(name, apart, together, f"{apart / 2 / together:.0%}", f"{min(shares):.0%} to {max(shares):.0%}")
+            rounds[name].append((max(run["seconds"] for run in alone), measure(*job, 2)["seconds"]))
+    header("problem", "two runs side by side", "two ranks", "throughput", "the middle half of the rounds")
+    for name, pairs in rounds.items():
+        apart, together = map(median, zip(*pairs, strict=True))
+        lower, _, upper = quantiles(a / 2 / b for a, b in pairs)
+        row(name, apart, together, f"{apart / 2 / together:.1%}", f"{lower:.0%} to {upper:.0%}")
 
 
 def eight():
