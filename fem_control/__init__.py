@@ -1,24 +1,24 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
 
-from fem_control.adjoint import reduced_functional
+from fem_control._accelerate.hierarchy import mesh_hierarchy
+from fem_control.drivers.adjoint import reduced_functional
+from fem_control.drivers.comparison import Comparison, compare_approaches
+from fem_control.drivers.continuation import continuation
+from fem_control.drivers.resumption import solve_with_checkpoint
+from fem_control.drivers.time_stepping import TimeStepper
+from fem_control.drivers.trajectory import Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.io.hierarchy import mesh_hierarchy
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
 from fem_control.io.plots import plot
+from fem_control.optimise.newton import LagrangeNewton, ReducedSQP
 from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schur import Schur
 from fem_control.preconditioners.schwarz import Schwarz
-from fem_control.problem import ControlProblem
-from fem_control.solver.comparison import Comparison, compare_approaches
-from fem_control.solver.continuation import continuation
-from fem_control.solver.newton import LagrangeNewton, ReducedSQP
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.time_derivative import Dt
 from fem_control.solver.result import Result
-from fem_control.solver.resumption import solve_with_checkpoint
 from fem_control.solver.solver import ControlSolver, simulate, solve
-from fem_control.solver.time_stepping import TimeStepper
-from fem_control.solver.trajectory import Trajectory
-from fem_control.time_derivative import Dt
 
 __all__ = [
     "Comparison",

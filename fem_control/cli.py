@@ -17,13 +17,13 @@ from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
 from fem_control.cases import CASES, common
+from fem_control.drivers.trajectory import Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.output import write_vtk
 from fem_control.io.plots import plot
-from fem_control.options import defaults
+from fem_control.linalg.options import defaults
 from fem_control.solver.methods import METHODS
 from fem_control.solver.result import Result, finite
-from fem_control.solver.trajectory import Trajectory
 
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 

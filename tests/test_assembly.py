@@ -8,12 +8,11 @@ from firedrake import Constant, Function, FunctionSpace, TestFunction, TrialFunc
 from pyop2.caching import DictLikeDiskAccess, clear_memory_cache
 
 import fem_control as fc
-from fem_control import private
-from fem_control.kkt import kernels
+from fem_control._accelerate import kernels, private
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.model import UserModel
 from fem_control.kkt.system import System
-from fem_control.parallel import product
+from fem_control.linalg.parallel import product
 
 
 def noise(V):

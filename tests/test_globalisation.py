@@ -10,7 +10,7 @@ from test_controls import conductivity
 import fem_control as fc
 from fem_control.cases import flows
 from fem_control.kkt.system import System
-from fem_control.solver.curvature import is_convex
+from fem_control.reduced.curvature import is_convex
 
 
 def scalar_problem(J, C, y0, u0):

@@ -21,10 +21,10 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, TestFuncti
 from firedrake.adjoint import minimize
 
 import fem_control as fc
-from fem_control.kkt import forms
 from fem_control.kkt.model import UserModel
 from fem_control.kkt.system import System
-from fem_control.parallel import product
+from fem_control.linalg.parallel import product
+from fem_control.problem import forms
 
 MESHES = {1: fd.UnitIntervalMesh, 2: square, 3: lambda n: fd.UnitCubeMesh(n, n, n)}
 

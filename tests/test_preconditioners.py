@@ -7,8 +7,8 @@ from common import distance, fields, poisson, poisson_optimum, semilinear, solve
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, ds, dx, grad, inner
 
 import fem_control as fc
-from fem_control import factorisation
-from fem_control.kkt.transfer import Transfer
+from fem_control.levels.transfer import Transfer
+from fem_control.linalg import factorisation
 from fem_control.preconditioners.subdomains import partition
 
 FIXED = {"snes_forcing": "fixed"}

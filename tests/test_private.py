@@ -21,8 +21,8 @@ from firedrake import (
 from firedrake.cython import dmcommon
 from pyop2 import compilation
 
-from fem_control import private, shortcuts
-from fem_control.kkt import nodes
+from fem_control._accelerate import private, shortcuts
+from fem_control.problem import nodes
 
 
 def test_the_boundary_value_is_as_written():

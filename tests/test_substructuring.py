@@ -9,9 +9,8 @@ from firedrake import COMM_WORLD
 from scipy.sparse.linalg import spsolve
 
 import fem_control as fc
-from fem_control import factorisation
-from fem_control.native import condensation
-from fem_control.parallel import from_rows
+from fem_control.linalg import condensation, factorisation
+from fem_control.linalg.parallel import from_rows
 
 N = 24
 

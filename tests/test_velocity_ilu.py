@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.preconditioners.velocity_ilu import VelocityILU
+from fem_control.linalg.velocity_ilu import VelocityILU
 
 
 def nodal_matrix(widths):

@@ -9,7 +9,7 @@ from firedrake import EquationBC, Function, TestFunctions
 from ufl import curl, div, dot, grad, inner, split
 
 from fem_control.errors import ProblemError
-from fem_control.time_derivative import Dt
+from fem_control.problem.time_derivative import Dt
 
 
 def velocity_pressure(

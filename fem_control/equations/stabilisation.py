@@ -11,7 +11,7 @@ from firedrake import Function, FunctionSpace, TestFunction, TestFunctions, inte
 from ufl import avg, conditional, dot, grad, jump
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import otd
+from fem_control.problem import marks
 
 
 def local_projection(state: Function, wind: Any, diffusion: Any, *, field: int | None = None) -> ufl.Form:
@@ -34,9 +34,9 @@ def local_projection(state: Function, wind: Any, diffusion: Any, *, field: int |
 
 def _on_cells(y: Any, v: Any, V: Any, wind: Any, diffusion: Any) -> ufl.Form:
     """δ is constant on a patch and π is orthogonal, so the term is δ ∫ (w·∇y)(w·∇v) - δ ∫ π(w·∇y) π(w·∇v)."""
-    mesh, w = V.mesh(), otd.mark_wind(wind)
+    mesh, w = V.mesh(), marks.mark_wind(wind)
     constants = FunctionSpace(mesh, "DG" if mesh.topological_dimension == 1 else "DQ", 0)
-    delta = otd.mark_parameter(interpolate(_delta(V, wind, diffusion), constants))  # from the wind at the centre
+    delta = marks.mark_parameter(interpolate(_delta(V, wind, diffusion), constants))  # from the wind at the centre
     means = _integral(dot(wind, grad(y)), constants) * _integral(dot(wind, grad(v)), constants)
     dx = ufl.dx(mesh, degree=3)
     return delta * dot(w, grad(y)) * dot(w, grad(v)) * dx - delta * means / _integral(1, constants) ** 2 * dx
@@ -60,11 +60,11 @@ def _integral(g: Any, constants: Any) -> Any:
 
 def _on_facets(y: Any, v: Any, V: Any, wind: Any, diffusion: Any) -> ufl.Form:
     """If g is constant on each of two cells, ∫ (g - π g)² = |K₊||K₋| / (|K₊| + |K₋|) [g]²: a jump on their facet."""
-    mesh, w, k = V.mesh(), otd.mark_wind(wind), _degree(V)
+    mesh, w, k = V.mesh(), marks.mark_wind(wind), _degree(V)
     # A cell lies in one patch for each of its facets. With k², the trace of a polynomial weighs as much as its cell.
     volume = ufl.CellVolume(mesh) / (mesh.ufl_cell().num_facets * k**2)
     weight = volume("+") * volume("-") / (2 * avg(volume) * ufl.FacetArea(mesh))
-    delta = otd.mark_parameter(avg(_delta(V, wind, diffusion)))
+    delta = marks.mark_parameter(avg(_delta(V, wind, diffusion)))
     return delta * weight * jump(dot(w, grad(y))) * jump(dot(w, grad(v))) * ufl.dS(mesh, degree=2 * k)
 
 
@@ -80,15 +80,15 @@ def supg(F: ufl.Form, state: Function, wind: Any, diffusion: Any, *, field: int 
     test, scalar = TestFunction(state.function_space()), TestFunction(V)
     if not isinstance(F, ufl.Form) or F.arguments() != (test,):
         raise ProblemError("supg needs the residual F: a form whose one argument is the state's test function.")
-    galerkin = otd.separate(F)[0]
+    galerkin = marks.separate(F)[0]
     if test.ufl_shape:
         before = sum(W.value_size for W in list(state.function_space())[:field])
         alone = ufl.as_vector([scalar if i == before else 0 for i in range(test.ufl_shape[0])])
         galerkin = ufl.replace(galerkin, {test: alone})
-    residual = otd.mark_residual(otd.strong_form(galerkin, scalar if test.ufl_shape else test))
+    residual = marks.mark_residual(marks.strong_form(galerkin, scalar if test.ufl_shape else test))
     h, speed = _spacing(V), _speed(w)
-    delta = otd.mark_parameter(conditional(h * speed > 2 * diffusion, h / (2 * speed) - diffusion / speed**2, 0))
-    return delta * residual * dot(otd.mark_wind(w), grad(v)) * ufl.dx(V.mesh(), degree=2 * _degree(V) + 1)
+    delta = marks.mark_parameter(conditional(h * speed > 2 * diffusion, h / (2 * speed) - diffusion / speed**2, 0))
+    return delta * residual * dot(marks.mark_wind(w), grad(v)) * ufl.dx(V.mesh(), degree=2 * _degree(V) + 1)
 
 
 def transported(state: Function, wind: Any, diffusion: Any, field: int | None) -> tuple[Any, Any, Any, Any]:

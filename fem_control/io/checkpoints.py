@@ -20,9 +20,8 @@ from fem_control.errors import ProblemError
 from fem_control.io import identity
 from fem_control.io.output import make_directory
 from fem_control.io.root import on_root
-from fem_control.kkt import forms, nodes
-from fem_control.kkt.fields import parts
-from fem_control.problem import is_real
+from fem_control.problem import forms, nodes
+from fem_control.problem.functions import is_real, parts
 
 VERSION = 1
 SEAL = re.compile(rb"\nfem-control checkpoint (\d{4}) sha256 ([0-9a-f]{64})\n")

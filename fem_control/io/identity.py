@@ -18,11 +18,10 @@ from firedrake import Constant, DirichletBC, Function, assemble
 from pyadjoint import stop_annotating
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from fem_control.kkt import forms
-from fem_control.kkt.fields import parts
-from fem_control.parallel import largest
-from fem_control.problem import ControlProblem, is_real
-from fem_control.time_derivative import copy_values
+from fem_control.linalg.parallel import largest
+from fem_control.problem import forms
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.functions import copy_values, is_real, parts
 
 RTOL = 1e-6  # data that come from an iterative solve differ a little with the number of ranks
 LARGE = 1e5  # a control of this size shows a regularisation that is lost in the sum for one of size 1

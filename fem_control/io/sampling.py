@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import H1, DirichletBC, Function, FunctionSpace, MeshGeometry, PointEvaluator, SpatialCoordinate
 
 from fem_control.io.fields import lagrange_space, mesh_of
-from fem_control.parallel import largest, total
+from fem_control.linalg.parallel import largest, total
 
 PIXELS = 60_000
 LINE_POINTS = 1001

@@ -8,9 +8,9 @@ from typing import Any
 import ufl
 from firedrake.assemble import get_assembler
 
-from fem_control.kkt import forms
-from fem_control.kkt.coarsening import CoarseModel
-from fem_control.kkt.loops import Loops
+from fem_control._accelerate.loops import Loops
+from fem_control.levels.coarsening import CoarseModel
+from fem_control.problem import forms
 
 
 class Assembly:

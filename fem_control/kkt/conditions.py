@@ -16,12 +16,12 @@ import ufl
 from finat.element_factory import as_fiat_cell
 from firedrake import Constant, DirichletBC, Function
 
-from fem_control import private
+from fem_control._accelerate import private
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, nodes
-from fem_control.kkt.fields import Field, Link, Role, parts, read
-from fem_control.parallel import anywhere
-from fem_control.problem import is_real
+from fem_control.kkt.fields import Field, Link, Role
+from fem_control.linalg.parallel import anywhere
+from fem_control.problem import forms, nodes
+from fem_control.problem.functions import is_real, parts, read
 
 if TYPE_CHECKING:
     from fem_control.kkt.model import UserModel

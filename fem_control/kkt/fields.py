@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -11,9 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from firedrake import Function
 
-from fem_control.kkt import nodes
-from fem_control.parallel import Routes
-from fem_control.problem import is_real
+from fem_control.linalg.parallel import Routes
+from fem_control.problem import nodes
+from fem_control.problem.functions import is_real, read, write
 
 _halos: WeakKeyDictionary[Any, Routes] = WeakKeyDictionary()  # for as long as the mesh lives
 
@@ -23,33 +22,6 @@ class Role(IntEnum):
     CONTROL = 1
     ADJOINT = 2  # the multiplier of a state equation
     CONSTRAINT = 3  # the multiplier of an equation that the control must meet
-
-
-def read(function: Function) -> np.ndarray:
-    """The degrees of freedom that this rank owns, flat and read-only. Rank 0 owns those of a Real space."""
-    values = function.dat.data_ro.reshape(-1)
-    return values[:0] if is_real(function) and function.comm.rank else values
-
-
-def write(function: Function, values: Any, where: Any = slice(None)) -> None:
-    data = function.dat.data.reshape(-1)
-    if not is_real(function):
-        data[where] = values
-        return
-    if function.comm.rank == 0:
-        data[where] = values
-    data[:] = function.comm.bcast(data)
-
-
-def parts(function: Function) -> list[Function]:
-    """Views of a function's fields, unknown to pyadjoint's tape."""
-    spaces = function.function_space()
-    return [Function(V.collapse(), val=dat) for V, dat in zip(spaces, function.dat, strict=True)]
-
-
-def fingerprint(datum: Any) -> int:
-    """A checksum of this rank's values of a ``Function`` or a ``Constant``."""
-    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in datum.dat))
 
 
 class Field:

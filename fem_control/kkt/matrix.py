@@ -11,9 +11,9 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.fields import Field
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
-from fem_control.native import Int, Library
-from fem_control.native.views import CSR, views
-from fem_control.parallel import Routes
+from fem_control.linalg.native import Int, Library
+from fem_control.linalg.parallel import Routes
+from fem_control.linalg.views import CSR, views
 
 
 class Piece(NamedTuple):
@@ -49,7 +49,7 @@ class MergedMatrix:
         self.constant = [block for block in blocks if block not in varying]
         self._shared: dict[Any, Any] = {}
         self._parallel = numbering.comm.size > 1
-        self._library = Library("merge", numbering.comm)
+        self._library = Library("linalg/merge", numbering.comm)
         self._own: dict[Field, Places] = {}  # with local rows, and -1 in the halo
         self._global: dict[Field, Places] = {}
         for field in dict.fromkeys(variable.field for block in blocks for variable in (block.row, block.column)):

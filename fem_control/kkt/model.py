@@ -13,13 +13,14 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from fem_control import private
+from fem_control._accelerate import private
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, nodes
 from fem_control.kkt.conditions import Conditions, evaluate
-from fem_control.kkt.fields import Field, Link, Role, fingerprint, parts, read, write
-from fem_control.parallel import anywhere, product
-from fem_control.problem import ControlProblem, aliases
+from fem_control.kkt.fields import Field, Link, Role
+from fem_control.linalg.parallel import anywhere, product
+from fem_control.problem import forms, nodes
+from fem_control.problem.control_problem import ControlProblem, aliases
+from fem_control.problem.functions import fingerprint, parts, read, write
 
 
 @dataclass(eq=False)

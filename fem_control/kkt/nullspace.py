@@ -17,11 +17,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake import FunctionSpace
 
-from fem_control.kkt import nodes
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import NullVector
-from fem_control.parallel import first_index, largest, total
+from fem_control.linalg.parallel import first_index, largest, total
+from fem_control.problem import nodes
 
 if TYPE_CHECKING:
     from fem_control.kkt.system import System

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt import nodes
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import Model
-from fem_control.parallel import anywhere, first_index, index_set
+from fem_control.linalg.parallel import anywhere, first_index, index_set
+from fem_control.problem import nodes
 
 
 class Numbering:

@@ -1,7 +1,7 @@
 """Optimise, then discretise: the adjoint equation is derived without the stabilisation, and then stabilised itself.
 
-A stabilisation term marks its parameter δ, its wind, and its strong residual if it has one. The adjoint equation gets
-the same term with the same δ, the multiplier for the state, the wind reversed, and its own strong residual.
+The adjoint equation gets each marked term with the same δ, the multiplier for the state, the wind reversed, and its own
+strong residual.
 """
 
 from __future__ import annotations
@@ -10,85 +10,19 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, terms
+from fem_control.kkt import terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
-from fem_control.parallel import total
-
-
-class _Parameter(classes.Label):
-    __slots__ = ()
-
-
-class _Wind(classes.Label):
-    __slots__ = ()
-
-
-class _Residual(classes.Label):
-    __slots__ = ()
-
-
-def mark_parameter(delta: Any) -> Any:
-    """The stabilisation parameter, marked: every integral that holds it is a stabilisation term."""
-    return classes.Variable(ufl.as_ufl(delta), _Parameter())
-
-
-def mark_wind(wind: Any) -> Any:
-    """The wind in a stabilisation term, marked."""
-    return classes.Variable(ufl.as_ufl(wind), _Wind())
-
-
-def mark_residual(residual: Any) -> Any:
-    """The strong residual of the state equation in a stabilisation term, marked."""
-    return classes.Variable(ufl.as_ufl(residual), _Residual())
-
-
-def _marks(expression: Any, kind: type) -> set[Any]:
-    return {
-        node
-        for node in unique_pre_traversal(expression)
-        if isinstance(node, classes.Variable) and isinstance(node.ufl_operands[1], kind)
-    }
-
-
-def separate(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
-    """The Galerkin terms of a form, and its stabilisation."""
-    marked = [bool(_marks(i.integrand(), _Parameter)) for i in form.integrals()]
-    return (
-        ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if not mark]),
-        ufl.Form([i for i, mark in zip(form.integrals(), marked, strict=True) if mark]),
-    )
-
-
-def strong_form(form: ufl.Form, test: Any) -> Any:
-    """f - div g, for the cell integrals of f v + g·∇v with a scalar test function v."""
-    units = np.eye(ufl.grad(test).ufl_shape[0])
-
-    def at(integrand: Any, value: float, gradient: np.ndarray) -> Any:
-        return ufl.replace(integrand, {ufl.grad(test): ufl.as_vector(gradient.tolist()), test: ufl.as_ufl(value)})
-
-    residual = ufl.zero()
-    for integral in form.integrals_by_type("cell"):
-        integrand = expand_derivatives(integral.integrand())
-        if ufl.grad(ufl.grad(test)) in set(unique_pre_traversal(integrand)):
-            raise ProblemError(
-                "A strong residual cannot be derived from a form with second derivatives of the test "
-                "function. Stabilise it by local projection."
-            )
-        fluxes = [at(integrand, 0.0, unit) for unit in units]
-        divergence = sum(flux.dx(i) for i, flux in enumerate(fluxes) if forms.is_field(flux))
-        residual += forms.indicator(integral) * (at(integrand, 1.0, 0 * units[0]) - divergence)
-    return residual
+from fem_control.linalg.parallel import total
+from fem_control.problem import forms, marks
 
 
 def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> list[terms.Gradient]:
-    equations, stabilisation = separate(model.equations)
+    equations, stabilisation = marks.separate(model.equations)
     galerkin = forms.add([model.objective, equations])
     found = terms.gradients(galerkin, variables, affine)
     adjoints = [v for v in variables if v.field.role == Role.ADJOINT]
@@ -129,11 +63,11 @@ def _mirror(
         mapping[state.function] = sign * adjoint.function
         mapping[adjoint.function] = sign * test if adjoint is row else ufl.zero(*adjoint.function.ufl_shape)
     # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.
-    mapping |= {delta: delta.ufl_operands[0] for delta in _marks(integrand, _Parameter)}
-    mapping |= {wind: -wind.ufl_operands[0] for wind in _marks(integrand, _Wind)}
+    mapping |= {delta: delta.ufl_operands[0] for delta in marks.marked(integrand, marks.Parameter)}
+    mapping |= {wind: -wind.ufl_operands[0] for wind in marks.marked(integrand, marks.Wind)}
     mapping |= {
-        residual: strong_form(forms.derivative(galerkin, states[row].function, test), test)
-        for residual in _marks(integrand, _Residual)
+        residual: marks.strong_form(forms.derivative(galerkin, states[row].function, test), test)
+        for residual in marks.marked(integrand, marks.Residual)
     }
     return integral.reconstruct(expand_derivatives(ufl.replace(integrand, mapping)))
 

@@ -15,15 +15,16 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, nodes, otd, terms
+from fem_control.kkt import otd, terms
 from fem_control.kkt.assembly import Assembly
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.model import Model
 from fem_control.kkt.nullspace import Gauge
 from fem_control.kkt.numbering import Numbering
-from fem_control.parallel import anywhere, largest, product
+from fem_control.levels.coarsening import CoarseModel
+from fem_control.linalg.parallel import anywhere, largest, product
+from fem_control.problem import forms, nodes
 
 HUGE = 1e30  # a multiplier of this size drowns the objective
 

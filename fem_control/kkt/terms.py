@@ -16,13 +16,14 @@ import ufl
 from firedrake import Argument, Function
 from firedrake.petsc import PETSc
 
-from fem_control.kkt import forms, sparsity
+from fem_control._accelerate import sparsity
 from fem_control.kkt.assembly import Assembly, CoarseAssembly
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
-from fem_control.parallel import from_rows, product, transposed
-from fem_control.problem import is_real
+from fem_control.levels.coarsening import CoarseModel
+from fem_control.linalg.parallel import from_rows, product, transposed
+from fem_control.problem import forms
+from fem_control.problem.functions import is_real
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.fields import Role
-from fem_control.parallel import anywhere
+from fem_control.linalg.parallel import anywhere
 from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.chebyshev import Chebyshev, without_zeros
 from fem_control.preconditioners.matching import Matching

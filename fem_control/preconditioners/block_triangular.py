@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.errors import ProblemError
-from fem_control.parallel import product
+from fem_control.linalg.parallel import product
 from fem_control.preconditioners.block_diagonal import BlockDiagonal
 
 

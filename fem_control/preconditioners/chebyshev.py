@@ -11,9 +11,9 @@ import numpy as np
 from finat.quadrature import make_quadrature
 from firedrake.petsc import PETSc
 
-from fem_control.kkt import nodes
-from fem_control.options import at_least, defaults
-from fem_control.parallel import anywhere, from_rows, to_rows
+from fem_control.linalg.options import at_least, defaults
+from fem_control.linalg.parallel import anywhere, from_rows, to_rows
+from fem_control.problem import nodes
 
 
 def element_bounds(space: Any) -> tuple[float, float]:

@@ -8,11 +8,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import lapack
 
-from fem_control import factorisation
 from fem_control.kkt.fields import Role
-from fem_control.kkt.reduced import ReducedSpace
 from fem_control.kkt.system import System
-from fem_control.parallel import first_index
+from fem_control.linalg import factorisation
+from fem_control.linalg.parallel import first_index
+from fem_control.reduced.space import ReducedSpace
 
 FEW = 0.25  # the most controls for each state unknown
 DENSE = 2e7  # the most entries of Z

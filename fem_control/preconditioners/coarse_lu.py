@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
 from fem_control.kkt.system import System
+from fem_control.linalg import factorisation
 from fem_control.preconditioners.base import Preconditioner
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
 from fem_control.errors import ProblemError
-from fem_control.kkt import nodes
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Role
 from fem_control.kkt.system import System
-from fem_control.options import at_least, defaults
-from fem_control.parallel import anywhere, fetch, first_index, from_rows, total
+from fem_control.levels.coarsening import CoarseModel
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import at_least, defaults
+from fem_control.linalg.parallel import anywhere, fetch, first_index, from_rows, total
+from fem_control.problem import nodes
 
 REDUCTION = 0.1  # of the error, by the cycles that stand for one solve with L
 # By dimension: if a cycle leaves more of the error than this, a factorisation is cheaper.

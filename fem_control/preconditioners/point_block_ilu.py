@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.io.topology import SWEEP
-from fem_control.kkt import nodes
+from fem_control._accelerate.topology import SWEEP
 from fem_control.kkt.system import System
-from fem_control.native import Int, Library
-from fem_control.native.block_ilu import BlockILU
-from fem_control.native.views import CSR
-from fem_control.options import at_least
-from fem_control.parallel import Routes, anywhere, fetch, first_index, index_set, largest
+from fem_control.linalg.block_ilu import BlockILU
+from fem_control.linalg.native import Int, Library
+from fem_control.linalg.options import at_least
+from fem_control.linalg.parallel import Routes, anywhere, fetch, first_index, index_set, largest
+from fem_control.linalg.views import CSR
 from fem_control.preconditioners.base import Preconditioner
+from fem_control.problem import nodes
 
 
 class PointBlockILU(Preconditioner):
@@ -102,7 +102,7 @@ class Factors:
         )
         self._own, pointers, kept = outer.values, pointers.astype(Int), np.empty(len(columns), dtype=Int)
         ghosts = len(self.ghosts), self.ghosts.astype(Int)
-        size = Library("merge", system.comm)(
+        size = Library("linalg/merge", system.comm)(
             "localise", len(pointers) - 1, pointers, columns, self.start, self.owned, *ghosts, kept
         )
         self._fringe, self._kept = (pointers, columns[:size]), kept[:size]

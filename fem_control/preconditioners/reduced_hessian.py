@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
 from fem_control.kkt.fields import Role
-from fem_control.kkt.interpolation import transfers
-from fem_control.kkt.iterative import constraint_rows
-from fem_control.kkt.reduced import ReducedSpace
-from fem_control.native.views import views
-from fem_control.options import at_least
-from fem_control.parallel import anywhere, product, to_rows, total
+from fem_control.levels.interpolation import transfers
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import at_least
+from fem_control.linalg.parallel import anywhere, product, to_rows, total
+from fem_control.linalg.views import views
 from fem_control.preconditioners.coarse_hessian import CoarseHessian
+from fem_control.reduced.iterative import constraint_rows
+from fem_control.reduced.space import ReducedSpace
 
 
 def compensation(space: ReducedSpace) -> PETSc.Mat | None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.reduced import ReducedSpace
-from fem_control.options import choice
-from fem_control.parallel import anywhere, total
+from fem_control.linalg.options import choice
+from fem_control.linalg.parallel import anywhere, total
 from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.reduced_hessian import ReducedHessian
+from fem_control.reduced.space import ReducedSpace
 
 
 class Schur(Preconditioner):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
-from fem_control.options import at_least, choice, defaults
-from fem_control.parallel import anywhere, index_set
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import at_least, choice, defaults
+from fem_control.linalg.parallel import anywhere, index_set
 from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.subdomains import subdomains
 

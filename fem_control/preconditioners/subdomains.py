@@ -15,9 +15,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import nodes
 from fem_control.kkt.system import System
-from fem_control.parallel import fetch, first_index, from_rows, to_rows, transposed
+from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
+from fem_control.problem import nodes
 
 
 def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarray], list[np.ndarray]]:

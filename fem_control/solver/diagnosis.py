@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control import factorisation
 from fem_control.kkt.fields import Role
-from fem_control.options import defaults
-from fem_control.parallel import anywhere, largest, product
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import anywhere, largest, product
 from fem_control.solver.level import Level
 
 Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason

@@ -11,15 +11,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from fem_control import factorisation
-from fem_control.kkt.coarsening import CoarseModel
 from fem_control.kkt.fields import Field, Role
-from fem_control.kkt.interpolation import KINDS, transfers
 from fem_control.kkt.system import System
-from fem_control.options import choice, is_set
-from fem_control.parallel import anywhere
+from fem_control.levels.coarsening import CoarseModel
+from fem_control.levels.interpolation import KINDS, transfers
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import choice, is_set
+from fem_control.linalg.parallel import anywhere
+from fem_control.optimise.point import Metric, Point
 from fem_control.preconditioners.coarse_lu import offer
-from fem_control.solver.point import Metric, Point
 from fem_control.solver.progress import Progress
 
 

@@ -10,12 +10,13 @@ from firedrake.mg.utils import get_level
 from ufl.algorithms.analysis import extract_type
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import forms, otd
+from fem_control.kkt import otd
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import System
 from fem_control.kkt.terms import Block
-from fem_control.parallel import anywhere, largest
+from fem_control.linalg.parallel import anywhere, largest
+from fem_control.problem import forms, marks
 
 DIAGONAL = "fem_control.preconditioners.block_diagonal.BlockDiagonal"
 TRIANGULAR = "fem_control.preconditioners.block_triangular.BlockTriangular"
@@ -142,7 +143,7 @@ def recommend(system: System) -> str | None:
     model = system.model
     dimension, space = model.mesh.topological_dimension, model.having(Role.STATE)[0].space
     # A line's factorisation has no fill. On a plane hierarchy grid sequencing is as quick, if the stencil is small.
-    lean = space.ufl_element().degree() == 1 and otd.separate(model.equations)[1].empty()
+    lean = space.ufl_element().degree() == 1 and marks.separate(model.equations)[1].empty()
     if dimension == 1 or (dimension == 2 and get_level(model.mesh)[1] and lean) or obstacle(system):
         return None
     return "bramble-pasciak"

@@ -10,7 +10,7 @@ import gc
 
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
-from fem_control.parallel import collect_garbage
+from fem_control.linalg.parallel import collect_garbage
 
 WORTH_COLLECTING = 50_000  # state unknowns on this rank: to solve for them takes several times as long as to collect
 _uncollected = 0

@@ -6,9 +6,9 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from fem_control.factorisation import LU, lu
 from fem_control.kkt.system import System
-from fem_control.options import prefixed
+from fem_control.linalg.factorisation import LU, lu
+from fem_control.linalg.options import prefixed
 from fem_control.solver import linear_quadratic
 
 Parameters = dict[str, Any]

@@ -7,10 +7,10 @@ from typing import Any
 from firedrake.mg.utils import get_level
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import nodes
 from fem_control.kkt.fields import Role
 from fem_control.kkt.system import System
-from fem_control.options import is_set
+from fem_control.linalg.options import is_set
+from fem_control.problem import nodes
 from fem_control.solver import linear_quadratic
 from fem_control.solver.methods import Parameters, merge
 

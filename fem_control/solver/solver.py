@@ -12,20 +12,20 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 
+from fem_control._accelerate.shortcuts import shortcuts
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import UserModel
-from fem_control.kkt.reduced import ReducedSpace
 from fem_control.kkt.system import System
-from fem_control.options import is_set
-from fem_control.parallel import collect_garbage, total
-from fem_control.problem import ControlProblem
-from fem_control.shortcuts import shortcuts
+from fem_control.linalg.options import is_set
+from fem_control.linalg.parallel import collect_garbage, total
+from fem_control.optimise.point import Metric
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.reduced.curvature import Curvature, lowest_curvature
+from fem_control.reduced.space import ReducedSpace
 from fem_control.solver import diagnosis, memory, planning
-from fem_control.solver.curvature import Curvature, lowest_curvature
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS, Parameters, merge
-from fem_control.solver.point import Metric
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
 

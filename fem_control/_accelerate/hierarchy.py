@@ -1,0 +1,65 @@
+"""The meshes of Firedrake's ``MeshHierarchy``, in a fraction of its time."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from numbers import Integral
+
+import numpy as np
+from firedrake import HierarchyBase, MeshGeometry, MeshHierarchy
+from firedrake.mesh import make_mesh_from_mesh_topology
+from pyadjoint import stop_annotating
+
+from fem_control._accelerate import closures, private
+from fem_control._accelerate.refinement import SHAPES, Refinement
+from fem_control._accelerate.shortcuts import shortcuts
+from fem_control._accelerate.topology import STEPS, Plex, global_vertices, sweep
+from fem_control.errors import ProblemError
+from fem_control.linalg.native import Int
+
+
+@shortcuts()
+def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
+    """``MeshHierarchy(mesh, refinements)``, with the same cells and markers in another order.
+
+    Triangles, quadrilaterals and tetrahedra with the default halo take the quick way. Firedrake refines the others, and
+    meshes that are periodic or follow a sphere or a Netgen geometry.
+    """
+    if not isinstance(mesh, MeshGeometry):
+        raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
+    if not isinstance(refinements, Integral) or refinements < 0:
+        raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
+    if not private.is_plain(mesh) or mesh.ufl_cell().cellname not in SHAPES:
+        return MeshHierarchy(mesh, refinements)
+    meshes, points, children, parents = [mesh], {}, {}, {Fraction(0): None}
+    for level in map(Fraction, range(1, refinements + 1)):
+        fine, points[level], cells = _refine(meshes[-1])
+        fine.topology_dm.setRefineLevel(int(level))
+        parents[level] = cells[: fine.cell_set.size, None]
+        order = parents[level].ravel().argsort(kind="stable").astype(Int)
+        children[level - 1] = order.reshape(-1, 2**fine.topological_dimension)
+        meshes.append(fine)
+    return HierarchyBase(meshes, children, parents, nested=True, fine_to_coarse_points=points)
+
+
+def _refine(coarse: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:
+    """The finer mesh, the parents of its plex's points, and those of its cells in Firedrake's numbering."""
+    shape, refinement = coarse.ufl_cell(), Refinement(coarse.topology_dm, coarse.ufl_cell().cellname)
+    plex, points = Plex(refinement.dm), refinement.parents
+    del refinement  # its arrays are as large as the mesh
+    with stop_annotating(), private.mesh_steps(STEPS, sweep):
+        fine, cell_numbering, vertex_numbering = private.topology_with_halo(plex.dm, coarse)
+        cells = _inverse(plex.offsets(cell_numbering, -1))
+        parents = _inverse(coarse.cell_closure[:, -1])[points[cells]]
+        if shape.is_simplex:
+            numbers = global_vertices(plex, vertex_numbering)
+            fine.cell_closure, fine.entity_orientations = closures.of_simplices(plex, numbers, cells, shape)
+        else:
+            fine.cell_closure, fine.entity_orientations = closures.of_quadrilaterals(plex, cells, coarse, parents)
+        return make_mesh_from_mesh_topology(fine, coarse.name), points, parents
+
+
+def _inverse(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation), dtype=Int)
+    return inverse

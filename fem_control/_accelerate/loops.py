@@ -1,0 +1,129 @@
+"""A form's kernels, run over this rank's part of a mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.mesh import MeshTopology
+from firedrake.petsc import PETSc
+from pyop2 import op2
+
+from fem_control._accelerate import kernels, private
+from fem_control._accelerate.kernels import Input, Kernel
+from fem_control.problem.functions import is_real
+
+GEOMETRY = {
+    "CoordinatesKernelArg": lambda mesh: mesh.coordinates,
+    "CellOrientationsKernelArg": lambda mesh: mesh.cell_orientations(),
+    "CellSizesKernelArg": lambda mesh: mesh.cell_sizes,
+}
+TOPOLOGY = {
+    "ExteriorFacetKernelArg": lambda mesh: mesh.exterior_facets.local_facet_dat,
+    "InteriorFacetKernelArg": lambda mesh: mesh.interior_facets.local_facet_dat,
+    "OrientationsCellKernelArg": lambda mesh: mesh.local_cell_orientation_dat,
+    "OrientationsExteriorFacetKernelArg": lambda mesh: mesh.exterior_facets.local_facet_orientation_dat,
+    "OrientationsInteriorFacetKernelArg": lambda mesh: mesh.interior_facets.local_facet_orientation_dat,
+}
+Region = tuple[str, Any]  # an integral type and a subdomain
+
+
+@dataclass
+class Loops:
+    """``spaces`` are those of the result's axes. With another mesh, its spaces and its data, it is the form there."""
+
+    kernels: list[Kernel]
+    mesh: Any
+    spaces: tuple[Any, ...]
+    data: list[Any]
+
+    @classmethod
+    def of(cls, form: ufl.Form, diagonal: bool = False) -> Loops | None:
+        """``None`` if the form needs more of Firedrake's assembler than plain loops over one mesh."""
+        mesh, *others = ufl.domain.extract_domains(form)
+        spaces = tuple(argument.function_space() for argument in form.arguments())
+        if (
+            others
+            or not private.FAMILIAR
+            or type(mesh.topology) is not MeshTopology
+            or firedrake.parameters["form_compiler"].get("add_petsc_events")
+            or any(integral.subdomain_data() is not None for integral in form.integrals())
+            or any(len(V) > 1 for V in spaces)
+            or any(f.dat.dtype != PETSc.ScalarType for f in form.coefficients())
+        ):
+            return None
+        # The kernels get a copy of a component, such as f.sub(0), and so need not know its place in the whole.
+        parts = {
+            firedrake.Function(f.function_space().collapse()): f
+            for f in form.coefficients()
+            if f.function_space().component is not None
+        }
+        form = ufl.replace(form, {f: copy for copy, f in parts.items()}) if parts else form
+        data = [parts.get(datum, datum) for datum in kernels.data(form)]
+        return cls(kernels.kernels(mesh.comm, form, diagonal), mesh, spaces[diagonal:], data)
+
+    @property
+    def restricted(self) -> bool:
+        """Whether a space has a numbering of its own, and the kernels so take one more map."""
+        return any(kernels.restrictions(self.spaces, self.data))
+
+    @cached_property
+    def regions(self) -> frozenset[Region]:
+        """Where the kernels put entries."""
+        found = {(kernel.kind, kernel.subdomain) for kernel in self.kernels}
+        if found & {("cell", "otherwise"), ("cell", "everywhere")}:
+            found = {("cell", "everywhere"), *(region for region in found if region[0] == "interior_facet")}
+        return frozenset(found)
+
+    def _input(self, name: Input) -> tuple[Any, Any]:
+        """The values, and the space if its nodes lead to them."""
+        if name in TOPOLOGY:
+            return TOPOLOGY[str(name)](self.mesh), None
+        datum, field = (GEOMETRY[name](self.mesh), 0) if isinstance(name, str) else (self.data[name[0]], name[1])
+        if isinstance(datum, firedrake.Constant) or is_real(datum):
+            return datum.dat, None
+        return tuple(datum.dat)[field], datum.function_space()[field]
+
+    @cached_property
+    def _bound(self) -> list[tuple[Any, list[Any], list[Any]]]:
+        """For each kernel: what it runs over, its inputs, and the maps to their nodes, each once."""
+        found = []
+        for kernel in self.kernels:
+            dats, spaces = zip(*map(self._input, kernel.inputs), strict=True) if kernel.inputs else ((), ())
+            maps = (getattr(V, f"{kernel.kind}_node_map")() for V in (*self.spaces, *spaces) if V is not None)
+            entities = self.mesh.measure_set(kernel.kind, kernel.subdomain, kernel.markers)
+            found.append((entities, list(dats), list({id(m): m for m in maps if m is not None}.values())))
+        return found
+
+    @PETSc.Log.EventDecorator("fem_control.loops")
+    def run(self, result: int) -> None:
+        """Add this rank's part to the array at an address, or to the PETSc matrix with that handle."""
+        # The halos first, so that no rank waits between two kernels.
+        inputs = [[np.ascontiguousarray(dat.data_ro_with_halos) for dat in dats] for _, dats, _ in self._bound]
+        for kernel, (entities, _, maps), arrays in zip(self.kernels, self._bound, inputs, strict=True):
+            subset = [entities.indices.ctypes.data] if isinstance(entities, op2.Subset) else []
+            pointers = [*subset, result, *(a.ctypes.data for a in (*arrays, *(m.values_with_halo for m in maps)))]
+            assert len(pointers) + 2 == len(kernel.call.argtypes), "a kernel expects other arguments"
+            kernel.call(0, entities.size, *pointers)
+
+    def number(self) -> float:
+        part = np.zeros(1)
+        self.run(part.ctypes.data)
+        return float(self.mesh.comm.allreduce(part[0]))
+
+    @cached_property
+    def _sums(self) -> op2.Dat:
+        return op2.Dat(self.spaces[0].dof_dset, dtype=PETSc.ScalarType)
+
+    def vector(self) -> np.ndarray:
+        """The entries that this rank owns. The next call overwrites them."""
+        values = self._sums.data_wo_with_halos
+        values[...] = 0
+        self.run(values.ctypes.data)
+        self._sums.local_to_global_begin(op2.INC)
+        self._sums.local_to_global_end(op2.INC)
+        return np.asarray(self._sums.data_ro).reshape(-1)

@@ -1,0 +1,1 @@
+"""Sequences of solves: time steps, continuation, comparison, checkpoints and pyadjoint."""

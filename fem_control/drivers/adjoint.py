@@ -1,0 +1,150 @@
+"""A control problem as a pyadjoint ``ReducedFunctional``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import Cofunction, Function
+from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, stop_annotating
+
+from fem_control.errors import ProblemError
+from fem_control.kkt.fields import Role
+from fem_control.kkt.model import UserModel
+from fem_control.kkt.system import System
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.functions import parts, read, write
+from fem_control.reduced.space import ReducedSpace
+from fem_control.solver.solver import StateSolver
+
+
+def reduced_functional(
+    problem: ControlProblem,
+    method: str = "auto",
+    *,
+    riesz_map: Any = "L2",
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ReducedFunctional:
+    """u ↦ J(y(u), u), with first and second derivatives, on a tape of its own.
+
+    ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's ``bounds`` and ``constraints`` are not
+    part of it: give them to pyadjoint's optimiser. The problem's own functions keep their values.
+    """
+    with stop_annotating():
+        controls = [Function(u.function_space(), name=u.name()).assign(u) for u in problem.controls]
+        block = _Reduction(problem, StateSolver(problem, method, solver_parameters=solver_parameters, verbose=False))
+        value = AdjFloat(block.evaluate(controls))
+    for control in controls:
+        block.add_dependency(control)
+    block.add_output(value.create_block_variable())
+    tape = Tape()
+    tape.add_block(block)
+    wrapped = [Control(control, riesz_map=riesz_map) for control in controls]
+    return ReducedFunctional(value, wrapped[0] if isinstance(problem.control, Function) else wrapped, tape=tape)
+
+
+class _Reduction(Block):
+    """One block from the controls to the objective, differentiated through the optimality system."""
+
+    def __init__(self, problem: ControlProblem, simulator: StateSolver) -> None:
+        super().__init__()
+        self.problem, self.simulator = problem, simulator
+        self.model = UserModel(problem)
+        self.system = System(self.model, "dto")
+        self.state = problem.state.copy(deepcopy=True)
+        self.space: ReducedSpace | None = None
+
+    def evaluate(self, controls: Sequence[Function]) -> float:
+        functions = (self.problem.state, *self.problem.controls)
+        saved = [f.copy(deepcopy=True) for f in functions]
+        try:
+            _copy(functions, (self.state, *controls))
+            result = self.simulator.solve()
+            self.state, self.space = result.state, None
+            self.system.refresh()
+        finally:
+            _copy(functions, saved)
+        for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
+            field.set(0.0)
+        self.system.arrange(paired=True)
+        if self.system.gauge.borders:
+            raise ProblemError(
+                "J depends on the state along the null space, which reduced_functional cannot "
+                "differentiate. Make J independent of it, or determine the state by a condition."
+            )
+        return result.objective
+
+    def _linearise(self) -> ReducedSpace:
+        """Solve the adjoint equation, so that the gradient and the Hessian of L are those of the reduced functional."""
+        if self.space is None:
+            system = self.system
+            system.linearise()
+            self.space = ReducedSpace.of(system, "reduced_functional_")
+            self.space.update()
+            z = system.numbering.gather()
+            z[self.space.a] = -self.space.adjoint_solve(system.gradient()[self.space.s])
+            system.load(z)
+            system.linearise()  # A is as it was, and so is its factorisation
+        return self.space
+
+    def _gradient(self) -> np.ndarray:
+        controls = self._linearise().u
+        return self.system.gradient()[controls]
+
+    def _direction(self) -> np.ndarray:
+        numbering, z = self.system.numbering, np.zeros(self.system.numbering.size)
+        for control, dependency in zip(self.problem.controls, self.get_dependencies(), strict=True):
+            if dependency.tlm_value is not None:
+                for field, part in zip(self.model.groups[control], parts(dependency.tlm_value), strict=True):
+                    numbering.add(z, field, read(part) * numbering.leads[field])
+        return z[self._linearise().u]
+
+    def _cofunction(self, values: np.ndarray, index: int) -> Cofunction:
+        numbering, control = self.system.numbering, self.problem.controls[index]
+        z, scratch = np.zeros(numbering.size + 1), Function(control.function_space())
+        z[self._linearise().u] = values
+        for field, part in zip(self.model.groups[control], parts(scratch), strict=True):
+            write(part, z[numbering.index[field]] * numbering.leads[field])
+        return Cofunction(control.function_space().dual(), val=scratch.dat)
+
+    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> AdjFloat:
+        return AdjFloat(self.evaluate(inputs))
+
+    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> np.ndarray:
+        return float(adj_inputs[0]) * self._gradient()
+
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> Cofunction:
+        return self._cofunction(prepared, idx)
+
+    def evaluate_tlm_component(
+        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> AdjFloat:
+        return AdjFloat(self._linearise().dot(self._gradient(), self._direction()))
+
+    def prepare_evaluate_hessian(
+        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
+    ) -> np.ndarray:
+        return (
+            float(adj_inputs[0]) * self._linearise().hessian(self._direction())
+            + float(hessian_inputs[0]) * self._gradient()
+        )
+
+    def evaluate_hessian_component(
+        self,
+        inputs: Any,
+        hessian_inputs: Any,
+        adj_inputs: Any,
+        block_variable: Any,
+        idx: int,
+        relevant_dependencies: Any,
+        prepared: Any = None,
+    ) -> Cofunction:
+        return self._cofunction(prepared, idx)
+
+
+def _copy(targets: Sequence[Function], sources: Sequence[Function]) -> None:
+    for target, source in zip(targets, sources, strict=True):
+        source.dat.copy(target.dat)

@@ -1,0 +1,258 @@
+"""Suboptimal control of a time-dependent problem: one optimal control problem a step (Yang and Cai, section 2)."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from firedrake import Constant, Function, assemble
+from pyadjoint import stop_annotating
+
+from fem_control.drivers.resumption import named_unknowns
+from fem_control.drivers.trajectory import ProgressBar, Trajectory
+from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.io import identity
+from fem_control.io.checkpoints import Checkpoint
+from fem_control.io.output import TimeSeries, make_directory
+from fem_control.io.series import ContinuedSeries
+from fem_control.problem.control_problem import ControlProblem, aliases
+from fem_control.problem.functions import copy_values, is_real
+from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.solver.result import Result
+from fem_control.solver.solver import ControlSolver, StateSolver
+
+SCHEMES = ("bdf2", "euler")
+SLACK = 1e-6  # of a step: a remainder this small is rounding
+
+
+class TimeStepper:
+    """Steps a problem that holds ``Dt``. The state's value is the initial condition.
+
+    :arg t: the ``Constant`` that stands for the time in the forms and the conditions. The stepper advances it.
+    :arg dt: the length of a step, a number or a ``Constant``. The attribute ``dt`` may change between steps.
+    :arg scheme: ``"bdf2"``, whose first step is backward Euler, or ``"euler"``.
+    :arg simulate: whether to solve the state equation alone.
+    :arg update: called with a step's new time before it is solved, to set data that are not expressions of ``t``.
+    :arg quantities: 0-forms, by name, to record after each step.
+    :arg output: a directory for a time series for ParaView.
+    :arg checkpoint: a file to write every ``checkpoint_every`` steps. If it exists, the stepper starts from it.
+    :arg verbose: whether ``run`` shows a progress bar.
+
+    ``method`` and the other keywords are those of ``ControlSolver``.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: Any,
+        dt: Any,
+        method: str = "auto",
+        *,
+        scheme: str = "bdf2",
+        simulate: bool = False,
+        update: Callable[[float], Any] | None = None,
+        quantities: Mapping[str, ufl.Form] | None = None,
+        output: str | os.PathLike[str] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_every: int = 1,
+        verbose: bool = True,
+        **keywords: Any,
+    ) -> None:
+        self._quantities = dict(quantities or {})
+        _check(problem, t, scheme, update, self._quantities, checkpoint_every)
+        self.problem, self.t, self.dt, self.scheme, self.verbose = problem, t, dt, scheme, verbose
+        self._comm, self._update, self._every = problem.mesh.comm, update, checkpoint_every
+        self._steps: list[dict[str, Any]] = []
+        self._last: Result | None = None
+        self._saved, self._summary = 0, dict[str, Any]()
+        self._length()
+        self._set_time(self.time)
+        with stop_annotating():
+            self._differences = BackwardDifferences(problem)
+        # These may be set by hand between steps, and then give the next step's initial condition.
+        self._present = [
+            datum for datum in (t, *(alias for _, alias in aliases(problem.state))) if datum in self._differences.old
+        ]
+        self._differences.weigh(self._length(), None)
+        self.solver = (StateSolver if simulate else ControlSolver)(
+            self._differences.problem, method, verbose=False, **keywords
+        )
+        self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
+        self._series = None
+        if output is not None:
+            self._series = ContinuedSeries(output, self.time, self._comm) if self._steps else TimeSeries(output)
+            make_directory(self._series.directory, self._comm)
+
+    @property
+    def time(self) -> float:
+        return float(self.t)
+
+    def _length(self) -> float:
+        dt = _number("dt", self.dt)
+        if dt <= 1e-12 * abs(self.time):
+            raise ProblemError(f"dt is {dt:g}. Give a positive step, large enough to change the time.")
+        return dt
+
+    def _set_time(self, time: float) -> None:
+        self.t.assign(time)
+        if self._update is not None:
+            self._update(time)
+
+    def _resume(self, path: str | os.PathLike[str], simulate: bool) -> Checkpoint:
+        """A run is known by the problem of its first step, which holds the initial condition."""
+        start, dt, differences = self.time, self._length(), self._differences
+        self._set_time(start + dt)
+        try:
+            description = {
+                "the kind of run": "time steps",
+                "the scheme": self.scheme,
+                "the start time": start,
+                "the time step": dt,
+                **identity.describe(differences.problem, not simulate),
+            }
+        finally:
+            self._set_time(start)
+        description["the equation or its initial condition"] = description.pop("the equation")
+        data = named_unknowns(self.problem, simulate)
+        for i, datum in enumerate(differences.old):
+            data[f"older{i}"] = differences.older[datum]
+            if datum not in self._present:
+                data[f"old{i}"] = differences.old[datum]
+        checkpoint = Checkpoint(path, self.problem.mesh, description, data)
+        if progress := checkpoint.read():
+            self._steps, self._summary = progress["steps"], progress["last"]
+            self._saved = len(self._steps)
+            self._set_time(self._steps[-1]["time"])
+            if self.verbose and self._comm.rank == 0:
+                print(f"Resuming from '{checkpoint.name}' at t = {self.time:g}.", flush=True)
+        return checkpoint
+
+    def step(self) -> Result:
+        """Take one step. After a failure the time, the state and the control are as they were."""
+        return self._advance(self._length(), None)
+
+    def run(self, end_time: float, callback: Callable[[float, Result], Any] | None = None) -> Trajectory:
+        """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
+        end = _number("end_time", end_time)
+        if not (callback is None or callable(callback)):
+            raise ProblemError("callback must be a function of the time and the step's result.")
+        if (end - self.time) / self._length() < (-SLACK if self._steps else SLACK):
+            source = f" in the checkpoint '{self._checkpoint.name}'" if self._checkpoint and self._saved else ""
+            raise ProblemError(f"The time{source} is already {self.time:g}. Give a later end time than {end:g}.")
+        bar = ProgressBar(self.time, end, self.verbose and self._comm.rank == 0)
+        try:
+            while (left := (end - self.time) / self._length()) >= SLACK:
+                dt = self._length() if left > 1 - SLACK else end - self.time
+                self._advance(dt, callback, end if left < 1 + SLACK else None)
+                bar.show(self._steps[-1])
+        finally:
+            bar.close()
+        self._save()
+        return self.trajectory()
+
+    def _advance(self, dt: float, callback: Callable[[float, Result], Any] | None, end: float | None = None) -> Result:
+        start, differences = self.time, self._differences
+        end = float(f"{start + dt:.15g}") if end is None else end  # 0.3, not 0.30000000000000004
+        for datum in self._present:
+            copy_values(datum, differences.old[datum])
+        differences.weigh(dt, self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None)
+        try:
+            self._set_time(end)
+            result = self.solver.solve()
+        except BaseException as error:
+            self._set_time(start)
+            if not isinstance(error, ConvergenceError) or error.result is None:
+                raise
+            reason = f"The step from t = {start:g} to {end:g} failed, and a smaller dt may help. {error}"
+            raise ConvergenceError(reason, self._trajectory(error.result, reason)) from None
+        differences.shift()
+        with stop_annotating():
+            quantities = {name: float(assemble(form)) for name, form in self._quantities.items()}
+        self._steps.append(
+            {
+                "time": end,
+                "dt": dt,
+                "objective": result.objective,
+                "method": result.method,
+                "newton_iterations": result.newton_iterations,
+                "krylov_iterations": list(result.krylov_iterations),
+                "quantities": quantities,
+            }
+        )
+        self._last = result
+        self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
+        # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
+        if self._series is not None:
+            self._series.write(result, end)
+        if callback is not None:
+            callback(end, result)
+        if len(self._steps) % self._every == 0:
+            self._save()
+        return result
+
+    def _save(self) -> None:
+        if self._checkpoint is not None and self._saved < len(self._steps):
+            self._checkpoint.write({"steps": self._steps, "last": self._summary})
+            self._saved = len(self._steps)
+
+    def trajectory(self) -> Trajectory:
+        """The steps so far, those before a resumption too."""
+        if not self._steps:
+            raise ProblemError("No step has been taken. Call step() or run() first.")
+        last, reason = self._last, f"every step to t = {self.time:g} converged"
+        if last is None:  # the checkpoint has them all
+            state, *controls = (Function(f, name=f.name()) for f in (self.problem.state, *self.problem.controls))
+            last = Result(
+                converged=True,
+                objective=math.nan,
+                method=self._steps[-1]["method"],
+                krylov_iterations=[],
+                state=state,
+                controls=tuple(controls),
+                adjoint=None,
+                reason=reason,
+                **self._summary,
+            )
+        return self._trajectory(last, reason)
+
+    def _trajectory(self, last: Result, reason: str) -> Trajectory:
+        steps = list(self._steps)
+        krylov = [count for step in steps for count in step["krylov_iterations"]]
+        return replace(
+            Trajectory(**vars(last)),
+            reason=reason,
+            steps=steps,
+            objective=math.fsum(step["dt"] * step["objective"] for step in steps),
+            krylov_iterations=krylov if last.converged else krylov + last.krylov_iterations,
+        )
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ProblemError(f"{name} is {value!r}. Give a finite number.")
+    return number
+
+
+def _check(problem: Any, t: Any, scheme: Any, update: Any, quantities: dict[str, Any], every: Any) -> None:
+    if not isinstance(problem, ControlProblem):
+        raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
+    if not (isinstance(t, Constant) or isinstance(t, Function) and is_real(t)) or t.ufl_shape:
+        raise ProblemError("t must be the scalar Constant that is the time in the forms, such as Constant(0.0).")
+    _number("t", t)
+    if scheme not in SCHEMES:
+        raise ProblemError(f"Unknown scheme {scheme!r}. Choose one of: {', '.join(SCHEMES)}.")
+    if not (update is None or callable(update)):
+        raise ProblemError("update must be a function of the time.")
+    for name, form in quantities.items():
+        if not isinstance(name, str) or not isinstance(form, ufl.Form) or form.arguments():
+            raise ProblemError(f"The quantity {name!r} must be a 0-form, such as y**2*dx, with a string for its name.")
+    if not isinstance(every, int) or every < 1:
+        raise ProblemError(f"checkpoint_every is {every!r}. Give a whole number of steps, 1 or more.")

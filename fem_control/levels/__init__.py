@@ -1,0 +1,1 @@
+"""Coarser meshes: their systems, the transfers between them, and multigrid's hierarchy."""

@@ -1,0 +1,1 @@
+"""Distributed arrays and matrices, factorisations, options, and loops in C."""

@@ -1,0 +1,54 @@
+"""The arrays of ``block_ilu.c``."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_control.linalg.native import Int, Library
+from fem_control.linalg.parallel import anywhere
+from fem_control.linalg.views import CSR
+
+
+class BlockILU:
+    """ILU(``fill``) in dense blocks. The unknowns are numbered: the ``owned`` ones, and then the ghosts.
+
+    :arg members: a row for each block, with its unknowns and -1 for padding.
+    :arg inner: the matrix's entries among the owned unknowns.
+    :arg fringe: its other entries, with a row for every unknown.
+    """
+
+    def __init__(self, members: np.ndarray, owned: int, inner: CSR, fringe: CSR, fill: int, comm: MPI.Comm) -> None:
+        (self.n, self.width), self.owned, self.comm = members.shape, owned, comm
+        self.library = Library("linalg/block_ilu", comm, W=self.width, Stored="float")
+        self.members = members.astype(Int).ravel()
+        self.place = np.full(len(fringe.pointers) - 1, -1, dtype=Int)
+        self.place[self.members[self.members >= 0]] = np.flatnonzero(self.members >= 0)
+        starts, diagonal = np.zeros(self.n + 1, dtype=Int), np.zeros(self.n, dtype=Int)
+        room, size = 2 * len(inner.indices) // self.width + self.n, -1
+        while size < 0:
+            columns, room = np.empty(room, dtype=Int), 2 * room
+            found = starts, diagonal, columns, np.empty_like(columns)
+            size = self.library("pattern", *self._layout(inner, fringe), fill, len(columns), *found)
+        self.structure = starts, diagonal, columns[:size], np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)
+        self.blocks: np.ndarray = np.zeros((size + 2) * self.width**2, dtype=np.float32)
+        self.work = np.empty((self.n, self.width))
+
+    def _layout(self, inner: CSR, fringe: CSR) -> tuple[int | np.ndarray, ...]:
+        return self.n, self.members, self.place, self.owned, *inner[:2], *fringe[:2]
+
+    def factor(self, inner: CSR, fringe: CSR) -> bool:
+        """Return whether that worked, on every rank."""
+        arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure
+        outcome = self.library("factor", *arguments, self.blocks)
+        if anywhere(outcome, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
+            self.library = Library("linalg/block_ilu", self.comm, W=self.width, Stored="double")
+            self.blocks = np.zeros(len(self.blocks))
+            outcome = self.library("factor", *arguments, self.blocks)
+        return not anywhere(outcome, self.comm)
+
+    def solve(self, b: np.ndarray, x: np.ndarray, ghosts: np.ndarray | None = None) -> None:
+        self.library("solve", self.n, self.members, *self.structure, self.blocks, self.owned, b, ghosts, x, self.work)
+
+    def solve_transposed(self, b: np.ndarray, x: np.ndarray) -> None:
+        self.library("solve_transposed", self.n, self.members, *self.structure, self.blocks, b, x, self.work)

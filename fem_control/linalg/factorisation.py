@@ -1,0 +1,128 @@
+"""Sparse factorisations by MUMPS: their options, and a retry when the workspace runs out."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.linalg.options import defaults
+
+if TYPE_CHECKING:
+    from fem_control.kkt.system import System
+
+# The paired diagonal is a sound pivot even where it is small. MUMPS's own threshold (CNTL 1) would delay most of it.
+LU: dict[str, Any] = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 60,
+    "mat_mumps_cntl_1": 1e-5,
+}
+CHOLESKY = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # INFOG 12 then counts all the negative pivots
+SUBSTRUCTURING = {"pc_type": "python", "pc_python_type": "fem_control.linalg.substructuring.Substructuring"}
+LARGE = 20_000  # unknowns: from here on substructuring is the quicker
+MINIMUM_FILL, MINIMUM_DEGREE = 2, 6
+OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+
+
+def lu(system: System, whole: bool = False) -> dict[str, Any]:
+    """LU for the ``whole`` of a system's matrix, or for a block.
+
+    In the plane, and with no dense rows, minimum fill is the quickest ordering. Only on the KKT matrix of mixed
+    elements, such as Taylor-Hood, does it take two to four times as long as minimum degree.
+    """
+    model = system.model
+    sparse = model.mesh.topological_dimension <= 2 and not any(field.real for field in model.fields)
+    mixed = whole and system.optimising and not model.has_one_state_element()
+    return LU | ({"mat_mumps_icntl_7": MINIMUM_DEGREE if mixed else MINIMUM_FILL} if sparse else {})
+
+
+def distributed_lu(system: System, size: int, prefix: str) -> dict[str, Any]:
+    """LU for a matrix of a fine mesh: in the plane by substructuring, unless the user has options for PETSc's own.
+
+    ``-substructuring <bool>`` makes the choice.
+    """
+    chosen = any(key.startswith((prefix + "pc_", prefix + "mat_")) for key in PETSc.Options().getAll())
+    suits = size > LARGE and system.model.mesh.topological_dimension <= 2
+    wanted = PETSc.Options(prefix).getBool("substructuring", suits)
+    return SUBSTRUCTURING if wanted and system.comm.size > 1 and not chosen else lu(system)
+
+
+def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
+    return pc.getFactorMatrix() if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps" else None
+
+
+def _forget_factor(ksp: PETSc.KSP) -> None:
+    """PETSc keeps the error of a failed factorisation with the factor, so that has to go."""
+    operators = ksp.getOperators()
+    ksp.pc.reset()
+    ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+    ksp.setOperators(*operators)
+
+
+def set_up(ksp: PETSc.KSP) -> bool:
+    """Set a solver up, with more workspace for as long as MUMPS asks for it. Return whether that worked."""
+    if ksp.pc.getFailedReason() and _mumps(ksp.pc) is not None:
+        _forget_factor(ksp)
+    ksp.setUp()
+    while (factor := _mumps(ksp.pc)) is not None and factor.getMumpsInfog(1) in OUT_OF_WORKSPACE:
+        percent, options = factor.getMumpsIcntl(14), PETSc.Options(ksp.pc.getOptionsPrefix())
+        if percent > 1e4:
+            break
+        given = options.getString("mat_mumps_icntl_14", "")
+        _forget_factor(ksp)
+        options["mat_mumps_icntl_14"] = 3 * max(percent, 0) + 50
+        try:
+            ksp.setUp()
+        finally:
+            del options["mat_mumps_icntl_14"]
+            if given:
+                options["mat_mumps_icntl_14"] = given
+                options.getString("mat_mumps_icntl_14")  # it has been used
+    if ksp.pc.getType() == "mg":
+        if worked := set_up(ksp.pc.getMGCoarseSolve()):
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        return worked
+    return bool(ksp.pc.getFailedReason() == 0 if factor is None else factor.getMumpsInfog(1) >= 0)
+
+
+def report(pc: PETSc.PC, worked: bool) -> None:
+    """Let ``set_up`` know how the factorisation inside a Python preconditioner went."""
+    pc.setFailedReason(PETSc.PC.FailedReason.NOERROR if worked else PETSc.PC.FailedReason.FACTOR_OTHER)
+
+
+def negative_pivots(ksp: PETSc.KSP) -> int:
+    """Of a factorisation with the options ``CHOLESKY``."""
+    return int(ksp.pc.getFactorMatrix().getMumpsInfog(12))
+
+
+def is_definite(matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str) -> bool:
+    """Whether a symmetric matrix has only positive pivots."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    solver = Solver(prefix, parameters | CHOLESKY)
+    return solver.update(matrix) and not negative_pivots(solver.ksp)
+
+
+class Solver:
+    """LU of one matrix, on arrays."""
+
+    def __init__(self, prefix: str, parameters: dict[str, object]) -> None:
+        self.prefix, self.parameters = prefix, {"ksp_type": "preonly"} | parameters
+        self.ksp: PETSc.KSP = None
+
+    def update(self, matrix: PETSc.Mat) -> bool:
+        chosen = PETSc.Options(self.prefix).getString("pc_type", "lu") == "lu"
+        with defaults(self.prefix, self.parameters if chosen else {}):
+            if self.ksp is None or self.ksp.getOperators()[0] != matrix:
+                self.ksp = PETSc.KSP().create(matrix.comm)
+                self.ksp.setOptionsPrefix(self.prefix)
+                self.ksp.setOperators(matrix)
+                self.ksp.setFromOptions()
+                self.x, self.b = matrix.createVecs()
+            return set_up(self.ksp)
+
+    def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        self.b.array[:] = rhs
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self.b, self.x)
+        return self.x.array_r.copy()

@@ -1,0 +1,178 @@
+"""Small collective operations on distributed arrays and matrices."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
+
+from fem_control.linalg.native import Int, Library
+
+
+def anywhere(flag: Any, comm: MPI.Comm) -> bool:
+    return bool(comm.allreduce(bool(flag), MPI.LOR))
+
+
+def total(values: Any, comm: MPI.Comm) -> float:
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def largest(values: Any, comm: MPI.Comm, initial: float = 0.0) -> float:
+    return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that every rank has dropped. On several ranks nothing else does."""
+    if comm.size > 1:
+        if comm == PETSc.COMM_WORLD.tompi4py():
+            _anchor()
+        PETSc.garbage_cleanup(comm)
+
+
+@cache
+def _anchor() -> None:
+    """Leave one object alive. At exit, ranks that still hold an object wait for ever for those that hold none.
+
+    Python's collector runs at other times on each rank, so an object can be freed with its owner on only some.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
+
+
+def first_index(count: int, comm: MPI.Comm) -> int:
+    """The global number of this rank's first entry."""
+    return int(comm.scan(count)) - count
+
+
+def index_set(indices: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
+    return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
+
+
+def broadcast(forest: PETSc.SF, values: np.ndarray) -> None:
+    """Give each leaf its root's value, where both are in one array."""
+    arguments = from_numpy_dtype(values.dtype), values, values, MPI.REPLACE
+    forest.bcastBegin(*arguments)
+    forest.bcastEnd(*arguments)
+
+
+class Routes:
+    """Between some global ``indices`` and their owners, each of which holds ``size`` consecutive ones.
+
+    ``asked`` lists the local indices that any rank wants of this one, with repeats.
+    """
+
+    def __init__(self, size: int, indices: np.ndarray, comm: MPI.Comm) -> None:
+        starts = np.cumsum([0, *comm.allgather(int(size))])
+        owners = np.searchsorted(starts, indices, side="right") - 1
+        self.comm = comm
+        self._order = np.argsort(owners, kind="stable") if (owners[1:] < owners[:-1]).any() else None
+        self._out, self._in = np.bincount(owners, minlength=comm.size), np.empty(comm.size, dtype=np.intp)
+        comm.Alltoall(self._out, self._in)
+        self.asked = self.send(indices - starts[owners])
+
+    def expand(self, lengths: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, Routes]:
+        """Let each of some ascending indices stand for a list, such as the entries in a row.
+
+        The owner gives the ``lengths`` of the lists that are asked of it, and their members one after another. The
+        result is where each index's list starts and ends, and the routes to the members.
+        """
+        assert self._order is None
+        theirs, mine = (np.append(0, np.cumsum(each)) for each in (lengths, self.answer(lengths)))
+        routes = copy.copy(self)
+        routes._in, routes._out = (
+            np.diff(ends[np.append(0, np.cumsum(counts))]) for ends, counts in ((theirs, self._in), (mine, self._out))
+        )
+        routes.asked = asked
+        return mine, routes
+
+    def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        result = np.empty(received.sum(), values.dtype)
+        self.comm.Alltoallv((values, sent), (result, received))
+        return result
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each of the indices, one for each that is ``asked``."""
+        return self._swap(
+            np.ascontiguousarray(values) if self._order is None else values[self._order], self._out, self._in
+        )
+
+    def answer(self, values: np.ndarray) -> np.ndarray:
+        """The other way."""
+        result = self._swap(values, self._in, self._out)
+        if self._order is not None:
+            result[self._order] = result.copy()
+        return result
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        return self.answer(owned.take(self.asked, axis=0))
+
+
+def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """``array[indices]``, where each rank holds its part ``owned`` of the array and the indices are global."""
+    if comm.size == 1:
+        return owned.take(indices)
+    local = indices - first_index(len(owned), comm)
+    remote = np.flatnonzero((local < 0) | (local >= len(owned)))
+    values = owned.take(local, mode="clip") if len(owned) else np.empty(len(indices), owned.dtype)
+    values[remote] = Routes(len(owned), indices[remote], comm).fetch(owned)
+    return values
+
+
+def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix of which this rank holds ``rows``, with global column numbers."""
+    rows.sum_duplicates()
+    own = rows.indptr.astype(Int), rows.indices.astype(Int), rows.data.astype(float)  # PETSc keeps these copies
+    csr: Any = own
+    if comm.size > 1:  # PETSc would insert the entries one by one
+        others, start = tuple(map(np.empty_like, own)), first_index(int(local_columns), comm)
+        Library("linalg/merge", comm)("split", rows.shape[0], start, int(local_columns), *own, *others)
+        csr = tuple((i, j[: i[-1]], values[: i[-1]]) for i, j, values in (own, others))
+    sizes = (rows.shape[0], None), (local_columns, None)
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+
+
+def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """This rank's rows, with global column numbers."""
+    return sp.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.transpose(PETSc.Mat())
+
+
+def product(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The matrix, or its transpose, times the vector of which this rank holds ``values``."""
+    x, y = matrix.createVecs()[:: -1 if transpose else 1]
+    x.array[:] = values
+    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    result = y.array_r.copy()
+    x.destroy()
+    y.destroy()
+    return result
+
+
+@contextmanager
+def dense(rows: np.ndarray, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+    """For a while, the matrix of which this rank holds ``rows``. It shares an array that is stored by columns."""
+    sizes = (len(rows), None), (None, rows.shape[1])
+    matrix = PETSc.Mat().createDense(sizes, array=rows.ravel(order="F"), comm=comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+def products(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
+    """The matrix times each of the vectors of which this rank holds ``columns``."""
+    with dense(columns, matrix.comm) as X:
+        Y = matrix.matMult(X)
+    result = Y.getDenseArray().copy(order="F")
+    Y.destroy()
+    return result

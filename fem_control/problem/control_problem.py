@@ -1,0 +1,238 @@
+"""ControlProblem: what the user wrote, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import ufl
+from firedrake import DirichletBC, EquationBC, Function, MixedVectorSpaceBasis, VectorSpaceBasis
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.domain import extract_domains
+
+from fem_control._accelerate import private
+from fem_control.errors import ProblemError
+
+
+class ControlProblem:
+    """Minimise ``J(state, control)`` subject to ``F(state, control; v) = 0`` for every test function ``v``.
+
+    :arg J: the objective, a 0-form.
+    :arg F: the state residual, as ``NonlinearVariationalProblem`` takes it.
+    :arg state: a ``Function``, in a plain or a mixed space. Its value is the initial guess.
+    :arg control: a ``Function`` or a list of them, in any space.
+    :arg bcs: ``DirichletBC`` and ``EquationBC``. A value that depends on a control makes a Dirichlet control.
+    :arg bounds: ``(lower, upper)``, each a number, a ``Function`` or ``None``; a list of pairs for a list of controls.
+    :arg constraints: 0-forms that must be zero at the optimum.
+    :arg nullspace: the state operator's, as Firedrake's solvers take it.
+    """
+
+    def __init__(
+        self,
+        J: ufl.Form,
+        F: ufl.Form,
+        *,
+        state: Function,
+        control: Function | Sequence[Function],
+        bcs: Any = (),
+        bounds: Any = None,
+        constraints: ufl.Form | Sequence[ufl.Form] = (),
+        nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
+    ) -> None:
+        self.J, self.F, self.state, self.control, self.nullspace = J, F, state, control, nullspace
+        self.controls = _as_tuple(control)
+        self.bcs = _as_tuple(bcs)
+        self.constraints = _as_tuple(constraints)
+        _check_unknowns(state, self.controls)
+        self.mesh = state.function_space()[0].mesh()
+        self.bounds = _pairs(bounds, self.controls)
+        if not isinstance(nullspace, VectorSpaceBasis | MixedVectorSpaceBasis | None):
+            raise ProblemError("nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis.")
+        _check_forms(self)
+        _check_conditions(self)
+        _check_appearance(self)
+
+    def conditions(self) -> Iterator[Any]:
+        """Every condition, those nested in an ``EquationBC`` too; of an ``EquationBC``, its residual part."""
+        for bc in self.bcs:
+            yield from bc
+
+    def subject(self, bc: Any) -> Function:
+        """The state or the control that a condition acts on. Where they share a space object, it is the state."""
+        space = bc.parent_function_space
+        candidates = (self.state, *self.controls)
+        matches = [f for f in candidates if f.function_space() is space]
+        matches += [f for f in candidates if f.function_space() == space]
+        if not matches:
+            raise ProblemError(
+                "A boundary condition is on a space that is neither the state's nor a control's. "
+                "Build it on state.function_space(), or on its .sub(i), and on the same mesh."
+            )
+        return matches[0]
+
+
+def aliases(function: Function) -> Iterator[tuple[tuple[int, ...], Function]]:
+    """The function and its views, ``function.sub(i).sub(j)``, each with its path ``(i, j)``."""
+    yield (), function
+    for i, part in enumerate(private.existing_parts(function)):
+        for path, alias in aliases(part):
+            yield (i, *path), alias
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    return () if items is None else tuple(items) if isinstance(items, list | tuple) else (items,)
+
+
+def _check_unknowns(state: Any, controls: tuple[Any, ...]) -> None:
+    if not isinstance(state, Function):
+        raise ProblemError(
+            f"state must be a Function, not a {type(state).__name__}. "
+            "For several fields, pass one Function in a mixed space."
+        )
+    if not controls:
+        raise ProblemError("There is no control. Pass a Function, or a list of them.")
+    for i, control in enumerate(controls):
+        if not isinstance(control, Function):
+            raise ProblemError(
+                f"A control must be a Function, not a {type(control).__name__}. "
+                'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).'
+            )
+        if any(control is alias for other in (state, *controls[:i]) for _, alias in aliases(other)):
+            raise ProblemError(
+                f"The control {control.name()} is the state, a part of it, or listed twice. "
+                "Give each unknown a Function of its own."
+            )
+    mesh = state.function_space()[0].mesh()
+    if any(V.mesh() is not mesh for f in (state, *controls) for V in f.function_space()):
+        raise ProblemError("The state and the controls are on different meshes. Build their spaces on one mesh.")
+
+
+def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any], ...]:
+    """One ``(lower, upper)`` for each control."""
+    if bounds is None:
+        return ((None, None),) * len(controls)
+    pairs = _as_tuple(bounds)
+    if len(controls) == 1 and len(pairs) == 2:
+        pairs = (pairs,)
+    pairs = tuple((None, None) if pair is None else _as_tuple(pair) for pair in pairs)
+    if len(pairs) != len(controls) or any(len(pair) != 2 for pair in pairs):
+        raise ProblemError(f"bounds must be (lower, upper), or a list of {len(controls)} such pairs, one a control.")
+    for control, pair in zip(controls, pairs, strict=True):
+        for bound in pair:
+            if not isinstance(bound, Real | ufl.core.expr.Expr | None):
+                raise ProblemError(f"A bound must be a number, a Function or None, not a {type(bound).__name__}.")
+            if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape not in ((), control.ufl_shape):
+                raise ProblemError(
+                    f"A bound on {control.name()} has shape {bound.ufl_shape}. "
+                    f"Give a scalar, or the control's shape {control.ufl_shape}."
+                )
+        if all(isinstance(bound, Real) for bound in pair) and pair[0] > pair[1]:
+            raise ProblemError(
+                f"The lower bound {pair[0]} on {control.name()} is above the upper bound {pair[1]}. "
+                "Give bounds as (lower, upper)."
+            )
+    return pairs
+
+
+def _check_forms(problem: ControlProblem) -> None:
+    scalars = [("J", problem.J), *(("A constraint", c) for c in problem.constraints)]
+    for name, form in scalars:
+        if not isinstance(form, ufl.Form):
+            raise ProblemError(
+                f"{name} must be a 0-form, not a {type(form).__name__}. "
+                "Multiply it by a measure such as dx, and do not assemble it."
+            )
+        if form.arguments():
+            raise ProblemError(
+                f"{name} must be a 0-form, but it holds a test or a trial function. "
+                "Write it in the state and the control alone."
+            )
+    F = problem.F
+    if not isinstance(F, ufl.Form):
+        raise ProblemError(f"F must be a form, not a {type(F).__name__}. Write the equation a == L as F = a - L.")
+    numbers = {a.number() for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral.integrand())}
+    if numbers - {0}:
+        raise ProblemError("F holds a trial function. Write the state Function in its place.")
+    if not all(ufl.algorithms.extract_arguments(integral.integrand()) for integral in F.integrals()) or not numbers:
+        raise ProblemError(
+            "A term of F has no test function. Multiply every term by a TestFunction of the state's space."
+        )
+    tests = {a for integral in F.integrals() for a in ufl.algorithms.extract_arguments(integral.integrand())}
+    if any(test.function_space() != problem.state.function_space() for test in tests):
+        raise ProblemError(
+            "F has a test function of another space, or on another mesh, than the state's. "
+            "Use TestFunction(state.function_space())."
+        )
+    for name, form in [*scalars, ("F", F)]:
+        for integral in form.integrals():
+            _check_integral(name, integral, problem.mesh)
+
+
+def _check_integral(name: str, integral: ufl.Integral, mesh: Any) -> None:
+    domain = integral.ufl_domain()
+    images = [o for o in extract_base_form_operators(integral.integrand()) if isinstance(o, ufl.Interpolate)]
+    outside = ufl.replace(integral.integrand(), {image: ufl.Coefficient(image.target_space) for image in images})
+    domains = () if extract_base_form_operators(outside) else extract_domains(outside)
+    if domain.topological_dimension == 0:
+        if any(other is not domain for other in domains):
+            raise ProblemError(
+                f"{name} has an integral over points that holds a Function or a coordinate of another mesh. "
+                "Bring it to the points with interpolate(..., P)."
+            )
+        return
+    if any(other is not mesh for other in (domain, *domains)):
+        raise ProblemError(
+            f"{name} has a term on a different mesh from the state's. Build every Function, "
+            "SpatialCoordinate and measure on one mesh, or interpolate the data to it."
+        )
+    if not mesh.extruded:
+        _check_markers(name, integral.subdomain_id(), mesh, cells=integral.integral_type() == "cell")
+
+
+def _check_markers(name: str, markers: Any, mesh: Any, cells: bool = False) -> None:
+    if isinstance(markers, tuple | list):
+        for marker in markers:
+            _check_markers(name, marker, mesh, cells)
+        return
+    if markers in ("everywhere", "otherwise", "on_boundary") or (mesh.extruded and markers in ("top", "bottom")):
+        return
+    plex, label = mesh.topology_dm, "Cell Sets" if cells else "Face Sets"
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    known = sorted(set(mesh.comm.allreduce(local)))
+    if markers not in known:
+        kind = "cell" if cells else "boundary"
+        raise ProblemError(
+            f"{name} uses the {kind} marker {markers!r}, which the mesh lacks. "
+            f"Its {kind} markers are: {', '.join(map(str, known)) or 'none'}."
+        )
+
+
+def _check_conditions(problem: ControlProblem) -> None:
+    for bc in problem.bcs:
+        if not isinstance(bc, DirichletBC | EquationBC):
+            raise ProblemError(f"bcs must hold DirichletBC and EquationBC, not a {type(bc).__name__}.")
+    for bc in problem.conditions():
+        subject = problem.subject(bc)
+        _check_markers("A boundary condition", bc.sub_domain, problem.mesh)
+        if not isinstance(bc, DirichletBC) and subject is not problem.state:
+            raise ProblemError("An EquationBC must be on the state's space. Use a DirichletBC on a control.")
+
+
+def _check_appearance(problem: ControlProblem) -> None:
+    in_equations = set(problem.F.coefficients())
+    for bc in problem.conditions():
+        value = private.boundary_value(bc) if isinstance(bc, DirichletBC) else bc.f
+        for part in value if isinstance(value, list | tuple) else (value,):
+            if isinstance(part, ufl.core.expr.Expr | ufl.Form):
+                in_equations.update(extract_coefficients(part))
+    anywhere = in_equations.union(*(form.coefficients() for form in (problem.J, *problem.constraints)))
+    if not any(alias in in_equations for _, alias in aliases(problem.state)):
+        raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
+    for control in problem.controls:
+        if not any(alias in anywhere for _, alias in aliases(control)):
+            raise ProblemError(
+                f"The control {control.name()} appears nowhere in J, F or bcs. "
+                "Write the forms in the Function that you pass as control."
+            )

@@ -1,0 +1,46 @@
+"""The values of a ``Function`` as arrays, unknown to pyadjoint's tape."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+
+def is_real(function: Function) -> bool:
+    return bool(function.ufl_element().family() == "Real")
+
+
+def read(function: Function) -> np.ndarray:
+    """The degrees of freedom that this rank owns, flat and read-only. Rank 0 owns those of a Real space."""
+    values = function.dat.data_ro.reshape(-1)
+    return values[:0] if is_real(function) and function.comm.rank else values
+
+
+def write(function: Function, values: Any, where: Any = slice(None)) -> None:
+    data = function.dat.data.reshape(-1)
+    if not is_real(function):
+        data[where] = values
+        return
+    if function.comm.rank == 0:
+        data[where] = values
+    data[:] = function.comm.bcast(data)
+
+
+def parts(function: Function) -> list[Function]:
+    """Views of a function's fields, unknown to pyadjoint's tape."""
+    spaces = function.function_space()
+    return [Function(V.collapse(), val=dat) for V, dat in zip(spaces, function.dat, strict=True)]
+
+
+def fingerprint(datum: Any) -> int:
+    """A checksum of this rank's values of a ``Function`` or a ``Constant``."""
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in datum.dat))
+
+
+def copy_values(source: Any, target: Any) -> None:
+    """``target.assign(source)`` for two ``Function``s or two ``Constant``s, unknown to pyadjoint's tape."""
+    for a, b in zip(source.dat, target.dat, strict=True):
+        b.data[...] = a.data_ro

@@ -1,0 +1,1 @@
+"""The state eliminated: forward solves, the reduced Hessian and its curvature."""

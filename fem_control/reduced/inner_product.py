@@ -1,0 +1,49 @@
+"""The control's own inner product: the Hessian of its regularisation, or L² where it has none."""
+
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt import terms
+from fem_control.kkt.fields import Role
+from fem_control.kkt.matrix import MergedMatrix
+from fem_control.kkt.system import System
+from fem_control.linalg import factorisation
+from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import anywhere, total
+
+
+class InnerProduct:
+    """``-riesz_...``: the solver for its matrix (Cholesky by MUMPS)."""
+
+    def __init__(self, system: System, entries: np.ndarray, prefix: str) -> None:
+        comm, numbering = system.comm, system.numbering
+        controls = [v for v in terms.variables(system.model) if v.field.role == Role.CONTROL]
+        blocks = terms.blocks(terms.gradients(system.model.objective, controls, system.affine), controls, system.affine)
+        merged = MergedMatrix(numbering, blocks, ())
+        matrix = merged.mat.createSubMatrix(numbering.rows(entries), numbering.columns(entries))
+        diagonal, mass = matrix.getDiagonal(), system.weights[entries]
+        # A little of L² makes a seminorm definite, and more of it stands in where there is nothing.
+        positive = diagonal.array_r > 0
+        scale = total(diagonal.array_r[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0
+        diagonal.array[:] = np.where(positive, diagonal.array_r + 1e-9 * scale * mass, scale * mass)
+        matrix.setDiagonal(diagonal)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(prefix + "riesz_")
+        self.ksp.setOperators(matrix)
+        chosen = PETSc.Options(prefix).getString("riesz_pc_type", "cholesky") == "cholesky"
+        cholesky = factorisation.LU | factorisation.CHOLESKY if chosen else {}
+        with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
+            self.ksp.setFromOptions()
+            definite = factorisation.set_up(self.ksp) and not (chosen and factorisation.negative_pivots(self.ksp))
+        self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
+        self.x, self.b = matrix.createVecs()
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        if self.mass is not None:
+            return gradient / self.mass
+        self.b.array[:] = gradient
+        self.ksp.solve(self.b, self.x)
+        return self.x.array_r.copy()
