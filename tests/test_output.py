@@ -152,7 +152,8 @@ def test_time_series_and_a_line_plot(folder):
     for time, ((x, _, _), arrays) in written.items():
         assert np.allclose(arrays["state"], time * x**2)
 
-    if figure := plot(result_of(state, control, history=[])):
+    figure = plot(result_of(state, control, history=[]))
+    if COMM_WORLD.rank == 0:
         x, values = panels(figure)["state"].lines[0].get_data()
         assert (x[0], x[-1]) == (0, 1)
         assert np.allclose(values, 2 * x**2)
@@ -203,7 +204,8 @@ def test_plot_slices_a_solid_and_shows_a_control_that_the_slice_misses(folder):
     x, y, z = SpatialCoordinate(mesh)
     lid = Function(V)
     DirichletBC(V, 3, 6).apply(lid)
-    if figure := plot(result_of(Function(V).interpolate(x + 2 * y + 4 * z), lid), folder / "solid.png"):
+    figure = plot(result_of(Function(V).interpolate(x + 2 * y + 4 * z), lid), folder / "solid.png")
+    if COMM_WORLD.rank == 0:
         x, y, values = pixels(panels(figure)["state, z = 0.5"])
         assert np.allclose(values, x + 2 * y + 2)
         assert panels(figure)["control, on the boundary"].collections[0].get_array().tolist() == pytest.approx([3] * 9)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake import (
@@ -22,11 +22,21 @@ from firedrake import (
 )
 from ufl.core.expr import Expr
 
-if TYPE_CHECKING:
-    from fem_control.solver.result import Result
+from fem_control.problem.functions import is_real
 
 
-def named_fields(result: Result) -> dict[str, dict[str, Function]]:
+class Solution(Protocol):
+    """What the files and the plots show of a ``Result``."""
+
+    state: Function
+    controls: tuple[Function, ...]
+    adjoint: Function | None
+    method: str
+    converged: bool
+    history: list[dict[str, Any]]
+
+
+def named_fields(result: Solution) -> dict[str, dict[str, Function]]:
     """The fields of the state, the control and, if there is one, the adjoint, each by its name."""
     fields = {"state": _named("state", [result.state]), "control": _named("control", result.controls)}
     if result.adjoint is not None:
@@ -48,10 +58,6 @@ def _named(role: str, functions: Sequence[Function]) -> dict[str, Function]:
             name = role if len(fields) == 1 else f"{role}_{number}"
         named[f"{name}_{number}" if name in named else name] = field
     return named
-
-
-def is_real(field: Function) -> bool:
-    return field.ufl_element().family() == "Real"
 
 
 def mesh_of(field: Function) -> MeshGeometry:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import TYPE_CHECKING
 from xml.sax.saxutils import escape
 
 from firedrake import VTKFile
@@ -13,14 +12,11 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
-from fem_control.io.fields import lagrange_fields, named_fields
+from fem_control.io.fields import Solution, lagrange_fields, named_fields
 from fem_control.io.root import on_root
 
-if TYPE_CHECKING:
-    from fem_control.solver.result import Result
 
-
-def write_vtk(result: Result, directory: str | os.PathLike[str]) -> None:
+def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
     """Write state.pvd, control.pvd and, unless the result is a simulation's, adjoint.pvd. Call it on every rank."""
     TimeSeries(directory).write(result, 0.0)
 
@@ -32,7 +28,7 @@ class TimeSeries:
         self.directory = Path(directory)
         self._files: dict[str, VTKFile] = {}
 
-    def write(self, result: Result, time: float) -> None:
+    def write(self, result: Solution, time: float) -> None:
         """Add the result's present values at this time. Call it on every rank."""
         comm = result.state.comm
         for role, fields in named_fields(result).items():

@@ -12,23 +12,22 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
-from fem_control.io.fields import is_real, lagrange_fields, mesh_of, named_fields
+from fem_control.io.fields import Solution, lagrange_fields, mesh_of, named_fields
 from fem_control.io.output import make_directory
 from fem_control.io.root import on_root
 from fem_control.io.sampling import Grid, Trace, boundary_trace
+from fem_control.problem.functions import is_real
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
-
-    from fem_control.solver.result import Result
 
 # In inches.
 WIDTH = 13.0
 HISTORY_HEIGHT = 2.6
 
 
-def plot(result: Result, filename: str | os.PathLike[str] | None = None) -> Figure | None:
+def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Figure | None:
     """Draw state, control, adjoint and convergence history. Call it on every rank; rank 0 gets the figure.
 
     With `filename` the figure is saved. Without, it belongs to pyplot, so `pyplot.show()` displays it.
