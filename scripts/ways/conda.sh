@@ -15,7 +15,7 @@ create_environment() {
 configure_mpi() {
     # PyOP2 chooses its flags by the name that the compiler gives, and does not know x86_64-conda-linux-gnu-cc.
     sed -i "s|^compiler=.*|compiler=$prefix/bin/gcc|" "$prefix"/share/openmpi/mpicc-wrapper-data.txt
-    sed -i "s|^compiler=.*|compiler=$prefix/bin/g++|" "$prefix"/share/openmpi/mpi{cxx,c++}-wrapper-data.txt
+    sed -i "s|^compiler=.*|compiler=$prefix/bin/g++|" "$prefix"/share/openmpi/mpic++-wrapper-data.txt
     # netlink finds no route from a machine to itself, so TCP warns about the ranks beside it. Open MPI's other way to
     # pair interfaces compares their networks. And libfabric spends a second of every start in search of hardware.
     sed -i -e '/^\(reachable\|btl\|mtl\) *=/d' "$prefix/etc/openmpi-mca-params.conf"
