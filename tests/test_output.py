@@ -1,5 +1,6 @@
 """VTK files are read back with VTK's own reader, and plots through matplotlib. Both must hold known polynomials."""
 
+import resource
 from pathlib import Path
 from types import SimpleNamespace
 from xml.etree import ElementTree
@@ -239,3 +240,44 @@ def test_mistakes_are_explained_on_every_rank(folder):
         plot(result, folder / "picture.nonsense")
     with pytest.raises(fc.ProblemError, match="write_vtk"):
         plot(result_of(Function(FunctionSpace(UnitIcosahedralSphereMesh(0), "CG", 1))))
+
+
+def constant(value):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 2)
+    return result_of(Function(V).assign(value), Function(V))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_write_that_fails_on_one_rank_raises_on_all_and_can_be_repeated(folder):
+    series, last = TimeSeries(folder), COMM_WORLD.rank == COMM_WORLD.size - 1
+    piece = "control/control_1_1.vtu" if COMM_WORLD.size > 1 else "control/control_1.vtu"
+    for time, obstacle in enumerate([folder / "state.pvd", folder / piece]):
+        if last:
+            obstacle.mkdir(parents=True)
+        COMM_WORLD.barrier()
+        with pytest.raises(fc.ProblemError, match=f"Cannot write in.*{obstacle.name}"):
+            series.write(constant(-1), time)
+        if last:
+            obstacle.rmdir()
+        COMM_WORLD.barrier()
+        series.write(constant(time), time)
+
+    result, limits = constant(-1), resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        if last:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+        with pytest.raises(fc.ProblemError, match="the disk"):
+            series.write(result, 2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    series.write(constant(3), 3)
+    assert (folder / "state.pvd").read_text().count("<DataSet") == 3
+    assert {t: arrays["state"].mean() for t, (_, arrays) in read(folder / "state.pvd").items()} == {0: 0, 1: 1, 3: 3}
+
+
+def test_a_simulation_leaves_no_adjoint_of_an_older_run(folder):
+    optimum = constant(1)
+    optimum.adjoint = optimum.state
+    for result, roles in [(optimum, ["adjoint", "control", "state"]), (constant(1), ["control", "state"])]:
+        write_vtk(result, folder)
+        assert sorted(path.stem for path in folder.glob("*.pvd")) == roles

@@ -6,10 +6,8 @@ from tempfile import TemporaryDirectory
 
 from firedrake import COMM_WORLD, MeshGeometry
 
-from fem_control.errors import ProblemError
-from fem_control.io.generate import generate
-from fem_control.io.meshes import read_mesh
-from fem_control.io.root import on_root
+from fem_control import ProblemError, read_mesh
+from fem_control.cases.meshing import generate
 
 # In a checkout this is a link to meshes/. In a wheel it is a copy.
 DIRECTORY = Path(__file__).parent / "meshes"
@@ -30,5 +28,14 @@ def load(name: str, *, size: float | None = None, refinements: int = 0) -> MeshG
     # Each rank has a folder of its own, but only rank 0 writes or reads the file.
     with TemporaryDirectory() as folder:
         path = Path(folder) / f"{name}.msh"
-        on_root(COMM_WORLD, lambda: generate(DIRECTORY / f"{name}.geo", path, size))
+        fault = None
+        if COMM_WORLD.rank == 0:
+            try:
+                generate(DIRECTORY / f"{name}.geo", path, size)
+            except ProblemError as error:
+                fault = str(error)
+            except Exception as error:  # Gmsh raises nothing more specific
+                fault = f"Gmsh cannot mesh {name!r} with size {size}: {error}"
+        if fault := COMM_WORLD.bcast(fault):
+            raise ProblemError(fault)
         return read_mesh(path, refinements=refinements)

@@ -17,7 +17,8 @@ from fem_control.drivers.trajectory import ProgressBar, Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io import identity
 from fem_control.io.checkpoints import Checkpoint
-from fem_control.io.output import TimeSeries, make_directory
+from fem_control.io.disk import make_directory
+from fem_control.io.output import TimeSeries
 from fem_control.io.series import ContinuedSeries
 from fem_control.problem.control_problem import ControlProblem, aliases
 from fem_control.problem.functions import copy_values, is_real

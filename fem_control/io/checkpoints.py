@@ -18,7 +18,7 @@ from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.io import identity
-from fem_control.io.output import make_directory
+from fem_control.io.disk import make_directory
 from fem_control.io.root import on_root
 from fem_control.problem import forms, nodes
 from fem_control.problem.functions import is_real, parts

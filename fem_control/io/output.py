@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryFile
+from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
-from firedrake import VTKFile
+from firedrake import Function, VTKFile
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from fem_control.errors import ProblemError
+from fem_control.io.disk import cannot_write, make_directory
 from fem_control.io.fields import Solution, lagrange_fields, named_fields
-from fem_control.io.root import on_root
+from fem_control.io.root import on_each, on_root
+
+ROLES = ("state", "control", "adjoint")
+FOOTER = b"</Collection>\n</VTKFile>\n"
 
 
 def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
@@ -27,34 +31,71 @@ class TimeSeries:
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory)
         self._files: dict[str, VTKFile] = {}
+        self._begun: set[str] = set()  # the roles whose collections belong to this series
 
     def write(self, result: Solution, time: float) -> None:
-        """Add the result's present values at this time. Call it on every rank."""
+        """Add the result's present values at this time. Call it on every rank. A call that fails adds no entry."""
         comm = result.state.comm
-        for role, fields in named_fields(result).items():
-            if not fields:
-                continue
-            if role not in self._files:
-                make_directory(self.directory / role, comm)
-                self._files[role] = VTKFile(str(self.directory / f"{role}.pvd"), comm=comm)
-            copies = []
-            with stop_annotating():
-                for whole_name, field in fields.items():
-                    for name, copy in lagrange_fields(whole_name, field):
-                        # VTKFile pastes the name into ASCII XML as it stands.
-                        copy.rename(escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode())
-                        copies.append(copy)
-                self._files[role].write(*copies, time=float(time))
+        with stop_annotating():
+            copies = {role: _copies(fields) for role, fields in named_fields(result).items() if fields}
+        make_directory(self.directory, comm)
+        sizes = None
+        try:
+            on_root(comm, self._remove_older)
+            for role in copies:
+                self._open(role, comm)
+            sizes = on_root(comm, lambda: {path: path.stat().st_size for path in map(self._collection, copies)})
+            for role, functions in copies.items():
+                self._add(role, functions, float(time), comm)
+        except OSError as error:
+            self._files.clear()  # they count the entries
+            on_root(comm, lambda: _cut_back(sizes or {}))
+            raise cannot_write(self.directory, error) from None
+
+    def _collection(self, role: str) -> Path:
+        return self.directory / f"{role}.pvd"
+
+    def _remove_older(self) -> None:
+        for role in ROLES:
+            if role not in self._begun and self._collection(role).is_file():
+                self._collection(role).unlink()
+
+    def _open(self, role: str, comm: MPI.Comm) -> None:
+        if role in self._files:
+            return
+        # VTKFile does these on rank 0, while the others wait for it.
+        path = self._collection(role)
+        make_directory(self.directory / role, comm)
+        append = role in self._begun and comm.bcast(on_root(comm, lambda: _is_whole(path)))
+        self._files[role] = on_each(comm, lambda: VTKFile(str(path), comm=comm, mode="a" if append else "w"))
+        self._begun.add(role)
+
+    def _add(self, role: str, functions: list[Function], time: float, comm: MPI.Comm) -> None:
+        on_each(comm, lambda: self._files[role].write(*functions, time=time))
 
 
-def make_directory(directory: Path, comm: MPI.Comm) -> None:
-    """Make sure that there is a directory to write in, or raise ProblemError on every rank."""
+def _copies(fields: dict[str, Function]) -> list[Function]:
+    copies = []
+    for whole_name, field in fields.items():
+        for name, copy in lagrange_fields(whole_name, field):
+            # VTKFile pastes the name into ASCII XML as it stands.
+            copy.rename(escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode())
+            copies.append(copy)
+    return copies
 
-    def make() -> None:
-        directory.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=directory).close()
 
+def _is_whole(collection: Path) -> bool:
     try:
-        on_root(comm, make)
-    except OSError as error:
-        raise ProblemError(f"Cannot write in '{directory}': {error.strerror}. Choose another directory.") from None
+        ElementTree.parse(collection)
+    except (FileNotFoundError, ElementTree.ParseError):
+        return False
+    return True
+
+
+def _cut_back(sizes: dict[Path, int]) -> None:
+    """Give collections their earlier sizes, which takes no room on the disk."""
+    for path, size in sizes.items():
+        with suppress(OSError), path.open("r+b") as file:
+            file.truncate(size)
+            file.seek(size - len(FOOTER))
+            file.write(FOOTER)

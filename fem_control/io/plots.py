@@ -12,8 +12,8 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
+from fem_control.io.disk import cause, make_directory
 from fem_control.io.fields import Solution, lagrange_fields, mesh_of, named_fields
-from fem_control.io.output import make_directory
 from fem_control.io.root import on_root
 from fem_control.io.sampling import Grid, Trace, boundary_trace
 from fem_control.problem.functions import is_real
@@ -59,7 +59,9 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
         if filename is not None:
             try:
                 figure.savefig(filename, dpi=120)
-            except (OSError, ValueError) as error:
+            except OSError as error:
+                raise ProblemError(f"Cannot save the plot as '{filename}': {cause(error)}.") from None
+            except ValueError as error:
                 raise ProblemError(f"Cannot save the plot as '{filename}': {error}. Choose another name.") from None
         return figure
 

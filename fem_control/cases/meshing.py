@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_control.errors import ProblemError
+from fem_control import ProblemError
 
 ATTEMPTS = 6
 
