@@ -62,13 +62,29 @@ int64_t pattern(int64_t n, const Int *members, const Int *place, int64_t owned, 
     return size;
 }
 
-/* A column of a block, in a vector register. Its lanes beyond W hold whatever follows it, and are never used. */
-enum { LANES = W <= 2 ? 2 : W <= 4 ? 4 : W <= 8 ? 8 : W <= 16 ? 16 : W <= 32 ? 32 : W <= 64 ? 64 : 256 };
-typedef double Column __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+/* The doubles in a vector register. GCC 14 and later keep a wider vector in memory, which is several times slower. */
+#if defined __AVX512F__
+enum { REGISTER = 8 };
+#elif defined __AVX__
+enum { REGISTER = 4 };
+#else
+enum { REGISTER = 2 };
+#endif
+
+/* A column of a block, in PARTS registers. Its lanes beyond W hold whatever follows it, and are never used. */
+enum { LANES = W <= 2 ? 2 : W <= 4 && REGISTER > 4 ? 4 : REGISTER, PARTS = (W + LANES - 1) / LANES };
+typedef double Part __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
 typedef Stored Packed __attribute__((vector_size(LANES * sizeof(Stored)), aligned(sizeof(Stored)), may_alias));
+typedef Part Column[PARTS];
+#define ENTRY(column, s) (column)[(s) / LANES][(s) % LANES]
 #define L(I) (blocks + lower[I] - starts[I])
 #define U(I) (blocks + lower[n] + 1 - lower[(I) + 1])
-#define COLUMN(block, j) __builtin_convertvector(*(const Packed *)(block)[j], Column)
+
+/* Part p of column j. */
+static inline Part part(const Block block, int j, int p)
+{
+    return __builtin_convertvector(*(const Packed *)((const Stored *)block + W * j + LANES * p), Part);
+}
 
 /* Gauss-Jordan, with the rows scaled to choose the pivots. Returns whether the block is regular. */
 static int invert(Column *a)
@@ -76,9 +92,9 @@ static int invert(Column *a)
     double m[W][2 * W] = {{0}};
     for (int i = 0; i < W; i++) {
         double size = 0;
-        for (int j = 0; j < W; j++) size = fabs(a[j][i]) > size ? fabs(a[j][i]) : size;
+        for (int j = 0; j < W; j++) size = fabs(ENTRY(a[j], i)) > size ? fabs(ENTRY(a[j], i)) : size;
         m[i][W + i] = 1 / size;
-        for (int j = 0; j < W; j++) m[i][j] = a[j][i] * m[i][W + i];
+        for (int j = 0; j < W; j++) m[i][j] = ENTRY(a[j], i) * m[i][W + i];
     }
     for (int k = 0; k < W; k++) {
         int p = k;
@@ -94,7 +110,7 @@ static int invert(Column *a)
         }
     }
     for (int i = 0; i < W; i++)
-        for (int j = 0; j < W; j++) a[j][i] = m[i][W + j];
+        for (int j = 0; j < W; j++) ENTRY(a[j], i) = m[i][W + j];
     return 1;
 }
 
@@ -120,33 +136,38 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
             const Int i = members[W * I + s % W], *pointers = s < W ? inner_pointers : fringe_pointers;
             const Int *indices = s < W ? inner_indices : fringe_indices;
             const double *values = s < W ? inner_values : fringe_values;
-            if (i < 0) row[diagonal[I] - first][s % W][s % W] = 1;
+            if (i < 0) ENTRY(row[diagonal[I] - first][s % W], s % W) = 1;
             if (i < 0 || (s < W && i >= owned)) continue;
             for (Int k = pointers[i]; k < pointers[i + 1]; k++) {
                 const Int at = place[indices[k]];
-                if (at >= 0) ((double *)&row[where[at / W] - first][at % W])[s % W] = values[k];
+                if (at >= 0) ((double *)row[where[at / W] - first][at % W])[s % W] = values[k];
             }
         }
         for (Int k = first; k < diagonal[I]; k++) {
             const Int K = columns[k];
-            Column l[W] = {{0}};
-            for (int j = 0; j < W; j++)
-                for (int s = 0; s < W; s++) l[j] += row[k - first][s] * (double)U(K)[diagonal[K]][j][s];
-            memcpy(row[k - first], l, sizeof l);
-            for (Int m = diagonal[K] + 1; m < starts[K + 1]; m++) {
-                if (where[columns[m]] < first) continue;
-                Column *target = row[where[columns[m]] - first];
+            for (int p = 0; p < PARTS; p++) { /* the parts do not mix, and W of them fit in the registers */
+                Part l[W] = {{0}};
                 for (int j = 0; j < W; j++)
-                    for (int s = 0; s < W; s++) target[j] -= l[s] * (double)U(K)[m][j][s];
+                    for (int s = 0; s < W; s++) l[j] += row[k - first][s][p] * (double)U(K)[diagonal[K]][j][s];
+                for (int j = 0; j < W; j++) row[k - first][j][p] = l[j];
+                for (Int m = diagonal[K] + 1; m < starts[K + 1]; m++) {
+                    if (where[columns[m]] < first) continue;
+                    Column *target = row[where[columns[m]] - first];
+                    for (int j = 0; j < W; j++) {
+                        Part sum = target[j][p];
+                        for (int s = 0; s < W; s++) sum -= l[s] * (double)U(K)[m][j][s];
+                        target[j][p] = sum;
+                    }
+                }
             }
         }
         if (!invert(row[diagonal[I] - first])) outcome = 1;
         int large = 0;
         for (Int k = first; k < first + length; k++)
             for (int j = 0; j < W; j++) {
-                const Packed column = __builtin_convertvector(row[k - first][j], Packed);
-                memcpy((k < diagonal[I] ? L(I) : U(I))[k][j], &column, sizeof column); /* the next one follows at W */
-                for (int s = 0; s < W; s++) large |= fabs(row[k - first][j][s]) > limit;
+                Packed *column = (Packed *)(k < diagonal[I] ? L(I) : U(I))[k][j]; /* the next one follows at W */
+                for (int p = 0; p < PARTS; p++) column[p] = __builtin_convertvector(row[k - first][j][p], Packed);
+                for (int s = 0; s < W; s++) large |= fabs(ENTRY(row[k - first][j], s)) > limit;
             }
         if (large) outcome = 2;
     }
@@ -156,12 +177,14 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
 
 /* t -= Σ blocks[k] z[columns[k]]. Each block is summed by itself, which keeps the chains of additions short.
    A row is read in the direction of its sweep, which the processor's prefetching can follow. */
-static inline void subtract(Column *t, Int from, Int to, int step, const Int *columns, Block *blocks, double (*z)[W])
+static inline void subtract(Column t, Int from, Int to, int step, const Int *columns, Block *blocks, double (*z)[W])
 {
     for (Int k = from; k != to; k += step) {
-        Column sum = COLUMN(blocks[k], 0) * z[columns[k]][0];
-        for (int j = 1; j < W; j++) sum += COLUMN(blocks[k], j) * z[columns[k]][j];
-        *t -= sum;
+        Column sum;
+        for (int p = 0; p < PARTS; p++) sum[p] = part(blocks[k], 0, p) * z[columns[k]][0];
+        for (int j = 1; j < W; j++)
+            for (int p = 0; p < PARTS; p++) sum[p] += part(blocks[k], j, p) * z[columns[k]][j];
+        for (int p = 0; p < PARTS; p++) t[p] -= sum[p];
     }
 }
 
@@ -170,20 +193,21 @@ int64_t solve(int64_t n, const Int *members, const Int *starts, const Int *diago
               double (*z)[W])
 {
     for (Int I = 0; I < n; I++) {
-        Column t = {0};
-        subtract(&t, starts[I], diagonal[I], 1, columns, L(I), z);
+        Column t = {{0}};
+        subtract(t, starts[I], diagonal[I], 1, columns, L(I), z);
         for (int s = 0; s < W; s++) {
             const Int i = members[W * I + s];
-            z[I][s] = t[s] + (i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned]);
+            z[I][s] = ENTRY(t, s) + (i < 0 ? 0 : i < owned ? b[i] : ghosts[i - owned]);
         }
     }
     for (Int I = n - 1; I >= 0; I--) {
-        Column t = {0}, sum = {0};
-        subtract(&t, starts[I + 1] - 1, diagonal[I], -1, columns, U(I), z);
-        for (int j = 0; j < W; j++) sum += COLUMN(U(I)[diagonal[I]], j) * (t[j] + z[I][j]);
+        Column t = {{0}}, sum = {{0}};
+        subtract(t, starts[I + 1] - 1, diagonal[I], -1, columns, U(I), z);
+        for (int j = 0; j < W; j++)
+            for (int p = 0; p < PARTS; p++) sum[p] += part(U(I)[diagonal[I]], j, p) * (ENTRY(t, j) + z[I][j]);
         for (int s = 0; s < W; s++) {
-            z[I][s] = sum[s];
-            if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = sum[s];
+            z[I][s] = ENTRY(sum, s);
+            if (members[W * I + s] >= 0 && members[W * I + s] < owned) x[members[W * I + s]] = z[I][s];
         }
     }
     return 0;

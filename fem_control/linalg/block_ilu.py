@@ -20,7 +20,7 @@ class BlockILU:
 
     def __init__(self, members: np.ndarray, owned: int, inner: CSR, fringe: CSR, fill: int, comm: MPI.Comm) -> None:
         (self.n, self.width), self.owned, self.comm = members.shape, owned, comm
-        self.library = Library("linalg/block_ilu", comm, W=self.width, Stored="float")
+        self.library = self._compile("float")
         self.members = members.astype(Int).ravel()
         self.place = np.full(len(fringe.pointers) - 1, -1, dtype=Int)
         self.place[self.members[self.members >= 0]] = np.flatnonzero(self.members >= 0)
@@ -34,6 +34,10 @@ class BlockILU:
         self.blocks: np.ndarray = np.zeros((size + 2) * self.width**2, dtype=np.float32)
         self.work = np.empty((self.n, self.width))
 
+    def _compile(self, stored: str) -> Library:
+        # With GCC 15, PyOP2 asks for -O2, which does not unroll the loops over a block.
+        return Library("linalg/block_ilu", self.comm, "-O3", W=self.width, Stored=stored)
+
     def _layout(self, inner: CSR, fringe: CSR) -> tuple[int | np.ndarray, ...]:
         return self.n, self.members, self.place, self.owned, *inner[:2], *fringe[:2]
 
@@ -42,7 +46,7 @@ class BlockILU:
         arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure
         outcome = self.library("factor", *arguments, self.blocks)
         if anywhere(outcome, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
-            self.library = Library("linalg/block_ilu", self.comm, W=self.width, Stored="double")
+            self.library = self._compile("double")
             self.blocks = np.zeros(len(self.blocks))
             outcome = self.library("factor", *arguments, self.blocks)
         return not anywhere(outcome, self.comm)
