@@ -103,11 +103,13 @@ def test_a_level_can_be_stored_cut_and_refined_further(tmp_path):
 
 @pytest.mark.parallel([1, 2])
 def test_the_optimum_is_that_on_firedrakes_hierarchy():
-    ours, theirs = (
-        fc.solve(poisson(build(fd.UnitSquareMesh(4, 4), 3)[-1]), "multilevel", solver_parameters={"pc_mg_levels": 4})
-        for build in (fc.mesh_hierarchy, fd.MeshHierarchy)
-    )
-    assert ours.objective == pytest.approx(theirs.objective, rel=1e-9) and sum(ours.krylov_iterations) <= 8
+    def solve(build, **options):
+        problem = poisson(build(fd.UnitSquareMesh(4, 4), 3)[-1])
+        return fc.solve(problem, "multilevel", solver_parameters={"pc_mg_levels": 4, **options})
+
+    ours, theirs = (solve(build, snes_rtol=1e-11, ksp_rtol=1e-11) for build in (fc.mesh_hierarchy, fd.MeshHierarchy))
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-9)
+    assert sum(solve(fc.mesh_hierarchy).krylov_iterations) <= 8
 
 
 @pytest.mark.parallel(4)
