@@ -1,6 +1,5 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
 
-from fem_control._accelerate.hierarchy import mesh_hierarchy
 from fem_control.drivers.adjoint import reduced_functional
 from fem_control.drivers.comparison import Comparison, compare_approaches
 from fem_control.drivers.continuation import continuation
@@ -17,8 +16,9 @@ from fem_control.preconditioners.schur import Schur
 from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.time_derivative import Dt
+from fem_control.problem.uniform import mesh_hierarchy
 from fem_control.solver.result import Result
-from fem_control.solver.solver import ControlSolver, simulate, solve
+from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
 
 __all__ = [
     "Comparison",
@@ -33,6 +33,7 @@ __all__ = [
     "Result",
     "Schur",
     "Schwarz",
+    "StateSolver",
     "TimeSeries",
     "TimeStepper",
     "Trajectory",

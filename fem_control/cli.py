@@ -21,7 +21,7 @@ from fem_control.drivers.trajectory import Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.output import write_vtk
 from fem_control.io.plots import plot
-from fem_control.linalg.options import defaults
+from fem_control.linalg.options import supplied
 from fem_control.solver.methods import METHODS
 from fem_control.solver.result import Result, finite
 
@@ -122,7 +122,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         common.choose_method(options)
         check_paths(options)
         start = time.perf_counter()
-        with defaults("", petsc):
+        with supplied("", petsc):
             try:
                 result, quantities = CASES[options.case].run(options)
             except ConvergenceError as error:

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import firedrake
-
-if TYPE_CHECKING:
-    from fem_control.solver.result import Result
 
 
 class ProblemError(ValueError):
@@ -15,8 +12,8 @@ class ProblemError(ValueError):
 
 
 class ConvergenceError(firedrake.ConvergenceError):
-    """A solve failed. ``result`` holds its last iterate and its history."""
+    """A solve failed. ``result`` is a ``Result`` with its last iterate and its history."""
 
-    def __init__(self, message: str, result: Result | None = None) -> None:
+    def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result

@@ -9,6 +9,9 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from pyadjoint import set_working_tape
 
 import fem_control as fc
+from fem_control.kkt.lagrangian import Lagrangian
+from fem_control.kkt.system import SteadySystem
+from fem_control.kkt.user_model import UserModel
 
 MUMPS = {
     "ksp_type": "preonly",
@@ -129,3 +132,11 @@ def assert_stationary(problem, method="auto", tolerance=1e-7, **parameters):
     assert norm(reduced_gradient(problem)) <= tolerance * first
     assert abs(result.objective - fd.assemble(problem.J)) <= 1e-7 * abs(result.objective)
     return result
+
+
+def optimality_system(problem):
+    """The KKT system, with its unknowns numbered."""
+    system = SteadySystem(Lagrangian(UserModel(problem), "dto"))
+    system.refresh()
+    system.arrange(paired=True)
+    return system

@@ -3,15 +3,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import fields, square
+from common import fields, optimality_system, square
 from firedrake import Constant, Function, FunctionSpace, TestFunction, TrialFunction, dS, ds, dx, inner
 from pyop2.caching import DictLikeDiskAccess, clear_memory_cache
 
 import fem_control as fc
 from fem_control._accelerate import kernels, private
 from fem_control.kkt.assembly import Assembly
-from fem_control.kkt.model import UserModel
-from fem_control.kkt.system import System
+from fem_control.levels.coarse_lagrangian import coarsen
 from fem_control.linalg.parallel import product
 
 
@@ -68,21 +67,20 @@ def test_a_diagonal_a_component_and_a_form_that_is_left_to_firedrake():
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("bent", [False, True])
 def test_the_coarse_levels_run_the_fine_kernels(bent):
-    """Once the fine cells are bent, only the coarse ones are affine, and their quadrature differs."""
+    """Once the fine cells are bent, the coarse ones follow them."""
     *coarser, mesh = fc.mesh_hierarchy(square(2, quadrilateral=True), 2)
     mesh.coordinates.dat.data[:, 0] += 0.1 * bent * mesh.coordinates.dat.data_ro.prod(axis=1)
     V, y, u, v = fields(mesh)
     F = noise(V) * y**2 * v * dx + Constant(2) * u * v * ds(2)
-    fine = system = System(UserModel(fc.ControlProblem(y**2 * dx, F, state=y, control=u)), "dto")
-    fine.refresh()
+    fine = system = optimality_system(fc.ControlProblem(y**2 * dx, F, state=y, control=u)).lagrangian
     for mesh in reversed(coarser):
-        system = system.coarsen(mesh)
-        system.refresh()
+        system = coarsen(system, mesh)
+        system.model.refresh()
+    assert fd.assemble(1 * dx(system.model.mesh)) == pytest.approx(1 + 0.05 * bent)
     for field in system.model.fields:
         field.set(noise(field.space).dat.data_ro)
     for term, finest in zip([*system.gradients, *system.blocks], [*fine.gradients, *fine.blocks], strict=True):
-        if not bent:
-            assert term.assembly.loops.kernels is finest.assembly.loops.kernels and "form" not in vars(term.assembly)
+        assert term.assembly.loops.kernels is finest.assembly.loops.kernels
         theirs = fd.assemble(term.form)
         if term in system.gradients:
             assert term() == pytest.approx(theirs.dat.data_ro, abs=1e-12)

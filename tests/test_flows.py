@@ -8,7 +8,7 @@ from common import distance, solve, square
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import flows
-from fem_control.solver import planning
+from fem_control.solver import heuristics
 
 
 def cavity(cells, refinements=0, reynolds=200, formulation="vorticity", controlled=True, **keywords):
@@ -52,14 +52,14 @@ def test_forward_solves_by_multigrid_and_a_factorisation_when_those_are_slow(cap
 
 @pytest.mark.parallel([1, 2])
 def test_one_set_up_of_three_levels_serves_the_state_and_the_adjoint(monkeypatch):
-    monkeypatch.setattr(planning, "SMALL", 0)
+    monkeypatch.setattr(heuristics, "SMALL", 0)
     mesh, results = square(8, 2, quadrilateral=True), {}
     for kind in ("exact", "adaptive"):
         problem, _ = flows.cavity(mesh, 20, "pressure", True)
         solver = fc.ControlSolver(problem, "schur", solver_parameters={"forward_solves": kind}, verbose=False)
         results[kind] = solver.solve()
     iterative = solver.snes.ksp.pc.getPythonContext().space.forward.iterative
-    assert len(iterative.systems) == 3 and list(iterative._solvers) == [False]
+    assert len(iterative.levels) == 3 and list(iterative._solvers) == [False]
     assert distance(*(result.state.sub(0) for result in results.values())) < 1e-7
     assert max(results["adaptive"].krylov_iterations) <= 2.5 * max(results["exact"].krylov_iterations)
 

@@ -9,7 +9,8 @@ from test_controls import conductivity
 
 import fem_control as fc
 from fem_control.cases import flows
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import linearisation_of
+from fem_control.kkt.system import SteadySystem
 from fem_control.reduced.curvature import is_convex
 
 
@@ -106,7 +107,7 @@ def test_a_quadratic_has_a_minimum_if_its_reduced_hessian_is_definite():
             with pytest.raises(fc.ConvergenceError) as failure:
                 solver.solve()
             assert failure.value.result.minimum is False
-        assert is_convex(solver.snes.ksp.getOperators()[0].getAttr("system"), "") == convex
+        assert is_convex(linearisation_of(solver.snes.ksp.pc), "") == convex
 
 
 def test_continuation_backs_off():
@@ -147,8 +148,8 @@ def test_continuation_is_rough_on_the_way_alone():
 
 @pytest.mark.parallel([1, 2])
 def test_a_jacobian_is_kept_while_the_residual_falls_fast(monkeypatch):
-    mesh, calls, linearise = square(8), [], System.linearise
-    monkeypatch.setattr(System, "linearise", lambda system: calls.append(1) or linearise(system))
+    mesh, calls, linearise = square(8), [], SteadySystem.linearise
+    monkeypatch.setattr(SteadySystem, "linearise", lambda *arguments: calls.append(1) or linearise(*arguments))
 
     def run(ratio):
         calls.clear()

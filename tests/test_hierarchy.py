@@ -54,6 +54,20 @@ def test_the_points_their_labels_and_the_halo_are_firedrakes():
         assert all(fd.COMM_WORLD.allgather(same)), name
 
 
+def is_a_closure_of_quadrilaterals(mesh):
+    """There are many: each edge joins the vertices that the reference cell says, the same way in both its cells."""
+    dm, directions = mesh.topology_dm, {}
+    for *vertices, cell in mesh.cell_closure.tolist():
+        vertices, edges = vertices[:4], vertices[4:]
+        if set(edges) != set(dm.getCone(cell)):
+            return False
+        for edge, (i, j) in zip(edges, [(0, 1), (2, 3), (0, 2), (1, 3)], strict=True):
+            ends = vertices[i], vertices[j]
+            if set(ends) != set(dm.getCone(edge)) or directions.setdefault(edge, ends) != ends:
+                return False
+    return True
+
+
 @pytest.mark.parallel([1, 3])
 def test_firedrake_would_number_the_plex_the_same():
     steps = dict(vars(dmcommon))
@@ -62,11 +76,13 @@ def test_firedrake_would_number_the_plex_the_same():
         assert vars(dmcommon) == steps
         dm, counts = mesh.topology_dm, [3, 3, 1] if name == "triangles" else [4, 6, 4, 1]
         vertices = mesh._vertex_numbering.createGlobalSection(dm.getPointSF())
-        closure = mesh.cell_closure  # quadrilaterals have many right ones, so the cubics below are their test
-        if name != "quadrilaterals":
-            closure = dmcommon.closure_ordering(dm, vertices, mesh._cell_numbering, np.array(counts))
+        closure = mesh.cell_closure
+        if name == "quadrilaterals":
+            first = is_a_closure_of_quadrilaterals(mesh), True
+        else:
+            first = closure, dmcommon.closure_ordering(dm, vertices, mesh._cell_numbering, np.array(counts))
         pairs = [
-            (mesh.cell_closure, closure),
+            first,
             (mesh.entity_orientations, dmcommon.entity_orientations(mesh, closure)),
             (mesh._entity_classes, dmcommon.get_entity_classes(dm)),
             (mesh.interior_facets.facets, dmcommon.get_facets_by_class(dm, "interior_facets", mesh._facet_ordering)[0]),

@@ -23,8 +23,7 @@ from ufl import SpatialCoordinate, conditional, ds, dx, grad, inner, pi, sin, sp
 import fem_control as fc
 from fem_control import cli
 from fem_control.cases import convection
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import system_of
+from fem_control.kkt.protocols import Role, linearisation_of
 from fem_control.preconditioners.chebyshev import element_bounds
 
 METHODS = ("minres", "bramble-pasciak")
@@ -57,14 +56,14 @@ def dense(solver):
     """The matrix, the inverse of its preconditioner, and the primal and the dual entries."""
     solver.solve()
     pc = solver.snes.ksp.pc
-    matrix, numbering = pc.getOperators()[0], system_of(pc).numbering
+    matrix, layout = pc.getOperators()[0], linearisation_of(pc).layout
     x, y = matrix.createVecs()
     columns = []
-    for unit in np.eye(numbering.size):
+    for unit in np.eye(layout.size):
         x.array[:] = unit
         pc.apply(x, y)
         columns.append(y.array_r.copy())
-    return matrix[:, :], np.transpose(columns), numbering.where(Role.STATE, Role.CONTROL), numbering.where(Role.ADJOINT)
+    return matrix[:, :], np.transpose(columns), layout.where(Role.STATE, Role.CONTROL), layout.where(Role.ADJOINT)
 
 
 @pytest.mark.parametrize("method", METHODS)

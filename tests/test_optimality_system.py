@@ -10,6 +10,7 @@ from common import (
     distance,
     extremes,
     fields,
+    optimality_system,
     poisson,
     poisson_optimum,
     semilinear,
@@ -21,8 +22,6 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, TestFuncti
 from firedrake.adjoint import minimize
 
 import fem_control as fc
-from fem_control.kkt.model import UserModel
-from fem_control.kkt.system import System
 from fem_control.linalg.parallel import product
 from fem_control.problem import forms
 
@@ -71,18 +70,14 @@ def test_taylor_remainders_of_the_lagrangian():
         control=u,
         bcs=DirichletBC(V, 1, 1),
     )
-    system = System(UserModel(problem), "dto")
-    system.refresh()
-    system.arrange(paired=True)
-    z, h = np.random.default_rng(1).uniform(-1, 1, (2, system.numbering.size))
+    system = optimality_system(problem)
+    z, h = np.random.default_rng(1).uniform(-1, 1, (2, system.layout.size))
 
     def lagrangian(t):
-        system.load(z + t * h)
-        return system.objective() + fd.assemble(forms.finalise(system.model.equations, False))
+        return system.objective(z + t * h) + fd.assemble(forms.finalise(system.model.equations, False))
 
-    value, gradient = lagrangian(0), system.gradient()
-    system.linearise()
-    slope, curvature = gradient @ h, system.apply(h) @ h
+    value, gradient = lagrangian(0), system.evaluate(z).gradient
+    slope, curvature = gradient @ h, system.linearise(z).apply(h) @ h
     steps = 0.02 / 2 ** np.arange(3)
     first = np.array([lagrangian(t) - value - t * slope for t in steps])
     second = first - steps**2 / 2 * curvature
@@ -106,11 +101,10 @@ def test_quadrature_degrees_are_kept_and_do_not_grow():
     J = (y - 1) ** 2 * dx(degree=1) + u**2 * dx
     F = exp(u) / (1 + y**2) * inner(grad(y), grad(v)) * dx - v * dx
     problem = fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary"))
-    system = System(UserModel(problem), "dto")
-    system.refresh()
+    system = optimality_system(problem)
     degrees = {
         i.metadata()["quadrature_degree"]
-        for block in system.blocks
+        for block in system.lagrangian.blocks
         for i in forms.finalise(block.form, True).integrals()
     }
     assert max(degrees) == 5  # UFL's estimate for F itself
@@ -125,14 +119,11 @@ def test_the_blocks_and_the_merged_matrix_are_firedrakes():
     V, U = fd.VectorFunctionSpace(mesh, "DG", 1), FunctionSpace(mesh, "CG", 2)
     y, u, v = Function(V), Function(U), TestFunction(V)
     F = inner(y, v) * dx + inner(fd.jump(y), fd.avg(v)) * fd.dS + inner(grad(u), v) * dx + u * v[0] * ds(1)
-    system = System(UserModel(fc.ControlProblem((y**2 + u**2) * dx, F, state=y, control=u)), "dto")
-    system.refresh()
-    system.arrange(paired=True)
-    z = np.random.default_rng(mesh.comm.rank).standard_normal(system.numbering.size)
-    system.load(z)
-    system.linearise()
-    assert system.apply(z) == pytest.approx(system.gradient(), abs=1e-12)  # which is linear, and made of vectors alone
-    for block in system.blocks:
+    system = optimality_system(fc.ControlProblem((y**2 + u**2) * dx, F, state=y, control=u))
+    z = np.random.default_rng(mesh.comm.rank).standard_normal(system.layout.size)
+    gradient = system.evaluate(z).gradient  # which is linear, and made of vectors alone
+    assert system.linearise(z).apply(z) == pytest.approx(gradient, abs=1e-12)
+    for block in system.lagrangian.blocks:
         theirs = product(fd.assemble(block.form).petscmat, block.column.field.values)
         assert block.times(block.column.field.values)[0] == pytest.approx(theirs, abs=1e-12)
 

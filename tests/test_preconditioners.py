@@ -7,7 +7,7 @@ from common import distance, fields, poisson, poisson_optimum, semilinear, solve
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, ds, dx, grad, inner
 
 import fem_control as fc
-from fem_control.levels.transfer import Transfer
+from fem_control.levels.transfer import MeshTransfer
 from fem_control.linalg import factorisation
 from fem_control.preconditioners.subdomains import partition
 
@@ -148,7 +148,7 @@ def test_interpolation_is_exact_for_polynomials(mesh, family, degree, step):
         )
         for m in (hierarchy[0], hierarchy[-1])
     )
-    transfer, V = Transfer(hierarchy[0], hierarchy[-1]), fine.function_space()
+    transfer, V = MeshTransfer(hierarchy[0], hierarchy[-1]), fine.function_space()
     assert transfer.prolong(V, coarse.dat.data_ro) == pytest.approx(fine.dat.data_ro, abs=1e-12)
     assert transfer.inject(V, fine.dat.data_ro) == pytest.approx(coarse.dat.data_ro, abs=1e-12)
 

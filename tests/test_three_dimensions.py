@@ -8,9 +8,10 @@ from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad
 
 import fem_control as fc
 from fem_control.cases import geometry, three_dimensional
+from fem_control.kkt.protocols import Role
 from fem_control.preconditioners import coarse_hessian, reduced_hessian
 from fem_control.reduced import space as reduced
-from fem_control.solver import planning
+from fem_control.solver import heuristics
 
 
 def manufactured(cells):
@@ -107,8 +108,8 @@ def test_the_optimum_does_not_depend_on_the_partition():
 
 @pytest.mark.parallel([1, 2])
 def test_auto_takes_multigrid_forward_solves_for_large_flows(monkeypatch):
-    monkeypatch.setattr(planning, "COSTLY", 0)
-    monkeypatch.setattr(planning, "SMALL", 3000)
+    monkeypatch.setattr(heuristics, "COSTLY", 0)
+    monkeypatch.setattr(heuristics, "SMALL", 3000)
     mesh = fc.mesh_hierarchy(fd.BoxMesh(4, 2, 2, 2, 1, 1), 1)[-1]
     (problem, flow), wanted = duct(mesh), solve(duct(mesh)[0], "direct")
     solver = fc.ControlSolver(problem, verbose=False)
@@ -143,6 +144,8 @@ def test_the_dense_coarse_reduced_hessian_is_that_of_the_kkt_matrix(monkeypatch)
         iterations[name] = solver.solve().krylov_iterations
         coarse = solver.snes.ksp.pc.getPythonContext().hessian.coarse
         assert bool(coarse.factors) == (name == "dense")
-        images[name] = np.concatenate(mesh.comm.allgather(coarse(np.cos(coarse.system.reduced.u))))
+        images[name] = np.concatenate(
+            mesh.comm.allgather(coarse(np.cos(np.arange(len(coarse.jacobian.layout.where(Role.CONTROL))))))
+        )
     assert images["dense"] == pytest.approx(images["kkt"], abs=1e-6 * abs(images["kkt"]).max())
     assert iterations["dense"] == iterations["kkt"]

@@ -1,1 +1,61 @@
-"""All that replaces or reaches into Firedrake's internals."""
+"""All that replaces or reaches into Firedrake's internals, for speed alone.
+
+This file is the only way in, and imports the others when they are first needed. With ``FEM_CONTROL_ACCELERATE=0``, or
+on another release of Firedrake, it imports none, and each caller takes Firedrake's public way.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from fem_control.linalg.options import is_set
+
+if TYPE_CHECKING:
+    from fem_control._accelerate.loops import Loops
+
+RELEASE = "2026.10."  # of Firedrake: the one whose internals this package knows
+
+
+@cache
+def _is_familiar() -> bool:
+    return version("firedrake").startswith(RELEASE)
+
+
+def enabled() -> bool:
+    return is_set(os.environ.get("FEM_CONTROL_ACCELERATE")) and _is_familiar()
+
+
+@contextmanager
+def shortcuts() -> Iterator[None]:
+    """Quicker stand-ins for the steps of Firedrake whose cost does not fall with more ranks, for a while."""
+    if not enabled():
+        yield
+        return
+    from fem_control._accelerate.stand_ins import standing_in
+
+    with standing_in():
+        yield
+
+
+def compiled(form: Any, diagonal: bool) -> Loops | None:
+    """A form's kernels, to run on any level; ``None`` if it is left to Firedrake's assembler."""
+    if not enabled():
+        return None
+    from fem_control._accelerate.loops import Loops
+
+    return Loops.of(form, diagonal)
+
+
+def refined(mesh: Any, refinements: int) -> Any:
+    """A mesh hierarchy; ``None`` if it is left to Firedrake's ``MeshHierarchy``."""
+    if not enabled():
+        return None
+    from fem_control._accelerate.hierarchy import refine
+
+    with shortcuts():
+        return refine(mesh, refinements)

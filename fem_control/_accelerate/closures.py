@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from FIAT import ufc_cell
 
+from fem_control._accelerate import plex_arrays
 from fem_control._accelerate.topology import Plex
-from fem_control.linalg import views
 from fem_control.linalg.native import Int, Library
 
 
@@ -49,9 +49,9 @@ def of_quadrilaterals(plex: Plex, cells: np.ndarray, coarse: Any, parents: np.nd
     ``parents`` are rows of the ``coarse`` mesh's closure.
     """
     theirs = coarse.cell_closure
-    plain = views.closures(coarse.topology_dm, slice(0, len(theirs)), 9, plex.comm)[theirs[:, -1]]
+    plain = plex_arrays.closures(coarse.topology_dm, slice(0, len(theirs)), 9, plex.comm)[theirs[:, -1]]
     turns = (theirs[:, :, None] == plain[:, None, :]).argmax(axis=2)
-    closure = views.closures(plex.dm, plex.strata[-1], 9, plex.comm).take(9 * cells[:, None] + turns[parents])
+    closure = plex_arrays.closures(plex.dm, plex.strata[-1], 9, plex.comm).take(9 * cells[:, None] + turns[parents])
     orientations = np.zeros_like(closure)
     tails = plex.cones[1][:, 0][closure[:, 4:8] - plex.strata[1].start]
     orientations[:, 4:8] = tails != closure[:, [0, 2, 0, 1]]

@@ -3,35 +3,25 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from numbers import Integral
+from typing import Any
 
 import numpy as np
-from firedrake import HierarchyBase, MeshGeometry, MeshHierarchy
+from firedrake import HierarchyBase, MeshGeometry
 from firedrake.mesh import make_mesh_from_mesh_topology
 from pyadjoint import stop_annotating
 
 from fem_control._accelerate import closures, private
 from fem_control._accelerate.refinement import SHAPES, Refinement
-from fem_control._accelerate.shortcuts import shortcuts
 from fem_control._accelerate.topology import STEPS, Plex, global_vertices, sweep
-from fem_control.errors import ProblemError
 from fem_control.linalg.native import Int
 
 
-@shortcuts()
-def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
-    """``MeshHierarchy(mesh, refinements)``, with the same cells and markers in another order.
-
-    Triangles, quadrilaterals and tetrahedra with the default halo take the quick way. Firedrake refines the others, and
-    meshes that are periodic or follow a sphere or a Netgen geometry.
-    """
-    if not isinstance(mesh, MeshGeometry):
-        raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
-    if not isinstance(refinements, Integral) or refinements < 0:
-        raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
+def refine(mesh: MeshGeometry, refinements: int) -> HierarchyBase | None:
+    """``None`` unless the cells are triangles, quadrilaterals or tetrahedra, which refinement only halves."""
     if not private.is_plain(mesh) or mesh.ufl_cell().cellname not in SHAPES:
-        return MeshHierarchy(mesh, refinements)
-    meshes, points, children, parents = [mesh], {}, {}, {Fraction(0): None}
+        return None
+    meshes, points, children = [mesh], {}, {}
+    parents: dict[Fraction, Any] = {Fraction(0): None}
     for level in map(Fraction, range(1, refinements + 1)):
         fine, points[level], cells = _refine(meshes[-1])
         fine.topology_dm.setRefineLevel(int(level))

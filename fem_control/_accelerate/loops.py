@@ -13,9 +13,8 @@ from firedrake.mesh import MeshTopology
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
-from fem_control._accelerate import kernels, private
+from fem_control._accelerate import kernels, sparsity
 from fem_control._accelerate.kernels import Input, Kernel
-from fem_control.problem.functions import is_real
 
 GEOMETRY = {
     "CoordinatesKernelArg": lambda mesh: mesh.coordinates,
@@ -29,7 +28,6 @@ TOPOLOGY = {
     "OrientationsExteriorFacetKernelArg": lambda mesh: mesh.exterior_facets.local_facet_orientation_dat,
     "OrientationsInteriorFacetKernelArg": lambda mesh: mesh.interior_facets.local_facet_orientation_dat,
 }
-Region = tuple[str, Any]  # an integral type and a subdomain
 
 
 @dataclass
@@ -48,7 +46,6 @@ class Loops:
         spaces = tuple(argument.function_space() for argument in form.arguments())
         if (
             others
-            or not private.FAMILIAR
             or type(mesh.topology) is not MeshTopology
             or firedrake.parameters["form_compiler"].get("add_petsc_events")
             or any(integral.subdomain_data() is not None for integral in form.integrals())
@@ -72,7 +69,7 @@ class Loops:
         return any(kernels.restrictions(self.spaces, self.data))
 
     @cached_property
-    def regions(self) -> frozenset[Region]:
+    def regions(self) -> frozenset[sparsity.Region]:
         """Where the kernels put entries."""
         found = {(kernel.kind, kernel.subdomain) for kernel in self.kernels}
         if found & {("cell", "otherwise"), ("cell", "everywhere")}:
@@ -84,7 +81,7 @@ class Loops:
         if name in TOPOLOGY:
             return TOPOLOGY[str(name)](self.mesh), None
         datum, field = (GEOMETRY[name](self.mesh), 0) if isinstance(name, str) else (self.data[name[0]], name[1])
-        if isinstance(datum, firedrake.Constant) or is_real(datum):
+        if isinstance(datum, firedrake.Constant) or datum.ufl_element().family() == "Real":
             return datum.dat, None
         return tuple(datum.dat)[field], datum.function_space()[field]
 
@@ -114,6 +111,20 @@ class Loops:
         part = np.zeros(1)
         self.run(part.ctypes.data)
         return float(self.mesh.comm.allreduce(part[0]))
+
+    def matrix(self, storage: dict[Any, PETSc.Mat], local: bool) -> PETSc.Mat:
+        """In the one matrix of its pattern in ``storage``. A ``local`` one is the sum over this rank's cells alone."""
+        key = self.spaces, self.regions, local
+        if key in storage:
+            storage[key].zeroEntries()
+        else:
+            storage[key] = sparsity.allocate(self.spaces, self.regions, local)
+        self.run(storage[key].handle)
+        storage[key].assemble()
+        return storage[key]
+
+    def moved(self, mesh: Any, spaces: tuple[Any, ...], data: list[Any]) -> Loops:
+        return Loops(self.kernels, mesh, spaces, data)
 
     @cached_property
     def _sums(self) -> op2.Dat:

@@ -1,53 +1,21 @@
-"""Every use of a private name of Firedrake. ``tests/test_private.py`` shows when one breaks."""
+"""Every use of a private name of Firedrake. ``tests/test_accelerate.py`` shows when one breaks."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from importlib.metadata import version
 from typing import Any
 
-from firedrake import (
-    DirichletBC,
-    DistributedMeshOverlapType,
-    Function,
-    MeshGeometry,
-    VectorSpaceBasis,
-    parameters,
-    tsfc_interface,
-)
+from firedrake import DistributedMeshOverlapType, MeshGeometry, parameters, tsfc_interface
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 from pyop2.caching import DictLikeDiskAccess
 
-FAMILIAR = version("firedrake").startswith("2026.10.")  # the release whose inner functions have stand-ins here
-
-
-def boundary_value(bc: DirichletBC) -> Any:
-    """The value as the user wrote it, before Firedrake interpolated it."""
-    return bc._original_arg
-
-
-def existing_parts(function: Function) -> tuple[Function, ...]:
-    """What ``function.sub(i)`` has returned so far. To ask for more would hide them from a later tape."""
-    parts = vars(function).get("subfunctions", ()) if is_mixed(function) else vars(function).get("_components", ())
-    return tuple(part for part in parts if part is not function)
-
-
-def is_mixed(function: Function) -> bool:
-    return type(function.ufl_element()).__name__ == "MixedElement"
-
-
-def basis_vectors(basis: VectorSpaceBasis) -> tuple[bool, tuple[Function, ...]]:
-    """Whether a null space holds the constants, and its other vectors."""
-    return basis._constant, basis._vecs
-
 
 def is_plain(mesh: MeshGeometry) -> bool:
-    """Whether refinement only halves the cells, the halo is the default one, and ``mesh_steps`` fits this Firedrake."""
+    """Whether refinement only halves the cells, and the halo is the default one."""
     return (
-        FAMILIAR
-        and type(mesh.topology) is MeshTopology
+        type(mesh.topology) is MeshTopology
         and len(mesh.topology.dm_cell_types) == 1
         and not (hasattr(mesh, "_radius") or hasattr(mesh, "netgen_mesh") or mesh.submesh_parent)
         and not mesh.topology_dm.getCoordinatesLocalized()

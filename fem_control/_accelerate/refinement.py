@@ -13,8 +13,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fem_control._accelerate import plex_arrays
 from fem_control._accelerate.topology import CLASSES, Plex
-from fem_control.linalg import views
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.parallel import broadcast
 
@@ -96,7 +96,7 @@ class Refinement:
         vertices: list[list[np.ndarray]] = [[] for _ in self.rules]
         parents: list[list[np.ndarray]] = [[] for _ in self.rules]
         for stratum, rule in zip(coarse.strata, self.rules, strict=True):
-            closures = views.closures(coarse.dm, stratum, rule.closure, coarse.comm)
+            closures = plex_arrays.closures(coarse.dm, stratum, rule.closure, coarse.comm)
             if len(rule.children[0]):
                 centre[stratum], count = np.arange(count, count + len(closures)), count + len(closures)
                 corners = closures[:, -rule.corners :] - coarse.strata[0].start
@@ -159,7 +159,7 @@ class Refinement:
                 points = PETSc.IS().createStride(self.counts[d], start, 1, comm=MPI.COMM_SELF)
                 dm.getLabel("celltype").setStratumIS(self.shapes[d], points)
         above = [(d, self.needed[d]) for d in self.order if d]
-        views.create_from_dag(
+        plex_arrays.create_from_dag(
             dm,
             self.counts,
             np.repeat(np.array([self.cones[d].shape[1] for d in self.order], dtype=Int), self.counts[self.order]),

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control._accelerate.loops import Region
 from fem_control.linalg.native import Int, Library
+
+Region = tuple[str, Any]  # an integral type and a subdomain
 
 
 def allocate(spaces: tuple[Any, ...], where: Collection[Region], local: bool) -> PETSc.Mat:

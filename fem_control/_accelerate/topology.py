@@ -9,12 +9,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fem_control.linalg import views
+from fem_control._accelerate import plex_arrays
 from fem_control.linalg.native import Int, Library
+from fem_control.linalg.ordering import SWEEP
 from fem_control.linalg.parallel import broadcast, first_index, index_set
 
 CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
-SWEEP = (1, -1.0001, 1.01)  # a little off the diagonal, so that the cells of a regular mesh do not tie
 
 
 class Plex:
@@ -24,7 +24,7 @@ class Plex:
         self.dm, self.comm, self.size, self.dimension = dm, dm.comm.tompi4py(), dm.getChart()[1], dm.getDimension()
         self.strata = [slice(*dm.getDepthStratum(d)) for d in range(self.dimension + 1)]
         shapes = [(s.stop - s.start, dm.getConeSize(s.start) if s.stop > s.start else 1) for s in self.strata]
-        self.entries, self.cones = views.cones(dm, sum(count * width for count, width in shapes)), []
+        self.entries, self.cones = plex_arrays.cones(dm, sum(count * width for count, width in shapes)), []
         for stratum, (count, width) in zip(self.strata, shapes, strict=True):
             first = sum(n * w for s, (n, w) in zip(self.strata, shapes, strict=True) if s.start < stratum.start)
             self.cones.append(self.entries[first : first + count * width].reshape(count, width))
@@ -37,7 +37,7 @@ class Plex:
         return np.cumsum(widths, dtype=Int)
 
     def offsets(self, section: PETSc.Section, d: int) -> np.ndarray:
-        return views.offsets(section, self.strata[d], self.comm)
+        return plex_arrays.offsets(section, self.strata[d], self.comm)
 
     def coordinates(self) -> np.ndarray:
         """Of the vertices."""

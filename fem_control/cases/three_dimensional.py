@@ -16,7 +16,6 @@ from ufl import FacetNormal, SpatialCoordinate, as_vector, div, dot, ds, dx, gra
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import common, geometry
-from fem_control.solver.solver import StateSolver
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "I": {"forward_solves": "exact"},
@@ -166,9 +165,9 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
 
     keywords: dict[str, Any] = {"solver_parameters": parameters, "verbose": not options.quiet}
     if options.simulate:
-        result = finish(StateSolver(problem, options.method, **keywords))
+        result = finish(fc.StateSolver(problem, options.method, **keywords))
     else:
-        approach(StateSolver(problem, verbose=False), options.reynolds, steps)
+        approach(fc.StateSolver(problem, verbose=False), options.reynolds, steps)
     quantities = {"uncontrolled_dissipation": fd.assemble(flow.dissipation)}
     if not options.simulate:
         flow.state.assign(0)

@@ -11,8 +11,9 @@ from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, stop_an
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Role
-from fem_control.kkt.model import UserModel
-from fem_control.kkt.system import System
+from fem_control.kkt.lagrangian import Lagrangian
+from fem_control.kkt.system import Jacobian, SteadySystem
+from fem_control.kkt.user_model import UserModel
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.reduced.space import ReducedSpace
@@ -51,7 +52,8 @@ class _Reduction(Block):
         super().__init__()
         self.problem, self.simulator = problem, simulator
         self.model = UserModel(problem)
-        self.system = System(self.model, "dto")
+        self.system = SteadySystem(Lagrangian(self.model, "dto"))
+        self.jacobian: Jacobian | None = None
         self.state = problem.state.copy(deepcopy=True)
         self.space: ReducedSpace | None = None
 
@@ -67,7 +69,7 @@ class _Reduction(Block):
             _copy(functions, saved)
         for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
             field.set(0.0)
-        self.system.arrange(paired=True)
+        self.z = self.system.arrange(paired=True)
         if self.system.gauge.borders:
             raise ProblemError(
                 "J depends on the state along the null space, which reduced_functional cannot "
@@ -78,34 +80,31 @@ class _Reduction(Block):
     def _linearise(self) -> ReducedSpace:
         """Solve the adjoint equation, so that the gradient and the Hessian of L are those of the reduced functional."""
         if self.space is None:
-            system = self.system
-            system.linearise()
-            self.space = ReducedSpace.of(system, "reduced_functional_")
+            self.jacobian = self.system.linearise(self.z, self.jacobian)
+            self.space = ReducedSpace.of(self.jacobian, "reduced_functional_")
             self.space.update()
-            z = system.numbering.gather()
-            z[self.space.a] = -self.space.adjoint_solve(system.gradient()[self.space.s])
-            system.load(z)
-            system.linearise()  # A is as it was, and so is its factorisation
+            self.z[self.space.a] = -self.space.adjoint_solve(self.system.evaluate(self.z).gradient[self.space.s])
+            self.system.linearise(self.z, self.jacobian)  # A is as it was, and so is its factorisation
         return self.space
 
     def _gradient(self) -> np.ndarray:
         controls = self._linearise().u
-        return self.system.gradient()[controls]
+        return self.system.evaluate(self.z).gradient[controls]
 
     def _direction(self) -> np.ndarray:
-        numbering, z = self.system.numbering, np.zeros(self.system.numbering.size)
+        layout, z = self.system.layout, np.zeros(self.system.layout.size)
         for control, dependency in zip(self.problem.controls, self.get_dependencies(), strict=True):
             if dependency.tlm_value is not None:
                 for field, part in zip(self.model.groups[control], parts(dependency.tlm_value), strict=True):
-                    numbering.add(z, field, read(part) * numbering.leads[field])
+                    layout.add(z, field, read(part) * layout.leads[field])
         return z[self._linearise().u]
 
     def _cofunction(self, values: np.ndarray, index: int) -> Cofunction:
-        numbering, control = self.system.numbering, self.problem.controls[index]
-        z, scratch = np.zeros(numbering.size + 1), Function(control.function_space())
+        layout, control = self.system.layout, self.problem.controls[index]
+        z, scratch = np.zeros(layout.size + 1), Function(control.function_space())
         z[self._linearise().u] = values
         for field, part in zip(self.model.groups[control], parts(scratch), strict=True):
-            write(part, z[numbering.index[field]] * numbering.leads[field])
+            write(part, z[layout.index[field]] * layout.leads[field])
         return Cofunction(control.function_space().dual(), val=scratch.dat)
 
     def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> AdjFloat:

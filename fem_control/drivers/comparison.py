@@ -13,7 +13,6 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control.kkt import otd
-from fem_control.kkt.system import system_of
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.solver.result import Result, finite
@@ -88,8 +87,8 @@ def compare_approaches(
         for approach, solver in solvers.items():
             try:
                 results[approach] = solver.solve()
-                system = system_of(solver.snes.ksp.pc)
-                symmetric[approach] = otd.is_symmetric(system.model, system.blocks)
+                system = solver.snes.getAttr("stage").system
+                symmetric[approach] = otd.is_symmetric(system.model, system.lagrangian.blocks)
             finally:
                 for part, values in guess:
                     write(part, values)

@@ -20,7 +20,7 @@ from fem_control.io.checkpoints import Checkpoint
 from fem_control.io.disk import make_directory
 from fem_control.io.output import TimeSeries
 from fem_control.io.series import ContinuedSeries
-from fem_control.problem.control_problem import ControlProblem, aliases
+from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_real
 from fem_control.problem.time_derivative import BackwardDifferences
 from fem_control.solver.result import Result
@@ -75,9 +75,7 @@ class TimeStepper:
         with stop_annotating():
             self._differences = BackwardDifferences(problem)
         # These may be set by hand between steps, and then give the next step's initial condition.
-        self._present = [
-            datum for datum in (t, *(alias for _, alias in aliases(problem.state))) if datum in self._differences.old
-        ]
+        self._present = [datum for datum in (t, *problem.aliases(problem.state)) if datum in self._differences.old]
         self._differences.weigh(self._length(), None)
         self.solver = (StateSolver if simulate else ControlSolver)(
             self._differences.problem, method, verbose=False, **keywords

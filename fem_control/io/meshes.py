@@ -23,11 +23,11 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 from scipy.spatial import KDTree
 
-from fem_control._accelerate.hierarchy import mesh_hierarchy
 from fem_control.errors import ProblemError
 from fem_control.io import msh
 from fem_control.io.root import on_root
 from fem_control.linalg.parallel import index_set
+from fem_control.problem.uniform import mesh_hierarchy
 
 NAMES = "fem_control_physical_names"
 

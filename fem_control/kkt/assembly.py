@@ -1,4 +1,4 @@
-"""A form that is assembled again and again, on its own mesh or on a coarser one."""
+"""A form that is assembled again and again."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from typing import Any
 import ufl
 from firedrake.assemble import get_assembler
 
-from fem_control._accelerate.loops import Loops
-from fem_control.levels.coarsening import CoarseModel
+from fem_control import _accelerate
 from fem_control.problem import forms
 
 
@@ -28,8 +27,11 @@ class Assembly:
         return forms.data_of(self.form)
 
     @cached_property
-    def loops(self) -> Loops | None:
-        return None if self.form.empty() else Loops.of(forms.finalise(self.form, self.affine), self.diagonal)
+    def loops(self) -> Any:
+        """The compiled kernels, or ``None`` if Firedrake's assembler takes the form."""
+        return (
+            None if self.form.empty() else _accelerate.compiled(forms.finalise(self.form, self.affine), self.diagonal)
+        )
 
     @cached_property
     def _assembler(self) -> Any:
@@ -44,33 +46,3 @@ class Assembly:
             return 0.0 if self.form.empty() else float(self._assembler.assemble())
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         return self._tensor.petscmat if self.rank == 2 else self._tensor.dat.data_ro.reshape(-1)
-
-
-class CoarseAssembly(Assembly):
-    """A finer mesh's form on a coarse model's. Where the same kernels serve, the form itself is never rebuilt."""
-
-    def __init__(self, finer: Assembly, model: CoarseModel, affine: bool) -> None:
-        self.finer, self.model, self.affine, self.diagonal, self.rank = finer, model, affine, finer.diagonal, finer.rank
-        self._tensor = None
-
-    @cached_property
-    def form(self) -> ufl.Form:
-        return self.model.move(self.finer.form)
-
-    @cached_property
-    def data(self) -> set[Any]:
-        return set(map(self.model.counterpart, self.finer.data))
-
-    @cached_property
-    def loops(self) -> Loops | None:
-        theirs, model = self.finer.loops, self.model
-        if (
-            theirs is None
-            or theirs.restricted
-            or theirs.mesh is not model.finer.mesh
-            or self.affine != self.finer.affine
-            or model.mesh.ufl_coordinate_element() != theirs.mesh.ufl_coordinate_element()
-        ):
-            return super().loops
-        spaces, data = tuple(map(model.space, theirs.spaces)), list(map(model.counterpart, theirs.data))
-        return Loops(theirs.kernels, model.mesh, spaces, data)

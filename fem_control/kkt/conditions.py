@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import finat
 import numpy as np
@@ -16,33 +16,31 @@ import ufl
 from finat.element_factory import as_fiat_cell
 from firedrake import Constant, DirichletBC, Function
 
-from fem_control._accelerate import private
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Link, Role
+from fem_control.kkt.translation import Translation
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms, nodes
+from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import is_real, parts, read
-
-if TYPE_CHECKING:
-    from fem_control.kkt.model import UserModel
 
 
 class Conditions:
     """Marks the model's fixed degrees of freedom, and gives it an adjoint field for each equation."""
 
-    def __init__(self, model: UserModel) -> None:
-        self.model = model
+    def __init__(self, translation: Translation) -> None:
+        self.translation = translation
         self.links: list[Link] = []
         self.equations: list[ufl.Form] = []
         self._values: list[tuple[DirichletBC, Field, np.ndarray, Function]] = []
         expressions, equations = [], []
-        for bc in model.problem.conditions():
+        for bc in translation.problem.conditions():
             if isinstance(bc, DirichletBC):
                 expressions += self._dirichlet(bc)
             else:
                 equations.append(bc)
 
-        self._taken = {state: state.fixed.copy() for state in model.states}
+        self._taken = {state: state.fixed.copy() for state in translation.states}
         for link in self.links:
             self._taken[link.state][link.state_component :: link.state.width] |= link.nodes
         for bc, state, component, value in reversed(expressions):
@@ -51,27 +49,33 @@ class Conditions:
             self.equations.append(defect * forms.components(adjoint.function)[component] * _nodal_measure(bc, state))
         for bc in reversed(equations):
             i, component = _place(bc)
-            chosen = range(len(model.states)) if i is None else [i]
-            adjoints = {k: self._adjoint(model.states[k], _dofs(bc, model.states[k], component)) for k in chosen}
-            self.equations.append(model.translate(bc.f, adjoints))
-        adjoints = {i: self._adjoint(state, np.ones(state.size, dtype=bool)) for i, state in enumerate(model.states)}
-        self.equations.append(model.translate(model.problem.F, adjoints))
+            chosen = range(len(translation.states)) if i is None else [i]
+            adjoints = {
+                k: self._adjoint(translation.states[k], _dofs(bc, translation.states[k], component)) for k in chosen
+            }
+            self.equations.append(translation.translate(bc.f, adjoints))
+        adjoints = {
+            i: self._adjoint(state, np.ones(state.size, dtype=bool)) for i, state in enumerate(translation.states)
+        }
+        self.equations.append(translation.translate(translation.problem.F, adjoints))
 
     def _adjoint(self, state: Field, wanted: np.ndarray) -> Field:
         adjoint = Field(state.space, Role.ADJOINT, state)
         adjoint.fixed = ~wanted | self._taken[state]
         self._taken[state] |= wanted
-        self.model.fields.append(adjoint)
+        self.translation.fields.append(adjoint)
         return adjoint
 
     def _dirichlet(self, bc: DirichletBC) -> list[tuple[DirichletBC, Field, int, Any]]:
         """Sort the components into fixed ones, links and expressions of the unknowns. Return the last."""
-        model = self.model
+        translation = self.translation
         i, only = _place(bc)
-        field = model.groups[model.problem.subject(bc)][i or 0]
-        value = private.boundary_value(bc)
-        value = model.own(ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else ufl.as_ufl(value))
-        unknowns = {f.function for f in model.fields}
+        field = translation.groups[translation.problem.subject(bc)][i or 0]
+        value = boundary_value(bc)
+        value = translation.own(
+            ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else ufl.as_ufl(value)
+        )
+        unknowns = {f.function for f in translation.fields}
         fixed, expressions = _dofs(bc, field, only), []
         if unknowns & forms.terminals(value):
             if field.role != Role.STATE:
@@ -91,13 +95,13 @@ class Conditions:
                         self.links.append(link)
                     else:
                         expressions.append((bc, field, component, piece))
-        if anywhere(fixed.any(), model.comm):
+        if anywhere(fixed.any(), translation.problem.mesh.comm):
             field.fixed |= fixed
             self._values.append((bc, field, fixed, Function(bc.parent_function_space)))
         return expressions
 
     def _as_link(self, state: Field, component: int, value: Any, where: np.ndarray) -> Link | None:
-        for control in self.model.having(Role.CONTROL):
+        for control in (field for field in self.translation.fields if field.role == Role.CONTROL):
             if nodes.scalar_element(control.space) == nodes.scalar_element(state.space):
                 for k, candidate in enumerate(forms.components(control.function)):
                     if candidate == value:

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake import Function
 
+from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import Routes
 from fem_control.problem import nodes
 from fem_control.problem.functions import is_real, read, write
 
 _halos: WeakKeyDictionary[Any, Routes] = WeakKeyDictionary()  # for as long as the mesh lives
-
-
-class Role(IntEnum):
-    STATE = 0
-    CONTROL = 1
-    ADJOINT = 2  # the multiplier of a state equation
-    CONSTRAINT = 3  # the multiplier of an equation that the control must meet
 
 
 class Field:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.parallel import Routes
+from fem_control.linalg.split_matrix import SplitMatrix
 from fem_control.linalg.views import CSR, views
 
 
@@ -37,17 +38,12 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # global rows, global colum
 
 
 class MergedMatrix:
-    """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones.
-
-    PETSc works on this object's arrays, without a copy. Their first ``n`` rows hold the columns that this rank owns,
-    and on several ranks ``n`` more rows hold the other columns.
-    """
+    """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones."""
 
     def __init__(self, numbering: Numbering, blocks: Sequence[Block | NullVector], varying: Collection[Any]) -> None:
         self.numbering = numbering
         self.varying = [block for block in blocks if block in varying]
         self.constant = [block for block in blocks if block not in varying]
-        self._shared: dict[Any, Any] = {}
         self._parallel = numbering.comm.size > 1
         self._library = Library("linalg/merge", numbering.comm)
         self._own: dict[Field, Places] = {}  # with local rows, and -1 in the halo
@@ -63,13 +59,7 @@ class MergedMatrix:
         self._fill(self.constant, ready)
         self._constant_part = self.values.copy() if self.varying else None
         self._fill(self.varying, ready)
-        self.mat = self._create()
-
-    def share(self, key: Any, make: Callable[[], Any]) -> Any:
-        """What preconditioners derive from this matrix. The first to ask makes it."""
-        if key not in self._shared:
-            self._shared[key] = make()
-        return self._shared[key]
+        self.entries = SplitMatrix(numbering.size, self.pointers, self.indices, self.values, numbering.comm)
 
     def _place(self, field: Field) -> None:
         rows, columns = self.numbering.local_rows(field), self.numbering.global_columns(field)
@@ -134,40 +124,12 @@ class MergedMatrix:
         size = self._library("compress", height, self.pointers, ends, slots)
         self.indices, self.values = slots[:size], np.zeros(size)
 
-    def _create(self) -> PETSc.Mat:
-        n, pointers = self.numbering.size, self.pointers
-        end = pointers[n]
-        csr: Any = pointers[: n + 1], self.indices[:end], self.values[:end]
-        if self._parallel:  # PETSc renumbers the other ranks' columns in place
-            csr = csr, (pointers[n:] - end, self.indices[end:].copy(), self.values[end:])
-        sizes = (n, self.numbering.global_size)
-        mat = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=self.numbering.comm)
-        mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        return mat
-
     def _fill(self, blocks: Sequence[Block | NullVector], ready: dict[Any, PETSc.Mat]) -> None:
         last = self.pointers.copy()
         matrices = ((block, ready.pop(block) if block in ready else block.assemble()) for block in blocks)
         for piece in self._pieces(matrices):
             lost = self._call("accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values)
             assert not lost, "a block's pattern has changed"
-
-    def outer(self) -> CSR:
-        """The entries in other ranks' columns, with global column numbers and a view of the values."""
-        pointers = self.pointers[self.numbering.size :]
-        return CSR(pointers - pointers[0], self.indices[pointers[0] :], self.values[pointers[0] :])
-
-    def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
-        """Some ascending global rows: their pointers, their global columns, and the routes to their ``values``."""
-        n = self.numbering.size
-        routes = Routes(n, rows, self.numbering.comm)
-        halves = (routes.asked[:, None] + (0, n)).ravel()
-        starts, ends = self.pointers[halves], self.pointers[halves + 1]
-        lengths = ends - starts
-        entries = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
-        columns = self.indices.take(entries) + np.repeat((self.numbering.start * (halves < n)).astype(Int), lengths)
-        pointers, routes = routes.expand(lengths[::2] + lengths[1::2], entries)
-        return pointers, routes.answer(columns), routes
 
     def update(self, stale: Collection[Any]) -> None:
         """Assemble the varying blocks again, and the constant ones too if one of them is ``stale``."""
@@ -181,5 +143,4 @@ class MergedMatrix:
         else:
             self.values[:] = self._constant_part
         self._fill(self.varying, {})
-        self.mat.assemble()
-        self.mat.stateIncrease()
+        self.entries.changed()

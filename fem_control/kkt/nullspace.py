@@ -12,26 +12,24 @@ Either way, the operator of the remaining state equations is square and regular.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from firedrake import FunctionSpace
 
 from fem_control.kkt.fields import Field, Role
+from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import NullVector
 from fem_control.linalg.parallel import first_index, largest, total
 from fem_control.problem import nodes
 
-if TYPE_CHECKING:
-    from fem_control.kkt.system import System
-
 Vector = dict[Field, np.ndarray]
 
 
 class Gauge:
-    def __init__(self, system: System) -> None:
-        self.system, self.model, self.comm = system, system.model, system.comm
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self.lagrangian, self.model, self.comm = lagrangian, lagrangian.model, lagrangian.model.comm
         self.borders: list[NullVector] = []
         self._idle_adjoints: list[Vector] = []
 
@@ -39,18 +37,20 @@ class Gauge:
         return total([a[field] @ b[field] for field in a], self.comm)
 
     def number(self, fixed: Vector, paired: bool) -> Numbering:
-        system, self.borders, self._idle_adjoints = self.system, [], []
-        system.numbering = system.number(fixed, [], paired)
+        lagrangian, self.borders, self._idle_adjoints = self.lagrangian, [], []
+        self._plain = lagrangian.number(fixed, [], paired)  # in which the null vectors are probed
+        if not self.model.nullspace:
+            return self._plain
         fixed = {field: mask.copy() for field, mask in fixed.items()}
         roles = []
         pins = self._pins()
-        free = system.optimising and not all(self._is_invariant(vector) for vector, _, _ in pins)
+        free = lagrangian.optimising and not all(self._is_invariant(vector) for vector, _, _ in pins)
         for vector, state, dof in pins:
             if free:
                 roles.append((state, dof, Role.CONTROL))
             else:
                 fixed[state][dof] = True
-            needed = system.optimising and self._constrains_control(vector)
+            needed = lagrangian.optimising and self._constrains_control(vector)
             for adjoint in self.model.fields:
                 if adjoint.state is state and needed:
                     roles.append((adjoint, dof[~adjoint.fixed[dof]], Role.CONSTRAINT))
@@ -65,7 +65,7 @@ class Gauge:
                 for state, values in vector.items()
                 if largest(np.abs(values), self.comm)
             ]
-        return system.number(fixed, roles, paired)
+        return lagrangian.number(fixed, roles, paired)
 
     def _pins(self) -> list[tuple[Vector, Field, np.ndarray]]:
         """A basis with, for each vector, a degree of freedom where it is one and the others vanish."""
@@ -95,16 +95,16 @@ class Gauge:
 
     def _slope(self, multipliers: Vector) -> np.ndarray:
         """The gradient of Σ ⟨λ, C⟩ by the primal unknowns, for these multipliers."""
-        system = self.system
-        with system.probing():
-            base = system.gradient()
+        lagrangian = self.lagrangian
+        with lagrangian.probing():
+            base = lagrangian.gradient(self._plain)
             for field, values in multipliers.items():
                 field.set(1e20 * values * ~field.fixed)
-            return (system.gradient() - base)[system.numbering.where(Role.STATE, Role.CONTROL)] / 1e20
+            return (lagrangian.gradient(self._plain) - base)[self._plain.where(Role.STATE, Role.CONTROL)] / 1e20
 
     def _slope_in_controls(self, multipliers: Vector) -> np.ndarray:
         """The same, with the state eliminated where a condition makes it an expression of the controls."""
-        numbering, slope = self.system.numbering, self._slope(multipliers)
+        numbering, slope = self._plain, self._slope(multipliers)
         primal = numbering.where(Role.STATE, Role.CONTROL)
         for wall in self.model.walls():
             assert wall.state is not None
@@ -115,11 +115,11 @@ class Gauge:
         return slope
 
     def _is_invariant(self, vector: Vector) -> bool:
-        system = self.system
-        with system.probing():
+        lagrangian = self.lagrangian
+        with lagrangian.probing():
             for field in self.model.having(Role.CONSTRAINT):
                 field.set(1.0)
-            products = system.gradient() * system.numbering.gather(vector)
+            products = lagrangian.gradient(self._plain) * self._plain.gather(vector)
         return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
 
     def _constrains_control(self, vector: Vector) -> bool:
@@ -140,7 +140,7 @@ class Gauge:
         return total(slope**2, self.comm) > tolerance
 
     def project(self) -> None:
-        """Remove the null vectors from the state, and from the adjoint where it is not unique."""
+        """Remove the null vectors from the state's fields, and from the adjoint's where it is not unique."""
         for basis in (self.model.nullspace, self._idle_adjoints):
             if basis:
                 values = {field: field.values for field in basis[0]}

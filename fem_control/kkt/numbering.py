@@ -21,7 +21,8 @@ from fem_control.problem import nodes
 
 
 class Numbering:
-    """
+    """The protocol ``NodalLayout``.
+
     :arg fields: the fields to number.
     :arg fixed: for each of them, the degrees of freedom that get no entry.
     :arg roles: degrees of freedom whose role is not their field's.
@@ -38,8 +39,9 @@ class Numbering:
         roles: list[tuple[Field, np.ndarray, Role]],
         paired: bool,
     ) -> None:
-        self.comm, self.fields = model.comm, fields
+        self.comm, self.mesh, self.fields, self._model = model.comm, model.mesh, fields, model
         self._ties = _ties(model, fixed)
+        self._weights: tuple[Any, np.ndarray] = None, np.zeros(0)
         self.leads = {field: ~fixed[field] for field in fields}
         for follower, dofs, _, _ in self._ties:
             self.leads[follower][dofs] = False
@@ -62,8 +64,10 @@ class Numbering:
             for field in fields
         }
         self.role = np.zeros(self.size, dtype=np.int8)
-        for field in fields:
-            self.role[self.index[field][self.leads[field]]] = field.role
+        self.group = np.zeros(self.size, dtype=np.int16)
+        for number, field in enumerate(fields):
+            entries = self.index[field][self.leads[field]]
+            self.role[entries], self.group[entries] = field.role, number
         for follower, dofs, leader, sources in self._ties:
             self.index[follower][dofs] = self.index[leader][sources]
         for field, dofs, role in roles:
@@ -91,6 +95,16 @@ class Numbering:
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
+
+    def having(self, *roles: Role) -> list[Field]:
+        return [field for field in self.fields if field.role in roles]
+
+    @property
+    def weights(self) -> np.ndarray:
+        masses = self._model.masses
+        if self._weights[0] is not masses:  # the mesh has moved
+            self._weights = masses, self.gather({field: masses.of(field) for field in self.fields})
+        return self._weights[1]
 
     def gather(self, values: Mapping[Field, np.ndarray] | None = None) -> np.ndarray:
         """The entries for the fields' values, or for other values on their degrees of freedom."""

@@ -7,7 +7,7 @@ is not assembled at all, and one that vanishes takes no room.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,9 @@ import ufl
 from firedrake import Argument, Function
 from firedrake.petsc import PETSc
 
-from fem_control._accelerate import sparsity
-from fem_control.kkt.assembly import Assembly, CoarseAssembly
+from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
-from fem_control.levels.coarsening import CoarseModel
 from fem_control.linalg.parallel import from_rows, product, transposed
 from fem_control.problem import forms
 from fem_control.problem.functions import is_real
@@ -105,17 +103,8 @@ class Block:
             return _single_column(_on_field(self.assembly(), row), column)
         if row.field.real:
             return transposed(_single_column(_on_field(self.assembly(), column), row))
-        if (loops := self.assembly.loops) is None:
-            matrix = self.assembly()
-        else:
-            key = loops.spaces, loops.regions, self.local
-            if key in self._storage:
-                self._storage[key].zeroEntries()
-            else:
-                self._storage[key] = sparsity.allocate(loops.spaces, loops.regions, self.local)
-            matrix = self._storage[key]
-            loops.run(matrix.handle)
-            matrix.assemble()
+        loops = self.assembly.loops
+        matrix = self.assembly() if loops is None else loops.matrix(self._storage, self.local)
         if column.image:
             matrix = matrix.matMult(column.image.matrix)
         if row.image:
@@ -173,14 +162,3 @@ def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list
                 mirrored = symmetric and column != term.row
                 found.append(Block(term.row, column, Assembly(form, affine), mirrored, storage))
     return found
-
-
-def moved(gradients: list[Gradient], blocks: list[Block], model: CoarseModel, affine: bool) -> tuple[list, list]:
-    """The finer model's gradients and blocks, for a coarser one."""
-    coarse = dict(zip(variables(model.finer), variables(model), strict=True))
-    storage: dict[Any, Any] = {}
-    move = partial(CoarseAssembly, model=model, affine=affine)
-    return (
-        [Gradient(coarse[g.row], move(g.assembly), g.exact) for g in gradients],
-        [Block(coarse[b.row], coarse[b.column], move(b.assembly), b.mirrored, storage) for b in blocks],
-    )

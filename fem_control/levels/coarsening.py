@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from firedrake import Argument, Function, FunctionSpace
+from firedrake import Argument, Function, FunctionSpace, Mesh
+from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Link
 from fem_control.kkt.model import Image, Model
-from fem_control.levels.transfer import Transfer
-from fem_control.linalg.parallel import from_rows, to_rows
+from fem_control.levels.transfer import NOISE, MeshTransfer
+from fem_control.linalg.parallel import from_rows, largest, to_rows
 from fem_control.problem import forms, nodes
 from fem_control.problem.functions import parts, read, write
 
@@ -34,13 +35,15 @@ class _Measurement(Image):
 
 class CoarseModel(Model):
     def __init__(self, finer: Model, mesh: Any) -> None:
+        self.finer, self.transfer = finer, MeshTransfer(mesh, finer.mesh)
+        for field in finer.fields:
+            if not field.real:
+                self.transfer.interpolation(field.space)  # which refuses what it cannot move
+        mesh = self._following(mesh)
         super().__init__(mesh)
-        self.finer, self.transfer = finer, Transfer(mesh, finer.mesh)
         self.of: dict[Field, Field] = {}
         self._spaces: dict[Any, Any] = {}
         for field in finer.fields:
-            if not field.real:
-                self.transfer.interpolation(field.space)
             coarse = self.of[field] = Field(self.space(field.space), field.role, field.state and self.of[field.state])
             coarse.fixed = self.transfer.inject_mask(field.space, field.fixed)
         self.fields = list(self.of.values())
@@ -85,6 +88,20 @@ class CoarseModel(Model):
         self.equations = forms.move(finer.equations, mapping, finer.mesh, mesh)
         self._first, self._mapping = True, mapping
 
+    def _following(self, mesh: Any) -> Any:
+        """The mesh itself, or if the finer one has moved away from it, a twin that follows."""
+        V, comm = self.finer.mesh.coordinates.function_space(), mesh.comm
+        x = self.transfer.inject(V, read(self.finer.mesh.coordinates))
+        if V.ufl_element() == mesh.coordinates.ufl_element():
+            points = x.reshape(-1, V.block_size)
+            extent = max(largest(axis, comm, -np.inf) + largest(-axis, comm, -np.inf) for axis in points.T)
+            if largest(np.abs(x - read(mesh.coordinates)), comm) <= NOISE * extent:
+                return mesh
+        with stop_annotating():
+            coordinates = Function(FunctionSpace(mesh, V.ufl_element()))
+            write(coordinates, x)
+            return Mesh(coordinates)
+
     def move(self, form: Any) -> Any:
         """A form of the finer model on this mesh."""
         spaces = [(a, a.function_space()) for a in form.arguments()]
@@ -124,6 +141,6 @@ class CoarseModel(Model):
         self.inject()
         for field, coarse in self.of.items():
             if field.bounds is not None:
-                lower, upper = (self.transfer.inject(field.space, bound) for bound in field.bounds)
+                lower, upper = (self.transfer.average(field.space, bound) for bound in field.bounds)
                 coarse.bounds = lower, np.maximum(lower, upper)
         return self.note_changes()

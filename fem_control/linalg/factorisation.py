@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.linalg.options import defaults
-
-if TYPE_CHECKING:
-    from fem_control.kkt.system import System
 
 # The paired diagonal is a sound pivot even where it is small. MUMPS's own threshold (CNTL 1) would delay most of it.
 LU: dict[str, Any] = {
@@ -20,33 +17,8 @@ LU: dict[str, Any] = {
     "mat_mumps_cntl_1": 1e-5,
 }
 CHOLESKY = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # INFOG 12 then counts all the negative pivots
-SUBSTRUCTURING = {"pc_type": "python", "pc_python_type": "fem_control.linalg.substructuring.Substructuring"}
-LARGE = 20_000  # unknowns: from here on substructuring is the quicker
 MINIMUM_FILL, MINIMUM_DEGREE = 2, 6
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
-
-
-def lu(system: System, whole: bool = False) -> dict[str, Any]:
-    """LU for the ``whole`` of a system's matrix, or for a block.
-
-    In the plane, and with no dense rows, minimum fill is the quickest ordering. Only on the KKT matrix of mixed
-    elements, such as Taylor-Hood, does it take two to four times as long as minimum degree.
-    """
-    model = system.model
-    sparse = model.mesh.topological_dimension <= 2 and not any(field.real for field in model.fields)
-    mixed = whole and system.optimising and not model.has_one_state_element()
-    return LU | ({"mat_mumps_icntl_7": MINIMUM_DEGREE if mixed else MINIMUM_FILL} if sparse else {})
-
-
-def distributed_lu(system: System, size: int, prefix: str) -> dict[str, Any]:
-    """LU for a matrix of a fine mesh: in the plane by substructuring, unless the user has options for PETSc's own.
-
-    ``-substructuring <bool>`` makes the choice.
-    """
-    chosen = any(key.startswith((prefix + "pc_", prefix + "mat_")) for key in PETSc.Options().getAll())
-    suits = size > LARGE and system.model.mesh.topological_dimension <= 2
-    wanted = PETSc.Options(prefix).getBool("substructuring", suits)
-    return SUBSTRUCTURING if wanted and system.comm.size > 1 and not chosen else lu(system)
 
 
 def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:

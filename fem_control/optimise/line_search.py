@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_control.linalg.parallel import largest, total
-from fem_control.optimise.point import Metric, Point
+from fem_control.optimise.metric import Iterate, Metric
+from fem_control.optimise.settings import Settings
 
 ARMIJO = 1e-4
 
@@ -19,15 +20,15 @@ class Merit:
     def __init__(self, metric: Metric, penalty: float = 0.0) -> None:
         self.metric, self.penalty = metric, penalty
 
-    def __call__(self, point: Point) -> float:
+    def __call__(self, point: Iterate) -> float:
         return point.residual * point.residual / 2
 
-    def slope(self, point: Point, p: np.ndarray, Kp: np.ndarray) -> float:
+    def slope(self, point: Iterate, p: np.ndarray, Kp: np.ndarray) -> float:
         """The derivative along ``p``, after the penalty has grown so that ``p`` descends, if it can."""
         g = np.where(self.metric.binding(point.z, point.gradient), 0, point.gradient)
         return self.metric.dot(g, Kp / self.metric.weights)
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: Iterate) -> float:
         return 0.0
 
 
@@ -38,17 +39,17 @@ class AugmentedLagrangian(Merit):
         rows = self.metric.equations
         return self.metric.dot(a[rows], b[rows])
 
-    def __call__(self, point: Point) -> float:
+    def __call__(self, point: Iterate) -> float:
         g = point.gradient
         return point.objective + self._product(point.z, g) + self.penalty / 2 * self._product(g, g)
 
-    def slope(self, point: Point, p: np.ndarray, Kp: np.ndarray) -> float:
+    def slope(self, point: Iterate, p: np.ndarray, Kp: np.ndarray) -> float:
         lagrangian, feasibility = self.metric.dot(point.gradient, p), self._product(point.gradient, Kp)
         if feasibility < 0 and lagrangian > 0:
             self.penalty = max(self.penalty, -2 * lagrangian / feasibility)
         return lagrangian + self.penalty * feasibility
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: Iterate) -> float:
         return 1e-13 * abs(point.objective)
 
 
@@ -58,30 +59,31 @@ class L1(Merit):
     def _violation(self, g: np.ndarray) -> float:
         return total(np.abs(g[self.metric.equations]), self.metric.comm)
 
-    def __call__(self, point: Point) -> float:
+    def __call__(self, point: Iterate) -> float:
         return point.objective + self.penalty * self._violation(point.gradient)
 
-    def slope(self, point: Point, p: np.ndarray, Kp: np.ndarray) -> float:
+    def slope(self, point: Iterate, p: np.ndarray, Kp: np.ndarray) -> float:
         metric, g, rows = self.metric, point.gradient, self.metric.equations
         needed = 1.1 * largest(np.abs((point.z + p)[rows]), metric.comm)
         self.penalty = max(needed, (self.penalty + needed) / 2)
         objective = metric.dot(g, p * metric.primal) - metric.dot(point.z[rows], Kp[rows])
         return objective + self.penalty * (self._violation(g + Kp) - self._violation(g))
 
-    def noise(self, point: Point) -> float:
+    def noise(self, point: Iterate) -> float:
         return 1e-13 * abs(point.objective)
 
 
-MERITS = {"augmented_lagrangian": AugmentedLagrangian, "l1": L1, "residual": Merit}
+def merit_function(settings: Settings, metric: Metric) -> Merit:
+    return {"augmented_lagrangian": AugmentedLagrangian, "l1": L1}.get(settings.merit, Merit)(metric, settings.penalty)
 
 
-def sufficient(merit: Merit, start: Point, trial: Point, decrease: float) -> bool:
+def sufficient(merit: Merit, start: Iterate, trial: Iterate, decrease: float) -> bool:
     return math.isfinite(trial.residual) and merit(trial) <= merit(start) + ARMIJO * decrease + merit.noise(start)
 
 
 def backtrack(
-    merit: Merit, start: Point, slope: float, trial_at: Callable[[float], Point], first: Point, shortest: float
-) -> tuple[float, Point] | None:
+    merit: Merit, start: Iterate, slope: float, trial_at: Callable[[float], Iterate], first: Iterate, shortest: float
+) -> tuple[float, Iterate] | None:
     """The first step length that meets Armijo's condition, each from a cubic through the last two values."""
     base, alpha, trial, last = merit(start), 1.0, first, None
     while slope < 0:

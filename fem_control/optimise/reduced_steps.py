@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
-from fem_control.optimise.line_search import backtrack, sufficient
-from fem_control.optimise.point import Point
-from fem_control.optimise.search import Step
-from fem_control.reduced.curvature import Curvature, lowest_curvature
+from fem_control.optimise.line_search import backtrack, merit_function, sufficient
+from fem_control.optimise.metric import Iterate
+from fem_control.optimise.search import TINY
+from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Workbench
 from fem_control.reduced.space import ReducedSpace
-
-if TYPE_CHECKING:
-    from fem_control.optimise.newton import LagrangeNewton
 
 
 class ReducedSteps:
-    def __init__(self, newton: LagrangeNewton) -> None:
-        self.newton, self.metric = newton, newton.metric
-        self.space = ReducedSpace.of(newton.system, newton.snes.getOptionsPrefix() or "")
-        self.last: tuple[np.ndarray, np.ndarray] | None = None
-        self.direction = np.zeros(0)
-        self.skipped = False
+    """What the strategies in the reduced space share."""
 
-    def _prepare(self) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, bench: Workbench) -> None:
+        self.bench, self.metric, self.merit = bench, bench.metric, merit_function(bench.settings, bench.metric)
+        self.direction = np.zeros(0)
+
+    @property
+    def space(self) -> ReducedSpace:
+        return ReducedSpace.of(self.bench.stage.jacobian, self.bench.prefix)
+
+    def gradient(self, point: Iterate) -> tuple[np.ndarray, np.ndarray]:
         """Solve the adjoint equation. Return the reduced gradient, and the change in the multipliers."""
-        newton, space, point = self.newton, self.space, self.newton.point
-        newton.system.restrict(None)
+        space = self.space
         space.update()
         change = np.zeros_like(point.z)
         change[space.a] = -space.adjoint_solve(point.gradient[space.s])
@@ -39,100 +38,23 @@ class ReducedSteps:
             space.hold(self.metric.binding(point.z, full)[space.u])
         return g, change
 
-    def quasi_newton_step(self) -> Step | None:
-        space, point = self.space, self.newton.point
-        g, change = self._prepare()
-        if self.last is not None:
-            self.skipped = not space.bfgs.update(point.z[space.u] - self.last[0], g - self.last[1])
-            if self.skipped:  # the objective curves downwards here, so longer steps will do
-                space.bfgs.pairs.clear()
-                space.bfgs.scale *= 4
-        elif not space.bfgs.pairs:
-            space.calibrate(g)
-        step = self._take(*space.constrained(space.bfgs, g, point.gradient), change)
-        # The next difference of gradients is taken at one value of the constraints' multipliers.
-        self.last = point.z[space.u], g + space.shift((self.newton.point.z - point.z)[space.c])
-        return step
-
-    def safe_step(self) -> Step | None:
-        """The quasi-Newton step, improved by conjugate gradients for as long as the curvature is positive.
-
-        It starts from a solution of the state equation and ends on one, so it lowers the objective itself.
-        """
-        newton, space = self.newton, self.space
-        restored = self._restore(newton.point)
-        newton.point = restored or newton.point
-        newton.linearise()
-        g, change = self._prepare()
-        if not space.regular:
-            return None
-        p, multipliers = space.constrained(space.bfgs, 0 * g, newton.point.gradient)
-        r = g + space.hessian(p) if space.constraints else g
-        direction, product, first, curvature = 0 * g, 1.0, None, 1.0
-        for k in range(50):
-            v, multipliers = space.constrained(space.bfgs, r)
-            previous, product = product, -space.dot(r, v)
-            first = first or product
-            if product <= 1e-3 * first:
-                break
-            direction = v + product / previous * direction
-            image = space.hessian(direction)
-            curvature = space.dot(direction, image)
-            if curvature <= 0:
-                p = p if k else p + direction * (product / -curvature if curvature else 1.0)
-                break
-            p, r = p + product / curvature * direction, r + product / curvature * image
-        step = self._take(p, multipliers, change, feasible=restored is not None)
-        # Newton takes over again where the reduced problem is convex and near its quadratic model.
-        newton.wary = step is not None and (curvature <= 0 or step[1] < 1)
-        return step
-
-    def curvature(self) -> Curvature | None:
-        self._prepare()
-        return lowest_curvature(self.space, glance=True) if self.space.regular else None
-
-    def came_along(self, direction: np.ndarray, start: np.ndarray) -> bool:
-        """Whether the control's way from ``start`` has a part along a direction. From zero to zero, any will do."""
-        space, z = self.space, self.newton.point.z
-        way, weights = (z - start)[space.u], self.metric.weights[space.u]
-        length, size = (math.sqrt(space.dot(v, weights * v)) for v in (way, z[space.u]))
-        if length <= 1e-5 * size or size == 0:
-            return size == 0
-        return abs(space.dot(way, weights * direction)) > 0.02 * length * math.sqrt(
-            space.dot(direction, weights * direction)
-        )
-
-    def escape(self, direction: np.ndarray) -> Step | None:
-        """From a stationary point, down a direction of negative curvature: back the way we came, if that descends."""
-        newton, space, point, merit = self.newton, self.space, self.newton.point, self.newton.search.merit
-        p = space.lift(direction)
-        p *= -1 if self.metric.dot(p, self.metric.weights * (newton.start.z - point.z)) < 0 else 1
-        p *= max(self.metric.sizes(point.z)[1], 1.0) / self.metric.sizes(p)[1]
-        for alpha in 0.5 ** np.arange(24):
-            for sign in (1, -1):
-                trial = self._restore(newton.advance(p, sign * alpha))
-                if trial and merit(trial) < merit(point) - merit.noise(point):
-                    self.direction = trial.z - point.z
-                    return "off a saddle", float(alpha), trial
-        return None
-
-    def _correct(self, trial: Point, alpha: float = 1.0) -> Point:
+    def _correct(self, trial: Iterate, alpha: float = 1.0) -> Iterate:
         """A step towards the state equation, with the control held."""
-        z = trial.z.copy()
-        z[self.space.s] -= alpha * self.space.state_solve(trial.gradient[self.space.a])
-        return self.newton.evaluate(z)
+        z, space = trial.z.copy(), self.space
+        z[space.s] -= alpha * space.state_solve(trial.gradient[space.a])
+        return self.bench.evaluate(z)
 
-    def _restore(self, trial: Point) -> Point | None:
+    def restore(self, trial: Iterate) -> Iterate | None:
         """Solve the state equation by damped Newton, with the control held."""
         space, metric = self.space, self.metric
 
-        def defect(point: Point) -> float:
+        def defect(point: Iterate) -> float:
             return space.dot(point.gradient[space.a], point.gradient[space.a])
 
         for _ in range(12):
             if not math.isfinite(defect(trial)):
                 return None
-            self.newton.linearise(trial)
+            self.bench.stage.linearise(trial.z)
             space.update()
             if not space.regular:
                 return None
@@ -148,16 +70,13 @@ class ReducedSteps:
             trial = better
         return None
 
-    def _take(
-        self, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray, feasible: bool = False
-    ) -> Step | None:
-        newton, space, system, merit = self.newton, self.space, self.newton.system, self.newton.search.merit
+    def take(
+        self, point: Iterate, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray, feasible: bool = False
+    ) -> Step:
+        bench, space, jacobian, merit = self.bench, self.space, self.bench.stage.jacobian, self.merit
         # The Lagrangian is linear in the multipliers, so they move first, and in full.
         change = change + space.multiplier_step(multipliers)
-        point = newton.point
-        point = newton.point = self.metric.point(
-            point.z + change, point.gradient + system.apply(change), point.objective
-        )
+        point = self.metric.point(point.z + change, point.gradient + jacobian.apply(change), point.objective)
 
         def direction(alpha: float) -> np.ndarray:
             p = np.zeros_like(point.z)
@@ -166,29 +85,91 @@ class ReducedSteps:
             p[space.s] = -space.state_solve(alpha * point.gradient[space.a] + space.couple(p[space.u]))
             return p
 
-        def trial_at(alpha: float) -> Point:
-            trial = newton.advance(p, alpha)
-            return trial if not feasible else self._restore(trial) or Point(trial.z, trial.gradient, math.inf, math.inf)
+        def slope_of(p: np.ndarray) -> float:
+            return merit.slope(point, p, jacobian.apply(p))
+
+        def trial_at(alpha: float) -> Iterate:
+            trial = bench.advance(point, p, alpha)
+            return (
+                trial if not feasible else self.restore(trial) or replace(trial, objective=math.inf, residual=math.inf)
+            )
 
         p = self.direction = direction(1.0)
-        if self.metric.limits is not None and merit.slope(point, p, system.apply(p)) >= 0:
+        if self.metric.limits is not None and slope_of(p) >= 0:
             # The bounds have bent the step uphill. A short enough step is not bent.
-            p = next(
-                (
-                    q
-                    for alpha in 0.25 ** np.arange(1, 12)
-                    if merit.slope(point, q := direction(alpha), system.apply(q)) < 0
-                ),
-                p,
-            )
-        slope, full = merit.slope(point, p, system.apply(p)), trial_at(1.0)
-        if sufficient(merit, point, full, slope) or (
-            self.metric.relative(p, point.z) < 1e-5 and math.isfinite(full.residual)
-        ):
-            return "reduced", 1.0, full
-        if newton.search.correction and not feasible and math.isfinite(full.residual):
+            p = next((q for q in map(direction, 0.25 ** np.arange(1, 12)) if slope_of(q) < 0), p)
+        slope, full = slope_of(p), trial_at(1.0)
+        tiny = self.metric.relative(p, point.z) < TINY and math.isfinite(full.residual)
+        if sufficient(merit, point, full, slope) or tiny:
+            return Step("reduced", 1.0, point, full)
+        if bench.settings.correction and not feasible and math.isfinite(full.residual):
             corrected = self._correct(full)
             if sufficient(merit, point, corrected, slope):
-                return "corrected", 1.0, corrected
-        found = backtrack(merit, point, slope, trial_at, full, 1e-10)
-        return found and ("reduced", *found)
+                return Step("corrected", 1.0, point, corrected)
+        if found := backtrack(merit, point, slope, trial_at, full, 1e-10):
+            return Step("reduced", found[0], point, found[1])
+        raise Stop(Reason.DIVERGED_LINE_SEARCH, point)
+
+    def judge(self, step: Step, before: Estimate) -> Estimate:
+        bench, point = self.bench, step.end
+        change = self.metric.relative(self.direction, point.z)
+        error = max(change, before.change)  # the convergence is not quadratic, so one small step proves little
+        if point.residual <= max(bench.atol, 10 * bench.rounding(point)):
+            return Estimate(error, change, reason=Reason.CONVERGED_FNORM_ABS)
+        return Estimate(error, change, reason=Reason.CONVERGED_SNORM_RELATIVE if error <= bench.rtol else None)
+
+
+class QuasiNewton(ReducedSteps):
+    """The protocol ``Strategy``: reduced SQP with limited-memory BFGS."""
+
+    _last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def step(self, point: Iterate, estimate: Estimate) -> Step:
+        self.bench.stage.linearise(point.z)
+        space, (g, change), convex = self.space, self.gradient(point), None
+        if self._last is None:
+            if not space.bfgs.pairs:
+                space.calibrate(g)
+        elif not space.bfgs.update(point.z[space.u] - self._last[0], g - self._last[1]):
+            space.bfgs.pairs.clear()  # the objective curves downwards here, so longer steps will do
+            space.bfgs.scale, convex = 4 * space.bfgs.scale, False
+        step = self.take(point, *space.constrained(space.bfgs, g, point.gradient), change)
+        # The next difference of gradients is taken at one value of the constraints' multipliers.
+        self._last = point.z[space.u], g + space.shift((step.start.z - point.z)[space.c])
+        return replace(step, convex=convex)
+
+
+class TruncatedCG(ReducedSteps):
+    """The protocol ``Strategy``: the quasi-Newton step, improved by CG while the curvature is positive.
+
+    It starts from a solution of the state equation and ends on one, so it lowers the objective itself.
+    """
+
+    def step(self, point: Iterate, estimate: Estimate) -> Step:
+        restored, space = self.restore(point), self.space
+        point = restored or point
+        self.bench.stage.linearise(point.z)
+        g, change = self.gradient(point)
+        if not space.regular:
+            raise Stop(Reason.DIVERGED_LINE_SEARCH, point)
+        p, multipliers = space.constrained(space.bfgs, 0 * g, point.gradient)
+        r = g + space.hessian(p) if space.constraints else g
+        direction, product, first, curvature = 0 * g, 1.0, None, 1.0
+        for k in range(50):
+            v, multipliers = space.constrained(space.bfgs, r)
+            previous, product = product, -space.dot(r, v)
+            first = first or product
+            if product <= 1e-3 * first:
+                break
+            direction = v + product / previous * direction
+            image = space.hessian(direction)
+            curvature = space.dot(direction, image)
+            if curvature <= 0:
+                p = p if k else p + direction * (product / -curvature if curvature else 1.0)
+                break
+            p, r = p + product / curvature * direction, r + product / curvature * image
+        return replace(self.take(point, p, multipliers, change, feasible=restored is not None), convex=curvature > 0)
+
+    def judge(self, step: Step, before: Estimate) -> Estimate:
+        point = step.end
+        return Estimate(reason=Reason.CONVERGED_FNORM_ABS if point.residual <= self.bench.atol else None)

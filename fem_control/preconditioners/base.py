@@ -3,38 +3,39 @@
 from __future__ import annotations
 
 from firedrake.petsc import PETSc
+from petsctools import PCBase
 
-from fem_control.kkt.system import System, system_of
+from fem_control.errors import ProblemError
+from fem_control.kkt.protocols import Linearisation, NodalLayout, linearisation_of
 
 
-class Preconditioner:
-    """Calls ``initialize`` once, and ``update`` whenever the matrix has changed, the first time too."""
+class Preconditioner(PCBase):
+    """``initialize`` is called once, and ``update`` whenever the matrix has changed, the first time too.
 
-    system: System
-    prefix: str
+    ``jacobian`` is the linearisation whose matrix it is given, and ``options`` are those under its prefix.
+    """
+
+    prefix = ""
+    jacobian: Linearisation
     options: PETSc.Options
 
     def setUp(self, pc: PETSc.PC) -> None:
-        if not hasattr(self, "system"):
-            self.prefix = pc.getOptionsPrefix() or ""
-            self.options = PETSc.Options(self.prefix)
-            self.system = system_of(pc)
-            try:
-                self.initialize(pc)
-            except Exception:
-                del self.system
-                raise
-        self.update(pc)
+        with PETSc.Log.Event(f"fem_control.{type(self).__name__}"):
+            if not self.initialized:
+                self.jacobian, self.options = linearisation_of(pc), PETSc.Options(pc.getOptionsPrefix() or "")
+                super().setUp(pc)
+            self.update(pc)
 
-    def initialize(self, pc: PETSc.PC) -> None:
-        raise NotImplementedError
-
-    def update(self, pc: PETSc.PC) -> None:
-        raise NotImplementedError
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        if hasattr(self, "system") and viewer.getType() == PETSc.Viewer.Type.ASCII:
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if self.initialized and viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
             self.describe(viewer)
 
     def describe(self, viewer: PETSc.Viewer) -> None:
-        raise NotImplementedError
+        """Its lines in ``-snes_view``."""
+
+
+def nodal(jacobian: Linearisation) -> NodalLayout:
+    """The layout, for a preconditioner that needs the mesh."""
+    if not isinstance(jacobian.layout, NodalLayout):
+        raise ProblemError("This preconditioner needs unknowns that belong to the nodes of one mesh.")
+    return jacobian.layout

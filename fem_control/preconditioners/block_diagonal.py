@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Role
+from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere
-from fem_control.preconditioners.base import Preconditioner
+from fem_control.preconditioners.base import Preconditioner, nodal
 from fem_control.preconditioners.chebyshev import Chebyshev, without_zeros
 from fem_control.preconditioners.matching import Matching
 
@@ -25,19 +25,19 @@ class BlockDiagonal(Preconditioner):
     mass_error = 1e-4  # a rougher inverse costs MINRES two or three more iterations
 
     def initialize(self, pc: PETSc.PC) -> None:
-        numbering = self.system.numbering
-        self.primal, self.dual = numbering.where(Role.STATE, Role.CONTROL), numbering.where(Role.ADJOINT)
-        self.primal_rows, self.dual_rows = numbering.row[self.primal], numbering.row[self.dual]
+        layout = self.jacobian.layout
+        self.primal, self.dual = layout.where(Role.STATE, Role.CONTROL), layout.where(Role.ADJOINT)
+        self.primal_rows, self.dual_rows = layout.row[self.primal], layout.row[self.dual]
 
     def update(self, pc: PETSc.PC) -> None:
-        system = self.system
-        A = without_zeros(system.submatrix(self.primal, self.primal))
+        jacobian = self.jacobian
+        A = without_zeros(jacobian.block(self.primal, self.primal))
         self.r, self.z = A.createVecs()
-        self.failed = anywhere(not (A.getDiagonal().array_r > 0).all(), system.comm)
+        self.failed = anywhere(not (A.getDiagonal().array_r > 0).all(), jacobian.layout.comm)
         if not self.failed:
-            spaces = [field.space for field in system.model.having(Role.STATE, Role.CONTROL)]
-            self.mass = Chebyshev(A, spaces, self.prefix + "mass_", self.mass_error)
-            self.schur = Matching(system, self.prefix + "matching_")
+            spaces = [field.space for field in nodal(jacobian).having(Role.STATE, Role.CONTROL)]
+            self.mass = Chebyshev(A, spaces, self.parent_prefix + "mass_", self.mass_error)
+            self.schur = Matching(jacobian, self.parent_prefix + "matching_")
             self.failed = not (self.mass.definite and self.schur.works)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -26,7 +26,7 @@ class BlockTriangular(BlockDiagonal):
         super().update(pc)
         if self.failed:
             return
-        self.C, limit = self.system.submatrix(self.dual, self.primal), 1 - self.mass.error
+        self.C, limit = self.jacobian.block(self.dual, self.primal), 1 - self.mass.error
         self.gamma = self.options.getReal("mass_gamma", 0.95 * limit)
         if not 0 < self.gamma < limit:
             raise ProblemError(

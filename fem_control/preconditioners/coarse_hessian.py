@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import weakref
-
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import lapack
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import first_index
 from fem_control.reduced.space import ReducedSpace
@@ -26,35 +23,36 @@ class CoarseHessian:
     """
 
     @classmethod
-    def of(cls, system: System, prefix: str) -> CoarseHessian:
+    def of(cls, jacobian: Linearisation, prefix: str) -> CoarseHessian:
         """The finer levels share one, unless they have options of their own."""
-        if PETSc.Options(prefix).getAll() or system.merged is None:
-            return cls(system, prefix)
-        return system.merged.share(cls, lambda: cls(weakref.proxy(system), prefix))
+        if PETSc.Options(prefix).getAll():
+            return cls(jacobian, prefix)
+        return jacobian.share(cls, lambda: cls(jacobian, prefix))
 
-    def __init__(self, system: System, prefix: str) -> None:
-        self.system, self.comm = system, system.comm
+    def __init__(self, jacobian: Linearisation, prefix: str) -> None:
+        self.jacobian, self.comm = jacobian, jacobian.layout.comm
         self.chosen = bool(PETSc.Options(prefix).getAll())
-        self.sparse = factorisation.Solver(prefix, factorisation.lu(system, whole=True))
+        self.sparse = factorisation.Solver(prefix, jacobian.traits.lu(whole=True))
         self.K: PETSc.Mat = None
         self.factors: list[np.ndarray] = []
         self._state, self._regular = None, False
 
     def update(self) -> bool:
-        """Take up the system's matrix. Return whether that is regular."""
-        system = self.system
-        if self._state != system.matrix.stateGet():
-            self._state, self.factors = system.matrix.stateGet(), []
-            self._regular = self._factor_dense(system.reduced) if self._dense_is_quicker() else self._factor_sparse()
+        """Take up the matrix as it is now. Return whether that is regular."""
+        jacobian = self.jacobian
+        if self._state != jacobian.matrix.stateGet():
+            self._state, self.factors = jacobian.matrix.stateGet(), []
+            space = jacobian.shared(ReducedSpace)
+            self._regular = self._factor_dense(space) if self._dense_is_quicker(space) else self._factor_sparse()
         return self._regular
 
-    def _dense_is_quicker(self) -> bool:
-        system, space = self.system, self.system.reduced
-        if self.chosen or space is None or space.matrix is not system.matrix or not space.forward.is_exact:
+    def _dense_is_quicker(self, space: ReducedSpace | None) -> bool:
+        jacobian = self.jacobian
+        if self.chosen or space is None or not space.forward.is_exact:
             return False
         states, controls = self.comm.allreduce(np.array([len(space.s), len(space.u)], dtype=float))
         few = controls <= FEW * states and controls * states <= DENSE
-        return bool(few and system.exact and system.model.mesh.topological_dimension == 3)
+        return bool(few and jacobian.traits.exact and jacobian.traits.dimension == 3)
 
     def _factor_dense(self, space: ReducedSpace) -> bool:
         space.update()
@@ -64,10 +62,10 @@ class CoarseHessian:
         return not singular and bool(np.isfinite(self.factors[0]).all())
 
     def _factor_sparse(self) -> bool:
-        numbering = self.system.numbering
-        kept = numbering.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
-        self.controls = numbering.role[kept] == Role.CONTROL
-        self.K = self.system.submatrix(numbering.partner[kept], kept, self.K)
+        layout = self.jacobian.layout
+        kept = layout.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
+        self.controls = layout.role[kept] == Role.CONTROL
+        self.K = self.jacobian.block(layout.partner[kept], kept, self.K)
         return self.sparse.update(self.K)
 
     def __call__(self, g: np.ndarray) -> np.ndarray:

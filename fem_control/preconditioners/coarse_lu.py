@@ -4,29 +4,28 @@ from __future__ import annotations
 
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg import factorisation
 from fem_control.preconditioners.base import Preconditioner
 
 
-def _solver(system: System, prefix: str) -> factorisation.Solver:
-    assert system.merged is not None
-    return system.merged.share(CoarseLU, lambda: factorisation.Solver(prefix, factorisation.lu(system, whole=True)))
+def _solver(jacobian: Linearisation, prefix: str) -> factorisation.Solver:
+    return jacobian.share(CoarseLU, lambda: factorisation.Solver(prefix, jacobian.traits.lu(whole=True)))
 
 
-def offer(system: System, ksp: PETSc.KSP) -> None:
+def offer(jacobian: Linearisation, ksp: PETSc.KSP) -> None:
     """Let the finer levels use the LU that preconditions a level's own Newton steps."""
-    solver = _solver(system, ksp.getOptionsPrefix() or "")
+    solver = _solver(jacobian, ksp.getOptionsPrefix() or "")
     if solver.ksp is None:
         solver.ksp = ksp
 
 
 class CoarseLU(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
-        self.solver = _solver(self.system, self.prefix + "shared_")
+        self.solver = _solver(self.jacobian, self.parent_prefix + "shared_")
 
     def update(self, pc: PETSc.PC) -> None:
-        factorisation.report(pc, self.solver.update(self.system.matrix))
+        factorisation.report(pc, self.solver.update(self.jacobian.matrix))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.solver.ksp.pc.apply(x, y)

@@ -8,18 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control._accelerate.topology import SWEEP
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg.block_ilu import BlockILU
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.options import at_least
+from fem_control.linalg.ordering import SWEEP
 from fem_control.linalg.parallel import Routes, anywhere, fetch, first_index, index_set, largest
 from fem_control.linalg.views import CSR
-from fem_control.preconditioners.base import Preconditioner
+from fem_control.preconditioners import base
 from fem_control.problem import nodes
 
 
-class PointBlockILU(Preconditioner):
+class PointBlockILU(base.Preconditioner):
     """ILU(k) with all the unknowns of a node as one dense block entry; between ranks, restricted Schwarz.
 
     Unknowns that belong to no node, such as scalar controls, get no correction: as a smoother, this leaves them to the
@@ -31,13 +31,12 @@ class PointBlockILU(Preconditioner):
 
     def initialize(self, pc: PETSc.PC) -> None:
         # The solvers of all the finer levels smooth with this matrix. They share its factors.
-        assert self.system.merged is not None
         self.levels = at_least(self.options, "pc_factor_levels", 0, 1)
         choices = self.levels, at_least(self.options, "ilu_overlap", 0, 2)
-        self.factors = self.system.merged.share((Factors, *choices), lambda: Factors(self.system, *choices))
+        self.factors = self.jacobian.share((Factors, *choices), lambda: Factors(self.jacobian, *choices))
 
     def update(self, pc: PETSc.PC) -> None:
-        self.factors.update(self.system)
+        self.factors.update(self.jacobian)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.factors.solve(x, y)
@@ -47,41 +46,43 @@ class PointBlockILU(Preconditioner):
 
 
 class Factors:
-    """The ILU of a system. Locally the unknowns are numbered: this rank's own, and then the ``ghosts``."""
+    """The ILU of a Jacobian. Locally the unknowns are numbered: this rank's own, and then the ``ghosts``."""
 
-    def __init__(self, system: System, fill: int, overlap: int) -> None:
-        numbering = system.numbering
-        self.width = width = int(largest(numbering.slot, system.comm)) + 1
-        self.owned, self.start, nodal = numbering.size, numbering.start, ~numbering.is_global
-        self.skipped, block = np.flatnonzero(~nodal), np.cumsum((numbering.slot == 0) & nodal) - 1
+    def __init__(self, jacobian: Linearisation, fill: int, overlap: int) -> None:
+        layout = base.nodal(jacobian)
+        self.width = width = int(largest(layout.slot, jacobian.layout.comm)) + 1
+        self.owned, self.start, nodal = layout.size, layout.start, ~layout.is_global
+        self.skipped, block = np.flatnonzero(~nodal), np.cumsum((layout.slot == 0) & nodal) - 1
         members = np.full((int(block[-1]) + 1 if len(block) else 0, width), -1, dtype=Int)
-        members[block[nodal], numbering.slot[nodal]] = np.flatnonzero(nodal)
-        others = self._neighbours(system, members, np.where(nodal, block, -1), overlap if system.comm.size > 1 else 0)
+        members[block[nodal], layout.slot[nodal]] = np.flatnonzero(nodal)
+        others = self._neighbours(
+            jacobian, members, np.where(nodal, block, -1), overlap if jacobian.layout.comm.size > 1 else 0
+        )
         self.ghosts = others[others >= 0]
         members = np.vstack([np.where(others < 0, -1, self.owned + np.searchsorted(self.ghosts, others)), members])
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
-        self.scatter = PETSc.Scatter().create(numbering.vector(), index_set(self.ghosts), self.borrowed, None)
-        if system.comm.size > 1:
-            self._find_fringe(system)
-            if (distance := _sweep(system)) is not None:
-                distance = np.append(distance, fetch(distance, self.ghosts, system.comm))
+        self.scatter = PETSc.Scatter().create(layout.vector(), index_set(self.ghosts), self.borrowed, None)
+        if jacobian.layout.comm.size > 1:
+            self._find_fringe(jacobian)
+            if (distance := _sweep(jacobian)) is not None:
+                distance = np.append(distance, fetch(distance, self.ghosts, jacobian.layout.comm))
                 members = members[np.argsort(distance[members[:, 0]], kind="stable")]
-        entries = self._entries(system)
-        if not system.model.has_one_state_element():
+        entries = self._entries(jacobian)
+        if not jacobian.traits.one_element:
             members = _pressures_after_velocities(members, self.owned, *entries)
-        self.ilu = BlockILU(members, self.owned, *entries, fill, system.comm)
+        self.ilu = BlockILU(members, self.owned, *entries, fill, jacobian.layout.comm)
         self.state, self.failed = None, False
 
-    def _neighbours(self, system: System, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
+    def _neighbours(self, jacobian: Linearisation, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
         """The global unknowns of the other ranks' nodes within so many layers, a row for each node."""
-        comm, found = system.comm, np.zeros((0, self.width), dtype=Int)
-        assert system.merged is not None
+        comm, found = jacobian.layout.comm, np.zeros((0, self.width), dtype=Int)
+        assert jacobian.entries is not None
         for layer in range(layers):
             if layer:
-                others = system.merged.borrow(found[found >= 0])[1]
+                others = jacobian.entries.borrow(found[found >= 0])[1]
                 others = others[(others < self.start) | (others >= self.start + self.owned)]
             else:
-                outer = system.merged.outer()
+                outer = jacobian.entries.outer()
                 others = outer.indices[block[outer.rows()] >= 0]
             routes, first = Routes(self.owned, np.unique(others), comm), first_index(len(members), comm)
             asked = block[routes.asked]
@@ -91,9 +92,9 @@ class Factors:
             found = routes.answer(np.where(asked < 0, -1, asked + self.start)).reshape(-1, self.width)
         return found
 
-    def _find_fringe(self, system: System) -> None:
+    def _find_fringe(self, jacobian: Linearisation) -> None:
         """The entries in the ghosts' rows and columns."""
-        matrix = system.merged
+        matrix = jacobian.entries
         assert matrix is not None
         outer, (pointers, columns, self._routes) = matrix.outer(), matrix.borrow(self.ghosts)
         pointers, columns = (
@@ -102,23 +103,23 @@ class Factors:
         )
         self._own, pointers, kept = outer.values, pointers.astype(Int), np.empty(len(columns), dtype=Int)
         ghosts = len(self.ghosts), self.ghosts.astype(Int)
-        size = Library("linalg/merge", system.comm)(
+        size = Library("linalg/merge", jacobian.layout.comm)(
             "localise", len(pointers) - 1, pointers, columns, self.start, self.owned, *ghosts, kept
         )
         self._fringe, self._kept = (pointers, columns[:size]), kept[:size]
 
-    def _entries(self, system: System) -> tuple[CSR, CSR]:
+    def _entries(self, jacobian: Linearisation) -> tuple[CSR, CSR]:
         """The rank's own block, and the fringe."""
-        matrix = system.merged
+        matrix = jacobian.entries
         assert matrix is not None
         inner = CSR(matrix.pointers, matrix.indices, matrix.values)
-        if system.comm.size == 1:
+        if jacobian.layout.comm.size == 1:
             return inner, CSR(np.zeros(self.owned + 1, dtype=Int), np.zeros(0, dtype=Int), np.zeros(0))
         return inner, CSR(*self._fringe, np.append(self._own, self._routes.fetch(matrix.values)).take(self._kept))
 
-    def update(self, system: System) -> None:
-        if self.state != system.matrix.stateGet():
-            self.state, self.failed = system.matrix.stateGet(), not self.ilu.factor(*self._entries(system))
+    def update(self, jacobian: Linearisation) -> None:
+        if self.state != jacobian.matrix.stateGet():
+            self.state, self.failed = jacobian.matrix.stateGet(), not self.ilu.factor(*self._entries(jacobian))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.scatter(b, self.borrowed)
@@ -128,12 +129,13 @@ class Factors:
             x.set(np.inf)
 
 
-def _sweep(system: System) -> np.ndarray | None:
+def _sweep(jacobian: Linearisation) -> np.ndarray | None:
     """If the cells are in the order of ``mesh_hierarchy``'s moving plane, where that plane meets each unknown.
 
     One rank numbers the nodes so. Several put those near another rank last, which spoils the smoothing there.
     """
-    mesh = system.model.mesh
+    layout = base.nodal(jacobian)
+    mesh = layout.mesh
     if mesh.extruded:
         return None
     V = mesh.coordinates.function_space()
@@ -141,7 +143,7 @@ def _sweep(system: System) -> np.ndarray | None:
     cells: Any = sum(x[column] for column in nodes.cell_nodes(V).T)
     if anywhere((np.diff(cells[: mesh.cell_set.core_size]) < -1e-10 * np.abs(cells).max(initial=0)).any(), mesh.comm):
         return None
-    fields, first = [field for field in system.numbering.fields if not field.real], {}
+    fields, first = [field for field in layout.fields if not field.real], {}
     for element, field in {nodes.scalar_element(field.space): field for field in fields}.items():
         found = np.full(field.space.node_set.total_size, np.inf)
         for column in nodes.cell_nodes(field.space).T:
@@ -149,7 +151,7 @@ def _sweep(system: System) -> np.ndarray | None:
         found = np.repeat(found, field.width)
         np.minimum.at(found, field.halo.asked, field.halo.send(found[field.size :]))
         first[element] = found[: field.size : field.width]
-    return system.numbering.gather({f: np.repeat(first[nodes.scalar_element(f.space)], f.width) for f in fields})
+    return layout.gather({f: np.repeat(first[nodes.scalar_element(f.space)], f.width) for f in fields})
 
 
 def _pressures_after_velocities(members: np.ndarray, owned: int, inner: CSR, fringe: CSR) -> np.ndarray:

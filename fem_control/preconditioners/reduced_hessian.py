@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Role
-from fem_control.levels.interpolation import transfers
+from fem_control.kkt.protocols import Role
+from fem_control.levels.hierarchy import chain, interpolation
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import at_least
 from fem_control.linalg.parallel import anywhere, product, to_rows, total
@@ -23,15 +25,15 @@ def compensation(space: ReducedSpace) -> PETSc.Mat | None:
     A control that upsets such a row, as blowing through a wall does, forces the state beside it to move. Σᵢᵢ (Bu)ᵢ² is
     the least curvature at which row i can be met again.
     """
-    system, numbering = space.system, space.system.numbering
-    rows = space.a[constraint_rows(system, space.forward.A)]
+    jacobian, layout = space.jacobian, space.jacobian.layout
+    rows = space.a[constraint_rows(jacobian, space.forward.A)]
     if not anywhere(len(rows), space.comm):
         return None
-    own = sp.csr_array(tuple(views(system.matrix)[0][::-1]), shape=(numbering.size, numbering.size))
-    A, B = system.submatrix(rows, space.s), system.submatrix(rows, space.u)
+    own = sp.csr_array(tuple(views(jacobian.matrix)[0][::-1]), shape=(layout.size, layout.size))
+    A, B = jacobian.block(rows, space.s), jacobian.block(rows, space.u)
     compliance, weights = A.createVecs()
     if len(space.s):
-        compliance.array[:] = np.maximum(np.abs(own[numbering.row[space.s], space.s]), 1e-100) ** -0.5
+        compliance.array[:] = np.maximum(np.abs(own[layout.row[space.s], space.s]), 1e-100) ** -0.5
     A.diagonalScale(R=compliance)
     norms = np.sqrt(to_rows(A).power(2).sum(axis=1))
     weights.array[:] = 1 / np.where(norms > 0, norms, np.inf)
@@ -53,14 +55,12 @@ class ReducedHessian:
     """
 
     def __init__(self, space: ReducedSpace, prefix: str) -> None:
-        self.space, self.system, options = space, space.system, PETSc.Options(prefix)
+        self.space, self.jacobian, options = space, space.jacobian, PETSc.Options(prefix)
         self.steps = at_least(options, "schur_stationary_its", 1, 1)
-        self.chain = [self.system]
-        while options.getBool("schur_coarse", True) and self.chain[-1].coarser is not None:
-            self.chain.append(self.chain[-1].coarser)
-        name, controls = prefix + "schur_control_", space.comm.allreduce(len(space.u))
-        self.rough = factorisation.Solver(name, factorisation.distributed_lu(self.system, controls, name))
-        self.smooth = factorisation.Solver(name, factorisation.lu(self.system))
+        self.chain = chain(self.jacobian)[::-1] if options.getBool("schur_coarse", True) else [self.jacobian]
+        self.rough, self.smooth = (
+            factorisation.Solver(prefix + "schur_control_", self.jacobian.traits.lu()) for _ in "rs"
+        )
         if len(self.chain) > 1:
             self.coarse = CoarseHessian.of(self.chain[-1], prefix + "schur_coarse_")
         self.D: PETSc.Mat = None
@@ -69,10 +69,10 @@ class ReducedHessian:
         self.two_level = False
 
     def update(self) -> None:
-        space, system, comm = self.space, self.system, self.system.comm
-        D = system.submatrix(space.u, space.u)
+        space, jacobian, comm = self.space, self.jacobian, self.jacobian.layout.comm
+        D = jacobian.block(space.u, space.u)
         # Where the control has no curvature of its own, a little of L² stands in.
-        diagonal, mass = D.getDiagonal(), system.weights[space.u]
+        diagonal, mass = D.getDiagonal(), jacobian.layout.weights[space.u]
         size = total(np.abs(diagonal.array_r) * space.free, comm) / (total(mass, comm) or 1.0) or 1.0
         diagonal.array[:] = np.abs(diagonal.array_r) + size * mass * np.where(diagonal.array_r == 0, 1, 1e-9)
         D.setDiagonal(diagonal)
@@ -80,19 +80,14 @@ class ReducedHessian:
             D.axpy(1.0, more)
         self.D = D if self.D is None else D.copy(self.D, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.rough.update(self.D)
-        if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].numbering.where(Role.CONTROL))):
+        if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].layout.where(Role.CONTROL))):
             self.P = self._interpolation() if self.P is None else self.P
             self.galerkin = self.D.ptap(self.P, self.galerkin)
             self.two_level = self.coarse.update() and self.smooth.update(self.galerkin)
         self.bounds = self._spectrum() if self.steps > 1 else (1.0, 1.0)
 
     def _interpolation(self) -> PETSc.Mat:
-        P = None
-        for fine, coarse in zip(self.chain, self.chain[1:], strict=False):
-            full = transfers(coarse, fine, "pollution-removing")[0]
-            step = full.createSubMatrix(*(s.numbering.columns(s.numbering.where(Role.CONTROL)) for s in (fine, coarse)))
-            P = step if P is None else P.matMult(step)
-        return P
+        return reduce(PETSc.Mat.matMult, (interpolation(level, Role.CONTROL) for level in self.chain[:-1]))
 
     def _precondition(self, g: np.ndarray) -> np.ndarray:
         free = self.space.free
@@ -100,8 +95,8 @@ class ReducedHessian:
         if self.two_level:
             coarsest, rhs = self.chain[-1], product(self.P, g * free, transpose=True)
             correction = self.coarse(rhs) - self.smooth(rhs)
-            if coarsest.active is not None:
-                correction[coarsest.active[coarsest.numbering.where(Role.CONTROL)]] = 0
+            if coarsest.held is not None:
+                correction[coarsest.held[coarsest.layout.where(Role.CONTROL)]] = 0
             u += product(self.P, correction)
         return u * free
 

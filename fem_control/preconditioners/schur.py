@@ -25,16 +25,16 @@ class Schur(Preconditioner):
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self.space = ReducedSpace.of(self.system, self.prefix)
+        self.space = ReducedSpace.of(self.jacobian, self.parent_prefix)
         self.four = choice(self.options, "schur_solves", ("2", "4"), "4") == "4"
         self.flexible = self.iterating = False
-        self.hessian = ReducedHessian(self.space, self.prefix)
+        self.hessian = ReducedHessian(self.space, self.parent_prefix)
         self.images: list[np.ndarray] = []  # of the constraints' normals under H̃⁻¹
 
     def update(self, pc: PETSc.PC) -> None:
         self.images = []
         self.space.update(exact=False)
-        if self.system.optimising and self.space.regular:
+        if self.jacobian.traits.optimising and self.space.regular:
             self.hessian.update()
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -47,24 +47,26 @@ class Schur(Preconditioner):
         self.flexible = self.iterating = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        space, system = self.space, self.system
+        space, jacobian = self.space, self.jacobian
         s, u, a = space.s, space.u, space.a
         if not space.regular:
             y.set(np.inf)
             return
-        r, z = x.array_r[system.numbering.row], np.zeros(system.numbering.size)
-        if not system.optimising:
+        r, z = x.array_r[jacobian.layout.row], np.zeros(jacobian.layout.size)
+        if not jacobian.traits.optimising:
             y.array[:] = space.state_solve(r)
             return
-        share = total(r[s] ** 2, system.comm) + total(r[a] ** 2, system.comm)
-        if share <= 1e-6 * self.flexible * total(r**2, system.comm):  # rounding errors, which would mislead BFGS
+        share = total(r[s] ** 2, jacobian.layout.comm) + total(r[a] ** 2, jacobian.layout.comm)
+        if share <= 1e-6 * self.flexible * total(
+            r**2, jacobian.layout.comm
+        ):  # rounding errors, which would mislead BFGS
             r[s] = r[a] = 0
         triangular = self.four and self.iterating and not space.forward.is_exact
         self.iterating = self.flexible
         if not triangular:
-            if self.four and anywhere(r[a].any(), system.comm):
+            if self.four and anywhere(r[a].any(), jacobian.layout.comm):
                 z[s] = space.state_solve(r[a])
-                r = r - system.apply(z)
+                r = r - jacobian.apply(z)
                 r[a] = 0
             z[a], r[s] = space.adjoint_solve(r[s]), 0
         self.images = self.images or [self.hessian(normal) for normal in space.normals]
@@ -72,7 +74,7 @@ class Schur(Preconditioner):
         step = np.zeros_like(z)
         step[u], step[s] = control, space.state_solve(r[a] - space.couple(control))
         if self.four:
-            curve = system.apply(step)
+            curve = jacobian.apply(step)
             step[a] = space.adjoint_solve(r[s] - curve[s])
             if not triangular and space.forward.iterative is None:
                 self.hessian.observe(control, curve[u] + space.couple_back(step[a]))

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import at_least, choice, defaults
 from fem_control.linalg.parallel import anywhere, index_set
-from fem_control.preconditioners.base import Preconditioner
+from fem_control.preconditioners.base import Preconditioner, nodal
 from fem_control.preconditioners.subdomains import subdomains
 
 KINDS = ("classical", "left", "right")
@@ -28,19 +28,19 @@ class Schwarz(Preconditioner):
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
-        comm = self.system.comm
-        cells = comm.allreduce(self.system.model.mesh.cell_set.size)
+        comm = self.jacobian.layout.comm
+        cells = comm.allreduce(nodal(self.jacobian).mesh.cell_set.size)
         self.count = at_least(self.options, "schwarz_subdomains", 1, min(max(4 * comm.size, cells // 400), cells))
         self.overlap = at_least(self.options, "schwarz_overlap", 0, 2)
         self.kind = choice(self.options, "schwarz_type", KINDS, "left")
-        sets, owned = subdomains(self.system, self.count, self.overlap)
+        sets, owned = subdomains(nodal(self.jacobian), self.count, self.overlap)
         # PETSc wants a subdomain on every rank. A spare one owns nothing and adds nothing.
         self.spare = not any(len(unknowns) for unknowns in sets)
         pairs = [(np.zeros(1, dtype=int), np.zeros(1, dtype=bool))] if self.spare else zip(sets, owned, strict=True)
         sets, owned = map(list, zip(*((unknowns, mask) for unknowns, mask in pairs if len(unknowns)), strict=True))
 
         self.asm = PETSc.PC().create(pc.comm)
-        self.asm.setOptionsPrefix(self.prefix)
+        self.asm.setOptionsPrefix(self.parent_prefix)
         self.asm.setType("asm")
         self.asm.setASMType(PETSc.PC.ASMType.BASIC)
         self.asm.setASMOverlap(0)
@@ -49,8 +49,8 @@ class Schwarz(Preconditioner):
         self.asm.setUp()
         self.solvers = self.asm.getASMSubKSP()
         factor = self.options.getString("sub_pc_type", "lu") == "lu"
-        self.defaults = {f"sub_{key}": value for key, value in factorisation.lu(self.system).items() if factor}
-        with defaults(self.prefix, self.defaults):
+        self.defaults = {f"sub_{key}": value for key, value in self.jacobian.traits.lu().items() if factor}
+        with defaults(self.parent_prefix, self.defaults):
             for solver in self.solvers:
                 solver.setFromOptions()
 
@@ -68,9 +68,9 @@ class Schwarz(Preconditioner):
 
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()
-        with defaults(self.prefix, self.defaults):
+        with defaults(self.parent_prefix, self.defaults):
             worked = [self.spare or factorisation.set_up(solver) for solver in self.solvers]
-        self.failed = anywhere(not all(worked), self.system.comm)
+        self.failed = anywhere(not all(worked), self.jacobian.layout.comm)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.failed:

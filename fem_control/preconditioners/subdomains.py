@@ -15,14 +15,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.errors import ProblemError
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import NodalLayout
 from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
 from fem_control.problem import nodes
 
 
-def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def subdomains(layout: NodalLayout, count: int, overlap: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """This rank's share of the subdomains: the global unknowns of each, and a mask of those that it alone owns."""
-    mesh, comm = system.model.mesh, system.comm
+    mesh, comm = layout.mesh, layout.comm
     if mesh.extruded:
         raise ProblemError('Schwarz subdomains are not available on extruded meshes. Use "pc_type": "asm".')
     cells = comm.allreduce(mesh.cell_set.size)
@@ -41,7 +41,7 @@ def subdomains(system: System, count: int, overlap: int) -> tuple[list[np.ndarra
     vertices = _incidence(
         nodes.global_nodes(linear)[nodes.cell_nodes(linear)], linear.dim(), linear.node_set.size, comm
     )
-    unknowns = _cell_unknowns(system)
+    unknowns = _cell_unknowns(layout)
     first = to_rows(transposed(unknowns).matMult(members))
     first.sort_indices()
     owner = np.append(first.indices, 0)[first.indptr[:-1]]
@@ -65,18 +65,18 @@ def _incidence(columns: np.ndarray, width: int, local_width: int, comm: MPI.Comm
     )
 
 
-def _cell_unknowns(system: System) -> PETSc.Mat:
+def _cell_unknowns(layout: NodalLayout) -> PETSc.Mat:
     """The unknowns of each cell, of all fields. Those that belong to no cell go with every cell."""
-    numbering, comm, columns = system.numbering, system.comm, []
-    for field in numbering.fields:
+    comm, columns = layout.comm, []
+    for field in layout.fields:
         if field.real:
-            cell_nodes = np.zeros((system.model.mesh.cell_set.size, 1), dtype=int)
+            cell_nodes = np.zeros((layout.mesh.cell_set.size, 1), dtype=int)
         else:
             cell_nodes = nodes.global_nodes(field.space)[nodes.cell_nodes(field.space)]
         for k in range(field.width):
-            found = fetch(numbering.global_columns(field)[k :: field.width], cell_nodes.ravel(), comm)
+            found = fetch(layout.global_columns(field)[k :: field.width], cell_nodes.ravel(), comm)
             columns.append(found.reshape(cell_nodes.shape))
-    return _incidence(np.hstack(columns), numbering.global_size, numbering.size, comm)
+    return _incidence(np.hstack(columns), layout.global_size, layout.size, comm)
 
 
 def partition(x: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:

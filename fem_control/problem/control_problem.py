@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import DirichletBC, EquationBC, Function, MixedVectorSpaceBasis, VectorSpaceBasis
+from firedrake.petsc import PETSc
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
-from fem_control._accelerate import private
 from fem_control.errors import ProblemError
+from fem_control.problem.functions import view_path
 
 
 class ControlProblem:
@@ -41,6 +43,11 @@ class ControlProblem:
         constraints: ufl.Form | Sequence[ufl.Form] = (),
         nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
     ) -> None:
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            raise ProblemError(
+                "This PETSc is built for complex numbers, and fem-control needs real ones. Use a real build of "
+                "Firedrake, and write a complex field as its real and its imaginary part."
+            )
         self.J, self.F, self.state, self.control, self.nullspace = J, F, state, control, nullspace
         self.controls = _as_tuple(control)
         self.bcs = _as_tuple(bcs)
@@ -59,6 +66,15 @@ class ControlProblem:
         for bc in self.bcs:
             yield from bc
 
+    def equations(self) -> list[Any]:
+        """F, and the value or the form of each condition."""
+        return [self.F, *(boundary_value(bc) if isinstance(bc, DirichletBC) else bc.f for bc in self.conditions())]
+
+    def aliases(self, function: Function) -> dict[Function, tuple[int, ...]]:
+        """The function, and its views ``function.sub(i).sub(j)``, as far as they appear; each with its path."""
+        present = sorted(_functions([self.J, self.constraints, self.equations()]), key=Function.count)
+        return {f: path for f in present if (path := view_path(f, function)) is not None}
+
     def subject(self, bc: Any) -> Function:
         """The state or the control that a condition acts on. Where they share a space object, it is the state."""
         space = bc.parent_function_space
@@ -73,12 +89,29 @@ class ControlProblem:
         return matches[0]
 
 
-def aliases(function: Function) -> Iterator[tuple[tuple[int, ...], Function]]:
-    """The function and its views, ``function.sub(i).sub(j)``, each with its path ``(i, j)``."""
-    yield (), function
-    for i, part in enumerate(private.existing_parts(function)):
-        for path, alias in aliases(part):
-            yield (i, *path), alias
+class _Listener(DirichletBC):
+    """A condition that only notes the value that it is given."""
+
+    function_arg: Any = None
+
+
+def boundary_value(bc: DirichletBC) -> Any:
+    """The value as the user wrote it. Firedrake shows only its interpolant, but ``restore`` sets it once more."""
+    listener = object.__new__(_Listener)
+    listener.__dict__.update(vars(bc))
+    listener.restore()
+    return listener.function_arg
+
+
+def _functions(items: Iterable[Any]) -> set[Function]:
+    """In some forms and expressions, or in lists of them."""
+    found: set[Function] = set()
+    for item in items:
+        if isinstance(item, list | tuple):
+            found |= _functions(item)
+        elif isinstance(item, ufl.core.expr.Expr | ufl.Form):
+            found.update(f for f in extract_coefficients(item) if isinstance(f, Function))
+    return found
 
 
 def _as_tuple(items: Any) -> tuple[Any, ...]:
@@ -99,7 +132,7 @@ def _check_unknowns(state: Any, controls: tuple[Any, ...]) -> None:
                 f"A control must be a Function, not a {type(control).__name__}. "
                 'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).'
             )
-        if any(control is alias for other in (state, *controls[:i]) for _, alias in aliases(other)):
+        if any(view_path(control, other) is not None for other in (state, *controls[:i])):
             raise ProblemError(
                 f"The control {control.name()} is the state, a part of it, or listed twice. "
                 "Give each unknown a Function of its own."
@@ -221,17 +254,10 @@ def _check_conditions(problem: ControlProblem) -> None:
 
 
 def _check_appearance(problem: ControlProblem) -> None:
-    in_equations = set(problem.F.coefficients())
-    for bc in problem.conditions():
-        value = private.boundary_value(bc) if isinstance(bc, DirichletBC) else bc.f
-        for part in value if isinstance(value, list | tuple) else (value,):
-            if isinstance(part, ufl.core.expr.Expr | ufl.Form):
-                in_equations.update(extract_coefficients(part))
-    anywhere = in_equations.union(*(form.coefficients() for form in (problem.J, *problem.constraints)))
-    if not any(alias in in_equations for _, alias in aliases(problem.state)):
+    if not _functions(problem.equations()) & problem.aliases(problem.state).keys():
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
     for control in problem.controls:
-        if not any(alias in anywhere for _, alias in aliases(control)):
+        if not problem.aliases(control):
             raise ProblemError(
                 f"The control {control.name()} appears nowhere in J, F or bcs. "
                 "Write the forms in the Function that you pass as control."

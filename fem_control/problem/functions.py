@@ -6,7 +6,10 @@ import zlib
 from typing import Any
 
 import numpy as np
+from finat.ufl import MixedElement
 from firedrake import Function
+
+from fem_control.linalg.parallel import anywhere
 
 
 def is_real(function: Function) -> bool:
@@ -44,3 +47,26 @@ def copy_values(source: Any, target: Any) -> None:
     """``target.assign(source)`` for two ``Function``s or two ``Constant``s, unknown to pyadjoint's tape."""
     for a, b in zip(source.dat, target.dat, strict=True):
         b.data[...] = a.data_ro
+
+
+def is_mixed(function: Function) -> bool:
+    return type(function.ufl_element()) is MixedElement
+
+
+def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
+    """``(i, j)`` if ``view`` is ``function.sub(i).sub(j)``, ``()`` if it is the whole, and ``None`` if it is no part.
+
+    A view is known by the memory that it shares. To ask ``function`` for its parts would hide them from a later tape.
+    """
+    if view.dat is function.dat:
+        return ()
+    if is_mixed(view):
+        return None
+    component = view.function_space().component
+    for i, dat in enumerate(function.dat):
+        path = (i,) if is_mixed(function) else ()
+        if view.dat is dat:
+            return path
+        if component is not None and anywhere(np.may_share_memory(view.dat.data_ro, dat.data_ro), function.comm):
+            return (*path, component)
+    return None

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import first_index, from_rows, to_rows
 from fem_control.reduced.space import ReducedSpace
@@ -36,14 +35,14 @@ class Curvature:
         return self.is_minimum
 
 
-def is_convex(system: System, prefix: str) -> bool:
+def is_convex(jacobian: Linearisation, prefix: str) -> bool:
     """Whether the Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
-    primal = system.numbering.where(Role.STATE, Role.CONTROL)
-    W, n = to_rows(system.submatrix(primal, primal)), len(primal)
+    primal = jacobian.layout.where(Role.STATE, Role.CONTROL)
+    W, n = to_rows(jacobian.block(primal, primal)), len(primal)
     size = abs(W).sum(axis=1)
-    shift = np.where(size > 0, 1e-12 * size, 1.0), first_index(n, system.comm) + np.arange(n), np.arange(n + 1)
-    shifted = from_rows(W + sp.csr_array(shift, shape=W.shape), n, system.comm)
-    return factorisation.is_definite(shifted, factorisation.lu(system), prefix + "convexity_")
+    shift = np.where(size > 0, 1e-12 * size, 1.0), first_index(n, jacobian.layout.comm) + np.arange(n), np.arange(n + 1)
+    shifted = from_rows(W + sp.csr_array(shift, shape=W.shape), n, jacobian.layout.comm)
+    return factorisation.is_definite(shifted, jacobian.traits.lu(), prefix + "convexity_")
 
 
 def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, glance: bool = False) -> Curvature:
@@ -56,7 +55,7 @@ def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, glance: bool
         v, multipliers = space.constrained(space.riesz, -r)
         return v, r * space.free - (multipliers @ space.normals if space.constraints else 0)
 
-    weights = space.system.weights[space.u]
+    weights = space.jacobian.layout.weights[space.u]
     v, r = direction((np.random.default_rng(space.comm.rank).standard_normal(len(weights)) + 1) * weights)
     basis: list[np.ndarray] = []
     betas: list[float] = []

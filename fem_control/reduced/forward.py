@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation
+from fem_control.levels.hierarchy import state_operator
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import choice, defaults
 from fem_control.linalg.parallel import anywhere, dense, product, total
@@ -28,36 +29,39 @@ class ForwardSolver:
     ``-forward_...``: any other PETSc solver.
     """
 
-    def __init__(self, system: System, rows: np.ndarray, columns: np.ndarray, prefix: str) -> None:
-        self.system, self.comm, self.entries, self.prefix = system, system.comm, (rows, columns), prefix + "forward_"
+    @classmethod
+    def of(cls, jacobian: Linearisation, prefix: str) -> ForwardSolver:
+        """The one for a linearisation and its modified copies, which all have the same A."""
+        return jacobian.origin.share(cls, lambda: cls(jacobian.origin, prefix))
+
+    def __init__(self, jacobian: Linearisation, prefix: str) -> None:
+        self.jacobian, self.comm, self.prefix = jacobian, jacobian.layout.comm, prefix + "forward_"
         options = PETSc.Options(self.prefix)
         self.kind = choice(options, "solves", KINDS, "exact")
         rough, pc_type = self.kind in ("approximate", "adaptive"), options.getString("pc_type", "")
-        self.A = system.submatrix(rows, columns)
+        self.A, self._seen = state_operator(jacobian), jacobian.matrix.stateGet()
         self.x, self.b = self.A.createVecs()
         self.iterative: Iterative | None = None
         if pc_type != "lu" and (rough or pc_type):
             limits: dict[str, Any] = {} if rough else {"ksp_rtol": 1e-10}
             limits |= {"ksp_max_it": PATIENCE} if self.kind == "adaptive" else {}
             # A user's own solver may have no transpose, and keeps its tolerance.
-            cycles = self.kind == "adaptive" and system.optimising and set(options.getAll()) == {"solves"}
-            self.iterative = Iterative(system, self.A, self.prefix, limits, cycles)
+            cycles = self.kind == "adaptive" and jacobian.traits.optimising and set(options.getAll()) == {"solves"}
+            self.iterative = Iterative(jacobian, self.A, self.prefix, limits, cycles)
         self.lu: PETSc.KSP = None
-        self.lu_options = factorisation.distributed_lu(system, self.A.size[0], self.prefix)
+        self.lu_options = jacobian.traits.lu()
         self._current = self._lagging = False
-        self._exact = self._first = self._regular = True
+        self._exact = self._regular = True
 
     @property
     def is_exact(self) -> bool:
         return self.iterative is None and not self._lagging
 
-    def update(self) -> None:
-        if not self._first:
-            self.system.submatrix(*self.entries, self.A)
-        self._current = self._first = False
-
     def set_up(self, exact: bool) -> bool:
-        """Get ready to solve, to rounding errors if ``exact``. Return whether that worked."""
+        """Get ready to solve with the present A, to rounding errors if ``exact``. Return whether that worked."""
+        if self._seen != self.jacobian.matrix.stateGet():
+            self._seen, self._current = self.jacobian.matrix.stateGet(), False
+            state_operator(self.jacobian, self.A)
         self._exact = exact
         if self._current and not (exact and self._lagging):
             return self._regular

@@ -5,10 +5,7 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt import terms
-from fem_control.kkt.fields import Role
-from fem_control.kkt.matrix import MergedMatrix
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, total
@@ -17,13 +14,9 @@ from fem_control.linalg.parallel import anywhere, total
 class InnerProduct:
     """``-riesz_...``: the solver for its matrix (Cholesky by MUMPS)."""
 
-    def __init__(self, system: System, entries: np.ndarray, prefix: str) -> None:
-        comm, numbering = system.comm, system.numbering
-        controls = [v for v in terms.variables(system.model) if v.field.role == Role.CONTROL]
-        blocks = terms.blocks(terms.gradients(system.model.objective, controls, system.affine), controls, system.affine)
-        merged = MergedMatrix(numbering, blocks, ())
-        matrix = merged.mat.createSubMatrix(numbering.rows(entries), numbering.columns(entries))
-        diagonal, mass = matrix.getDiagonal(), system.weights[entries]
+    def __init__(self, jacobian: Linearisation, entries: np.ndarray, prefix: str) -> None:
+        comm, matrix = jacobian.layout.comm, jacobian.regularisation(entries)
+        diagonal, mass = matrix.getDiagonal(), jacobian.layout.weights[entries]
         # A little of L² makes a seminorm definite, and more of it stands in where there is nothing.
         positive = diagonal.array_r > 0
         scale = total(diagonal.array_r[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
-from fem_control.levels.interpolation import transfers
+from fem_control.kkt.protocols import Linearisation, Role
+from fem_control.levels.hierarchy import Hierarchy, chain, state_operator
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults, prefixed
 from fem_control.linalg.parallel import anywhere, index_set, transposed
@@ -43,36 +42,38 @@ QUICK = 3  # iterations
 class Iterative:
     """GMRES with ILU, or with a block factorisation for a saddle point; on a hierarchy, multigrid that smooths so.
 
-    :arg matrix: the state operator of ``system``.
+    :arg matrix: the state operator of ``jacobian``.
     :arg limits: options that replace the default tolerances.
     :arg cycles: whether one multigrid cycle will do for a rough solve, if the first solve with a matrix is quick.
     """
 
-    def __init__(self, system: System, matrix: PETSc.Mat, prefix: str, limits: dict[str, Any], cycles: bool) -> None:
-        self.prefix, self.comm = prefix, system.comm
-        pc_type, self.systems = PETSc.Options(prefix).getString("pc_type", ""), [system]
-        while pc_type in ("", "mg") and self.systems[0].coarser is not None:
-            self.systems.insert(0, self.systems[0].coarser)
-        self.matrices = [*(_operator(coarse) for coarse in self.systems[:-1]), matrix]
-        self.constraint_rows = [constraint_rows(*pair) for pair in zip(self.systems, self.matrices, strict=True)]
+    def __init__(
+        self, jacobian: Linearisation, matrix: PETSc.Mat, prefix: str, limits: dict[str, Any], cycles: bool
+    ) -> None:
+        self.prefix, self.comm = prefix, jacobian.layout.comm
+        pc_type = PETSc.Options(prefix).getString("pc_type", "")
+        self.levels = chain(jacobian) if pc_type in ("", "mg") else [jacobian]
+        self.matrices = [*(state_operator(coarse) for coarse in self.levels[:-1]), matrix]
+        self.constraint_rows = [constraint_rows(*pair) for pair in zip(self.levels, self.matrices, strict=True)]
         smoother = SADDLE if anywhere(self.constraint_rows[-1].any(), self.comm) else ILU
         self.defaults = KRYLOV | limits | (smoother if pc_type in ("", "fieldsplit") else {})
-        if len(self.systems) > 1:
-            coarse = prefixed("mg_coarse_", factorisation.lu(system))
+        if len(self.levels) > 1:
+            coarse = prefixed("mg_coarse_", jacobian.traits.lu())
             smoother = smoother | VELOCITY if smoother is SADDLE else smoother
             self.defaults = KRYLOV | MULTIGRID | limits | prefixed("mg_levels_", smoother) | coarse
-        self._seen = [coarse.matrix.stateGet() for coarse in self.systems[:-1]]
+        self._hierarchy = Hierarchy.on_states(jacobian, self.matrices)
+        self._seen = [coarse.matrix.stateGet() for coarse in self.levels[:-1]]
         self._solvers: dict[bool, PETSc.KSP] = {}
         self._transposes: list[Any] = [(None, None)] * len(self.matrices)
         self._ready: dict[bool, bool] = {}
-        self._cycles = cycles and len(self.systems) > 1
+        self._cycles = cycles and len(self.levels) > 1
         self._quick: bool | None = None
 
     def set_up(self) -> bool:
         """Take up the present matrices. The transpose's solver waits until it is needed."""
-        for i, coarse in enumerate(self.systems[:-1]):
+        for i, coarse in enumerate(self.levels[:-1]):
             if self._seen[i] != coarse.matrix.stateGet():
-                self._seen[i], self.matrices[i] = coarse.matrix.stateGet(), _operator(coarse, self.matrices[i])
+                self._seen[i], self.matrices[i] = coarse.matrix.stateGet(), state_operator(coarse, self.matrices[i])
         self._ready, self._quick = {}, None
         self.solver(False)
         return self._ready[False]
@@ -98,15 +99,7 @@ class Iterative:
         ksp.setOperators(matrices[-1])
         levels = [ksp]
         if len(matrices) > 1:
-            ksp.pc.setType("mg")
-            ksp.pc.setMGLevels(len(matrices))
-            levels = [ksp.pc.getMGSmoother(i) for i in range(len(matrices))]
-            for i, (level, matrix) in enumerate(zip(levels, matrices, strict=True)):
-                level.setOperators(matrix)
-                if i:
-                    P, R = _transfers(*self.systems[i - 1 : i + 1])[:: -1 if transpose else 1]
-                    ksp.pc.setMGInterpolation(i, P)
-                    ksp.pc.setMGRestriction(i, R)
+            levels = (self._hierarchy.transposed(matrices) if transpose else self._hierarchy).install(ksp.pc)
         ksp.setFromOptions()
         for level, matrix, rows in zip(levels, matrices, self.constraint_rows, strict=True):
             level.setFromOptions()
@@ -125,7 +118,7 @@ class Iterative:
                 pc = self.solver(False).pc
                 with defaults(self.prefix, self.defaults):
                     if transpose:
-                        _transposed_cycle(pc, len(self.systems) - 1, b, x)
+                        _transposed_cycle(pc, len(self.levels) - 1, b, x)
                     else:
                         pc.apply(b, x)
                 return True
@@ -156,28 +149,13 @@ def _transposed_cycle(pc: PETSc.PC, level: int, b: PETSc.Vec, x: PETSc.Vec) -> N
     smoother.solveTranspose(b, x)
 
 
-def _operator(system: System, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
-    states = system.numbering.where(Role.STATE)
-    return system.submatrix(system.numbering.partner[states], states, reuse)
-
-
-def _transfers(coarse: System, fine: System) -> list[PETSc.Mat]:
-    """The interpolation of the state, and that of its equations."""
-    P, R = transfers(coarse, fine, "pollution-removing")
-    states = [(system.numbering, system.numbering.where(Role.STATE)) for system in (fine, coarse)]
-    return [
-        P.createSubMatrix(*(numbering.columns(s) for numbering, s in states)),
-        R.createSubMatrix(*(numbering.rows(numbering.partner[s]) for numbering, s in states)),
-    ]
-
-
-def constraint_rows(system: System, matrix: PETSc.Mat) -> np.ndarray:
+def constraint_rows(jacobian: Linearisation, matrix: PETSc.Mat) -> np.ndarray:
     """The state's fields whose equations have no diagonal, as a pressure's."""
-    numbering = system.numbering
-    states, diagonal = numbering.where(Role.STATE), matrix.getDiagonal().array_r.copy()
+    layout = jacobian.layout
+    states, diagonal = layout.where(Role.STATE), matrix.getDiagonal().array_r.copy()
     found = np.zeros(len(states), dtype=bool)
-    for field in numbering.fields:
-        here = (numbering.gather({field: np.ones(field.size)}) > 0)[states]
-        if not anywhere(diagonal[here].any(), system.comm):
+    for group in np.unique(np.concatenate(layout.comm.allgather(np.unique(layout.group[states])))):
+        here = layout.group[states] == group
+        if not anywhere(diagonal[here].any(), layout.comm):
             found |= here
     return found

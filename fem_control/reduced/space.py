@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg.options import at_least
 from fem_control.linalg.parallel import first_index, product, products, to_rows, total
 from fem_control.reduced.forward import ForwardSolver
@@ -31,43 +30,39 @@ class ReducedSpace:
     """
 
     @classmethod
-    def of(cls, system: System, prefix: str) -> ReducedSpace:
-        """The one instance for a system's matrix: its users share a factorisation and the BFGS pairs."""
-        if system.reduced is None or system.reduced.matrix is not system.matrix:
-            system.reduced = cls(system, prefix)
-        return system.reduced
+    def of(cls, jacobian: Linearisation, prefix: str) -> ReducedSpace:
+        """The one for a linearisation. Its modified copies share the forward solves and the BFGS pairs."""
+        return jacobian.share(cls, lambda: cls(jacobian, prefix))
 
-    def __init__(self, system: System, prefix: str) -> None:
-        self.system, self.comm, self.matrix, self.prefix = system, system.comm, system.matrix, prefix
-        numbering = system.numbering
-        self.s, self.u, self.c = (numbering.where(role) for role in (Role.STATE, Role.CONTROL, Role.CONSTRAINT))
-        self.a = numbering.partner[self.s]
+    def __init__(self, jacobian: Linearisation, prefix: str) -> None:
+        self.jacobian, self.comm, self.matrix, self.prefix = jacobian, jacobian.layout.comm, jacobian.matrix, prefix
+        layout = jacobian.layout
+        self.s, self.u, self.c = (layout.where(role) for role in (Role.STATE, Role.CONTROL, Role.CONSTRAINT))
+        self.a = layout.partner[self.s]
         self.constraints = self.comm.allreduce(len(self.c))
         self.free = np.ones(len(self.u), dtype=bool)
         self.bfgs = BFGS(self, at_least(PETSc.Options(prefix), "bfgs_pairs", 0, 30))
-        self.forward = ForwardSolver(system, self.a, self.s, prefix)
+        self.forward = ForwardSolver.of(jacobian, prefix)
         self.B: PETSc.Mat = None
         self._state: tuple[Any, ...] = (None,)
-        self._riesz: InnerProduct | None = None
         self.regular = True
 
     def update(self, exact: bool = True) -> None:
-        """Take A and B from the system's last Jacobian. Unless ``exact``, the forward solves may be rough."""
+        """Take A and B from the Jacobian as it is now. Unless ``exact``, the forward solves may be rough."""
+        self.regular = self.forward.set_up(exact)
         if self._state == (self.matrix.stateGet(), exact):
             return
-        system = self.system
+        jacobian = self.jacobian
         if self._state[0] != self.matrix.stateGet():
-            self.B = system.submatrix(self.a, self.u, self.B)
-            self.free = np.ones(len(self.u), dtype=bool) if system.active is None else ~system.active[self.u]
-            self.forward.update()
+            self.B = jacobian.block(self.a, self.u, self.B)
+            self.free = np.ones(len(self.u), dtype=bool) if jacobian.held is None else ~jacobian.held[self.u]
         self._state = self.matrix.stateGet(), exact
-        self.regular = self.forward.set_up(exact)
         # For each constraint: the adjoint that it causes, and its reduced gradient.
         self._adjoints, self.normals = [], []
         for unit in np.eye(self.constraints):
-            z = np.zeros(system.numbering.size)
+            z = np.zeros(jacobian.layout.size)
             z[self.c] = self._local(unit)
-            row = system.apply(z)
+            row = jacobian.apply(z)
             self._adjoints.append(-self.adjoint_solve(row[self.s]))
             self.normals.append(row[self.u] + self.couple_back(self._adjoints[-1]))
 
@@ -98,19 +93,19 @@ class ReducedSpace:
 
     def lift(self, control: np.ndarray) -> np.ndarray:
         """Z u, among all the unknowns."""
-        z = np.zeros(self.system.numbering.size)
+        z = np.zeros(self.jacobian.layout.size)
         z[self.u], z[self.s] = control, -self.state_solve(self.couple(control))
         return z
 
     def hessian(self, control: np.ndarray) -> np.ndarray:
         """ZᵀWZ u."""
-        g = self.system.apply(self.lift(control))
+        g = self.jacobian.apply(self.lift(control))
         return g[self.u] - self.couple_back(self.adjoint_solve(g[self.s]))
 
     def dense_hessian(self) -> np.ndarray:
         """ZᵀWZ, whole on every rank, for a symmetric W and a factored state operator."""
         primal, n, m = np.append(self.s, self.u), len(self.s), self.B.size[1]
-        W, B = self.system.submatrix(primal, primal), to_rows(self.B).tocsc()
+        W, B = self.jacobian.block(primal, primal), to_rows(self.B).tocsc()
         Z, H = np.empty((len(primal), m), order="F"), np.zeros((m, m))
         Z[n:] = np.eye(len(self.u), m, first_index(len(self.u), self.comm))
         for start in range(0, m, PANEL):
@@ -122,9 +117,9 @@ class ReducedSpace:
 
     def riesz(self, gradient: np.ndarray) -> np.ndarray:
         """From a gradient to a direction, in the control's own inner product."""
-        if self._riesz is None:
-            self._riesz = InnerProduct(self.system, self.u, self.prefix)
-        return self._riesz.solve(gradient * self.free) * self.free
+        origin = self.jacobian.origin
+        inner = origin.share(InnerProduct, lambda: InnerProduct(origin, self.u, self.prefix))
+        return inner.solve(gradient * self.free) * self.free
 
     def calibrate(self, gradient: np.ndarray) -> None:
         """Scale BFGS's first matrix by the true curvature along the gradient."""
@@ -153,7 +148,7 @@ class ReducedSpace:
 
     def multiplier_step(self, multipliers: np.ndarray) -> np.ndarray:
         """A change in the constraints' multipliers, with the change in the adjoint that it causes."""
-        z = np.zeros(self.system.numbering.size)
+        z = np.zeros(self.jacobian.layout.size)
         if self.constraints:
             z[self.c], z[self.a] = self._local(multipliers), multipliers @ self._adjoints
         return z
@@ -168,7 +163,9 @@ class BFGS:
 
     def __init__(self, space: ReducedSpace, length: int) -> None:
         self.space, self.scale = space, 1.0
-        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=length)
+        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = space.jacobian.origin.share(
+            BFGS, lambda: deque(maxlen=length)
+        )
 
     def update(self, s: np.ndarray, y: np.ndarray, rescale: bool = True) -> bool:
         """Learn that H s = y, unless the curvature is not positive."""

@@ -6,8 +6,7 @@ import math
 
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import system_of
+from fem_control.kkt.protocols import Role, linearisation_of
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -21,7 +20,7 @@ class BramblePasciak:
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         matrix, primal = ksp.getOperators()[0], x.duplicate()
-        primal.array[:] = system_of(ksp.pc).numbering.role <= Role.CONTROL
+        primal.array[:] = linearisation_of(ksp.pc).layout.role <= Role.CONTROL
         vectors = z, Hz, w, Hw, p, q, first = [x.duplicate() for _ in range(7)]
 
         def precondition(r: PETSc.Vec, z: PETSc.Vec, Hz: PETSc.Vec) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.fields import Role
+from fem_control.levels.hierarchy import state_operator
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, largest, product
@@ -44,7 +45,7 @@ def failure(reason: int, level: Level) -> str:
         and (ksp.getConvergedReason() == KrylovReason.DIVERGED_MAX_IT)
     )
     # The test for a singular operator costs a factorisation, which a user of an iterative method may not afford.
-    if not limited and (direct or level.system.numbering.global_size < 200_000) and _state_is_singular(level):
+    if not limited and (direct or level.system.layout.global_size < 200_000) and _state_is_singular(level):
         return (
             "The state operator is singular. Check that the boundary conditions determine the state, pass "
             "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess."
@@ -81,12 +82,10 @@ def failure(reason: int, level: Level) -> str:
 
 
 def _state_is_singular(level: Level) -> bool:
-    system, comm = level.system, level.system.comm
-    states = system.numbering.where(Role.STATE)
-    A = system.submatrix(system.numbering.partner[states], states)
+    comm, states, A = level.system.comm, level.system.layout.where(Role.STATE), state_operator(level.jacobian)
     if not np.isfinite(A.norm()):
         return False
-    ksp, prefix = PETSc.KSP().create(comm), f"{level.options.options_prefix}diagnosis_"
+    ksp, prefix = PETSc.KSP().create(comm), f"{level.options.prefix}diagnosis_"
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(A)
     with defaults(prefix, {"ksp_type": "preonly"} | factorisation.LU):
@@ -103,5 +102,7 @@ def _state_is_singular(level: Level) -> bool:
 
 def _lacks_regularisation(level: Level) -> bool:
     system = level.system
-    controls = system.numbering.where(Role.CONTROL)
-    return system.optimising and anywhere((system.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm)
+    controls = system.layout.where(Role.CONTROL)
+    return system.traits.optimising and anywhere(
+        (level.jacobian.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm
+    )

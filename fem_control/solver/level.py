@@ -3,223 +3,226 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 
-from fem_control.kkt.fields import Field, Role
-from fem_control.kkt.system import System
-from fem_control.levels.coarsening import CoarseModel
-from fem_control.levels.interpolation import KINDS, transfers
+from fem_control.kkt.fields import Field
+from fem_control.kkt.protocols import Below, Linearisation, Point, Role
+from fem_control.kkt.system import Jacobian, SteadySystem
+from fem_control.levels.interpolation import SystemTransfer
 from fem_control.linalg import factorisation
-from fem_control.linalg.options import choice, is_set
-from fem_control.linalg.parallel import anywhere
-from fem_control.optimise.point import Metric, Point
+from fem_control.linalg.options import Options, choice, is_set
+from fem_control.linalg.parallel import anywhere, product
+from fem_control.optimise.metric import Iterate, Metric
+from fem_control.optimise.settings import Settings
+from fem_control.optimise.steps import Step
 from fem_control.preconditioners.coarse_lu import offer
+from fem_control.solver import krylov
+from fem_control.solver.heuristics import SMALL
+from fem_control.solver.plan import Plan
 from fem_control.solver.progress import Progress
+
+Values = dict[Field, np.ndarray]
+NEAR = 5e-2  # a relative error below which the coarse optimum still serves to linearise the coarse levels
 
 
 class Level:
-    """A system with its solver. ``coarser`` serves it as first guess and, under ``-pc_type mg``, as coarse space."""
+    """The protocol ``Stage``. ``coarser`` serves it as first guess and, under ``-pc_type mg``, as coarse space."""
 
-    def __init__(self, system: System, options: OptionsManager, number: int) -> None:
-        self.system, self.options, self.number = system, options, number
-        self.coarser: Level | None = None
+    def __init__(self, system: SteadySystem, plan: Plan, number: int, coarser: Level | None) -> None:
+        self.system, self.plan, self.number, self.coarser = system, plan, number, coarser
+        self.options = Options(plan.levels[number].prefix, plan.levels[number].parameters)
+        self.transfer = SystemTransfer(coarser.system, system) if coarser else None
         self.snes: PETSc.SNES = None
         self.krylov: list[int] = []
-        self.used: set[str] = set()
-        self._inserted = False
-        self.solution: dict[Field, np.ndarray] | None = None
-        self.progress: Progress
-        self.metric: Metric
+        self.guess = np.zeros(0)
+        self.solution: Values | None = None
         self.minimum: bool | None = None
-        self.rough = 0.0  # a relative error that will do, if it is larger than the SNES's own
-        self._matrices: list[Any] = []
-        self._fresh: np.ndarray | None = None
+        self.rough = 0.0
+        self._progress: Progress
+        self._jacobian: Jacobian | None = None
+        self._solvers: dict[Linearisation, PETSc.KSP] = {}
+        self._built_for: list[Jacobian | None] = []
+        self._point: Point
+        self._fresh: np.ndarray | None = None  # where the Jacobian is, if nobody has used it yet
+        self._recorded = 0  # linear solves
         self._coarse_is_current = self._converging = False
 
-    def get(self, name: str, default: Any = None) -> Any:
-        self.used.add(name)
-        return self.options.parameters.get(name, default)
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.read(self.options, self.system.traits)
 
-    @contextmanager
-    def inserted(self) -> Iterator[None]:
-        """Put this level's options in PETSc's database for a while, and note those that are used."""
-        if self._inserted:
-            yield
-            return
-        with self.options.inserted_options():
-            self._inserted = True
-            try:
-                yield
-            finally:
-                self._inserted, database = False, PETSc.Options()
-                self.used |= {
-                    key for key in self.options.parameters if database.used(self.options.options_prefix + key)
-                }
+    @property
+    def jacobian(self) -> Jacobian:
+        assert self._jacobian is not None
+        return self._jacobian
 
-    def prepare(self) -> None:
-        """Number the unknowns. The rows are paired unless the solver needs the symmetric matrix."""
-        symmetric = self.get("pc_type") == "cholesky" or self.get("ksp_type") in ("minres", "symmlq")
-        with self.inserted():
-            rows = choice(
-                PETSc.Options(self.options.options_prefix),
-                "kkt_rows",
-                ("paired", "symmetric"),
-                "symmetric" if symmetric else "paired",
-            )
-        self.system.arrange(paired=rows == "paired")
+    @property
+    def looks_for_saddles(self) -> bool:
+        cheap = self.snes.ksp.pc.getType() in ("lu", "cholesky") or self.system.layout.global_size < SMALL
+        return cheap and self.solution is None
+
+    def describe(self) -> str:
+        return f"merit function: {self.settings.merit}, forcing: {self.settings.forcing}\n{self.plan}"
 
     def below(self) -> list[Level]:
         """The coarser levels, coarsest first."""
         return [] if self.coarser is None else [*self.coarser.below(), self.coarser]
 
-    def transfers(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        assert self.coarser is not None
-        with self.inserted():
-            kind = choice(PETSc.Options(self.options.options_prefix), "multilevel_interpolation", KINDS, "extended")
-        return transfers(self.coarser.system, self.system, kind)
+    def refresh(self) -> None:
+        """Take up the data and the guess, here and below. The rows are paired unless the solver needs symmetry."""
+        options = self.options
+        symmetric = options.get("pc_type") == "cholesky" or options.get("ksp_type") in ("minres", "symmlq")
+        rows = choice(options, "kkt_rows", ("paired", "symmetric"), "symmetric" if symmetric else "paired")
+        self.system.refresh()
+        self.guess = self.system.arrange(paired=rows == "paired")
+        if self._jacobian is not None and self._jacobian.layout is not self.system.layout:
+            self._jacobian = None
+        if self.coarser:
+            self.coarser.refresh()
 
-    def take_guess(self, change_from: dict[Field, np.ndarray] | None) -> None:
+    def take_guess(self, change_from: Values | None) -> None:
         """Interpolate the coarser level's solution; or, to keep this level's detail, only how that has changed."""
-        assert self.coarser is not None and self.coarser.solution is not None
-        model, coarse, numbering = self.coarser.system.model, self.coarser.system, self.system.numbering
-        assert isinstance(model, CoarseModel)
-        values, base = self.coarser.solution, {}
+        assert self.coarser is not None and self.coarser.solution is not None and self.transfer is not None
+        transfer, layout, values, base = self.transfer, self.system.layout, self.coarser.solution, {}
         if change_from is not None and self.solution is not None:
             values, base = {field: values[field] - change_from[field] for field in values}, self.solution
-        z = numbering.gather(
-            {
-                field: model.transfer.prolong(field.space, values[model.of[field]])
-                for field in self.system.model.fields
-                if field.primal
-            }
-        )
-        if self.system.optimising:
-            x, y = self.transfers()[0].createVecs()
-            x.array[:] = coarse.numbering.gather(values)
-            self.transfers()[0].mult(x, y)
-            z = np.where(numbering.role <= Role.CONTROL, z, y.array_r)
-        self.system.load(z + numbering.gather(base) if base else z)
-        self._coarse_is_current = True
+        primal = self.system.model.having(Role.STATE, Role.CONTROL)
+        z = layout.gather({f: transfer.meshes.prolong(f.space, values[transfer.model.of[f]]) for f in primal})
+        if self.system.traits.optimising:
+            P = transfer.matrices(krylov.interpolation_kind(self.options))[0]
+            z = np.where(layout.role <= Role.CONTROL, z, product(P, self.coarser.system.layout.gather(values)))
+        self.guess, self._coarse_is_current = z + layout.gather(base), True
 
-    def follow(self) -> None:
-        """Linearise the coarser levels at this level's iterate."""
-        for level in reversed(self.below()):
-            model, system = level.system.model, level.system
-            assert isinstance(model, CoarseModel)
-            model.inject()
-            system.load(system.numbering.gather())
-            system.linearise()
+    def _move(self, z: np.ndarray, follow: bool) -> None:
+        """Linearise here. The coarser levels ``follow``, or else stay where they are."""
+        below = None
+        if self.coarser and self.transfer:
+            if follow or any(level._jacobian is None for level in self.below()):
+                self.coarser._move(self.transfer.inject(z), follow)
+            below = Below(self.transfer, self.coarser.jacobian)
+        self._jacobian = self.system.linearise(z, self._jacobian, below)
 
-    def _uses_coarse_operators(self) -> bool:
-        return self.get("pc_type") == "mg" or is_set(self.get("multilevel_operators", False))
+    def _linearise(self, z: np.ndarray) -> None:
+        fresh, self._fresh = self._fresh, None
+        if fresh is None or anywhere(not np.array_equal(fresh, z), self.system.comm):
+            # The coarse optimum is a good place to linearise the coarse levels, while Newton converges at once.
+            current = self._coarse_is_current and (len(self.krylov) < 2 or self._converging)
+            wanted = self.options.get("pc_type") == "mg" or is_set(self.options.get("multilevel_operators", False))
+            self._move(z, wanted and not current)
 
-    def _restrict_coarser(self) -> None:
-        finer = self.system
-        for level in reversed(self.below()):
-            model, system, numbering = level.system.model, level.system, finer.numbering
-            assert isinstance(model, CoarseModel) and finer.active is not None
-            held = {
-                model.of[f]: model.transfer.inject_mask(f.space, np.append(finer.active, False)[numbering.index[f]])
-                for f in finer.model.having(Role.CONTROL)
-            }
-            shift = (
-                None
-                if finer.shift is None
-                else system.numbering.gather(
-                    {
-                        model.of[f]: model.transfer.restrict(f.space, np.append(finer.shift, 0)[numbering.index[f]])
-                        for f in finer.model.having(Role.CONTROL)
-                    }
-                )
-            )
-            system.restrict(system.numbering.gather(held) > 0, shift)
-            finer = system
+    def ready(self) -> PETSc.SNES:
+        """The SNES, made anew if a level has a new matrix."""
+        if self.snes is None or [level._jacobian for level in (*self.below(), self)] != self._built_for:
+            with self.options.inserted():
+                self._create()
+            self._built_for = [level._jacobian for level in (*self.below(), self)]
+        return self.snes
 
     def _create(self) -> None:
-        system, level = self.system, weakref.proxy(self)
+        level = weakref.proxy(self)  # a cycle through PETSc's SNES would never be collected
 
         def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            system.load(x.array_r)
-            f.array[:] = system.gradient()[system.numbering.row]
+            level._point = level.system.evaluate(x.array_r.copy())
+            f.array[:] = level._point.gradient[level.system.layout.row]
 
         def jacobian(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
             level._linearise(x.array_r)
             if J != P:  # PETSc's finite differences
                 J.assemble()
 
-        snes = self.snes = PETSc.SNES().create(system.comm)
-        snes.setOptionsPrefix(self.options.options_prefix)
-        snes.setAttr("level", level)
-        matrix = system.linearise()
-        self._fresh = system.numbering.gather()
-        snes.setFunction(residual, system.numbering.vector())
-        snes.setJacobian(jacobian, matrix, matrix)
-        snes.ksp.setOperators(matrix)
-        pc = snes.ksp.pc
-        if self._uses_coarse_operators() and not self._coarse_is_current:
-            self.follow()
-        if self.get("pc_type") == "mg":
-            pc.setType("mg")
-            pc.setMGLevels(len(self.below()) + 1)
-            for i, each in enumerate([*self.below(), self]):
-                pc.getMGSmoother(i).setOperators(each.system.matrix)
-                if i:
-                    pc.setMGInterpolation(i, each.transfers()[0])
-                    pc.setMGRestriction(i, each.transfers()[1])
-        elif self.get("pc_type") == "fieldsplit":
-            pc.setType("fieldsplit")
-            splits = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
-            pc.setFieldSplitIS(*_splits(system, splits if system.optimising else {"state": [Role.STATE]}, self.get))
+        self._fresh = None
+        self._linearise(self.guess)
+        self._fresh, self._x, self._f = self.guess, self.system.layout.vector(), self.system.layout.vector()
+        snes = self.snes = PETSc.SNES().create(self.system.comm)
+        snes.setOptionsPrefix(self.options.prefix)
+        snes.setAttr("stage", level)
+        snes.setFunction(residual, self.system.layout.vector())
+        snes.setJacobian(jacobian, self.jacobian.matrix, self.jacobian.matrix)
+        first = self.jacobian.modified() if self.system.traits.bounded else self.jacobian
+        krylov.attach(snes.ksp, first, self.options)
         snes.setFromOptions()
-        if pc.getType() == "lu":
-            offer(system, snes.ksp)
+        self._solvers = {}
+        self._keep(first, snes.ksp)
         if snes.getType() != "python":
             snes.setMonitor(lambda snes, iteration, norm: level._monitor(iteration))
 
-    def _linearise(self, z: np.ndarray) -> None:
-        fresh, self._fresh = self._fresh, None
-        if fresh is not None and not anywhere(not np.array_equal(fresh, z), self.system.comm):
-            return
-        self.system.load(z)
-        self.system.linearise()
-        # The coarse optimum is a good place to linearise the coarse levels, while Newton converges at once.
-        if self._uses_coarse_operators() and not (
-            self._coarse_is_current and (len(self.krylov) < 2 or self._converging)
-        ):
-            self.follow()
+    def _keep(self, jacobian: Linearisation, ksp: PETSc.KSP) -> None:
+        self._solvers[jacobian] = ksp
+        if ksp.pc.getType() == "lu":
+            offer(jacobian, ksp)
 
-    def solve_linear(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        ksp = self.snes.ksp
-        if self._uses_coarse_operators() and self.system.active is not None:
-            self._restrict_coarser()
+    def evaluate(self, z: np.ndarray) -> Point:
+        self._x.array[:] = z
+        self.snes.computeFunction(self._x, self._f)
+        return self._point
+
+    def linearise(self, z: np.ndarray) -> Jacobian:
+        self._x.array[:] = z
+        self.snes.computeJacobian(self._x, *self.snes.getJacobian()[:2])
+        return self.jacobian
+
+    def solve_linear(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
+        if jacobian not in self._solvers:
+            ksp = PETSc.KSP().create(self.system.comm)
+            ksp.setOptionsPrefix(self.options.prefix)
+            ksp.incrementTabLevel(1)
+            krylov.attach(ksp, jacobian, self.options)
+            ksp.setFromOptions()
+            self._keep(jacobian, ksp)
+        ksp = self._solvers[jacobian]
+        if ksp != self.snes.ksp:
+            self.snes.setKSP(ksp)
+        self._f.array[:], usual = rhs[jacobian.layout.row], ksp.getTolerances()[0]
         if anywhere(not factorisation.set_up(ksp), self.system.comm):
             ksp.setIterationNumber(0)
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
         else:
-            ksp.solve(b, x)
+            try:
+                ksp.setTolerances(rtol=rtol)
+                ksp.solve(self._f, self._x)
+            finally:
+                ksp.setTolerances(rtol=usual)
         self.krylov.append(ksp.getIterationNumber() + ksp.getInitialGuessKnoll())  # that guess costs an iteration
+        return None if ksp.getConvergedReason() < 0 else self._x.array_r.copy()
+
+    def precondition(self, rhs: np.ndarray) -> np.ndarray | None:
+        if self.snes.ksp.getConvergedReason() <= 0:
+            return None
+        self._f.array[:] = rhs[self.system.layout.row]
+        self.snes.ksp.pc.apply(self._f, self._x)
+        return self._x.array_r.copy()
+
+    def record(self, point: Iterate, error: float | None, step: Step | None) -> None:
+        """Tell PETSc's monitors and ours of an iterate of our own nonlinear solvers."""
+        if step and len(self.krylov) == self._recorded:  # a step with no linear solve counts too
+            self.krylov.append(0)
+        iterations, self._recorded = sum(self.krylov[self._recorded :]), len(self.krylov)
+        self.snes.setIterationNumber(len(self.krylov))
+        self.snes.setFunctionNorm(point.residual)
+        self.snes.logConvergenceHistory(point.residual, iterations)
+        self.snes.monitor(len(self.krylov), point.residual)
+        self._converging = error is not None and error < NEAR
+        self._row(point, error, *((iterations, step.length, step.kind) if step else (None, None, None)))
+
+    def conclude(self, minimum: bool | None) -> None:
+        self.minimum = minimum
 
     def _monitor(self, iteration: int) -> None:
         """Keep the history for one of PETSc's own nonlinear solvers."""
-        z = self.snes.getSolution().array_r
-        self.system.load(z)
+        point = self.system.evaluate(self.snes.getSolution().array_r)
         self.krylov += [self.snes.ksp.getIterationNumber()] * (iteration - len(self.krylov))
-        point = self.metric.point(z, self.system.gradient(), self.system.objective())
-        self.record(point, None, self.krylov[-1] if iteration else None, None, None)
+        iterate = Metric(self.system).point(point.z, point.gradient, point.objective)
+        self._row(iterate, None, self.krylov[-1] if iteration else None, None, None)
 
-    def record(
-        self, point: Point, error: float | None, krylov: int | None, step: float | None, kind: str | None
+    def _row(
+        self, point: Iterate, error: float | None, krylov: int | None, step: float | None, kind: str | None
     ) -> None:
-        self._converging = error is not None and error < 5e-2
-        if self.progress.on_row:
+        if self._progress.on_row:
             self.system.load(point.z)
-        self.progress.record(
+        self._progress.record(
             level=self.number,
             iteration=len(self.krylov),
             objective=point.objective,
@@ -230,45 +233,18 @@ class Level:
             kind=kind,
         )
 
-    def ready(self) -> PETSc.SNES:
-        """The SNES, made anew if a level has a new matrix."""
-
-        def matrices() -> list[Any]:
-            return [level.system.merged for level in (*self.below(), self)]
-
-        if self.snes is None or matrices() != self._matrices:
-            with self.inserted():
-                self._create()
-            self._matrices = matrices()
-        return self.snes
-
     def solve(self, progress: Progress) -> int:
-        """Solve from the values in the fields, leave the last iterate there, and return PETSc's reason."""
-        self.progress, self.krylov, self.metric, self.minimum = progress, [], Metric(self.system), None
-        x = self.system.numbering.vector()
-        x.array[:] = self.metric.clip(self.system.numbering.gather())
-        self.system.load(x.array_r)
-        self.ready()
-        with self.inserted():
-            try:
-                self.snes.solve(None, x)
-            finally:
-                self._coarse_is_current, self._fresh = False, None
-        self.system.load(x.array_r)
+        """Solve from ``guess``, leave the last iterate there, and return PETSc's reason."""
+        self._progress, self.krylov, self._recorded, self.minimum, self._converging = progress, [], 0, None, False
+        x = self.system.layout.vector()
+        x.array[:] = self.guess = Metric(self.system).clip(self.guess)
+        try:
+            with self.options.inserted():
+                self.ready().solve(None, x)
+        finally:
+            self._coarse_is_current, self._fresh = False, None
+        self.guess, reason = x.array_r.copy(), int(self.snes.getConvergedReason())
         x.destroy()
-        reason = int(self.snes.getConvergedReason())
         if reason > 0:
-            self.solution = {field: field.values.copy() for field in self.system.model.fields}
+            self.solution = self.system.values(self.guess)
         return reason
-
-
-def _splits(system: System, roles: dict[str, list[Role]], get: Any) -> list[tuple[str, PETSc.IS]]:
-    """The named splits, or unions of them where ``pc_fieldsplit_<i>_fields`` asks for those."""
-    names = list(roles)
-    groups: dict[str, list[Role]] = {}
-    while (fields := get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
-        members = [name if name in roles else names[int(name)] for name in str(fields).replace(" ", "").split(",")]
-        groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]
-    return [
-        (name, system.numbering.columns(system.numbering.where(*group))) for name, group in (groups or roles).items()
-    ]

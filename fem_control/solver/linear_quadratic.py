@@ -13,10 +13,14 @@ from fem_control.errors import ProblemError
 from fem_control.kkt import otd
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
-from fem_control.kkt.system import System
+from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.terms import Block
+from fem_control.linalg.options import python_class
 from fem_control.linalg.parallel import anywhere, largest
+from fem_control.preconditioners.block_diagonal import BlockDiagonal
+from fem_control.preconditioners.block_triangular import BlockTriangular
 from fem_control.problem import forms, marks
+from fem_control.solver.bramble_pasciak import BramblePasciak
 
 DIAGONAL = "fem_control.preconditioners.block_diagonal.BlockDiagonal"
 TRIANGULAR = "fem_control.preconditioners.block_triangular.BlockTriangular"
@@ -29,16 +33,14 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def check(system: System, parameters: dict[str, Any]) -> None:
+def check(system: SteadySystem, parameters: dict[str, Any]) -> None:
     """Refuse, with the reason, a problem outside the theory of the method that the options select."""
-    pc, ksp = (_name(parameters, kind) for kind in ("pc", "ksp"))
-    if pc not in ("BlockDiagonal", "BlockTriangular") and ksp != "BramblePasciak":
+    pc, minres = python_class(parameters, "pc"), parameters.get("ksp_type") == "minres"
+    cg = issubclass(python_class(parameters, "ksp"), BramblePasciak)
+    if not (issubclass(pc, BlockDiagonal) or cg):
         return
-    if (
-        (ksp == "BramblePasciak" and pc != "BlockTriangular")
-        or (ksp == "minres" and pc != "BlockDiagonal")
-        or (ksp in ("minres", "BramblePasciak") and parameters.get("kkt_rows", "symmetric") != "symmetric")
-    ):
+    triangular, symmetric = issubclass(pc, BlockTriangular), parameters.get("kkt_rows", "symmetric") == "symmetric"
+    if (cg and not triangular) or (minres and triangular) or ((cg or minres) and not symmetric):
         raise ProblemError(
             "MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
             "one, both with kkt_rows symmetric. Leave those options as they are, or use ksp_type gmres."
@@ -51,37 +53,36 @@ def check(system: System, parameters: dict[str, Any]) -> None:
         )
 
 
-def _name(parameters: dict[str, Any], kind: str) -> str:
-    name = parameters.get(f"{kind}_type")
-    return str(parameters.get(f"{kind}_python_type") if name == "python" else name).rpartition(".")[2]
-
-
-def _is_symmetric(system: System) -> bool:
+def _is_symmetric(system: SteadySystem) -> bool:
     """A strong residual brings the objective into the adjoint equation's stabilisation, and nothing mirrors that."""
     (state,) = system.model.having(Role.STATE)
     if any(
         not term.exact and term.row.field is state and state.function in forms.data_of(term.form)
-        for term in system.gradients
+        for term in system.lagrangian.gradients
     ):
         return False
-    return system.exact or otd.is_symmetric(system.model, system.blocks)
+    return system.traits.exact or otd.is_symmetric(system.model, system.lagrangian.blocks)
 
 
-def _between(system: System, first: Role, second: Role) -> list[Block]:
-    return [block for block in system.blocks if {block.row.field.role, block.column.field.role} == {first, second}]
+def _between(system: SteadySystem, first: Role, second: Role) -> list[Block]:
+    return [
+        block
+        for block in system.lagrangian.blocks
+        if {block.row.field.role, block.column.field.role} == {first, second}
+    ]
 
 
-def obstacle(system: System) -> str | None:
+def obstacle(system: SteadySystem) -> str | None:
     """What keeps the system from the form [M 0 Kᵀ; 0 R Bᵀ; K B 0], with positive mass matrices M and R."""
     model = system.model
     states, controls = model.having(Role.STATE), model.having(Role.CONTROL)
-    if not system.optimising:
+    if not system.traits.optimising:
         return "a simulation has no optimality system"
-    if system.bounded:
+    if system.traits.bounded:
         return "the control has bounds"
     if len(states) > 1 or states[0].width > 1 or states[0].real:
         return "the state is not one scalar field"
-    if not system.linear:
+    if not system.traits.linear:
         return "the equation is nonlinear, or the objective is not quadratic"
     if model.having(Role.CONSTRAINT) or model.nullspace or len(model.having(Role.ADJOINT)) > 1:
         return "the problem has constraints, a null space or an EquationBC"
@@ -130,15 +131,17 @@ def _is_source(block: Block) -> bool:
     return control.image is None and number not in _differentiated(block)
 
 
-def _diagonal(system: System, field: Field) -> np.ndarray:
+def _diagonal(system: SteadySystem, field: Field) -> np.ndarray:
     """The diagonal of the objective's Hessian by one field."""
-    form = forms.add(block.form for block in system.blocks if block.row.field is field and block.column.field is field)
+    form = forms.add(
+        block.form for block in system.lagrangian.blocks if block.row.field is field and block.column.field is field
+    )
     if form.empty():
         return np.zeros(field.size)
-    return np.asarray(Assembly(form, system.affine, diagonal=True)())
+    return np.asarray(Assembly(form, system.model.affine, diagonal=True)())
 
 
-def recommend(system: System) -> str | None:
+def recommend(system: SteadySystem) -> str | None:
     """The method that ``"auto"`` should try first on this system, if it is one of these."""
     model = system.model
     dimension, space = model.mesh.topological_dimension, model.having(Role.STATE)[0].space

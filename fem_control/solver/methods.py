@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from firedrake.petsc import PETSc
-
-from fem_control.kkt.system import System
-from fem_control.linalg.factorisation import LU, lu
-from fem_control.linalg.options import prefixed
+from fem_control.kkt.protocols import Traits
+from fem_control.linalg.factorisation import LU
+from fem_control.linalg.options import prefixed, under
 from fem_control.solver import linear_quadratic
 
 Parameters = dict[str, Any]
@@ -64,25 +62,24 @@ def _without_lu(parameters: Parameters, prefix: str) -> Parameters:
     return {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
 
 
-def merge(method: str, given: Parameters, system: System) -> Parameters:
+def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
     """A method's options under the user's, without those that only made sense with one that the user replaced."""
     parameters = dict(METHODS[method])
-    if not system.optimising:
+    if not traits.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
-    if method == "multilevel" and not system.model.has_one_state_element():
+    if method == "multilevel" and not traits.one_element:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
-    if method == "multilevel" and system.linear and not system.bounded:
+    if method == "multilevel" and traits.linear and not traits.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
-    # The levels share one coarse LU, unless an option may be meant for PETSc's own.
-    keys = " ".join([*given, *PETSc.Options().getAll()])
-    if method == "multilevel" and "mg_coarse_" not in keys and "pc_mg_galerkin" not in keys:
+    # The levels share one coarse LU, unless the user has options for PETSc's own.
+    if method == "multilevel" and not under("mg_coarse_", given) and "pc_mg_galerkin" not in given:
         parameters = _without_lu(parameters, "mg_coarse_")
         parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue
         if given.get(prefix + "pc_type", "lu") in ("lu", "cholesky"):
-            parameters |= prefixed(prefix, lu(system, whole=True))
+            parameters |= prefixed(prefix, traits.lu(whole=True))
         else:
             parameters = _without_lu(parameters, prefix)
             parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}

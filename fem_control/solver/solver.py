@@ -4,34 +4,45 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from firedrake import Function
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
 from pyadjoint import stop_annotating
 
-from fem_control._accelerate.shortcuts import shortcuts
+from fem_control._accelerate import shortcuts
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.kkt.fields import Field, Role
-from fem_control.kkt.model import UserModel
-from fem_control.kkt.system import System
-from fem_control.linalg.options import is_set
-from fem_control.linalg.parallel import collect_garbage, total
-from fem_control.optimise.point import Metric
+from fem_control.kkt.fields import Field
+from fem_control.kkt.lagrangian import Lagrangian
+from fem_control.kkt.protocols import Role
+from fem_control.kkt.system import SteadySystem
+from fem_control.kkt.user_model import UserModel
+from fem_control.levels.coarse_lagrangian import coarsen
+from fem_control.linalg.options import isolated
+from fem_control.linalg.parallel import anywhere, collect_garbage, total
+from fem_control.optimise.metric import Metric
+from fem_control.problem import forms
 from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.functions import fingerprint
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
-from fem_control.solver import diagnosis, memory, planning
+from fem_control.solver import diagnosis, heuristics, memory
 from fem_control.solver.level import Level
-from fem_control.solver.methods import METHODS, Parameters, merge
+from fem_control.solver.methods import METHODS
+from fem_control.solver.plan import Plan, Request
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
 
 Reason = PETSc.SNES.ConvergedReason
-COARSE_RTOL = 1e-4  # a first guess need not be much better than its discretisation error
-REPORTS = ("monitor", "view", "converged_reason", "error_if_not_converged")
+
+
+@contextmanager
+def _at_work() -> Iterator[None]:
+    """Unseen by pyadjoint's tape, and out of reach of another solver's options."""
+    with stop_annotating(), shortcuts(), isolated():
+        yield
 
 
 class ControlSolver:
@@ -64,74 +75,58 @@ class ControlSolver:
             raise ProblemError(f"Unknown method {method!r}. Choose one of: auto, {', '.join(METHODS)}.")
         if approach not in ("dto", "otd"):
             raise ProblemError(f'Unknown approach {approach!r}. Choose "dto" or "otd".')
-        self.problem, self.verbose = problem, verbose
-        self._unchecked = set(flatten_parameters(dict(solver_parameters or {})))
-        self._given = dict(solver_parameters or {})
-        self._prefix = options_prefix or ""
-        self._solutions: dict[Level, Any] = {}
-        self._written: dict[Field, Any] | None = None
-        with stop_annotating(), shortcuts():
-            self._model = UserModel(problem)
-            memory.make_room(self._model)
-            self._system = System(self._model, approach if self._optimising else None)
-            self._system.refresh()
-            given = self._user_options()
-            self._methods = planning.candidates(self._system, given) if method == "auto" else [method]
-            self._fell_back = False
-            self._depth: int | None = None
-            self._too_coarse: int | None = None
-            self._build()
+        self.problem, self.verbose, self._approach = problem, verbose, approach if self._optimising else None
+        with _at_work():
+            self._request = Request.read(method, solver_parameters, options_prefix)
+            self._unchecked = set(self._request.written)
+            self._derive()
+
+    @property
+    def plan(self) -> Plan:
+        """The method, the reasons for it, and each level's options. ``print`` shows it."""
+        return self._fine.plan
 
     @property
     def snes(self) -> PETSc.SNES:
         """The SNES of the finest mesh."""
-        with stop_annotating(), shortcuts():
+        with _at_work():
             if self._fine.snes is None:
-                self._refresh()
+                self._fine.refresh()
             return self._fine.ready()
 
-    def _user_options(self) -> Parameters:
-        manager = OptionsManager({}, self._prefix)
-        return dict(flatten_parameters(self._given)) | manager.parameters
+    def _derive(self) -> None:
+        self._solutions: dict[Level, Any] = {}
+        self._written: dict[Field, Any] | None = None
+        self._model = UserModel(self.problem)
+        memory.make_room(self._model)
+        self._position = fingerprint(self._model.mesh.coordinates)
+        self._system = SteadySystem(Lagrangian(self._model, self._approach))
+        self._system.refresh()
+        methods, reason = self._request.methods(self._system)
+        self._retrying = False
+        self._build(methods, (reason,))
 
-    def _build(self) -> None:
-        """Set up the first of the remaining methods that accepts the problem."""
-        while True:
-            try:
-                return self._build_levels(self._methods[0])
-            except ProblemError:
-                if len(self._methods) == 1:
-                    raise
-                self._methods.pop(0)
+    def _build(self, methods: tuple[str, ...], reasons: tuple[str, ...], depth: int | None = None) -> None:
+        """Set up the first of some methods that accepts the problem."""
+        try:
+            plan, systems = self._request.plan(self._system, methods, reasons, depth, self._retrying), [self._system]
+            for level in plan.levels[-2::-1]:
+                systems.insert(0, SteadySystem(coarsen(systems[0].lagrangian, level.mesh)))
+        except ProblemError as error:
+            if len(methods) == 1:
+                raise
+            return self._build(methods[1:], (f"{methods[0]} does not suit: {error}",))
+        self._fine = Level(systems[0], plan, 0, None)
+        for number, system in enumerate(systems[1:], 1):
+            self._fine = Level(system, plan, number, self._fine)
 
-    def _build_levels(self, method: str) -> None:
-        system = self._system
-        given = self._user_options()
-        if self._fell_back:  # the Krylov options were meant for the method that failed
-            given = {
-                key: value
-                for key, value in given.items()
-                if not key.startswith(("ksp_", "multilevel_")) or any(word in key for word in REPORTS)
-            }
-        if method == "schur" and len(self._methods) > 1:
-            given = planning.fastest_schur(system) | given
-        parameters = merge(method, given, system)
-        planning.check(system, parameters)
-        meshes, system.coarser = planning.levels(system, parameters)[: self._depth], None
-        self._fine = finer = Level(system, OptionsManager(parameters, self._prefix), len(meshes))
-        inherited = {
-            key: value
-            for key, value in parameters.items()
-            if key != "pc_mg_levels" and not any(word in key for word in REPORTS)
-        }
-        for mesh in meshes:
-            coarse = finer.system.coarsen(mesh)
-            own = inherited if mesh is not meshes[-1] else planning.coarsest(inherited, system)
-            if own["snes_type"] == "python":
-                own = own | {"snes_rtol": COARSE_RTOL, "snes_max_it": 50}
-            options = OptionsManager(own, f"{self._fine.options.options_prefix}level{finer.number - 1}_")
-            finer.coarser = Level(coarse, options, finer.number - 1)
-            finer = finer.coarser
+    def _follow_the_mesh(self) -> None:
+        """The coarser levels, and the kernels for affine cells, hold only for the mesh as it was."""
+        model = self._model
+        before, self._position = self._position, fingerprint(model.mesh.coordinates)
+        moved = anywhere(before != self._position, model.comm)
+        if moved and (self._fine.coarser or forms.has_affine_cells(model.mesh) != model.affine):
+            self._derive()
 
     def solve(self, *, rough: float = 0.0) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.
@@ -144,11 +139,11 @@ class ControlSolver:
             raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
-        with stop_annotating(), shortcuts():
-            result = self._attempt(progress, rough)
-            while not result.converged and self._fall_back(result, progress):
-                self._build()
-                result = self._attempt(progress, rough)
+        with _at_work():
+            self._follow_the_mesh()
+            result, spare = self._attempt(progress, rough)
+            while not result.converged and self._fall_back(result, spare, progress):
+                result, spare = self._attempt(progress, rough)
             collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
@@ -162,24 +157,22 @@ class ControlSolver:
         self._warn_of_unused_options()
         return result
 
-    def _fall_back(self, failure: Result, progress: Progress) -> bool:
-        """Choose fewer levels, or else the next method, if there is such a choice."""
-        if self._too_coarse is not None:
-            self._depth = self._fine.number - self._too_coarse - 1
+    def _fall_back(self, failure: Result, spare: int, progress: Progress) -> bool:
+        """Do without some ``spare`` levels, or else take the next method, if there is such a choice."""
+        plan = self.plan
+        if spare:
             progress.say("The coarsest mesh does not resolve the problem. Starting from a finer one.")
-        elif len(self._methods) > 1:
-            progress.say(f"{self._methods[0]} failed: {failure.reason}\nTrying {self._methods[1]}.")
-            self._methods.pop(0)
-            self._fell_back, self._unchecked, self._depth = True, set(), None
-        else:
-            return False
-        return True
+            reasons = *plan.reasons, "a coarser mesh did not resolve the problem"
+            self._build((plan.method, *plan.then), reasons, self._fine.number - spare)
+        elif plan.then:
+            progress.say(f"{plan.method} failed: {failure.reason}\nTrying {plan.then[0]}.")
+            self._retrying, self._unchecked = True, set()
+            self._build(plan.then, (f"{plan.method} failed: {failure.reason}",))
+        return bool(spare or plan.then)
 
-    def _can_spare(self, number: int) -> bool:
-        """Note it, if the levels up to this one can go, and leave a coarse one."""
-        if number < self._fine.number - 1 and self._fine.get("pc_mg_levels") is None:
-            self._too_coarse = number
-        return self._too_coarse is not None
+    def _can_spare(self, count: int) -> bool:
+        """Whether so many of the coarsest levels can go, and leave a coarse one."""
+        return count < self._fine.number and "pc_mg_levels" not in self.plan.parameters
 
     def _tell_iterate(self, row: dict[str, Any]) -> None:
         if (
@@ -188,14 +181,11 @@ class ControlSolver:
             and row["iteration"]
             and math.isfinite(row["residual"])
         ):
-            self.on_iterate(self._model.export)
+            with isolated():
+                self.on_iterate(self._model.export)
 
-    def _refresh(self) -> None:
-        for level in (self._fine, *reversed(self._fine.below())):
-            level.system.refresh()
-            level.prepare()
-
-    def _attempt(self, progress: Progress, rough: float) -> Result:
+    def _attempt(self, progress: Progress, rough: float) -> tuple[Result, int]:
+        """The result by the present plan, and after a failure the number of coarse levels that may be to blame."""
         fine, model = self._fine, self._model
         levels = [*fine.below(), fine]
         # The last solution's multipliers, and its coarser levels, serve for as long as the user keeps its state.
@@ -204,11 +194,10 @@ class ControlSolver:
             level.solution, level.rough = self._solutions.get(level) if warm else None, rough
         for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
             field.set(0.0 if fine.solution is None else fine.solution[field])
-        self._refresh()
+        fine.refresh()
         try:
-            self._too_coarse = None
-            if is_set(fine.get("multilevel_sequencing", False)) and not self._sequence(levels, progress):
-                return self._result(False, "a coarse level failed", progress)
+            if self.plan.sequencing and (spare := self._sequence(levels, progress)):
+                return self._result(False, "a coarse level failed", progress), spare
             reason = fine.solve(progress)
         except PETSc.Error as error:
             cause: BaseException = error
@@ -216,76 +205,82 @@ class ControlSolver:
                 cause = cause.__cause__
             if not isinstance(cause, PETSc.Error):
                 raise cause from None
-            if len(self._methods) > 1:
-                return self._result(False, "PETSc raised an error", progress)
+            if self.plan.then:
+                return self._result(False, "PETSc raised an error", progress), 0
             raise
-        if reason == Reason.DIVERGED_LINEAR_SOLVE and fine.get("pc_type") == "mg" and self._can_spare(0):
-            return self._result(False, "multigrid failed", progress)
+        if (
+            reason == Reason.DIVERGED_LINEAR_SOLVE
+            and self.plan.parameters.get("pc_type") == "mg"
+            and self._can_spare(1)
+        ):
+            return self._result(False, "multigrid failed", progress), 1
         if reason < 0:
-            return self._result(False, diagnosis.failure(reason, fine), progress)
-        self._system.gauge.project()
-        return self._result(True, diagnosis.success(reason, fine), progress)
+            return self._result(False, diagnosis.failure(reason, fine), progress), 0
+        return self._result(True, diagnosis.success(reason, fine), progress), 0
 
-    def _sequence(self, levels: list[Level], progress: Progress) -> bool:
-        """Solve each coarser level, and start the next from its solution. Return whether to go on with these levels."""
+    def _sequence(self, levels: list[Level], progress: Progress) -> int:
+        """Solve each coarser level, and start the next from its solution. Return how many had better go."""
         for level, finer in zip(levels, levels[1:], strict=False):
             before = level.solution
             if before is not None and level.coarser is None:
-                level.system.load(level.system.numbering.gather(before))
+                level.guess = level.system.layout.gather(before)
             if level.solve(progress) > 0:
                 finer.take_guess(before)
-            elif self._can_spare(max(level.number - 1, 0)):
-                return False
+            elif self._can_spare(max(level.number, 1)):
+                return max(level.number, 1)
             else:
                 progress.say("That level is too coarse to give a first guess.")
                 level.solution = None
-        return True
+        return 0
 
     def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
         model, problem = self._model, self.problem
+        self._system.load(self._fine.guess)
+        if converged:
+            self._system.gauge.project()
+        model.update_images()
         state, *controls = (
             model.export(f, Function(f.function_space(), name=f.name())) for f in (problem.state, *problem.controls)
         )
-        self._system.load(self._system.numbering.gather())
         return Result(
             converged,
-            self._system.objective(),
-            self._methods[0],
+            self._system.lagrangian.objective(),
+            self.plan.method,
             list(self._fine.krylov),
             progress.history,
             state,
             tuple(controls),
             model.adjoint() if self._optimising else None,
-            self._system.numbering.global_size,
+            self._system.layout.global_size,
             reason,
             [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [],
             next((level.minimum for level in (self._fine, *self._fine.below()) if level.minimum is not None), None),
         )
 
     def _warn_of_unused_options(self) -> None:
-        levels = (self._fine, *self._fine.below())
-        unused = self._unchecked.difference(planning.OPTIONS, *(level.used for level in levels))
+        used = set(self._fine.options.used)
+        for level in self._fine.below():
+            used |= level.options.used | {f"level{level.number}_{key}" for key in level.options.used}
+        unused = self._unchecked.difference(heuristics.OPTIONS, used)
         self._unchecked = set()
         if unused:
             warnings.warn(
                 f"No solver used these options: {', '.join(sorted(unused))}. Check their spelling, and that "
-                f'they belong to the method "{self._methods[0]}".',
+                f'they belong to the method "{self.plan.method}".',
                 stacklevel=3,
             )
 
     def check_minimum(self, max_iterations: int = 50) -> Curvature:
         """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
         fine, system = self._fine, self._system
-        if self._solutions.get(fine) is None or not system.exact:
+        if self._solutions.get(fine) is None or not system.traits.exact:
             raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
-        with stop_annotating(), shortcuts(), fine.inserted():
-            z = system.numbering.gather(self._solutions[fine])
-            system.load(z)
-            system.linearise()
-            space = ReducedSpace.of(system, fine.options.options_prefix)
+        with _at_work(), fine.options.inserted():
+            z = system.layout.gather(self._solutions[fine])
+            space = ReducedSpace.of(fine.linearise(z), fine.options.prefix)
             space.update()
-            if system.bounded:
-                space.hold(Metric(system).binding(z, system.gradient())[space.u])
+            if system.traits.bounded:
+                space.hold(Metric(system).binding(z, system.evaluate(z).gradient)[space.u])
             return lowest_curvature(space, max_iterations)
 
 

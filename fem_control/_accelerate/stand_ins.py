@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -13,8 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import compilation
 
-from fem_control._accelerate import private
-from fem_control.linalg import views
+from fem_control._accelerate import plex_arrays, private
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import broadcast
 
@@ -30,7 +29,7 @@ def create_halo_exchange_sf(dm: PETSc.DM) -> PETSc.SF:
     """The owners of a space's ghost nodes. Firedrake makes a Python object for every point of the mesh on the way."""
     forest, section, comm = dm.getPointSF(), dm.getLocalSection(), dm.comm.tompi4py()
     size, ghosts, roots = forest.getGraph()
-    offsets, counts = (view(section, slice(0, size), comm) for view in (views.offsets, views.counts))
+    offsets, counts = (view(section, slice(0, size), comm) for view in (plex_arrays.offsets, plex_arrays.counts))
     point = np.repeat(np.arange(len(ghosts)), counts[ghosts])
     within = np.arange(len(point)) - np.searchsorted(point, point)
     leaves = offsets[ghosts[point]] + within
@@ -42,9 +41,6 @@ def create_halo_exchange_sf(dm: PETSc.DM) -> PETSc.SF:
 
 
 @contextmanager
-def shortcuts() -> Iterator[None]:
-    with ExitStack() as stack:
-        if private.FAMILIAR:
-            stack.enter_context(private.standing_in(compilation, [sniff_compiler]))
-            stack.enter_context(private.standing_in(dmcommon, [create_halo_exchange_sf]))
+def standing_in() -> Iterator[None]:
+    with private.standing_in(compilation, [sniff_compiler]), private.standing_in(dmcommon, [create_halo_exchange_sf]):
         yield

@@ -3,6 +3,7 @@
 import itertools
 import os
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -14,42 +15,57 @@ from firedrake import (
     FunctionSpace,
     TestFunction,
     VectorFunctionSpace,
-    VectorSpaceBasis,
     dx,
     tsfc_interface,
 )
 from firedrake.cython import dmcommon
 from pyop2 import compilation
 
-from fem_control._accelerate import private, shortcuts
+from fem_control._accelerate import private, shortcuts, stand_ins
 from fem_control.problem import nodes
+from fem_control.problem.control_problem import boundary_value
+from fem_control.problem.functions import view_path
 
 
 def test_the_boundary_value_is_as_written():
     V = FunctionSpace(square(2), "CG", 1)
     value = 2 * Function(V)
-    assert private.boundary_value(DirichletBC(V, value, 1)) is value
+    assert boundary_value(DirichletBC(V, value, 1)) is value
 
 
-def test_the_parts_that_exist():
+def test_a_view_is_known_by_its_memory():
     V = VectorFunctionSpace(square(2), "CG", 1)
     z = Function(V * V)
-    assert private.existing_parts(z) == ()
-    part, component = z.sub(1), z.sub(1).sub(0)
-    assert private.existing_parts(z)[1] is part and private.existing_parts(part)[0] is component
+    assert [view_path(view, z) for view in (z, z.sub(1), z.sub(1).sub(0), Function(V))] == [(), (1,), (1, 0), None]
 
 
-def test_the_vectors_of_a_basis():
-    f = Function(FunctionSpace(square(2), "CG", 1))
-    constant, (vector,) = private.basis_vectors(VectorSpaceBasis([f], constant=True))
-    assert constant and vector is f
+def test_switched_off_it_is_not_even_imported():
+    program = """
+import sys
+from common import poisson, solve, square
+import fem_control as fc
+assert not [name for name in sys.modules if name.startswith("fem_control._accelerate.")], "it is imported lazily"
+print(solve(poisson(fc.mesh_hierarchy(square(4), 1)[-1]), "multilevel").objective)
+print(any(name.startswith("fem_control._accelerate.") for name in sys.modules))
+"""
+    clean = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_MCA_ess", "PMIX_"))}
+    (off, unused), (on, used) = (
+        subprocess.check_output(
+            [sys.executable, "-c", program],
+            env=clean | {"FEM_CONTROL_ACCELERATE": switch},
+            cwd=os.path.dirname(__file__),
+            text=True,
+        ).split()
+        for switch in "01"
+    )
+    assert (unused, used) == ("False", "True") and float(off) == pytest.approx(float(on), rel=1e-8)
 
 
 @pytest.mark.parallel([2, 3])
 def test_the_halo_is_firedrakes():
     mesh = square(5)
     for V in (FunctionSpace(mesh, "CG", 3), VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1)):
-        ours, theirs = (module.create_halo_exchange_sf(V.dm).getGraph() for module in (shortcuts, dmcommon))
+        ours, theirs = (module.create_halo_exchange_sf(V.dm).getGraph() for module in (stand_ins, dmcommon))
         assert ours[0] == theirs[0] and all(map(np.array_equal, ours[1:], theirs[1:]))
 
 
@@ -76,6 +92,6 @@ def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
 
     numbers, calls, run, original = itertools.count(), [], subprocess.run, dmcommon.create_halo_exchange_sf
     monkeypatch.setattr(subprocess, "run", lambda words, **more: calls.extend(words) or run(words, **more))
-    with shortcuts.shortcuts():
+    with shortcuts():
         assert load() == load()
     assert load() < load() and dmcommon.create_halo_exchange_sf is original

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
+from fem_control.kkt.protocols import Linearisation, Point, Role, System
 from fem_control.linalg.parallel import total
 
 
-@dataclass
-class Point:
-    z: np.ndarray
-    gradient: np.ndarray
-    objective: float
+@dataclass(frozen=True)
+class Iterate(Point):
+    """``residual`` is the norm of the gradient, without the parts that a bound holds back."""
+
     residual: float
 
 
@@ -23,19 +21,19 @@ class Metric:
     """Discrete L² norms, which do not depend on the mesh."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.comm, self.weights = system, system.comm, system.weights
-        numbering = system.numbering
-        self.equations = numbering.where(Role.ADJOINT, Role.CONSTRAINT)
-        self.primal = numbering.role <= Role.CONTROL
-        self.limits = system.limits() if system.bounded else None
+        layout = self.layout = system.layout
+        self.comm, self.weights = layout.comm, layout.weights
+        self.equations = layout.where(Role.ADJOINT, Role.CONSTRAINT)
+        self.primal = layout.role <= Role.CONTROL
+        self.limits = system.limits() if system.traits.bounded else None
         self.floor = np.zeros(2)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
             return total(a @ b, self.comm)
 
-    def point(self, z: np.ndarray, gradient: np.ndarray, objective: float) -> Point:
-        return Point(z, gradient, objective, self.dual_norm(np.where(self.binding(z, gradient), 0, gradient)))
+    def point(self, z: np.ndarray, gradient: np.ndarray, objective: float) -> Iterate:
+        return Iterate(z, gradient, objective, self.dual_norm(np.where(self.binding(z, gradient), 0, gradient)))
 
     def binding(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The controls that sit at a bound and would leave it if they could."""
@@ -53,7 +51,7 @@ class Metric:
     def sizes(self, z: np.ndarray) -> np.ndarray:
         """The norms of the state and of the control."""
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.bincount(self.system.numbering.role, self.weights * z * z, minlength=len(Role))
+            squares = np.bincount(self.layout.role, self.weights * z * z, minlength=len(Role))
         return np.sqrt(self.comm.allreduce(squares[:2]))
 
     def relative(self, change: np.ndarray, z: np.ndarray) -> float:
@@ -66,7 +64,7 @@ class Metric:
         with np.errstate(over="ignore", invalid="ignore"):
             return float((self.sizes(change) / np.maximum(np.maximum(sizes, self.floor), 1e-300)).max())
 
-    def rounding(self, z: np.ndarray) -> float:
+    def rounding(self, jacobian: Linearisation, z: np.ndarray) -> float:
         """The residual that rounding errors in ``z`` cause."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(z))
-        return self.dual_norm(self.system.apply(np.finfo(float).eps * signs * z))
+        return self.dual_norm(jacobian.apply(np.finfo(float).eps * signs * z))

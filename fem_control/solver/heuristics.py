@@ -8,8 +8,10 @@ from firedrake.mg.utils import get_level
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Role
-from fem_control.kkt.system import System
-from fem_control.linalg.options import is_set
+from fem_control.kkt.system import SteadySystem
+from fem_control.linalg.options import is_set, python_class
+from fem_control.optimise.newton import ReducedSQP
+from fem_control.preconditioners.schur import Schur
 from fem_control.problem import nodes
 from fem_control.solver import linear_quadratic
 from fem_control.solver.methods import Parameters, merge
@@ -19,10 +21,10 @@ COSTLY = 50_000  # state unknowns: in space, from here on multigrid beats the st
 OPTIONS = ("multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
 
 
-def size(system: System) -> int:
+def size(system: SteadySystem) -> int:
     """Roughly, the number of unknowns."""
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
-    return 2 * states if system.optimising else states
+    return 2 * states if system.traits.optimising else states
 
 
 def coarser_meshes(mesh: Any) -> list[Any]:
@@ -31,7 +33,7 @@ def coarser_meshes(mesh: Any) -> list[Any]:
     return [] if hierarchy is None else list(hierarchy[: int(level)])[::-1]
 
 
-def levels(system: System, parameters: Parameters) -> list[Any]:
+def levels(system: SteadySystem, parameters: Parameters) -> list[Any]:
     """The coarser meshes that the options ask for, finest first."""
     multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
     if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[1:])):
@@ -59,35 +61,33 @@ def levels(system: System, parameters: Parameters) -> list[Any]:
     return meshes[: small[0] + 1] if small else meshes
 
 
-def coarsest(parameters: Parameters, system: System) -> Parameters:
+def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem) -> Parameters:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
-    kept = {key: value for key, value in parameters.items() if key.startswith("snes_")}
+    kept = {key: value for key, value in parameters.items() if key.startswith("snes_")} | special
     # In space a factorisation of the KKT matrix costs several of the state operator, and a boundary has few controls.
     model = system.model
-    if (
-        parameters.get("pc_python_type") == "fem_control.Schur"
-        and model.links
-        and model.mesh.topological_dimension == 3
-    ):
-        return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system)
+    if issubclass(python_class(parameters, "pc"), Schur) and model.links and model.mesh.topological_dimension == 3:
+        return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system.traits)
     return merge(
-        "direct", kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept, system
+        "direct",
+        kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
+        system.traits,
     )
 
 
-def check(system: System, parameters: Parameters) -> None:
+def check(system: SteadySystem, parameters: Parameters) -> None:
     """Refuse options that the problem cannot meet."""
     linear_quadratic.check(system, parameters)
-    if system.bounded and parameters["snes_type"] != "python":
+    if system.traits.bounded and parameters["snes_type"] != "python":
         raise ProblemError(
             f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
             "snes_linesearch_type as they are; snes_merit chooses the line search."
         )
-    if parameters["snes_type"] == "ksponly" and not system.linear:
+    if parameters["snes_type"] == "ksponly" and not system.traits.linear:
         raise ProblemError(
             "snes_type ksponly takes one Newton step, which does not solve a nonlinear problem. Remove it."
         )
-    if str(parameters["snes_python_type"]).endswith("ReducedSQP") and not system.exact:
+    if issubclass(python_class(parameters, "snes"), ReducedSQP) and not system.traits.exact:
         raise ProblemError(
             'The reduced method minimises, and with approach="otd" a stabilised system is not that of a '
             'minimum. Use another method, or approach="dto".'
@@ -105,32 +105,32 @@ def _cells(mesh: Any) -> int:
     return int(mesh.comm.allreduce(mesh.cell_set.size))
 
 
-def has_nodes(system: System) -> bool:
+def has_nodes(system: SteadySystem) -> bool:
     return all(field.real or nodes.reference_points(field.space) is not None for field in system.model.fields)
 
 
-def candidates(system: System, given: Parameters) -> list[str]:
-    """The methods that ``"auto"`` tries, in order."""
+def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...], str]:
+    """The methods that ``"auto"`` tries, in order, and why."""
     if "pc_type" in given:
-        return ["multilevel" if given["pc_type"] == "mg" else "direct"]
-    model = system.model
+        return ("multilevel" if given["pc_type"] == "mg" else "direct",), "the options name a preconditioner"
     if size(system) <= SMALL:
-        return ["direct"]
+        return ("direct",), f"up to {SMALL:,} unknowns nothing beats a factorisation"
     if method := linear_quadratic.recommend(system):
-        return [method, "direct"]
-    hierarchy = bool(coarser_meshes(model.mesh)) and has_nodes(system)
-    if hierarchy and model.has_one_state_element():
-        return ["multilevel", "direct"]
-    # One factorisation of the state operator costs a fraction of one of the KKT matrix, and most so in space.
-    return ["schur", "direct"] if hierarchy or model.mesh.topological_dimension == 3 else ["direct"]
+        return (method, "direct"), "it is the distributed control of a scalar linear equation"
+    hierarchy = bool(coarser_meshes(system.model.mesh)) and has_nodes(system)
+    if hierarchy and system.traits.one_element:
+        return ("multilevel", "direct"), "the mesh has coarser levels, and the state's fields share their nodes"
+    if hierarchy or system.traits.dimension == 3:
+        return ("schur", "direct"), "to factor the state operator costs a fraction of factoring the KKT matrix"
+    return ("direct",), "the mesh is plane, and has no coarser levels that suit the elements"
 
 
-def fastest_schur(system: System) -> Parameters:
+def fastest_schur(system: SteadySystem) -> Parameters:
     """The options that ``"auto"`` adds to ``"schur"``."""
     mesh, parameters = system.model.mesh, {"ksp_max_it": 100}  # beyond this, a factorisation is quicker
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
     if mesh.topological_dimension == 3 and coarser_meshes(mesh) and states > COSTLY:
         # An iteration of the KKT system is cheap beside its assembly, so an optimisation is truncated less.
-        forcing = {"ksp_rtol": 1e-2} if system.optimising else {"snes_forcing": "eisenstat_walker"}
+        forcing = {"ksp_rtol": 1e-2} if system.traits.optimising else {"snes_forcing": "eisenstat_walker"}
         return parameters | {"forward_solves": "adaptive", "snes_reuse_ratio": 0.1} | forcing
     return parameters

@@ -1,0 +1,103 @@
+"""The first and second derivatives of a model's Lagrangian, as terms that read the model's fields."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from ufl.algorithms import expand_derivatives
+
+from fem_control.kkt import otd, terms
+from fem_control.kkt.assembly import Assembly
+from fem_control.kkt.fields import Field
+from fem_control.kkt.model import Model
+from fem_control.kkt.numbering import Numbering
+from fem_control.kkt.protocols import Role
+from fem_control.linalg.parallel import anywhere, largest
+from fem_control.problem import forms
+
+HUGE = 1e30  # a multiplier of this size drowns the objective
+
+
+class Lagrangian:
+    """
+    :arg approach: ``"dto"``, ``"otd"``, or ``None`` for the state equation alone.
+    """
+
+    def __init__(self, model: Model, approach: str | None) -> None:
+        self.model, self.approach, self.optimising = model, approach, approach is not None
+        self.objective = Assembly(model.objective, model.affine)
+
+    def _variables(self, role: Role) -> list[terms.Variable]:
+        """All of them; in a simulation, those of one role."""
+        return [v for v in terms.variables(self.model) if self.optimising or v.field.role == role]
+
+    @cached_property
+    def gradients(self) -> list[terms.Gradient]:
+        model, rows = self.model, self._variables(Role.ADJOINT)
+        if not self.optimising:
+            return terms.gradients(model.equations, rows, model.affine, exact=False)
+        if self.approach == "otd":
+            return otd.gradients(model, rows, model.affine)
+        return terms.gradients(expand_derivatives(forms.add([model.objective, model.equations])), rows, model.affine)
+
+    @cached_property
+    def blocks(self) -> list[terms.Block]:
+        return terms.blocks(self.gradients, self._variables(Role.STATE), self.model.affine)
+
+    @cached_property
+    def varying(self) -> list[terms.Block]:
+        """The blocks that depend on the unknowns."""
+        unknown = {variable.function for variable in self._variables(Role.STATE)}
+        return [block for block in self.blocks if block.data & unknown]
+
+    def regularisation(self) -> list[terms.Block]:
+        """The objective's second derivatives by the controls."""
+        model, controls = self.model, [v for v in terms.variables(self.model) if v.field.role == Role.CONTROL]
+        return terms.blocks(terms.gradients(model.objective, controls, model.affine), controls, model.affine)
+
+    def number(self, fixed: dict[Field, np.ndarray], roles: list, paired: bool) -> Numbering:
+        fields = [field for field in fixed if self.optimising or field.primal]
+        return Numbering(self.model, fields, fixed, roles, paired)
+
+    def gradient(self, numbering: Numbering) -> np.ndarray:
+        """At the fields' values."""
+        self.model.update_images()
+        g = np.zeros(numbering.size)
+        for term in self.gradients:
+            numbering.add(g, term.row.field, term())
+        return g
+
+    @contextmanager
+    def probing(self) -> Iterator[np.random.Generator]:
+        """Put the primal fields at a point with no special properties, and the multipliers at zero, for a while."""
+        saved = {field: field.values.copy() for field in self.model.fields}
+        random = np.random.default_rng(self.model.comm.rank)
+        try:
+            for field in self.model.fields:
+                field.set(random.uniform(0.25, 0.75, field.size) if field.primal else 0.0)
+            self.model.update_images()
+            yield random
+        finally:
+            for field, values in saved.items():
+                field.set(values)
+
+    def untouched(self) -> dict[Field, np.ndarray]:
+        """The degrees of freedom of the controls on which nothing depends. A simulation touches none."""
+        untouched = {field: np.ones(field.size, dtype=bool) for field in self.model.having(Role.CONTROL)}
+        if not self.optimising:
+            return untouched
+        for link in self.model.links:
+            untouched[link.control][link.control_component :: link.control.width] &= ~link.nodes
+        with self.probing() as random:
+            for _ in ("the objective", "the equations"):
+                for term in self.gradients:
+                    if term.row.field in untouched and anywhere(untouched[term.row.field].any(), self.model.comm):
+                        size = np.nan_to_num(np.abs(term()), nan=np.inf, posinf=np.inf)
+                        untouched[term.row.field] &= size <= 1e-14 * largest(size[size < np.inf], self.model.comm)
+                for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
+                    field.set(HUGE * random.uniform(0.5, 1, field.size) * ~field.fixed)
+                self.model.update_images()
+        return untouched

@@ -1,0 +1,71 @@
+"""A Jacobian that is assembled."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.protocols import Below, Layout, Linearisation, T, Traits
+from fem_control.linalg.native import Int
+from fem_control.linalg.parallel import product
+from fem_control.linalg.split_matrix import SplitMatrix
+
+
+class Assembled:
+    """The protocol ``Linearisation``, for an AIJ matrix."""
+
+    def __init__(self, layout: Layout, traits: Traits, entries: SplitMatrix, origin: Assembled | None = None) -> None:
+        self.layout, self.traits, self.matrix, self._origin = layout, traits, entries.mat, origin
+        self.entries: SplitMatrix | None = entries
+        self.below: Below | None = None
+        self.held: np.ndarray | None = None
+        self._shared: dict[Any, Any] = {}
+        self.matrix.setAttr("linearisation", weakref.ref(self))
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, traits.exact and not layout.paired)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    @property
+    def origin(self) -> Linearisation:
+        return self._origin or self
+
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        return product(self.matrix, z)[self.layout.row]
+
+    def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
+        return self.matrix.createSubMatrix(self.layout.rows(rows), self.layout.columns(columns), reuse)
+
+    def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
+        assert self._origin is not None
+        return self._origin.regularisation(entries)
+
+    def share(self, key: Any, make: Callable[[], T]) -> T:
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
+
+    def shared(self, key: Any) -> Any:
+        return self._shared.get(key)
+
+    def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> Linearisation:
+        layout, entries = self.layout, self.entries
+        assert entries is not None
+        copy = self.share(Assembled, lambda: Assembled(layout, self.traits, entries.copy(), self))
+        assert copy.entries is not None
+        copy.entries.values[:], copy.held = entries.values, held
+        if shift is not None:
+            places, shifted = self.share("diagonal", lambda: entries.places(layout.row)), np.flatnonzero(shift)
+            assert (places[shifted] >= 0).all(), "the pattern has no room for this shift"
+            copy.entries.values[places[shifted]] += shift[shifted]
+        copy.entries.changed()
+        if held is not None:
+            copy.matrix.zeroRowsColumns((layout.start + np.flatnonzero(held)).astype(Int), 1.0)
+        if self.below is not None:
+            transfer, coarse = self.below
+            mask = None if held is None else transfer.coarse_mask(held)
+            diagonal = None if shift is None else transfer.coarse_diagonal(shift)
+            copy.below = Below(transfer, coarse.modified(mask, diagonal))
+        return copy

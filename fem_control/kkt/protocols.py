@@ -1,0 +1,198 @@
+"""What Newton's method and the preconditioners may know of a system. None of it speaks of forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fem_control.errors import ProblemError
+from fem_control.linalg import factorisation
+from fem_control.linalg.split_matrix import SplitMatrix
+
+T = TypeVar("T")
+
+
+class Role(IntEnum):
+    STATE = 0
+    CONTROL = 1
+    ADJOINT = 2  # the multiplier of a state equation
+    CONSTRAINT = 3  # the multiplier of an equation that the control must meet
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What holds of a system at every point."""
+
+    dimension: int
+    optimising: bool  # else it is the state equation alone
+    exact: bool  # it is the gradient of a Lagrangian, and so symmetric
+    linear: bool  # its Jacobian is the same everywhere
+    bounded: bool
+    dense_rows: bool  # some unknowns belong to no point of the mesh
+    one_element: bool  # the state's fields share their nodes
+
+    def lu(self, whole: bool = False) -> dict[str, Any]:
+        """The options of an LU for the ``whole`` matrix, or for a block.
+
+        In the plane, and with no dense rows, minimum fill is the quickest ordering. Only on the KKT matrix of mixed
+        elements, such as Taylor-Hood, does it take two to four times as long as minimum degree.
+        """
+        if self.dimension > 2 or self.dense_rows:
+            return dict(factorisation.LU)
+        mixed = whole and self.optimising and not self.one_element
+        ordering = factorisation.MINIMUM_DEGREE if mixed else factorisation.MINIMUM_FILL
+        return factorisation.LU | {"mat_mumps_icntl_7": ordering}
+
+
+class Layout(Protocol):
+    """This rank's ``size`` entries of the vector of unknowns, from the global number ``start`` on.
+
+    ``role`` holds each entry's ``Role``, and ``group`` the number of its field: a group's entries have one unit.
+    ``partner`` leads from a state to the multiplier of its equation, and back.
+    The derivative by unknown i is row ``row[i]`` of the matrix: its partner's if the rows are ``paired``, else its own.
+    """
+
+    comm: MPI.Comm
+    size: int
+    start: int
+    global_size: int
+    paired: bool
+    role: np.ndarray
+    group: np.ndarray
+    partner: np.ndarray
+    row: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """A diagonal mass matrix: Σ wᵢ zᵢ² is an L² norm of a function, and Σ gᵢ²/wᵢ one of a residual."""
+
+    def vector(self) -> PETSc.Vec: ...
+
+    def where(self, *roles: Role) -> np.ndarray: ...
+
+    def rows(self, entries: np.ndarray) -> PETSc.IS: ...
+
+    def columns(self, entries: np.ndarray) -> PETSc.IS: ...
+
+
+@runtime_checkable
+class NodalLayout(Layout, Protocol):
+    """A layout of ``fields`` on one ``mesh``, node by node, for the preconditioners that need geometry.
+
+    ``index[field]`` holds the entry of each degree of freedom, or -1, and ``slot`` each entry's place in its node.
+    """
+
+    mesh: Any
+    fields: list[Any]
+    index: dict[Any, np.ndarray]
+    slot: np.ndarray
+
+    @property
+    def is_global(self) -> np.ndarray: ...
+
+    def having(self, *roles: Role) -> list[Any]: ...
+
+    def gather(self, values: Mapping[Any, np.ndarray]) -> np.ndarray: ...
+
+    def global_columns(self, field: Any) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Point:
+    """``gradient`` is ∇L in the order of the unknowns. Its entries at the multipliers are the equations' residuals."""
+
+    z: np.ndarray
+    gradient: np.ndarray
+    objective: float
+
+
+class Transfer(Protocol):
+    """Between a system and a coarser one."""
+
+    def matrices(self, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The interpolation of the unknowns, and that of the equations: the transpose of the restriction."""
+
+    def coarse_mask(self, mask: np.ndarray) -> np.ndarray:
+        """The coarse unknowns that are held if these are."""
+
+    def coarse_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
+        """What a diagonal term of the Hessian becomes on the coarser level."""
+
+
+class Below(NamedTuple):
+    transfer: Transfer
+    linearisation: Linearisation
+
+
+class Linearisation(Protocol):
+    """A system's Jacobian at one point. It owns its matrix, and whatever is derived from that, by ``share``.
+
+    ``entries`` are the matrix's arrays, unless it is a shell. ``below`` is the same on the next coarser level.
+    """
+
+    layout: Layout
+    traits: Traits
+    matrix: PETSc.Mat
+    entries: SplitMatrix | None
+    below: Below | None
+    held: np.ndarray | None
+
+    @property
+    def origin(self) -> Linearisation:
+        """The one that this is a modified copy of, or else itself."""
+
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        """The product, in the order of the unknowns."""
+
+    def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
+        """The derivatives by two lists of entries."""
+
+    def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> Linearisation:
+        """A copy, with ``shift`` on the Hessian's diagonal, and the identity's rows and columns at ``held`` controls.
+
+        The next call overwrites it, so that its factorisations keep their patterns.
+        """
+
+    def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
+        """The Hessian of the objective alone, by these controls."""
+
+    def share(self, key: Any, make: Callable[[], T]) -> T:
+        """A factorisation, say. The first to ask makes it."""
+
+    def shared(self, key: Any) -> Any:
+        """The same, or ``None`` if nobody has made it."""
+
+
+class System(Protocol):
+    """∇L(z) = 0, or a state equation alone."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def traits(self) -> Traits: ...
+
+    def evaluate(self, z: np.ndarray) -> Point: ...
+
+    def linearise(self, z: np.ndarray, reuse: Any = None, below: Below | None = None) -> Linearisation:
+        """``reuse`` is an earlier result that is no longer needed. It moves to the new point, if it can."""
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bound of each unknown."""
+
+
+def linearisation_of(pc: PETSc.PC) -> Linearisation:
+    """The one whose matrix a preconditioner is given."""
+    reference = pc.getOperators()[1].getAttr("linearisation")
+    if reference is None:
+        raise ProblemError(
+            f"The preconditioner with prefix '{pc.getOptionsPrefix() or ''}' needs the whole matrix of "
+            "a fem_control solver, or of one of its levels. Use one of PETSc's own on other matrices."
+        )
+    return reference()

@@ -1,0 +1,75 @@
+"""Multigrid's levels, for the KKT matrix or for an operator on the state, and the one builder of PETSc's PCMG."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.protocols import Linearisation, Role
+
+SEPARATE = "pollution-removing"  # the interpolation in which no field takes another's values
+
+
+def chain(finest: Linearisation) -> list[Linearisation]:
+    """A linearisation and those below it, the coarsest first."""
+    return [*(chain(finest.below.linearisation) if finest.below else ()), finest]
+
+
+def state_operator(linearisation: Linearisation, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
+    """A, the derivative of the state equation by the state."""
+    states = linearisation.layout.where(Role.STATE)
+    return linearisation.block(linearisation.layout.partner[states], states, reuse)
+
+
+def interpolation(fine: Linearisation, role: Role) -> PETSc.Mat:
+    """Of the unknowns of one role, from the level below."""
+    assert fine.below is not None
+    transfer, coarse = fine.below
+    columns = (level.layout.columns(level.layout.where(role)) for level in (fine, coarse))
+    return transfer.matrices(SEPARATE)[0].createSubMatrix(*columns)
+
+
+def _state_equations(level: Linearisation) -> PETSc.IS:
+    states: np.ndarray = level.layout.where(Role.STATE)
+    return level.layout.rows(level.layout.partner[states])
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The ``operators``, the coarsest first. ``transfers[i]`` leads up to level i + 1: P, and the restriction's Rᵀ."""
+
+    operators: list[PETSc.Mat]
+    transfers: list[tuple[PETSc.Mat, PETSc.Mat]]
+
+    @classmethod
+    def whole(cls, finest: Linearisation, kind: str) -> Hierarchy:
+        levels = chain(finest)
+        return cls([level.matrix for level in levels], [x.below.transfer.matrices(kind) for x in levels if x.below])
+
+    @classmethod
+    def on_states(cls, finest: Linearisation, operators: list[PETSc.Mat], galerkin: bool = False) -> Hierarchy:
+        """For operators from the state to its equations. If ``galerkin``, the restriction is Pᵀ."""
+        transfers = []
+        for level in chain(finest)[-len(operators) :][1:]:
+            assert level.below is not None
+            P, (transfer, coarse) = interpolation(level, Role.STATE), level.below
+            rows = _state_equations(level), _state_equations(coarse)
+            transfers.append((P, P if galerkin else transfer.matrices(SEPARATE)[1].createSubMatrix(*rows)))
+        return cls(operators, transfers)
+
+    def transposed(self, operators: list[PETSc.Mat]) -> Hierarchy:
+        return Hierarchy(operators, [(R, P) for P, R in self.transfers])
+
+    def install(self, pc: PETSc.PC) -> list[PETSc.KSP]:
+        """Make a preconditioner multigrid on these levels, before it reads its options. Return the levels' solvers."""
+        pc.setType("mg")
+        pc.setMGLevels(len(self.operators))
+        for i, (P, R) in enumerate(self.transfers, 1):
+            pc.setMGInterpolation(i, P)
+            pc.setMGRestriction(i, R)
+        solvers = [pc.getMGSmoother(i) for i in range(len(self.operators))]
+        for solver, operator in zip(solvers, self.operators, strict=True):
+            solver.setOperators(operator)
+        return solvers

@@ -1,0 +1,70 @@
+"""A square AIJ matrix whose arrays are ours, so that loops in C can fill and read it without a copy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fem_control.linalg.native import Int
+from fem_control.linalg.parallel import Routes, first_index
+from fem_control.linalg.views import CSR
+
+
+class SplitMatrix:
+    """The arrays' first ``size`` rows hold the columns that this rank owns, by their local numbers.
+
+    On several ranks ``size`` more rows hold the other columns, by their global numbers.
+    """
+
+    def __init__(
+        self, size: int, pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, comm: MPI.Comm
+    ) -> None:
+        self.size, self.start, self.comm = size, first_index(size, comm), comm
+        self.pointers, self.indices, self.values = pointers, indices, values
+        end = pointers[size]
+        csr: Any = pointers[: size + 1], indices[:end], values[:end]
+        if comm.size > 1:  # PETSc renumbers the other ranks' columns in place
+            csr = csr, (pointers[size:] - end, indices[end:].copy(), values[end:])
+        sizes = size, comm.allreduce(size)
+        self.mat = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=comm)
+        self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
+    def copy(self) -> SplitMatrix:
+        """With values of its own, and the same arrays for the pattern."""
+        return SplitMatrix(self.size, self.pointers, self.indices, self.values.copy(), self.comm)
+
+    def changed(self) -> None:
+        """Tell PETSc that the ``values`` are new."""
+        self.mat.assemble()
+        self.mat.stateIncrease()
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Where among the ``values`` the entry of each own column i in ``rows[i]`` is; -1 if there is no room."""
+        end, shape = self.pointers[self.size], (self.size, self.size)
+        if not self.size:
+            return np.zeros(0, dtype=Int)
+        numbers = sp.csr_array(
+            (np.arange(1, end + 1, dtype=Int), self.indices[:end], self.pointers[: self.size + 1]), shape
+        )
+        return np.asarray(numbers[rows, np.arange(self.size)]) - 1
+
+    def outer(self) -> CSR:
+        """The entries in other ranks' columns, with global column numbers and a view of the values."""
+        pointers = self.pointers[self.size :]
+        return CSR(pointers - pointers[0], self.indices[pointers[0] :], self.values[pointers[0] :])
+
+    def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
+        """Some ascending global rows: their pointers, their global columns, and the routes to their ``values``."""
+        n = self.size
+        routes = Routes(n, rows, self.comm)
+        halves = (routes.asked[:, None] + (0, n)).ravel()
+        starts, ends = self.pointers[halves], self.pointers[halves + 1]
+        lengths = ends - starts
+        entries = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
+        columns = self.indices.take(entries) + np.repeat((self.start * (halves < n)).astype(Int), lengths)
+        pointers, routes = routes.expand(lengths[::2] + lengths[1::2], entries)
+        return pointers, routes.answer(columns), routes

@@ -1,0 +1,57 @@
+"""The options of our nonlinear solvers, read once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from fem_control.kkt.protocols import Traits
+from fem_control.linalg.options import Options, at_least, choice, is_set, real
+
+
+@dataclass(frozen=True)
+class Settings:
+    """
+    ``-snes_merit augmented_lagrangian|l1|residual|none``, and ``-snes_penalty``, the first ρ (10).
+    ``-snes_nonmonotone <n>``: the steps that may pass before the merit function has fallen (5).
+    ``-snes_correction <bool>``: the second-order correction (true).
+    ``-snes_fallback <bool>``: leave the full space where its line search fails (true).
+    ``-snes_saddle auto|leave|ignore``: what to do at a saddle. ``leave`` always looks for negative curvature at the
+    end, and follows it. ``auto`` looks where that is cheap or a step has met some, and follows it unless the iteration
+    has not moved in that direction, as happens when a symmetry of the problem and of the initial guess forbids it.
+    ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
+    where that would be more accurate than ``-snes_rtol`` needs.
+    ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
+    ``-snes_reuse_ratio <r>``: keep them also after any full step that leaves less than r of the residual, or r/2
+    if it was taken with a kept Jacobian (0).
+    """
+
+    merit: str
+    minimising: bool  # the merit function knows a minimum from a maximum
+    penalty: float
+    nonmonotone: int
+    correction: bool
+    fallback: bool
+    saddle: str
+    forcing: str
+    reuse: bool
+    reuse_ratio: float
+
+    @classmethod
+    def read(cls, options: Options, traits: Traits) -> Settings:
+        merit = choice(
+            options, "snes_merit", ("augmented_lagrangian", "l1", "residual", "none"), "augmented_lagrangian"
+        )
+        merit = merit if traits.exact or merit == "none" else "residual"
+        minimising = merit not in ("residual", "none")
+        return cls(
+            merit=merit,
+            minimising=minimising,
+            penalty=real(options, "snes_penalty", 0.0 if merit == "l1" else 10.0),
+            nonmonotone=at_least(options, "snes_nonmonotone", 0, 5),
+            correction=is_set(options.get("snes_correction")) and minimising,
+            fallback=is_set(options.get("snes_fallback")) and minimising,
+            saddle=choice(options, "snes_saddle", ("auto", "leave", "ignore"), "auto"),
+            forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive"),
+            reuse=is_set(options.get("snes_reuse")) and not traits.bounded,
+            reuse_ratio=real(options, "snes_reuse_ratio", 0.0),
+        )

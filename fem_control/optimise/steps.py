@@ -1,0 +1,130 @@
+"""What a strategy is given, and what it returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.protocols import Linearisation, Point, System
+from fem_control.optimise.metric import Iterate, Metric
+from fem_control.optimise.settings import Settings
+
+Reason = PETSc.SNES.ConvergedReason
+
+
+class Stop(Exception):
+    """No step can be taken, for one of PETSc's reasons. ``point`` is where to go on from, if not the last iterate."""
+
+    def __init__(self, reason: int, point: Iterate | None = None) -> None:
+        super().__init__(reason)
+        self.reason, self.point = reason, point
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """How near an iterate is to the solution. With a ``reason`` it is near enough."""
+
+    error: float = math.inf  # relative
+    change: float = math.inf  # relative, in the last step
+    ratio: float = 1.0  # of the residual to the one before
+    reason: int | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """``start`` need not be the last iterate. ``convex`` is what the step saw of the curvature, if anything."""
+
+    kind: str
+    length: float
+    start: Iterate
+    end: Iterate
+    convex: bool | None = None
+
+
+class Strategy(Protocol):
+    """It may remember its own earlier steps, and changes nothing else."""
+
+    def step(self, point: Iterate, estimate: Estimate) -> Step:
+        """Raises ``Stop`` if there is none."""
+
+    def judge(self, step: Step, before: Estimate) -> Estimate: ...
+
+
+class Stage(Protocol):
+    """A system with its linear solver, as PETSc's SNES holds it for a nonlinear solver."""
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def settings(self) -> Settings: ...
+
+    @property
+    def jacobian(self) -> Linearisation:
+        """The last one."""
+
+    @property
+    def krylov(self) -> list[int]:
+        """The iterations of each linear solve so far."""
+
+    @property
+    def rough(self) -> float:
+        """A relative error that will do, if it is larger than the SNES's own."""
+
+    @property
+    def looks_for_saddles(self) -> bool:
+        """Whether that is cheap here, and has not been done for a nearby problem."""
+
+    def evaluate(self, z: np.ndarray) -> Point: ...
+
+    def linearise(self, z: np.ndarray) -> Linearisation: ...
+
+    def solve_linear(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
+        """With the last Jacobian or a modified copy. ``None`` if that fails."""
+
+    def precondition(self, rhs: np.ndarray) -> np.ndarray | None:
+        """By the last linear solve's preconditioner, if that solve worked."""
+
+    def record(self, point: Iterate, error: float | None, step: Step | None) -> None: ...
+
+    def conclude(self, minimum: bool | None) -> None: ...
+
+    def describe(self) -> str: ...
+
+
+class Workbench:
+    """The stage, the norms and the tolerances of one solve, from the iterate ``start``."""
+
+    def __init__(self, stage: Stage, snes: PETSc.SNES, z: np.ndarray) -> None:
+        self.stage, self.settings, self.traits = stage, stage.settings, stage.system.traits
+        self.layout, self.prefix, self.metric = stage.system.layout, snes.getOptionsPrefix() or "", Metric(stage.system)
+        rtol, self.atol, _, self.max_it = snes.getTolerances()
+        self.rtol, self.ksp_rtol = max(rtol, stage.rough), snes.ksp.getTolerances()[0]
+        self.start = self.evaluate(self.metric.clip(z))
+
+    def evaluate(self, z: np.ndarray) -> Iterate:
+        point = self.stage.evaluate(z)
+        return self.metric.point(z, point.gradient, point.objective)
+
+    def advance(self, point: Iterate, p: np.ndarray, alpha: float = 1.0) -> Iterate:
+        z = self.metric.clip(point.z + alpha * p)
+        if self.metric.limits is not None and alpha == 1:  # z + (bound - z) need not be the bound
+            for limit in self.metric.limits:
+                z = np.where(p == limit - point.z, limit, z)
+        return self.evaluate(z)
+
+    def solve(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """Each of these counts as a Newton step."""
+        if len(self.stage.krylov) >= self.max_it:
+            raise Stop(Reason.DIVERGED_MAX_IT)
+        solution = self.stage.solve_linear(jacobian, rhs, self.ksp_rtol if rtol is None else rtol)
+        if solution is None:
+            raise Stop(Reason.DIVERGED_LINEAR_SOLVE)
+        return solution
+
+    def rounding(self, point: Iterate) -> float:
+        return self.metric.rounding(self.stage.jacobian, point.z)

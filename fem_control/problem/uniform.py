@@ -1,0 +1,23 @@
+"""Uniform refinement."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+from firedrake import HierarchyBase, MeshGeometry, MeshHierarchy
+
+from fem_control import _accelerate
+from fem_control.errors import ProblemError
+
+
+def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
+    """``MeshHierarchy(mesh, refinements)``, with the same cells and markers in another order.
+
+    Triangles, quadrilaterals and tetrahedra with the default halo take the quick way. Firedrake refines the others, and
+    meshes that are periodic or follow a sphere or a Netgen geometry.
+    """
+    if not isinstance(mesh, MeshGeometry):
+        raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
+    if not isinstance(refinements, Integral) or refinements < 0:
+        raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
+    return _accelerate.refined(mesh, refinements) or MeshHierarchy(mesh, refinements)

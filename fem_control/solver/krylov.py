@@ -1,0 +1,37 @@
+"""The KSP of a KKT matrix, with what PETSc's own preconditioners cannot find out for themselves."""
+
+from __future__ import annotations
+
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.protocols import Layout, Linearisation, Role
+from fem_control.levels.hierarchy import Hierarchy
+from fem_control.levels.interpolation import KINDS
+from fem_control.linalg.options import Options, choice
+
+SPLITS = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
+
+
+def interpolation_kind(options: Options) -> str:
+    return choice(options, "multilevel_interpolation", KINDS, "extended")
+
+
+def attach(ksp: PETSc.KSP, jacobian: Linearisation, options: Options) -> None:
+    """Give a solver its matrix, its levels and its splits, before it reads its options."""
+    ksp.setOperators(jacobian.matrix)
+    if options.get("pc_type") == "mg":
+        Hierarchy.whole(jacobian, interpolation_kind(options)).install(ksp.pc)
+    elif options.get("pc_type") == "fieldsplit":
+        ksp.pc.setType("fieldsplit")
+        roles = SPLITS if jacobian.traits.optimising else {"state": SPLITS["state"]}
+        ksp.pc.setFieldSplitIS(*_splits(jacobian.layout, roles, options))
+
+
+def _splits(layout: Layout, roles: dict[str, list[Role]], options: Options) -> list[tuple[str, PETSc.IS]]:
+    """The named splits, or unions of them where ``pc_fieldsplit_<i>_fields`` asks for those."""
+    names = list(roles)
+    groups: dict[str, list[Role]] = {}
+    while (fields := options.get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
+        members = [name if name in roles else names[int(name)] for name in str(fields).replace(" ", "").split(",")]
+        groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]
+    return [(name, layout.columns(layout.where(*group))) for name, group in (groups or roles).items()]

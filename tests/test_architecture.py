@@ -1,0 +1,79 @@
+"""The order of imports that docs/architecture.md shows."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import fem_control as fc
+
+ROOT = Path(fc.__file__).parent
+LOW = {"linalg", "_accelerate", "problem"}
+MAY_IMPORT = {
+    "errors": set(),
+    "linalg": set(),
+    "_accelerate": {"linalg"},
+    "problem": LOW,
+    "io": LOW,
+    "equations": LOW,
+    "kkt": LOW,
+    "levels": LOW | {"kkt"},
+    "reduced": {"linalg", "kkt.protocols", "levels.hierarchy"},
+    "preconditioners": {"linalg", "problem.nodes", "kkt.protocols", "levels.hierarchy", "reduced"},
+    "optimise": {"linalg", "kkt.protocols", "reduced"},
+    "solver": LOW | {"kkt", "levels", "reduced", "preconditioners", "optimise"},
+    "drivers": LOW | {"kkt", "reduced", "solver", "io"},
+    "cases": {"", "equations"},
+}
+
+
+def name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip(".")
+
+
+MODULES = {name(path): ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
+
+
+def imports(tree):
+    """The library's modules that a file imports, anywhere in it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                path = ".".join(filter(None, [getattr(node, "module", ""), alias.name])).split(".")
+                if path[0] == "fem_control":
+                    whole = ".".join(path[1:])
+                    yield whole if whole in MODULES else ".".join(path[1:-1])
+
+
+def test_each_package_imports_only_those_below_it():
+    wrong = []
+    for module, tree in MODULES.items():
+        package = module.split(".")[0]
+        if package not in ("", "cli"):
+            allowed = MAY_IMPORT[package] | {package, "errors"}
+            wrong += [(module, other) for other in imports(tree) if not {other, other.split(".")[0]} & allowed]
+    assert not wrong
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: set(imports(tree)) - {module} for module, tree in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_the_private_package_has_one_way_in():
+    outside = (tree for module, tree in MODULES.items() if not module.startswith("_accelerate"))
+    assert {other for tree in outside for other in imports(tree) if "_accelerate" in other} == {"_accelerate"}
+
+
+def test_private_names_of_other_libraries_stay_in_that_package():
+    found, ours = set(), set()
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree) if not module.startswith("_accelerate") else ():
+            if isinstance(node, ast.FunctionDef):
+                ours.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                ours.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                (ours if isinstance(node.ctx, ast.Store) else found).add(node.attr)
+            elif isinstance(node, ast.ImportFrom) and not node.module.startswith("fem_control"):
+                found |= {alias.name for alias in node.names}
+    assert not {each for each in found - ours if each.startswith("_") and not each.endswith("__")}
