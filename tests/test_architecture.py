@@ -3,6 +3,7 @@
 import ast
 import graphlib
 from pathlib import Path
+from typing import NamedTuple
 
 import fem_control as fc
 
@@ -76,4 +77,8 @@ def test_private_names_of_other_libraries_stay_in_that_package():
                 (ours if isinstance(node.ctx, ast.Store) else found).add(node.attr)
             elif isinstance(node, ast.ImportFrom) and not node.module.startswith("fem_control"):
                 found |= {alias.name for alias in node.names}
-    assert not {each for each in found - ours if each.startswith("_") and not each.endswith("__")}
+    assert not {
+        each
+        for each in found - ours - set(dir(NamedTuple("T", [])))
+        if each.startswith("_") and not each.endswith("__")
+    }

@@ -63,4 +63,7 @@ def test_the_code_of_the_manual(page, tmp_path, monkeypatch):
     namespace = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
-    assert "fc" in namespace
+    assert any(
+        getattr(each, "__module__", getattr(each, "__name__", "")).startswith("fem_control")
+        for each in namespace.values()
+    )

@@ -7,6 +7,7 @@ from common import distance, fields, poisson, poisson_optimum, semilinear, solve
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, ds, dx, grad, inner
 
 import fem_control as fc
+from fem_control.kkt.protocols import linearisation_of
 from fem_control.levels.transfer import MeshTransfer
 from fem_control.linalg import factorisation
 from fem_control.preconditioners.subdomains import partition
@@ -44,7 +45,7 @@ def test_the_three_kinds_of_schwarz_are_the_papers_formulas():
         )
         solver.solve()
         pc, K = solver.snes.ksp.pc, solver.snes.ksp.getOperators()[0]
-        numbering = K.getAttr("system").numbering
+        numbering = linearisation_of(pc).layout
         node = numbering.gather({field: np.rint(8 * mesh.coordinates.dat.data_ro) for field in numbering.fields})
         b, y = K.createVecs()
         b.array[:] = np.random.default_rng(0).standard_normal(len(node))

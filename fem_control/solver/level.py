@@ -175,6 +175,8 @@ class Level:
         ksp = self._solvers[jacobian]
         if ksp != self.snes.ksp:
             self.snes.setKSP(ksp)
+        if ksp.getOperators()[1] != jacobian.matrix:  # the SNES gives its KSP the plain Jacobian
+            ksp.setOperators(jacobian.matrix)
         self._f.array[:], usual = rhs[jacobian.layout.row], ksp.getTolerances()[0]
         if anywhere(not factorisation.set_up(ksp), self.system.comm):
             ksp.setIterationNumber(0)
