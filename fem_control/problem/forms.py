@@ -77,13 +77,23 @@ def finalise(form: ufl.Form, affine: bool) -> ufl.Form:
         metadata = dict(integral.metadata())
         degree = metadata.pop(ESTIMATED, None)
         if degree is not None:
-            if affine and "quadrature_rule" not in metadata and is_polynomial(integral.integrand()):
+            if affine and "quadrature_rule" not in metadata and is_polynomial(plain := _lowered(integral.integrand())):
                 # Gauss rules have odd degrees, and integrals of equal degree share a loop.
-                exact = estimate_total_polynomial_degree(integral.integrand())
+                exact = estimate_total_polynomial_degree(plain)
                 degree = min(degree, exact if integral.ufl_domain().ufl_cell().is_simplex else exact | 1)
             metadata["quadrature_degree"] = degree
         integrals.append(integral.reconstruct(metadata=metadata))
     return ufl.Form(integrals)
+
+
+def _lowered(expression: Any) -> Any:
+    """Without tensor algebra and unexpanded derivatives, whose degrees UFL cannot estimate. Most forms have none."""
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, classes.CompoundTensorOperator | classes.Derivative) and not (
+            isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Terminal | classes.Grad)
+        ):
+            return expand_derivatives(expression)
+    return expression
 
 
 def is_polynomial(expression: Any) -> bool:
