@@ -17,10 +17,12 @@ from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.time_derivative import Dt
 from fem_control.problem.uniform import mesh_hierarchy
+from fem_control.solver.methods import METHODS
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
 
 __all__ = [
+    "METHODS",
     "Comparison",
     "ControlProblem",
     "ControlSolver",

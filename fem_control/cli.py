@@ -9,21 +9,16 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
+from fem_control import METHODS, ConvergenceError, ProblemError, Result, Trajectory, plot, write_vtk
 from fem_control.cases import CASES, common
-from fem_control.drivers.trajectory import Trajectory
-from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.io.output import write_vtk
-from fem_control.io.plots import plot
-from fem_control.linalg.options import supplied
-from fem_control.solver.methods import METHODS
-from fem_control.solver.result import Result, finite
 
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
@@ -81,6 +76,25 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]
     return ours, petsc
 
 
+@contextmanager
+def petsc_options(options: dict[str, Any]) -> Iterator[None]:
+    """Set them for a while, as PETSc has if they came from the real command line. A mistyped value is bad input."""
+    database = PETSc.Options()
+    missing = options.keys() - database.getAll().keys()  # to ask for each would mark it as used
+    try:
+        for key in missing:
+            database[key] = options[key]
+        yield
+    except PETSc.Error as error:
+        if not options or "SetFromOptions" not in str(error):
+            raise
+        cause = str(error).splitlines()[-1].partition("] ")[2].rstrip(".")
+        raise ProblemError(f"PETSc refuses an option: {cause}. Check -{', -'.join(options)}.") from None
+    finally:
+        for key in missing:
+            del database[key]
+
+
 def check_paths(options: argparse.Namespace) -> None:
     """Find out before the solve that its results can be written."""
     files = [os.path.realpath(path) for path in (options.json, options.output, options.checkpoint) if path is not None]
@@ -94,15 +108,27 @@ def check_paths(options: argparse.Namespace) -> None:
         raise ProblemError(fault)
 
 
+def write_json(path: Path, numbers: dict[str, Any]) -> None:
+    fault = None
+    if COMM_WORLD.rank == 0:
+        strict = json.loads(json.dumps(numbers), parse_constant=lambda _: None)  # JSON has no NaN
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(strict, indent=1) + "\n")
+        except OSError as error:
+            fault = f"Cannot write to {path}: {error.strerror}. Make room on the disk, or give --json another file."
+    if fault := COMM_WORLD.bcast(fault):
+        raise ProblemError(fault)
+
+
 def report(options: argparse.Namespace, result: Result, quantities: dict[str, Any], seconds: float) -> None:
-    if COMM_WORLD.rank == 0 and options.json:
-        options.json.parent.mkdir(parents=True, exist_ok=True)
-        extras = {"case": options.case, "ranks": COMM_WORLD.size, "seconds": seconds, "quantities": finite(quantities)}
-        options.json.write_text(json.dumps(result.to_dict() | extras, indent=1) + "\n")
     if COMM_WORLD.rank == 0 and not options.quiet and result.converged:
         print(result)
         for name, value in (quantities | {"seconds": round(seconds, 2)}).items():
             print(f"  {name:<18}", ", ".join(f"{v:.6g}" for v in (value if isinstance(value, list) else [value])))
+    if options.json:
+        extras = {"case": options.case, "ranks": COMM_WORLD.size, "seconds": seconds, "quantities": quantities}
+        write_json(options.json, result.to_dict() | extras)
 
 
 def write_output(result: Result, directory: Path) -> None:
@@ -122,7 +148,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         common.choose_method(options)
         check_paths(options)
         start = time.perf_counter()
-        with supplied("", petsc):
+        with petsc_options(petsc):
             try:
                 result, quantities = CASES[options.case].run(options)
             except ConvergenceError as error:

@@ -1,5 +1,6 @@
 """The command line, called in this process but for one test of the real command."""
 
+import errno
 import json
 import subprocess
 import sys
@@ -57,6 +58,17 @@ def test_json_and_errors():
     assert cli.main([*POISSON, "--checkpoint", "result.json"]) == 2
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_full_disk_has_code_2_on_every_rank(monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(cli.Path, "write_text", full)
+    assert cli.main([*POISSON, "--json", "result.json"]) == 2
+    said = capsys.readouterr()
+    assert COMM_WORLD.rank or ("No space left" in said.err and "objective" in said.out)
+
+
 def test_nothing_is_written_or_said_unasked(folder, capsys):
     assert cli.main([*POISSON, "--quiet"]) == 0
     assert not list(folder.iterdir()) and capsys.readouterr().out == ""
@@ -94,6 +106,8 @@ def test_a_failure_has_code_1_and_no_output(folder, capsys):
         (["poisson", "--output", "file"], "Cannot write"),
         (["poisson", "--json", "a", "--checkpoint", "./a"], "a path each"),
         ([*POISSON, "--checkpoint", "file"], "'file' is damaged, or is no checkpoint"),
+        ([*POISSON, "-ksp_rtol", "abc"], "abc has no numeric value. Check -ksp_rtol"),
+        ([*POISSON, "-ksp_type", "abc"], "KSP type abc"),
         (["flow-matching", "--dt", "0"], "positive"),
         (["unsteady-step", "--cells", "5"], "multiples of 2"),
     ],

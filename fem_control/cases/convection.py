@@ -12,7 +12,7 @@ from ufl import And, Or, SpatialCoordinate, as_vector, conditional, dx
 
 import fem_control as fc
 from fem_control.cases import common
-from fem_control.equations.convection_diffusion import STABILISATIONS, convection_diffusion
+from fem_control.equations import STABILISATIONS, convection_diffusion
 
 # One Krylov solve to 1e-6, as in the paper.
 ONE_SOLVE = {"snes_type": "ksponly", "ksp_rtol": 1e-6}

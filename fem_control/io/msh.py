@@ -80,7 +80,7 @@ def parse(content: bytes) -> MshFile:
         if not np.isfinite(points).all():
             raise ValueError("a coordinate is not finite")
         order = np.argsort(tags)
-        blocks = [block._replace(nodes=_positions(tags[order], block.nodes)) for block in blocks]
+        blocks = [Block(kind, _positions(tags[order], nodes), groups) for kind, nodes, groups in blocks]
         return MshFile(points[order], blocks, _names(sections.get("PhysicalNames", b"")))
     except ProblemError:
         raise
@@ -201,8 +201,8 @@ def _version_2(sections: dict[str, bytes], byte_order: str | None) -> tuple[np.n
         integers = np.array(words, dtype=int)
     else:
         count, data = sections["Nodes"].split(b"\n", 1)
-        table = np.frombuffer(data, [("tag", byte_order + "i4"), ("point", byte_order + "f8", 3)], int(count))
-        tags, points = table["tag"].astype(int), table["point"].astype(float)
+        records = np.frombuffer(data, [("tag", byte_order + "i4"), ("point", byte_order + "f8", 3)], int(count))
+        tags, points = records["tag"].astype(int), records["point"].astype(float)
         count, data = sections["Elements"].split(b"\n", 1)
         integers = np.frombuffer(data, byte_order + "i4", len(data) // 4).astype(int)
     blocks = list(_version_2_blocks(integers, binary=byte_order is not None))
