@@ -1,7 +1,9 @@
 """read_mesh on files that Gmsh wrote, and the shipped meshes. Areas and volumes are closed forms."""
 
+import gzip
 import importlib.util
 import sys
+import time
 from math import cos, pi, sin
 from pathlib import Path
 
@@ -34,6 +36,7 @@ import fem_control as fc
 from fem_control.cases import geometry
 from fem_control.errors import ProblemError
 from fem_control.io import msh
+from fem_control.io.grid import grid_of
 from fem_control.io.meshes import markers, read_mesh
 
 FILES = Path(__file__).parent / "meshes"
@@ -80,7 +83,8 @@ def test_every_format_gives_the_same_disc():
     for order in (1, 2):
         for kind in FORMATS:
             check_disc(read_mesh(FILES / f"disc-order{order}-{kind}.msh"), order)
-    check_disc(read_mesh(str(FILES / "disc-order2-msh41-parametric.msh")), 2)
+    for kind in ("msh41-parametric", "msh22-parametric", "msh22-parametric-bin", "msh22-partitions"):
+        check_disc(read_mesh(str(FILES / f"disc-order2-{kind}.msh")), 2)
 
 
 @pytest.mark.parallel([1, 2])
@@ -150,13 +154,15 @@ def test_unknown_names():
         markers(UnitSquareMesh(1, 1))["inlet"]
 
 
-def square(*elements, z="0"):
-    """A file with the unit square's corners and these elements: type, number of labels, labels, nodes."""
-    rows = "".join(f"{number} {element}\n" for number, element in enumerate(elements, 1))
-    return (
-        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n30 1 1 {z}\n4 0 1 0\n$EndNodes\n"
-        f"$Elements\n{len(elements)}\n{rows}$EndElements\n"
-    ).encode()
+def msh22(nodes, elements, names=()):
+    """A file from its lines. An element is: type, number of labels, labels, nodes."""
+    sections = {"PhysicalNames": names, "Nodes": nodes, "Elements": [f"{i} {e}" for i, e in enumerate(elements, 1)]}
+    bodies = ("\n".join([f"${name}", str(len(rows)), *rows, f"$End{name}\n"]) for name, rows in sections.items())
+    return "".join(["$MeshFormat\n2.2 0 8\n$EndMeshFormat\n", *bodies]).encode()
+
+
+def square(*elements, z="0", names=(), nodes=()):
+    return msh22(["1 0 0 0", "2 1 0 0", f"30 1 1 {z}", "4 0 1 0", *nodes], elements, names)
 
 
 HALVES = "2 0 1 2 30", "2 2 0 1 1 4 30"
@@ -165,6 +171,74 @@ HALVES = "2 0 1 2 30", "2 2 0 1 1 4 30"
 def test_a_file_without_groups_and_with_gaps_in_its_numbering(save):
     mesh = read_mesh(save(square(*HALVES, z="1e-17")))
     assert assemble(SpatialCoordinate(mesh)[0] * dx) == pytest.approx(1 / 2)
+
+
+def test_what_other_exporters_write(save):
+    plain = square("2 2 7 1 1 2 30", "2 2 7 1 1 4 30", "1 2 5 1 1 2", names=['1 5 "floor"'])
+    second_half = b"$EndElements\n$Elements\n2\n2 2 "
+    for content in [
+        plain.replace(b"2.2 0", b"2.200000 0"),
+        plain.replace(b"2.2 0", b"2 0").replace(b'1 5 "floor"', b'5 "floor"'),
+        plain.replace(b'"floor"', b"floor"),
+        plain.replace(b"2 1 0 0", b"2 0.1D+01 0 0"),
+        plain.replace(b"1 5 ", b"1 0 ").replace(b"1 2 5 1", b"1 2 0 1"),
+        plain.replace(b"1 2 5 1", b"1 2 -5 1"),
+        plain.replace(b"$Elements\n3", b"$Elements\n1").replace(b"\n2 2 ", b"\n" + second_half),
+        b"# exported today\n" + plain,
+        plain + plain,  # as when Gmsh appends a view
+    ]:
+        assert content != plain
+        mesh = read_mesh(save(content))
+        assert assemble(1 * dx(7, domain=mesh)) == pytest.approx(1)
+        assert assemble(1 * ds(markers(mesh)["floor"], domain=mesh)) == pytest.approx(1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_one_name_marks_cells_and_facets(save):
+    """Its cells have the tag of other facets, and its facets that of other cells."""
+    elements = "2 1 1 1 2 30", "2 1 2 1 4 30", "1 1 2 1 2", "1 1 1 2 30", "1 1 1 30 4"
+    mesh = read_mesh(save(square(*elements, names=['2 1 "steel"', '1 2 "steel"'])), refinements=1)
+    x, steel = SpatialCoordinate(mesh)[0], markers(mesh)["steel"]
+    assert [assemble(x * dx(tag)) for tag in (steel, 1, 2)] == pytest.approx([1 / 3, 1 / 3, 1 / 6])
+    assert [assemble(x * ds(tag)) for tag in (steel, 2, 1)] == pytest.approx([1 / 2, 1 / 2, 3 / 2])
+
+
+def test_a_name_that_marks_nothing_is_explained(save):
+    tags = markers(read_mesh(save(square(*HALVES, "15 1 3 1", names=['2 7 "plate"', '0 3 "tip"']))))
+    with pytest.raises(ProblemError, match="'plate' has no elements.*SaveAll"):
+        tags["plate"]
+    with pytest.raises(ProblemError, match="'tip' has dimension 0"):
+        tags["tip"]
+
+
+def test_periodic_boundaries_draw_a_warning(save):
+    with pytest.warns(UserWarning, match="periodic boundaries"):
+        read_mesh(save(square(*HALVES) + b"$Periodic\n1\n1 2 4\n2\n2 1\n30 4\n$EndPeriodic\n"))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_two_sides_of_a_slit_curve_apart(save):
+    """Two triangles of area 1/2 touch along the x axis. A parabola of height 0.15 cuts 0.1 out of the upper one."""
+    upper, lower = (
+        [(0, 0), (1, 0), (0, side), (0.5, bulge), (0.5, side / 2), (0, side / 2)]
+        for side, bulge in [(1, 0.15), (-1, 0)]
+    )
+    nodes = [f"{i} {x} {y} 0" for i, (x, y) in enumerate(upper + lower, 1)]
+    mesh = read_mesh(save(msh22(nodes, ["9 1 1 1 2 3 4 5 6", "9 1 2 1 8 9 10 11 12"])))
+    assert [assemble(1 * dx(tag, domain=mesh, degree=4)) for tag in (1, 2)] == pytest.approx([0.4, 0.5])
+    with pytest.raises(ProblemError, match="two curved edges between the same two vertices"):
+        read_mesh(save(msh22(nodes, ["9 1 1 1 2 3 4 5 6", "9 1 2 1 2 9 10 11 12"])))
+
+
+def test_reading_takes_linear_time_whatever_the_labels():
+    def seconds(n):
+        nodes = [f"{i + 1} {i // 2} {i % 2} 0" for i in range(n + 2)]
+        labels = [f"4 {i} 1 1 1" if i % 2 else f"5 {i} 1 2 2 -1" for i in range(n)]
+        content, start = msh22(nodes, [f"2 {labels[i]} {i + 1} {i + 2} {i + 3}" for i in range(n)]), time.process_time()
+        assert len(grid_of(msh.parse(content)).cells) == n
+        return time.process_time() - start
+
+    assert seconds(64_000) < 64 * seconds(4_000)  # 16 times if linear, and 256 if quadratic
 
 
 @pytest.mark.parallel([1, 2])
@@ -176,8 +250,22 @@ def test_unusable_files_are_explained_on_every_rank(save, tmp_path):
         ((FILES / "disc.geo").read_bytes(), "not a Gmsh mesh"),
         (bytes(range(256)), "not a Gmsh mesh"),
         (disc("order1-msh41").replace(b"4.1 0 8", b"4 0 8"), "format 4. Save it in format 4.1"),
-        (disc("order1-msh41").replace(b'"diameter"', b'"disc"'), "'disc' to two"),
-        (disc("order2-msh41-bin").replace(b"\n", b"\r\n"), "damaged"),
+        (disc("order1-msh41").replace(b'"diameter"', b'"rim"'), "'rim' to two"),
+        (disc("order2-msh41-bin").replace(b"\n", b"\r\n"), "line ends were converted"),
+        (gzip.compress(disc("order1-msh41")), "is compressed"),
+        (b"$NOD\n0\n$ENDNOD\n", "format 1"),
+        (disc("order1-msh41").replace(b"$EndNodes\n", b""), r"lacks the line \$EndNodes"),
+        (disc("order1-msh41").replace(b"$EndElements", b"99 1 2 3\n$EndElements"), "more numbers than it announces"),
+        (square("2 1 1 2 30", "2 2 1 1 1 4 30"), "a number is missing or left over, near line 3"),
+        (square(*HALVES, names=["floor"]), "the line 'floor'"),
+        (square(*HALVES, z="0,0"), "'0,0' in place of a number.*decimal commas"),
+        (square("2 0 1 2 4.5"), "4.5 in place of a whole number"),
+        (square(*HALVES, nodes=["2 3 0 0"]), "two nodes have the number 2"),
+        (square("2 4 7 1 1 2 1 2 30"), "one piece of a partitioned mesh"),
+        (square("5 0 1 2 30 4 1 2 30 4"), "hexahedra"),
+        (square("2 0 1 2 5", nodes=["5 2 0 0"]), r"flat cell near \(1, 0\)"),
+        (square("3 0 1 2 4 30"), "twisted quadrilateral"),
+        (square(*HALVES, "2 0 1 30 5", nodes=["5 2 0 0"]), "cells that overlap"),
         (square("2 0 1 2 3"), "node that is not listed"),
         (square(*HALVES, z="nan"), "not finite"),
         (square("2 0 1 2 2"), "same vertex twice"),

@@ -4,14 +4,15 @@ Firedrake's own reader keeps neither the physical names nor the second-order nod
 explained on every rank.
 """
 
-import codecs
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_control.errors import ProblemError
+from fem_control.io.sections import Numbers, Sections
 
 
 class ElementType(NamedTuple):
@@ -39,6 +40,13 @@ ELEMENT_TYPES = {
     4: ElementType("tetrahedra", 3, 4),
     11: ElementType("second-order tetrahedra", 3, 4, ((0, 1), (1, 2), (2, 0), (3, 0), (3, 2), (3, 1))),
 }
+REFUSED_TYPES = {
+    "hexahedra": (5, 12, 17),
+    "prisms": (6, 13, 18),
+    "pyramids": (7, 14, 19),
+    "elements of third or higher order": (*range(20, 34), *range(36, 67), 92, 93),
+}
+NO_GROUP = -1
 
 
 class Block(NamedTuple):
@@ -46,192 +54,200 @@ class Block(NamedTuple):
 
     type: ElementType
     nodes: np.ndarray
-    groups: np.ndarray  # 0 where it is in none
+    groups: np.ndarray
 
 
 class MshFile(NamedTuple):
     points: np.ndarray  # x, y and z of each node; `Block.nodes` indexes its rows
-    blocks: list[Block]
+    blocks: list[Block]  # one for each type that occurs
     names: dict[tuple[int, int], str]  # by dimension and physical tag
+    periodic: bool
+
+
+Nodes = tuple[np.ndarray, np.ndarray]  # tags and points
 
 
 def parse(content: bytes) -> MshFile:
     """Parse a file's bytes. A ProblemError's message continues the words "The mesh file X"."""
+    sections = Sections(content)
     try:
-        sections = _sections(content)
-        version, binary, size_bytes = sections["MeshFormat"].split()[:3]
-        if version not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
-            raise ProblemError(f"has Gmsh's format {version.decode()}. Save it in format 4.1 or 2.2.")
-        if "PartitionedEntities" in sections:
+        names = _names(sections)
+        if sections["PartitionedEntities"] or any(name.startswith("_part{") for name in names.values()):
             raise ProblemError("is partitioned. Save it in one piece: it is distributed as it is read.")
         for name in ("Nodes", "Elements"):
-            if name not in sections:
+            if not (sections[name] or sections[f"Parametric{name}"]):
                 raise ProblemError(
                     f"has no ${name} section. It is truncated, or was saved before it was meshed: "
                     "mesh it in Gmsh and save it again."
                 )
-        byte_order = None
-        if int(binary):
-            byte_order = ">" if b"\0\0\0\1" in sections["MeshFormat"] else "<"
-        if version == b"4.1":
-            tags, points, blocks = _version_4(sections, byte_order, f"u{int(size_bytes)}")
-        else:
-            tags, points, blocks = _version_2(sections, byte_order)
-        if not np.isfinite(points).all():
-            raise ValueError("a coordinate is not finite")
-        order = np.argsort(tags)
-        blocks = [Block(kind, _positions(tags[order], nodes), groups) for kind, nodes, groups in blocks]
-        return MshFile(points[order], blocks, _names(sections.get("PhysicalNames", b"")))
+        nodes, blocks = _version_4(sections) if sections.version > 4 else _version_2(sections, names)
+        tags, points = _distinct(nodes)
+        blocks = [Block(kind, _positions(tags, rows), groups) for kind, rows, groups in _by_type(blocks)]
+        periodic = any(section.strip(b"0\0 \t\r\n") for section in sections["Periodic"])
+        return MshFile(points, blocks, names, periodic)
     except ProblemError:
         raise
-    except (ValueError, LookupError, TypeError, OverflowError) as error:
-        raise ProblemError(f"is damaged ({error}). Save it again from Gmsh.") from error
+    except (ValueError, LookupError, OverflowError) as error:
+        raise sections.damaged(str(error)) from error
 
 
-def _sections(content: bytes) -> dict[str, bytes]:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if not content.strip():
-        raise ProblemError("is empty. Save the mesh again from Gmsh.")
-    if not content.lstrip().startswith((b"$MeshFormat", b"$Comments")):
-        raise ProblemError(
-            "is not a Gmsh mesh: it does not begin with $MeshFormat. "
-            "To mesh a geometry, run `gmsh -3 NAME.geo` and read the NAME.msh that it writes."
-        )
-    sections = {}
-    position = 0
-    header = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r|\Z)")
-    while found := header.search(content, position):
-        name, footer = found[1].decode(), b"$End" + found[1]
-        end = content.find(footer, found.end())
-        if end < 0:
-            raise ProblemError(f"is truncated: it ends inside its ${name} section. Copy or save it again.")
-        sections[name] = content[found.end() : end]
-        position = end + len(footer)
-    return sections
+def _names(sections: Sections) -> dict[tuple[int, int], str]:
+    names: dict[tuple[int, int], str] = {}
+    for section in sections["PhysicalNames"]:
+        count, *lines = [line.strip() for line in section.splitlines() if line.strip()] or [b"0"]
+        if not count.isdigit() or int(count) != len(lines):
+            raise ValueError("$PhysicalNames does not hold as many names as it announces")
+        for line in lines:
+            try:
+                text = line.decode()
+            except UnicodeDecodeError:
+                text = line.decode("cp1252", "replace")  # a geometry typed in a Western Windows editor
+            if not (found := re.fullmatch(r'(?:(\d)\s+)?-?(\d+)\s*(?:"(.*)"|\s([^\s"][^"]*))', text)):
+                raise ValueError(f"$PhysicalNames has the line {text!r}, in place of a dimension, a tag and a name")
+            dimension, tag, quoted, bare = found.groups()
+            for each in range(4) if dimension is None else [int(dimension)]:  # format 2.0 does not give it
+                if (name := bare or quoted) and names.setdefault((each, int(tag)), name) != name:
+                    raise ValueError(f"the physical group {tag} has two names")
+    return names
 
 
-def _names(section: bytes) -> dict[tuple[int, int], str]:
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252")  # a geometry typed in a Western Windows editor
-    return {(int(dim), int(tag)): name for dim, tag, name in re.findall(r'(\d+)\s+(\d+)\s+"([^"]*)"', text)}
+def _distinct(nodes: list[Nodes]) -> Nodes:
+    """In the order of their tags. A file to which results were appended may list a node again."""
+    tags = np.concatenate([np.empty(0, int), *(tags for tags, _ in nodes)])
+    points = np.concatenate([np.empty((0, 3)), *(points for _, points in nodes)])
+    if not np.isfinite(points).all():
+        raise ValueError("a coordinate is not finite")
+    distinct, first, row = np.unique(tags, return_index=True, return_inverse=True)
+    if len(clashes := tags[(points[first][row] != points).any(axis=1)]):
+        raise ValueError(f"two nodes have the number {clashes[0]}")
+    return distinct, points[first]
+
+
+def _by_type(blocks: list[Block]) -> Iterator[Block]:
+    alike = defaultdict(list)
+    for block in blocks:
+        if len(block.nodes):
+            alike[block.type].append(block)
+    for kind, parts in alike.items():
+        yield Block(kind, np.concatenate([p.nodes for p in parts]), np.concatenate([p.groups for p in parts]))
 
 
 def _positions(sorted_tags: np.ndarray, tags: np.ndarray) -> np.ndarray:
-    if not np.isin(tags, sorted_tags).all():
-        raise ValueError("an element has a node that is not listed")
+    if len(absent := tags[~np.isin(tags, sorted_tags)]):
+        raise ValueError(f"an element has a node that is not listed, number {absent[0]}")
     return np.searchsorted(sorted_tags, tags)
 
 
 def _element_type(code: int) -> ElementType:
     if code not in ELEMENT_TYPES:
+        name = next((name for name, codes in REFUSED_TYPES.items() if code in codes), "elements")
         raise ProblemError(
-            f"has elements of Gmsh's type {code}. "
+            f"has {name}, of Gmsh's type {code}. "
             "Mesh it with triangles, quadrilaterals or tetrahedra, of first or second order."
         )
     return ELEMENT_TYPES[code]
 
 
-class _Numbers:
-    """The numbers of a section, in order. `byte_order` is None for text."""
-
-    def __init__(self, section: bytes, byte_order: str | None) -> None:
-        self.section, self.byte_order, self.position = section, byte_order, 0
-        self.text = np.array(section.split() if byte_order is None else [], dtype=float)
-
-    def take(self, dtype: str, count: int) -> np.ndarray:
-        step = 1 if self.byte_order is None else np.dtype(dtype).itemsize
-        available = len(self.text if self.byte_order is None else self.section) - self.position
-        if not 0 <= int(count) * step <= available:
-            raise ValueError("a section holds fewer numbers than it announces")
-        if self.byte_order is None:
-            values = self.text[self.position : self.position + count]
-        else:
-            values = np.frombuffer(self.section, self.byte_order + dtype, count, self.position)
-        self.position += count * step
-        return values.astype(float if dtype == "f8" else np.int64)
-
-
-def _version_4(
-    sections: dict[str, bytes], byte_order: str | None, size: str
-) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    groups = {}
-    if "Entities" in sections:
-        numbers = _Numbers(sections["Entities"], byte_order)
+def _version_4(sections: Sections) -> tuple[list[Nodes], list[Block]]:
+    size, groups, nodes, blocks = f"u{sections.size}", {}, [], []
+    for numbers in sections.numbers("Entities"):
         for dimension, count in enumerate(numbers.take(size, 4)):
             for _ in range(count):
-                (entity,) = numbers.take("i4", 1)
+                numbers.record()
+                entity = numbers.one("i4")
                 numbers.take("f8", 6 if dimension else 3)  # its bounding box
                 # The sign is an orientation.
-                groups[dimension, entity] = abs(numbers.take("i4", *numbers.take(size, 1)))
+                groups[dimension, entity] = abs(numbers.take("i4", numbers.one(size))).tolist()
                 if dimension:
-                    numbers.take("i4", *numbers.take(size, 1))  # its boundary
+                    numbers.take("i4", numbers.one(size))  # its boundary
 
-    tags, points = [np.empty(0, int)], [np.empty((0, 3))]
-    numbers = _Numbers(sections["Nodes"], byte_order)
-    for _ in range(numbers.take(size, 4)[0]):
-        dimension, _, parametric = numbers.take("i4", 3)
-        count = numbers.take(size, 1).item()
-        width = 3 + dimension * parametric
-        tags.append(numbers.take(size, count))
-        points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
+    for numbers in sections.numbers("Nodes"):
+        for _ in range(numbers.take(size, 4)[0]):
+            numbers.record()
+            dimension, _, parametric = numbers.take("i4", 3).tolist()
+            count, width = numbers.one(size), 3 + dimension * parametric
+            nodes.append((numbers.take(size, count), numbers.take("f8", count * width).reshape(count, width)[:, :3]))
 
-    blocks = []
-    numbers = _Numbers(sections["Elements"], byte_order)
-    for _ in range(numbers.take(size, 4)[0]):
-        dimension, entity, code = numbers.take("i4", 3)
-        count = numbers.take(size, 1).item()
-        kind = _element_type(code)
-        nodes = numbers.take(size, count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)[:, 1:]
-        for group in list(groups.get((dimension, entity), [])) or [0]:
-            blocks.append(Block(kind, nodes, np.full(count, group)))
-    return np.concatenate(tags), np.concatenate(points), blocks
-
-
-def _version_2(sections: dict[str, bytes], byte_order: str | None) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    # Each section begins with a count, which is text even in a binary file.
-    if byte_order is None:
-        numbers = _Numbers(sections["Nodes"], None)
-        table = numbers.take("f8", 4 * numbers.take("i4", 1)[0]).reshape(-1, 4)
-        tags, points = table[:, 0].astype(int), table[:, 1:]
-        count, *words = sections["Elements"].split()
-        integers = np.array(words, dtype=int)
-    else:
-        count, data = sections["Nodes"].split(b"\n", 1)
-        records = np.frombuffer(data, [("tag", byte_order + "i4"), ("point", byte_order + "f8", 3)], int(count))
-        tags, points = records["tag"].astype(int), records["point"].astype(float)
-        count, data = sections["Elements"].split(b"\n", 1)
-        integers = np.frombuffer(data, byte_order + "i4", len(data) // 4).astype(int)
-    blocks = list(_version_2_blocks(integers, binary=byte_order is not None))
-    if sum(len(block.nodes) for block in blocks) != int(count):
-        raise ValueError("the number of elements is not the one announced")
-    return tags, points, blocks
+    for numbers in sections.numbers("Elements"):
+        entities, missing, _, _ = numbers.take(size, 4).tolist()
+        for _ in range(entities):
+            numbers.record()
+            dimension, entity, code = numbers.take("i4", 3).tolist()
+            count, kind = numbers.one(size), _element_type(code)
+            rows = numbers.take(size, count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)[:, 1:]
+            blocks += [Block(kind, rows, np.full(count, tag)) for tag in groups.get((dimension, entity)) or [NO_GROUP]]
+            missing -= count
+        if missing > 0:
+            raise ValueError("$Elements holds fewer elements than it announces")
+    return nodes, blocks
 
 
-def _version_2_blocks(integers: np.ndarray, binary: bool) -> Iterator[Block]:
-    """Split the elements into runs of records that have one layout.
+def _version_2(sections: Sections, names: dict[tuple[int, int], str]) -> tuple[list[Nodes], list[Block]]:
+    nodes = [_nodes(numbers) for numbers in sections.numbers("Nodes")]
+    nodes += [_parametric_nodes(numbers) for numbers in sections.numbers("ParametricNodes")]
+    blocks = [block for numbers in sections.numbers("Elements") for block in _elements(numbers)]
+    for kind, _, groups in blocks:
+        if (kind.dimension, 0) not in names:  # 0 stands for no group, unless it has a name
+            groups[groups == 0] = NO_GROUP
+    return nodes, blocks
+
+
+def _nodes(numbers: Numbers) -> Nodes:
+    tags, points = numbers.table(numbers.count(), ("i4", 1), ("f8", 3))
+    return tags.ravel(), points
+
+
+def _parametric_nodes(numbers: Numbers) -> Nodes:
+    """Each is followed by its entity's dimension and tag, and by its parameters on a curve or a surface."""
+    tags, points = [], []
+    for _ in range(numbers.count()):
+        numbers.record()
+        tags.append(numbers.one("i4"))
+        points.append(numbers.take("f8", 3))
+        numbers.take("f8", numbers.take("i4", 2)[0] % 3)
+    return np.array(tags, dtype=int), np.reshape(points, (-1, 3))
+
+
+def _elements(numbers: Numbers) -> Iterator[Block]:
+    """The labels of an element are its physical tag, its entity, how many partitions it is in, and those."""
+    count, integers = numbers.count(), numbers.rest()
+    codes, labels, starts = _records(integers, numbers.binary)
+    numbers.record(*(len(integers) - starts + 3).tolist())
+    if len(codes) != count:
+        raise ValueError(f"$Elements holds {len(codes)} elements, and announces {count}")
+
+    # Each file of a split mesh has the elements of one partition. A file that has them all is whole.
+    partitioned = starts[labels > 3]
+    partitions = integers[partitioned[integers[partitioned + 2] > 0] + 3]
+    if len(np.unique(partitions[partitions > 0])) == 1:
+        raise ProblemError(
+            f"is one piece of a partitioned mesh: it has partition {partitions.max()} alone. "
+            "Save the mesh in one file, without partitions: it is distributed as it is read."
+        )
+    for code in np.unique(codes):
+        kind, rows = ELEMENT_TYPES[code], codes == code
+        groups = np.where(labels[rows] > 0, abs(integers[starts[rows]]), NO_GROUP)
+        yield Block(kind, integers[(starts + labels)[rows, None] + np.arange(kind.nodes)], groups)
+
+
+def _records(integers: np.ndarray, binary: bool) -> np.ndarray:
+    """Each element's type, how many labels it has, and where they start. Its nodes follow them.
 
     A text record is: number, type, number of labels, the labels, the nodes. A binary one is: type, number of
-    elements, number of labels, and then number, labels and nodes for each. The first label is the physical tag.
+    elements, number of labels, and then number, labels and nodes for each.
     """
-    while len(integers):
-        if binary:
-            code, count, labels = integers[:3]
-            layout = slice(0, 3)
-        else:
-            (_, code, labels), count = integers[:3], 1
-            layout = slice(1, 3)
-        kind = _element_type(code)
-        width = 3 + count * (binary + labels + kind.nodes)
-        if labels < 0 or not 3 < width <= len(integers):
-            raise ValueError("an element is incomplete")
-        records = integers[: len(integers) // width * width].reshape(-1, width)
-        alike = (records[:, layout] == records[0, layout]).all(axis=1)
-        run = len(records) if alike.all() else int(alike.argmin())
-        elements = records[:run, 3:].reshape(run * count, -1)
-        groups = abs(elements[:, int(binary)]) if labels else np.zeros(len(elements), int)
-        yield Block(kind, elements[:, -kind.nodes :], groups)
-        integers = integers[run * width :]
+    values, runs, position = memoryview(integers), [], 0  # type: ignore[arg-type]
+    while position + 3 < len(values):
+        first, second, labels = values[position : position + 3]
+        code, count = (first, second) if binary else (second, 1)
+        width = binary + labels + _element_type(code).nodes
+        if labels < 0 or count < 0:
+            raise ValueError("an element has a negative number of labels")
+        runs += [code, labels, position + 3 + binary, count, width]
+        position += 3 + count * width
+    if position != len(values):
+        raise ValueError("an element is incomplete")
+    codes, labels_of, starts, counts, widths = np.array(runs, dtype=np.int64).reshape(-1, 5).T
+    run = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
+    return np.array([codes[run], labels_of[run], starts[run] + places * widths[run]])

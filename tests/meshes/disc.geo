@@ -1,5 +1,6 @@
 // The unit disc. Each test file is `gmsh -2 disc.geo` with the options that its name gives:
 // -order 2, -format msh22 or msh41, -bin, -save_parametric, and -setnumber quadrilaterals 1.
+// "partitions" is -part 2 -part_ghosts.
 // "serendipity" is -string "Mesh.SecondOrderIncomplete = 1;".
 DefineConstant[quadrilaterals = 0];
 Point(1) = {0, 0, 0};
