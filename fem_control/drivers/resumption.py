@@ -11,8 +11,8 @@ from typing import Any
 from firedrake import Function
 
 from fem_control.errors import ProblemError
-from fem_control.io import identity
-from fem_control.io.checkpoints import Checkpoint
+from fem_control.io.checkpoints import format1, identity
+from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
 from fem_control.solver.result import Result
@@ -38,8 +38,11 @@ def solve_with_checkpoint(
         raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
     unknowns = named_unknowns(problem, simulate)
     guess, iterate = ({name: Function(f) for name, f in unknowns.items()} for _ in range(2))
-    description = {"the kind of run": "steady", **identity.describe(problem, not simulate)}
-    file = Checkpoint(checkpoint, problem.mesh, description, iterate)
+    settings = {"the kind of run": "steady"}
+    known_by = identity.Identity(settings | identity.terms(problem, not simulate), unknowns)
+    file = Checkpoint(
+        checkpoint, problem.mesh, known_by, iterate, lambda: settings | format1.describe(problem, not simulate)
+    )
     resumed = file.read() is not None
     due = -math.inf
 

@@ -15,8 +15,8 @@ from pyadjoint import stop_annotating
 from fem_control.drivers.resumption import named_unknowns
 from fem_control.drivers.trajectory import ProgressBar, Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.io import identity
-from fem_control.io.checkpoints import Checkpoint
+from fem_control.io.checkpoints import format1, identity
+from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.io.disk import make_directory
 from fem_control.io.output import TimeSeries
 from fem_control.io.series import ContinuedSeries
@@ -102,26 +102,38 @@ class TimeStepper:
             self._update(time)
 
     def _resume(self, path: str | os.PathLike[str], simulate: bool) -> Checkpoint:
-        """A run is known by the problem of its first step, which holds the initial condition."""
+        """A run is known by its initial condition, and by its problem at the end of the first step."""
         start, dt, differences = self.time, self._length(), self._differences
-        self._set_time(start + dt)
-        try:
-            description = {
-                "the kind of run": "time steps",
-                "the scheme": self.scheme,
-                "the start time": start,
-                "the time step": dt,
-                **identity.describe(differences.problem, not simulate),
+        settings = {
+            "the kind of run": "time steps",
+            "the scheme": self.scheme,
+            "the start time": start,
+            "the time step": dt,
+        }
+
+        def after_a_step(describe: Callable[[], Any]) -> Any:
+            self._set_time(start + dt)
+            try:
+                return describe()
+            finally:
+                self._set_time(start)
+
+        def probe() -> dict[str, Any]:
+            found = after_a_step(lambda: format1.describe(differences.problem, not simulate))
+            return settings | {
+                "the equation or its initial condition" if name == "the equation" else name: value
+                for name, value in found.items()
             }
-        finally:
-            self._set_time(start)
-        description["the equation or its initial condition"] = description.pop("the equation")
+
         data = named_unknowns(self.problem, simulate)
+        terms = settings | identity.terms(self.problem, not simulate)
+        terms["the initial condition"] = list(differences.old.items())
+        known_by = after_a_step(lambda: identity.Identity(terms, data))
         for i, datum in enumerate(differences.old):
             data[f"older{i}"] = differences.older[datum]
             if datum not in self._present:
                 data[f"old{i}"] = differences.old[datum]
-        checkpoint = Checkpoint(path, self.problem.mesh, description, data)
+        checkpoint = Checkpoint(path, self.problem.mesh, known_by, data, probe)
         if progress := checkpoint.read():
             self._steps, self._summary = progress["steps"], progress["last"]
             self._saved = len(self._steps)

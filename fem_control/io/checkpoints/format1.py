@@ -1,7 +1,6 @@
-"""A few numbers that tell one problem from another, whatever the number of ranks and the version of UFL.
+"""The numbers by which a file of format 1 knows its problem. They are only read now, and must never change.
 
 They are the integrals of the problem's terms, one by one, with fixed smooth functions in place of the unknowns.
-A checkpoint holds them, so a change to any of them is a new version of its format.
 """
 
 from __future__ import annotations
@@ -26,9 +25,18 @@ from fem_control.problem.functions import copy_values, is_real, parts
 RTOL = 1e-6  # data that come from an iterative solve differ a little with the number of ranks
 LARGE = 1e5  # a control of this size shows a regularisation that is lost in the sum for one of size 1
 
+# Those of ``identity.terms`` and of the drivers that a problem could have then. One with any other is another problem.
+TERMS = {
+    *("the kind of run", "the scheme", "the start time", "the time step", "the initial condition"),
+    *("whether it is a simulation", "the mesh", "the spaces", "the objective", "the equation"),
+    *("the boundary conditions", "the constraints", "the bounds", "the null space"),
+}
+
 
 def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
     """The keys are the words for a refusal. In a simulation the control is data."""
+    if not isinstance(problem.F, ufl.Form):  # it holds a Cofunction, which none could then
+        return {}
     controls = problem.controls if optimising else ()
     spaces = [V for f in (problem.state, *problem.controls) for V in f.function_space()]
     with stop_annotating():
@@ -60,10 +68,11 @@ def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
         }
 
 
-def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
-    """The names of the entries that differ. Another kind of run, or another mesh, explains all the rest."""
-    names = [name for name in first | second if not _same(first.get(name), second.get(name))]
-    return [name for name in names if name in ("the kind of run", "the mesh")][:1] or names
+def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
+    """The names of the entries that differ."""
+    if "the mesh" not in present:
+        return ["the equation"]
+    return [name for name in stored | present if not _same(stored.get(name), present.get(name))]
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -74,7 +83,7 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def assign(field: Function, components: Sequence[Any]) -> None:
+def _assign(field: Function, components: Sequence[Any]) -> None:
     """Give a function that is not mixed the value with these components."""
     value = components[0]
     if field.ufl_shape:
@@ -107,7 +116,7 @@ class _Probe:
                 field.dat.data.flat[:] = size * (0.5 + 0.1 * np.sin(shifts))
                 continue
             x = self._position(self.mesh)
-            assign(
+            _assign(
                 field,
                 [
                     Constant(size)
