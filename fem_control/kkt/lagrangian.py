@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -11,11 +11,11 @@ from ufl.algorithms import expand_derivatives
 
 from fem_control.kkt import otd, terms
 from fem_control.kkt.assembly import Assembly
+from fem_control.kkt.dependence import Dependence
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.protocols import Role
-from fem_control.linalg.parallel import anywhere, largest
 from fem_control.problem import forms
 
 HUGE = 1e30  # a multiplier of this size drowns the objective
@@ -29,6 +29,7 @@ class Lagrangian:
     def __init__(self, model: Model, approach: str | None) -> None:
         self.model, self.approach, self.optimising = model, approach, approach is not None
         self.objective = Assembly(model.objective, model.affine)
+        self.dependence = Dependence(model)
 
     def _variables(self, role: Role) -> list[terms.Variable]:
         """All of them; in a simulation, those of one role."""
@@ -62,12 +63,12 @@ class Lagrangian:
         fields = [field for field in fixed if self.optimising or field.primal]
         return Numbering(self.model, fields, fixed, roles, paired)
 
-    def gradient(self, numbering: Numbering) -> np.ndarray:
-        """At the fields' values."""
+    def gradient(self, numbering: Numbering, generic: Collection[Field] = ()) -> np.ndarray:
+        """At the fields' values. The rows of the ``generic`` fields vanish only where they would at any point."""
         self.model.update_images()
         g = np.zeros(numbering.size)
         for term in self.gradients:
-            numbering.add(g, term.row.field, term())
+            numbering.add(g, term.row.field, (self.dependence.generic(term) if term.row.field in generic else term)())
         return g
 
     @contextmanager
@@ -93,10 +94,9 @@ class Lagrangian:
             untouched[link.control][link.control_component :: link.control.width] &= ~link.nodes
         with self.probing() as random:
             for _ in ("the objective", "the equations"):
-                for term in self.gradients:
-                    if term.row.field in untouched and anywhere(untouched[term.row.field].any(), self.model.comm):
-                        size = np.nan_to_num(np.abs(term()), nan=np.inf, posinf=np.inf)
-                        untouched[term.row.field] &= size <= 1e-14 * largest(size[size < np.inf], self.model.comm)
+                for control, candidates in untouched.items():
+                    own = [term for term in self.gradients if term.row.field is control]
+                    untouched[control] = self.dependence.idle(control, own, candidates)
                 for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
                     field.set(HUGE * random.uniform(0.5, 1, field.size) * ~field.fixed)
                 self.model.update_images()

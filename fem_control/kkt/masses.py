@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import ufl
-from firedrake import FunctionSpace, TestFunction, TrialFunction
+from firedrake import FunctionSpace, RestrictedFunctionSpace, TestFunction, TrialFunction
 
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
-from fem_control.problem import forms, nodes
+from fem_control.problem import forms, nodes, quadrature
 
 
 class Masses:
@@ -23,9 +22,10 @@ class Masses:
     def of(self, field: Field) -> np.ndarray:
         if field.real:
             return np.ones(field.size)
-        element = nodes.scalar_element(field.space)
-        if element not in self._diagonals:
-            V = FunctionSpace(self.mesh, element)
-            mass = forms.pin_quadrature(ufl.inner(TrialFunction(V), TestFunction(V)) * ufl.dx)
-            self._diagonals[element] = Assembly(mass, self.affine, diagonal=True)()
-        return np.repeat(self._diagonals[element], field.width)
+        kind = nodes.kind(field.space)
+        if kind not in self._diagonals:
+            V = FunctionSpace(field.space.mesh(), nodes.scalar_element(field.space))
+            V = RestrictedFunctionSpace(V, field.space.boundary_set) if field.space.boundary_set else V
+            mass = forms.pin_quadrature(quadrature.mass(TrialFunction(V), TestFunction(V), V))
+            self._diagonals[kind] = Assembly(mass, self.affine, diagonal=True)()
+        return np.repeat(self._diagonals[kind], field.width)

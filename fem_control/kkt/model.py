@@ -2,39 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from dataclasses import field as default
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, TrialFunction, assemble, interpolate
+from firedrake import Function, assemble, interpolate
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.fields import Field, Link, Role
+from fem_control.kkt.interpolation_matrix import interpolation_matrix, only_rows
 from fem_control.kkt.masses import Masses
 from fem_control.linalg.parallel import product
 from fem_control.problem import forms, nodes
-from fem_control.problem.functions import fingerprint, write
+from fem_control.problem.functions import copy_values, fingerprint, write
 
 
 @dataclass(eq=False)
 class Image:
-    """``interpolate(operand, space)`` inside a form, as a function w = T f of the one field f in the operand."""
+    """``interpolate(operand, space)`` inside a form, as a function w = T f of the one field f in the operand.
+
+    The operand may hold an ``inner`` image of f in place of f. Where the field ``only`` is fixed, w is zero.
+    """
 
     function: Function
     source: Field
     operand: Any
     matrix: PETSc.Mat | None = None
+    _: KW_ONLY
+    inner: Image | None = None
+    only: Field | None = None
+    options: dict[str, Any] = default(default_factory=dict)  # the keywords of ``interpolate``
 
     @property
     def varies(self) -> bool:
         """Whether the operand holds a field, and not only data."""
-        return self.source.function in forms.terminals(self.operand)
+        return (self.inner or self.source).function in forms.terminals(self.operand)
 
     def build(self) -> None:
-        operand = ufl.replace(self.operand, {self.source.function: TrialFunction(self.source.space)})
-        self.matrix = assemble(interpolate(operand, self.function.function_space()), mat_type="aij").petscmat
+        variable = (self.inner or self.source).function
+        matrix = interpolation_matrix(self.operand, variable, self.function.function_space(), self.options)
+        matrix = only_rows(matrix, ~self.only.fixed) if self.only else matrix
+        self.matrix = matrix.matMult(self.inner.matrix) if self.inner else matrix
 
     def update(self) -> None:
         write(self.function, product(self.matrix, self.source.values))
@@ -93,6 +104,9 @@ class Model:
         for image in self.images:
             image.update()
 
+    def check_fixed_values(self) -> None:
+        """Refuse those that break a bound."""
+
     def refresh(self) -> set[Any]:
         """Read the initial guess, the boundary values and the bounds, and return the data that changed."""
         raise NotImplementedError
@@ -102,7 +116,9 @@ class KnownImage(Image):
     """An interpolant of data alone."""
 
     def build(self) -> None:
-        self.function.interpolate(self.operand)
+        copy_values(assemble(interpolate(self.operand, self.function.function_space(), **self.options)), self.function)
+        if self.only:
+            write(self.function, 0.0, self.only.fixed)
 
     def update(self) -> None:
         pass

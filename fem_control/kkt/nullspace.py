@@ -15,14 +15,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import FunctionSpace
+from ufl.algorithms import expand_derivatives
 
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.numbering import Numbering
-from fem_control.kkt.terms import NullVector
+from fem_control.kkt.terms import NullVector, variables
 from fem_control.linalg.parallel import first_index, largest, total
-from fem_control.problem import nodes
+from fem_control.problem import forms, nodes, support
 
 Vector = dict[Field, np.ndarray]
 
@@ -95,12 +97,14 @@ class Gauge:
 
     def _slope(self, multipliers: Vector) -> np.ndarray:
         """The gradient of Σ ⟨λ, C⟩ by the primal unknowns, for these multipliers."""
-        lagrangian = self.lagrangian
+        lagrangian, controls = self.lagrangian, self.model.having(Role.CONTROL)
         with lagrangian.probing():
-            base = lagrangian.gradient(self._plain)
+            base = lagrangian.gradient(self._plain, controls)
             for field, values in multipliers.items():
                 field.set(1e20 * values * ~field.fixed)
-            return (lagrangian.gradient(self._plain) - base)[self._plain.where(Role.STATE, Role.CONTROL)] / 1e20
+            return (lagrangian.gradient(self._plain, controls) - base)[
+                self._plain.where(Role.STATE, Role.CONTROL)
+            ] / 1e20
 
     def _slope_in_controls(self, multipliers: Vector) -> np.ndarray:
         """The same, with the state eliminated where a condition makes it an expression of the controls."""
@@ -115,11 +119,16 @@ class Gauge:
         return slope
 
     def _is_invariant(self, vector: Vector) -> bool:
-        lagrangian = self.lagrangian
+        lagrangian, model = self.lagrangian, self.model
+        multipliers = {field.function for field in model.having(Role.CONSTRAINT)}
+        constraints = ufl.Form([i for i in model.equations.integrals() if multipliers & forms.terminals(i.integrand())])
+        form = expand_derivatives(forms.add([model.objective, constraints]))
+        moved = [field for field, values in vector.items() if largest(np.abs(values), self.comm)]
+        plain = support.generic(form, [variable.function for variable in variables(model)]) is None
         with lagrangian.probing():
             for field in self.model.having(Role.CONSTRAINT):
                 field.set(1.0)
-            products = lagrangian.gradient(self._plain) * self._plain.gather(vector)
+            products = lagrangian.gradient(self._plain, () if plain else moved) * self._plain.gather(vector)
         return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
 
     def _constrains_control(self, vector: Vector) -> bool:

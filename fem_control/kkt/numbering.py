@@ -187,7 +187,7 @@ def _order_nodes(fields: list[Field]) -> dict[Field, np.ndarray]:
     """Number the nodes of all fields together, cell by cell. Fields of one scalar element share their nodes."""
 
     def kind(field: Field) -> Any:
-        return field if field.real else nodes.scalar_element(field.space)
+        return field if field.real else nodes.kind(field.space)
 
     samples = list({kind(field): field for field in fields}.values())
     counts = [field.size // field.width for field in samples]

@@ -18,7 +18,7 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
 from fem_control.linalg.parallel import total
-from fem_control.problem import forms, marks
+from fem_control.problem import forms, marks, subdomains
 
 
 def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> list[terms.Gradient]:
@@ -33,8 +33,8 @@ def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> li
         states = {v: _counterpart(v, present, variables) for v in adjoints if v.function in present}
         for adjoint, state in states.items():
             mirrors.setdefault(state, []).append(_mirror(integral, galerkin, states, adjoint))
-    assemblies = {state: Assembly(ufl.Form(mirror), affine) for state, mirror in mirrors.items()}
-    return found + [terms.Gradient(state, assembly, exact=False) for state, assembly in assemblies.items()]
+    parts = [(state, part) for state, mirror in mirrors.items() for part in subdomains.apart(ufl.Form(mirror))]
+    return found + [terms.Gradient(state, Assembly(part, affine), exact=False) for state, part in parts]
 
 
 def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[terms.Variable]) -> terms.Variable:

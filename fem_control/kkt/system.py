@@ -85,6 +85,8 @@ class SteadySystem:
                 {field: field.fixed | self._untouched.get(field, False) for field in self.model.fields}, paired
             )
         self.layout.tie()
+        if self.lagrangian.optimising:
+            self.model.check_fixed_values()
         return self.layout.gather()
 
     def load(self, z: np.ndarray) -> None:

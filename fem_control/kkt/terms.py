@@ -20,7 +20,7 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Image, Model
 from fem_control.linalg.parallel import from_rows, product, transposed
-from fem_control.problem import forms
+from fem_control.problem import forms, subdomains
 from fem_control.problem.functions import is_real
 
 
@@ -144,7 +144,8 @@ def _single_column(values: np.ndarray, column: Variable) -> PETSc.Mat:
 
 
 def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: bool = True) -> list[Gradient]:
-    derived = ((row, forms.derivative(functional, row.function, row.direction(0))) for row in rows)
+    parts = subdomains.apart(functional)
+    derived = ((row, forms.derivative(part, row.function, row.direction(0))) for row in rows for part in parts)
     return [Gradient(row, Assembly(form, affine), exact) for row, form in derived if not form.empty()]
 
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import ufl
-from firedrake import Function, TrialFunction
+from firedrake import Function
+from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_base_form_operators
 
-from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
-from fem_control.kkt.model import Image, KnownImage
+from fem_control.kkt.images import Interpolation
+from fem_control.kkt.model import Image
 from fem_control.kkt.protocols import Role
-from fem_control.problem import ControlProblem, forms
-from fem_control.problem.functions import is_mixed, parts
+from fem_control.problem import ControlProblem, forms, interpolants, quadrature, subdomains
+from fem_control.problem.functions import is_mixed, parts, view_path
 
 
 class Translation:
@@ -35,16 +36,37 @@ class Translation:
             self.groups[function] = list(views)
             self.views |= views
             self._own |= {f: _pick(function, list(views), path) for f, path in problem.aliases(function).items()}
+        for whole in problem.containers():
+            self._own[whole] = self._within(whole)
         self.fields = list(self.views)
         self.states = self.groups[problem.state]
 
+    def _within(self, whole: Function) -> Any:
+        """A function of which some parts are unknowns, and the rest data."""
+        pieces = forms.components(whole)
+        for function, fields in self.groups.items():
+            if path := view_path(function, whole):
+                before = whole.function_space().subspaces[: path[0]] if is_mixed(whole) else ()
+                start = sum(V.value_size for V in before) + sum(path[is_mixed(whole) :])
+                own = forms.components(fields[0].function)
+                pieces[start : start + len(own)] = own
+        return forms.shaped(pieces, whole.ufl_shape)
+
     def own(self, expression: Any) -> Any:
         """An expression of the user's, in this model's fields."""
-        return ufl.replace(expression, self._own)
+        return ufl.replace(expression, self._own | interpolants.stand_ins(expression, self._own, self.interpolate))
+
+    def interpolate(self, operand: Any, space: Any, options: dict[str, Any], only: Field | None = None) -> Any:
+        """An interpolant of this model's fields, in terms of new images."""
+        return Interpolation(self.fields, self.images, space, options, only)(operand)
+
+    @cached_property
+    def _affine(self) -> bool:
+        return forms.has_affine_cells(self.problem.mesh)
 
     def translate(self, form: ufl.Form, adjoints: dict[int, Field] | None = None) -> ufl.Form:
         """A form of the user's in this model's fields, with the adjoints in place of the test function."""
-        mapping = dict(self._own)
+        mapping = {}
         for test in form.arguments():
             assert adjoints is not None
             pieces = [
@@ -61,29 +83,31 @@ class Translation:
                 )
         if ufl.algorithms.analysis.has_exact_type(form, ufl.classes.CoefficientDerivative):
             form = expand_derivatives(form)
-        for operator in extract_base_form_operators(form):
-            mapping[operator] = self._image(operator, mapping)
-        return forms.pin_quadrature(ufl.replace(form, mapping))
+        images = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
+        blocks = len(adjoints or ()) > 1 and not any(mapping.keys() & forms.terminals(image) for image in images)
+        # The degrees are estimated on the user's functions: the part of a mixed one counts with the whole's degree.
+        if blocks and adjoints:
+            form = self._pin_by_field(ufl.replace(form, images) if images else form, adjoints)
+            return ufl.replace(form, self._own | mapping)
+        return ufl.replace(forms.pin_quadrature(ufl.replace(form, mapping | images), self._affine), self._own)
 
-    def _image(self, operator: Any, mapping: dict[Any, Any]) -> Any:
-        if not isinstance(operator, ufl.Interpolate):
-            raise ProblemError(
-                f"A form holds a {type(operator).__name__}, which cannot be differentiated twice. "
-                "Write that term in plain UFL."
-            )
-        operand = expand_derivatives(ufl.replace(operator.ufl_operands[0], mapping))
-        sources = [field for field in self.fields if field.function in forms.terminals(operand)]
-        W = operator.target_space
-        if not sources:
-            self.images.append(KnownImage(Function(W), self.states[0], operand))
-            return self.images[-1].function
-        if len(sources) > 1 or sources[0].real or not _is_linear(operand, sources[0]):
-            raise ProblemError(
-                "interpolate(...) inside a form must be linear in one field, as interpolate(y, P) is. "
-                "Interpolate each field by itself, and combine the results in the form."
-            )
-        self.images.append(Image(Function(W), sources[0], operand))
-        return self.images[-1].function
+    def _pin_by_field(self, form: ufl.Form, adjoints: dict[int, Field]) -> ufl.Form:
+        """Firedrake compiles the equation of each field by itself, and so gives each a degree of its own."""
+        free = [i for i in form.integrals() if quadrature.is_open(i)]
+        imposed = any("Quadrature" in repr(f.ufl_element()) for f in (*form.arguments(), *form.coefficients()))
+        if not free or (self._affine and not imposed and all(map(forms.is_exact, free))):
+            return forms.pin_quadrature(form, self._affine)
+        whole, found = quadrature.Rules(form), [ufl.Form([i for i in form.integrals() if not quadrature.is_open(i)])]
+        alike = True
+        for i, adjoint in adjoints.items():
+            block = ExtractSubBlock().split(ufl.Form(free), (i,))
+            if isinstance(block, ufl.Form) and not block.empty():
+                own = quadrature.Rules(block)
+                places = [(k, m) for k in block.integrals() for j in free for m in (None, *subdomains.markers(j))]
+                alike = alike and all(own.metadata(*place) == whole.metadata(*place) for place in places)
+                block = forms.pin_quadrature(block, self._affine)
+                found.append(ufl.replace(block, dict.fromkeys(block.arguments(), adjoint.function)))
+        return forms.pin_quadrature(form, self._affine) if alike else forms.add(found)
 
 
 def _join(function: Function, pieces: list[Any]) -> Any:
@@ -98,15 +122,3 @@ def _pick(function: Function, fields: list[Field], path: tuple[int, ...]) -> Any
         return _join(function, [field.function for field in fields])
     field, path = (fields[path[0]], path[1:]) if is_mixed(function) else (fields[0], path)
     return forms.components(field.function)[path[0]] if path else field.function
-
-
-def _is_linear(operand: Any, field: Field) -> bool:
-    slope = expand_derivatives(ufl.derivative(operand, field.function, TrialFunction(field.space)))
-    at_zero = expand_derivatives(ufl.replace(operand, {field.function: ufl.zero(*field.function.ufl_shape)}))
-    return (
-        field.function not in forms.terminals(slope)
-        and not forms.data_of(at_zero)
-        and not any(
-            isinstance(t, ufl.classes.ScalarValue | ufl.classes.GeometricQuantity) for t in forms.terminals(at_zero)
-        )
-    )

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MixedVectorSpaceBasis
 
 from fem_control.errors import ProblemError
-from fem_control.kkt.conditions import Conditions, evaluate
+from fem_control.kkt.conditions import Conditions, check_within_bounds, evaluate
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Role
@@ -16,6 +16,7 @@ from fem_control.kkt.translation import Translation
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import ControlProblem, forms
 from fem_control.problem.functions import parts, read, write
+from fem_control.problem.loads import Load
 
 
 class UserModel(Model):
@@ -57,6 +58,9 @@ class UserModel(Model):
         for field, view in self._views.items():
             field.set(read(view))
         self.conditions.apply()
+        for datum in self.data:
+            if isinstance(datum, Load):
+                datum.follow()
         suspects = [
             (f"The function {d.name()}" if isinstance(d, Function) else "A Constant", dat.data_ro)
             for d in self.data
@@ -84,6 +88,12 @@ class UserModel(Model):
                         "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper."
                     )
                 field.bounds = lower, upper
+
+    def check_fixed_values(self) -> None:
+        for control in self.problem.controls:
+            for field in self.groups[control]:
+                if field.bounds is not None:
+                    check_within_bounds(control.name(), field, self.links)
 
     def holds(self, values: dict[Field, np.ndarray]) -> bool:
         """Whether the user's functions still hold these values."""

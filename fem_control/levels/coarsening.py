@@ -37,6 +37,8 @@ class CoarseModel(Model):
     def __init__(self, finer: Model, mesh: Any) -> None:
         self.finer, self.transfer = finer, MeshTransfer(mesh, finer.mesh)
         for field in finer.fields:
+            if field.space.mesh() is not finer.mesh:
+                raise ProblemError('A control on points cannot move to a coarser mesh. Use method="direct".')
             if not field.real:
                 self.transfer.interpolation(field.space)  # which refuses what it cannot move
         mesh = self._following(mesh)
@@ -74,11 +76,19 @@ class CoarseModel(Model):
             for pair in zip([f] * len(f.dat), parts(f), parts(copy), strict=True)
         ]
         self.images = []
+        counterparts: dict[Image | None, Image | None] = {None: None}
         for image in finer.images:
             W, source = image.function.function_space(), self.of[image.source]
             moved = forms.move(image.operand, mapping, finer.mesh, mesh)
             if self._is_on_finer(image.function):
-                self.images.append(type(image)(Function(self.space(W)), source, moved))
+                if "subset" in image.options or image.inner not in counterparts:
+                    raise ProblemError(
+                        'interpolate(...) with a subset, or from another mesh, has no coarser form. Use "direct".'
+                    )
+                inner, only = counterparts[image.inner], image.only and self.of[image.only]
+                w = Function(self.space(W))
+                self.images.append(type(image)(w, source, moved, inner=inner, only=only, options=image.options))
+                counterparts[image] = self.images[-1]
             elif image.varies:
                 self.images.append(_Measurement(Function(W), source, moved, None, image, self.transfer))
             else:

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import DirichletBC, EquationBC, Function, MixedVectorSpaceBasis, VectorSpaceBasis
+from firedrake.interpolation import Interpolator
 from firedrake.petsc import PETSc
+from firedrake.projection import ProjectorBase
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from fem_control.errors import ProblemError
+from fem_control.problem import interpolants, subdomains
 from fem_control.problem.functions import view_path
+from fem_control.problem.loads import as_integrals
+from fem_control.problem.unknowns import check_bounds, check_coordinates, holds_any, warn_if_cut_off
 
 
 class ControlProblem:
@@ -48,10 +54,11 @@ class ControlProblem:
                 "This PETSc is built for complex numbers, and fem-control needs real ones. Use a real build of "
                 "Firedrake, and write a complex field as its real and its imaginary part."
             )
+        J, F = as_integrals(J), as_integrals(F)
         self.J, self.F, self.state, self.control, self.nullspace = J, F, state, control, nullspace
         self.controls = _as_tuple(control)
         self.bcs = _as_tuple(bcs)
-        self.constraints = _as_tuple(constraints)
+        self.constraints = tuple(map(as_integrals, _as_tuple(constraints)))
         _check_unknowns(state, self.controls)
         self.mesh = state.function_space()[0].mesh()
         self.bounds = _pairs(bounds, self.controls)
@@ -60,6 +67,7 @@ class ControlProblem:
         _check_forms(self)
         _check_conditions(self)
         _check_appearance(self)
+        check_bounds(self.controls, self.bounds, state)
 
     def conditions(self) -> Iterator[Any]:
         """Every condition, those nested in an ``EquationBC`` too; of an ``EquationBC``, its residual part."""
@@ -72,8 +80,18 @@ class ControlProblem:
 
     def aliases(self, function: Function) -> dict[Function, tuple[int, ...]]:
         """The function, and its views ``function.sub(i).sub(j)``, as far as they appear; each with its path."""
-        present = sorted(_functions([self.J, self.constraints, self.equations()]), key=Function.count)
-        return {f: path for f in present if (path := view_path(f, function)) is not None}
+        return {f: path for f in self._present() if (path := view_path(f, function)) is not None}
+
+    def containers(self) -> list[Function]:
+        """The functions that appear, and of which the state or a control is a part."""
+        wholes = (f for f in self._present() if f.ufl_shape)
+        return [f for f in wholes if any(view_path(unknown, f) for unknown in (self.state, *self.controls))]
+
+    def holds_unknowns(self, expression: Any) -> bool:
+        return holds_any(expression, (self.state, *self.controls))
+
+    def _present(self) -> list[Function]:
+        return sorted(_functions([self.J, self.constraints, self.equations()]), key=Function.count)
 
     def subject(self, bc: Any) -> Function:
         """The state or the control that a condition acts on. Where they share a space object, it is the state."""
@@ -89,18 +107,13 @@ class ControlProblem:
         return matches[0]
 
 
-class _Listener(DirichletBC):
-    """A condition that only notes the value that it is given."""
-
-    function_arg: Any = None
-
-
 def boundary_value(bc: DirichletBC) -> Any:
-    """The value as the user wrote it. Firedrake shows only its interpolant, but ``restore`` sets it once more."""
-    listener = object.__new__(_Listener)
-    listener.__dict__.update(vars(bc))
-    listener.restore()
-    return listener.function_arg
+    """The present value, as the user wrote it. Firedrake shows only its interpolant, but keeps what updates that."""
+    for attribute in vars(bc).values():
+        owner = getattr(attribute.func if isinstance(attribute, partial) else attribute, "__self__", None)
+        if isinstance(owner, Interpolator | ProjectorBase):
+            return owner.operand if isinstance(owner, Interpolator) else owner.source
+    return bc.function_arg
 
 
 def _functions(items: Iterable[Any]) -> set[Function]:
@@ -110,7 +123,8 @@ def _functions(items: Iterable[Any]) -> set[Function]:
         if isinstance(item, list | tuple):
             found |= _functions(item)
         elif isinstance(item, ufl.core.expr.Expr | ufl.Form):
-            found.update(f for f in extract_coefficients(item) if isinstance(f, Function))
+            coefficients = item.coefficients() if isinstance(item, ufl.Form) else extract_coefficients(item)
+            found.update(f for f in coefficients if isinstance(f, Function))
     return found
 
 
@@ -132,14 +146,17 @@ def _check_unknowns(state: Any, controls: tuple[Any, ...]) -> None:
                 f"A control must be a Function, not a {type(control).__name__}. "
                 'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).'
             )
-        if any(view_path(control, other) is not None for other in (state, *controls[:i])):
+        if any(view_path(control, f) is not None or view_path(f, control) for f in (state, *controls[:i])):
             raise ProblemError(
                 f"The control {control.name()} is the state, a part of it, or listed twice. "
                 "Give each unknown a Function of its own."
             )
     mesh = state.function_space()[0].mesh()
-    if any(V.mesh() is not mesh for f in (state, *controls) for V in f.function_space()):
+    meshes = [V.mesh() for V in state.function_space()]
+    meshes += [V.mesh() for f in controls for V in f.function_space() if V.mesh().topological_dimension]
+    if any(other is not mesh for other in meshes):
         raise ProblemError("The state and the controls are on different meshes. Build their spaces on one mesh.")
+    check_coordinates((state, *controls), mesh)
 
 
 def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any], ...]:
@@ -201,6 +218,8 @@ def _check_forms(problem: ControlProblem) -> None:
     for name, form in [*scalars, ("F", F)]:
         for integral in form.integrals():
             _check_integral(name, integral, problem.mesh)
+        interpolants.check_distinct(name, form)
+        subdomains.check_overlap(name, form)
 
 
 def _check_integral(name: str, integral: ufl.Integral, mesh: Any) -> None:
@@ -254,11 +273,18 @@ def _check_conditions(problem: ControlProblem) -> None:
 
 
 def _check_appearance(problem: ControlProblem) -> None:
-    if not _functions(problem.equations()) & problem.aliases(problem.state).keys():
+    def names(unknown: Function) -> set[Function]:
+        return {*problem.aliases(unknown), *(f for f in containers if view_path(unknown, f))}
+
+    containers, in_equations = problem.containers(), _functions(problem.equations())
+    if not in_equations & names(problem.state):
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
-    for control in problem.controls:
-        if not problem.aliases(control):
+    controls = {control: names(control) for control in problem.controls}
+    for control, own in controls.items():
+        if not own:
             raise ProblemError(
                 f"The control {control.name()} appears nowhere in J, F or bcs. "
                 "Write the forms in the Function that you pass as control."
             )
+        if not own & in_equations and not own & _functions(problem.constraints):
+            warn_if_cut_off(control, own, names(problem.state).union(*controls.values()) - own, problem.J)

@@ -11,12 +11,12 @@ import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.linalg.parallel import anywhere
+from fem_control.problem import quadrature, subdomains
+from fem_control.problem.quadrature import ESTIMATED
 
-ESTIMATED = "estimated_degree"
 NOT_POLYNOMIAL = (
     classes.MathFunction,
     classes.BesselFunction,
@@ -32,42 +32,40 @@ def add(forms: Iterable[ufl.Form]) -> ufl.Form:
     return ufl.Form([integral for form in forms for integral in form.integrals()])
 
 
-def pin_quadrature(form: ufl.Form) -> ufl.Form:
+def integrands(item: Any) -> list[Any]:
+    """Of a form; of an expression, itself."""
+    return [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
+
+
+def pin_quadrature(form: ufl.Form, affine: bool = False) -> ufl.Form:
     """Record the degree that Firedrake would choose for each integral, so that every derivative uses it too.
 
     The derivatives are then exact for the discrete Lagrangian, and their degrees cannot explode.
     """
-    defaults = firedrake.parameters["form_compiler"]
-    if defaults.get("quadrature_degree", "auto") != "auto" or any(
-        f.ufl_element().family().endswith("Quadrature") for f in form.coefficients()
-    ):
+    if not any(map(quadrature.is_open, form.integrals())):
         return form
-
-    def group(integral: ufl.Integral) -> tuple[Any, ...]:
-        return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), str(integral.metadata())
-
-    degrees: dict[Any, Any] = {}
-    for integral in form.integrals():
-        metadata = integral.metadata()
-        if "quadrature_degree" not in metadata and isinstance(metadata.get("quadrature_rule", ""), str):
-            degree = np.add(
-                estimate_total_polynomial_degree(expand_derivatives(integral.integrand())),
-                compute_integrand_scaling_factor(integral)[1],
-            )
-            degree = np.minimum(
-                degree, metadata.get("max_quadrature_degree", defaults.get("max_quadrature_degree", degree))
-            )
-            degrees[group(integral)] = np.maximum(degree, degrees.get(group(integral), 0))
-    return ufl.Form(
-        [
-            i.reconstruct(metadata={**i.metadata(), ESTIMATED: _plain(degrees[group(i)])}) if group(i) in degrees else i
-            for i in form.integrals()
-        ]
-    )
+    rules, pinned = quadrature.Rules(form), []
+    used = dict.fromkeys((subdomains.kind(i), m) for i in form.integrals() for m in subdomains.markers(i))
+    for i in form.integrals():
+        if not quadrature.is_open(i):
+            pinned.append(i)
+        elif subdomains.markers(i):
+            pinned += [i.reconstruct(subdomain_id=m, metadata=rules.metadata(i, m)) for m in subdomains.markers(i)]
+        else:
+            usual = rules.metadata(i, None)
+            pinned.append(i.reconstruct(metadata=usual))
+            for marker in (m for kind, m in used if kind == subdomains.kind(i)):  # there it may get another rule
+                special = rules.metadata(i, marker)
+                if special != usual and not (affine and ESTIMATED in special and is_exact(i)):
+                    pinned.append(i.reconstruct(subdomain_id=marker, metadata=special))
+                    pinned.append(i.reconstruct(-i.integrand(), subdomain_id=marker, metadata=usual))
+    return ufl.Form(pinned)
 
 
-def _plain(degree: np.ndarray) -> Any:
-    return int(degree) if np.ndim(degree) == 0 else tuple(map(int, degree))
+def is_exact(integral: ufl.Integral) -> bool:
+    """Whether, on affine cells, a higher degree than Firedrake's would change nothing."""
+    limited = "max_quadrature_degree" in firedrake.parameters["form_compiler"] | integral.metadata()
+    return not limited and is_polynomial(_lowered(integral.integrand()))
 
 
 def finalise(form: ufl.Form, affine: bool) -> ufl.Form:
@@ -83,7 +81,29 @@ def finalise(form: ufl.Form, affine: bool) -> ufl.Form:
                 degree = min(degree, exact if integral.ufl_domain().ufl_cell().is_simplex else exact | 1)
             metadata["quadrature_degree"] = degree
         integrals.append(integral.reconstruct(metadata=metadata))
-    return ufl.Form(integrals)
+    return compilable(ufl.Form(integrals))
+
+
+def compilable(form: ufl.Form) -> ufl.Form:
+    """The same form, safe from two habits of Firedrake.
+
+    Its caches do not see the shape of a ``Constant``, so that goes into the metadata. It takes no Real function of
+    another mesh, so that gets a twin with the same memory.
+    """
+    data = sorted(data_of(form), key=lambda datum: datum.count())
+    shapes = [d.ufl_shape for d in data if isinstance(d, firedrake.Constant) and d.ufl_shape]
+    scalars = [d for d in data if isinstance(d, firedrake.Function) and d.ufl_element().family() == "Real"]
+    integrals = []
+    for i in form.integrals():
+        mesh = i.ufl_domain()
+        twins = {
+            c: firedrake.Function(c.function_space().reconstruct(mesh=mesh), val=c.dat)
+            for c in scalars
+            if c.function_space().mesh() is not mesh
+        }
+        i = i.reconstruct(ufl.replace(i.integrand(), twins)) if twins else i
+        integrals.append(i.reconstruct(metadata={**i.metadata(), "constant_shapes": str(shapes)}) if shapes else i)
+    return form if all(a is b for a, b in zip(integrals, form.integrals(), strict=True)) else ufl.Form(integrals)
 
 
 def _lowered(expression: Any) -> Any:
@@ -144,8 +164,19 @@ def terminals(expression: Any) -> set[Any]:
 
 def data_of(form: Any) -> set[Any]:
     """The ``Function``s and ``Constant``s in a form or an expression."""
-    integrands = [i.integrand() for i in form.integrals()] if isinstance(form, ufl.Form) else [form]
-    return {t for e in integrands for t in terminals(e) if isinstance(t, firedrake.Function | firedrake.Constant)}
+    return {t for e in integrands(form) for t in terminals(e) if isinstance(t, firedrake.Function | firedrake.Constant)}
+
+
+def is_continuous(expression: Any) -> bool:
+    """Whether all the cells at a point give an expression the same value there."""
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, classes.FormArgument):
+            if node.ufl_element().family() != "Real" and node.ufl_element() not in ufl.H1:
+                return False
+        elif isinstance(node, classes.Derivative | classes.GeometricQuantity):
+            if not isinstance(node, classes.SpatialCoordinate):
+                return False
+    return True
 
 
 def move(form: Any, mapping: dict[Any, Any], mesh: Any, target: Any) -> Any:
@@ -169,6 +200,14 @@ def move(form: Any, mapping: dict[Any, Any], mesh: Any, target: Any) -> Any:
 
 def components(expression: Any) -> list[Any]:
     return [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+
+
+def shaped(pieces: list[Any], shape: tuple[int, ...]) -> Any:
+    """The expression with these components."""
+    step = len(pieces) // shape[0] if shape else 0
+    return (
+        ufl.as_tensor([shaped(pieces[i * step :][:step], shape[1:]) for i in range(shape[0])]) if shape else pieces[0]
+    )
 
 
 def is_field(expression: Any) -> bool:

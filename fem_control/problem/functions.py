@@ -63,6 +63,9 @@ def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
     if is_mixed(view):
         return None
     component = view.function_space().component
+    if function.function_space().component is not None:  # its siblings lie between its values
+        same = component == function.function_space().component
+        return () if same and anywhere(np.may_share_memory(view.dat.data_ro, function.dat.data_ro), view.comm) else None
     for i, dat in enumerate(function.dat):
         path = (i,) if is_mixed(function) else ()
         if view.dat is dat:

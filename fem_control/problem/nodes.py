@@ -14,9 +14,13 @@ from fem_control.linalg.parallel import first_index
 
 
 def scalar_element(space: Any) -> Any:
-    """Spaces on one mesh have the same nodes if and only if this is the same."""
     element = space.ufl_element()
     return element.sub_elements[0] if space.rank else element
+
+
+def kind(space: Any) -> Any:
+    """Spaces have the same nodes, in the same order, if and only if this is the same."""
+    return space.mesh(), scalar_element(space), frozenset(space.boundary_set)
 
 
 def _fiat(space: Any) -> Any:
@@ -42,6 +46,8 @@ def _as_fiat(element: Any, cell: str) -> Any:
 
 def reference_points(space: Any) -> np.ndarray | None:
     """The nodes on the reference cell, or ``None`` if the degrees of freedom are not values at points."""
+    if not space.mesh().topological_dimension:
+        return None
     if space.mesh().extruded or scalar_element(space).family() not in (
         "Lagrange",
         "Q",

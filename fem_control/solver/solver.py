@@ -127,6 +127,8 @@ class ControlSolver:
         moved = anywhere(before != self._position, model.comm)
         if moved and (self._fine.coarser or forms.has_affine_cells(model.mesh) != model.affine):
             self._derive()
+        elif model.conditions.are_outdated():
+            self._derive()
 
     def solve(self, *, rough: float = 0.0) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.

@@ -1,0 +1,54 @@
+"""``interpolate(...)`` inside an expression."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from ufl.corealg.traversal import unique_post_traversal
+
+from fem_control.errors import ProblemError
+from fem_control.problem import forms
+
+
+def operators(item: Any) -> list[Any]:
+    """Those of a form or an expression, each after those that it holds."""
+    found = (node for e in forms.integrands(item) for node in unique_post_traversal(e))
+    return list(dict.fromkeys(node for node in found if isinstance(node, ufl.classes.BaseFormOperator)))
+
+
+def options(operator: Any) -> dict[str, Any]:
+    """The keywords that were given to ``interpolate``."""
+    return {key: value for key, value in vars(operator.options).items() if value is not None and value is not False}
+
+
+def stand_ins(item: Any, mapping: dict[Any, Any], make: Callable[[Any, Any, dict[str, Any]], Any]) -> dict[Any, Any]:
+    """For each interpolant, ``make(operand, space, options)``, where ``mapping`` has been applied to the operand."""
+    found: dict[Any, Any] = {}
+    for operator in operators(item):
+        if not isinstance(operator, ufl.Interpolate):
+            raise ProblemError(
+                f"A form holds a {type(operator).__name__}, which cannot be differentiated twice. "
+                "Write that term in plain UFL."
+            )
+        operand = ufl.replace(operator.ufl_operands[0], mapping | found)
+        found[operator] = make(operand, operator.target_space, options(operator))
+    return found
+
+
+def check_distinct(name: str, form: ufl.Form) -> None:
+    """UFL compares interpolants without their keywords, and so would take one for the other."""
+    seen, keywords, stack = set(), dict[Any, Any](), forms.integrands(form)
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            stack += node.ufl_operands
+            if isinstance(node, ufl.Interpolate):
+                mine = {key: id(value) if key == "subset" else value for key, value in options(node).items()}
+                if keywords.setdefault((node.ufl_operands[0], node.target_space), mine) != mine:
+                    raise ProblemError(
+                        f"{name} interpolates one expression to one space twice, with different keywords, which UFL "
+                        "cannot tell apart. Use an indicator function in place of a subset."
+                    )
