@@ -249,6 +249,8 @@ def _is_on_exterior_facets(bc: DirichletBC) -> bool:
     V, mesh = bc.function_space(), bc.function_space().mesh()
     if any(isinstance(marker, tuple | list) for marker in bc.sub_domain):
         return False
-    inside = [mesh.interior_facets.subset(marker).size for marker in bc.sub_domain if marker != "on_boundary"]
+    plex, facets = mesh.topology_dm, mesh.interior_facets.facets
+    here = [marker for marker in bc.sub_domain if marker != "on_boundary" and plex.getStratumSize("Face Sets", marker)]
+    inside = [np.isin(plex.getStratumIS("Face Sets", marker).indices, facets).any() for marker in here]
     usual = np.concatenate([np.zeros(0, dtype=int), *(V.boundary_nodes(marker) for marker in bc.sub_domain)])
     return not anywhere(any(inside) or not np.isin(bc.nodes, usual).all(), mesh.comm)

@@ -52,6 +52,11 @@ class Translation:
                 pieces[start : start + len(own)] = own
         return forms.shaped(pieces, whole.ufl_shape)
 
+    def stand_for(self) -> dict[Field, Function]:
+        """The user's function for each field that has one."""
+        theirs = {own: function for function, own in self._own.items() if isinstance(own, Function)}
+        return {field: theirs[field.function] for field in self.fields if field.function in theirs} | self.views
+
     def own(self, expression: Any) -> Any:
         """An expression of the user's, in this model's fields."""
         return ufl.replace(expression, self._own | interpolants.stand_ins(expression, self._own, self.interpolate))

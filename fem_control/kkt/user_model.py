@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ class UserModel(Model):
         self.problem, translation = problem, Translation(problem)
         self.groups, self.states, self._views = translation.groups, translation.states, translation.views
         self.fields, self.images = translation.fields, translation.images
+        self._stand_for = translation.stand_for()
         self.objective = translation.translate(problem.J)
         self.conditions = Conditions(translation)
         self.links = self.conditions.links
@@ -106,6 +109,18 @@ class UserModel(Model):
         for field, view in zip(self.groups[function], parts(target), strict=True):
             write(view, field.values)
         return target
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        """Let the user's functions hold the fields' values, for a while."""
+        saved = [read(function).copy() for function in self._stand_for.values()]
+        try:
+            for field, function in self._stand_for.items():
+                write(function, field.values)
+            yield
+        finally:
+            for function, values in zip(self._stand_for.values(), saved, strict=True):
+                write(function, values)
 
     def adjoint(self) -> Function:
         """The multiplier of the state equation. Where an ``EquationBC`` holds, it is that equation's."""

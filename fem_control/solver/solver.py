@@ -20,7 +20,7 @@ from fem_control.kkt.protocols import Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.levels.coarse_lagrangian import coarsen
-from fem_control.linalg.options import isolated
+from fem_control.linalg.options import is_set, isolated
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
 from fem_control.optimise.metric import Metric
 from fem_control.problem import forms
@@ -34,6 +34,7 @@ from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import Plan, Request
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
+from fem_control.solver.second_opinion import SecondOpinion
 
 Reason = PETSc.SNES.ConvergedReason
 
@@ -101,6 +102,7 @@ class ControlSolver:
         memory.make_room(self._model)
         self._position = fingerprint(self._model.mesh.coordinates)
         self._system = SteadySystem(Lagrangian(self._model, self._approach))
+        self._second_opinion = SecondOpinion(self._model, self._system)
         self._system.refresh()
         methods, reason = self._request.methods(self._system)
         self._retrying = False
@@ -149,6 +151,8 @@ class ControlSolver:
             collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
+            if is_set(self._fine.options.get("second_opinion", True)):
+                self._second_opinion.check(result.objective, self._fine.jacobian, self._fine.guess)
             changed = (self.problem.state, *(self.problem.controls if self._optimising else ()))
             for function in changed:
                 self._model.export(function, function)
