@@ -6,6 +6,7 @@ from fem_control.drivers.continuation import continuation
 from fem_control.drivers.resumption import solve_with_checkpoint
 from fem_control.drivers.time_stepping import TimeStepper
 from fem_control.drivers.trajectory import Trajectory
+from fem_control.drivers.verification import verify
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
@@ -49,5 +50,6 @@ __all__ = [
     "simulate",
     "solve",
     "solve_with_checkpoint",
+    "verify",
     "write_vtk",
 ]

@@ -6,8 +6,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, Function
-from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, Tape, stop_annotating
+from firedrake import Cofunction, DirichletBC, Function, RieszMap
+from pyadjoint import (
+    AdjFloat,
+    Block,
+    Control,
+    ReducedFunctional,
+    Tape,
+    get_working_tape,
+    set_working_tape,
+    stop_annotating,
+)
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Role
@@ -32,17 +41,33 @@ def reduced_functional(
     ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's ``bounds`` and ``constraints`` are not
     part of it: give them to pyadjoint's optimiser. The problem's own functions keep their values.
     """
+    if get_working_tape() is None:  # as importing firedrake.adjoint does
+        set_working_tape(Tape())
     with stop_annotating():
         controls = [Function(u.function_space(), name=u.name()).assign(u) for u in problem.controls]
         block = _Reduction(problem, StateSolver(problem, method, solver_parameters=solver_parameters, verbose=False))
+        maps = [
+            _keeping_conditions(problem, u, copy, riesz_map) for u, copy in zip(problem.controls, controls, strict=True)
+        ]
         value = AdjFloat(block.evaluate(controls))
     for control in controls:
         block.add_dependency(control)
     block.add_output(value.create_block_variable())
     tape = Tape()
     tape.add_block(block)
-    wrapped = [Control(control, riesz_map=riesz_map) for control in controls]
+    wrapped = [Control(control, riesz_map=own) for control, own in zip(controls, maps, strict=True)]
     return ReducedFunctional(value, wrapped[0] if isinstance(problem.control, Function) else wrapped, tape=tape)
+
+
+def _keeping_conditions(problem: ControlProblem, control: Function, copy: Function, riesz_map: Any) -> Any:
+    """Give the copy the control's fixed values. Return a Riesz map whose gradients leave those alone."""
+    bcs = [bc for bc in problem.conditions() if problem.subject(bc) is control]
+    for bc in bcs:
+        bc.apply(copy)
+    if not bcs or riesz_map not in ("L2", "H1"):
+        return riesz_map
+    zeros = [DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in bcs]
+    return RieszMap(control.function_space(), riesz_map, bcs=zeros, restrict=False)
 
 
 class _Reduction(Block):

@@ -22,6 +22,7 @@ from fem_control.kkt.model import Image, Model
 from fem_control.linalg.parallel import from_rows, product, transposed
 from fem_control.problem import forms, subdomains
 from fem_control.problem.functions import is_real
+from fem_control.problem.sums import Terms
 
 
 @dataclass(frozen=True)
@@ -144,8 +145,18 @@ def _single_column(values: np.ndarray, column: Variable) -> PETSc.Mat:
 
 
 def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: bool = True) -> list[Gradient]:
-    parts = subdomains.apart(functional)
-    derived = ((row, forms.derivative(part, row.function, row.direction(0))) for row in rows for part in parts)
+    scalars = [row.function for row in rows if row.field.real]
+    parts = [Terms(part, scalars) for part in subdomains.apart(functional)]
+    derived = (
+        (
+            row,
+            forms.derivative(
+                part.holding(row.function) if row.field.real else part.form, row.function, row.direction(0)
+            ),
+        )
+        for row in rows
+        for part in parts
+    )
     return [Gradient(row, Assembly(form, affine), exact) for row, form in derived if not form.empty()]
 
 
@@ -153,12 +164,20 @@ def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list
     """The Jacobian of the terms. Of a symmetric pair of blocks only the lower one is derived."""
     found: list[Block] = []
     storage: dict[Any, Any] = {}
+    places: dict[Any, list[int]] = {}
+    for j, column in enumerate(columns):
+        places.setdefault(column.function, []).append(j)
+    order, scalars = {column: j for j, column in enumerate(columns)}, [c.function for c in columns if c.field.real]
     for term in terms:
-        for j, column in enumerate(columns):
-            symmetric = term.exact and term.row in columns
-            if symmetric and j > columns.index(term.row):
+        symmetric, sums = term.exact and term.row in order, None
+        for j in sorted(j for function in term.assembly.data for j in places.get(function, ())):
+            if symmetric and j > order[term.row]:
                 continue
-            form = forms.derivative(term.form, column.function, column.direction(len(term.form.arguments())))
+            form, column = term.form, columns[j]
+            if column.field.real:
+                sums = sums or Terms(form, scalars)
+                form = sums.holding(column.function)
+            form = forms.derivative(form, column.function, column.direction(len(term.form.arguments())))
             if not form.empty():
                 mirrored = symmetric and column != term.row
                 found.append(Block(term.row, column, Assembly(form, affine), mirrored, storage))

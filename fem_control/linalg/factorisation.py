@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,19 @@ LU: dict[str, Any] = {
 CHOLESKY = {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}  # INFOG 12 then counts all the negative pivots
 MINIMUM_FILL, MINIMUM_DEGREE = 2, 6
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+OUT_OF_MEMORY = (-5, -7, -13, -19, *OUT_OF_WORKSPACE)  # the workspace too, once it can grow no further
+_watchers: list[list[int]] = []
+
+
+@contextmanager
+def watching_memory() -> Iterator[list[int]]:
+    """MUMPS's error code for each factorisation on this rank, however deep in a solver, that lacks memory meanwhile."""
+    depth, codes = len(_watchers), list[int]()
+    try:
+        _watchers.append(codes)
+        yield codes
+    finally:
+        del _watchers[depth:]
 
 
 def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
@@ -35,6 +50,15 @@ def _forget_factor(ksp: PETSc.KSP) -> None:
 
 def set_up(ksp: PETSc.KSP) -> bool:
     """Set a solver up, with more workspace for as long as MUMPS asks for it. Return whether that worked."""
+    strict = ksp.getErrorIfNotConverged()
+    try:
+        ksp.setErrorIfNotConverged(False)  # or the first lack of workspace would end it
+        return _set_up(ksp)
+    finally:
+        ksp.setErrorIfNotConverged(strict)
+
+
+def _set_up(ksp: PETSc.KSP) -> bool:
     if ksp.pc.getFailedReason() and _mumps(ksp.pc) is not None:
         _forget_factor(ksp)
     ksp.setUp()
@@ -52,6 +76,8 @@ def set_up(ksp: PETSc.KSP) -> bool:
             if given:
                 options["mat_mumps_icntl_14"] = given
                 options.getString("mat_mumps_icntl_14")  # it has been used
+    if factor is not None and factor.getMumpsInfog(1) in OUT_OF_MEMORY and _watchers:
+        _watchers[-1].append(factor.getMumpsInfog(1))
     if ksp.pc.getType() == "mg":
         if worked := set_up(ksp.pc.getMGCoarseSolve()):
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

@@ -127,6 +127,16 @@ def python_class(parameters: Mapping[str, Any], kind: str) -> type:
     return found if isinstance(found, type) else object
 
 
+def by_name(key: str, value: Any) -> Any:
+    """A class as the name by which PETSc finds it; anything else as it is."""
+    if not isinstance(value, type):
+        return value
+    name = f"{value.__module__}.{value.__qualname__}"
+    if python_class({"pc_type": "python", "pc_python_type": name}, "pc") is not value:
+        raise ProblemError(f"PETSc cannot import {name}, the option {key}. Define it at the top level of a module.")
+    return name
+
+
 def prefixed(prefix: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + key: value for key, value in parameters.items()}
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from finat.ufl import MixedElement
 from firedrake import Function
+from pyop2 import op2
 
 from fem_control.linalg.parallel import anywhere
 
@@ -60,7 +61,7 @@ def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
     """
     if view.dat is function.dat:
         return ()
-    if is_mixed(view):
+    if isinstance(function.dat, op2.Global) and not function.ufl_shape or is_mixed(view):  # a scalar has no parts
         return None
     component = view.function_space().component
     if function.function_space().component is not None:  # its siblings lie between its values

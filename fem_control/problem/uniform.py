@@ -8,6 +8,7 @@ from firedrake import HierarchyBase, MeshGeometry, MeshHierarchy
 
 from fem_control import _accelerate
 from fem_control.errors import ProblemError
+from fem_control.problem.moved import update_plex
 
 
 def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
@@ -20,4 +21,5 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
         raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
     if not isinstance(refinements, Integral) or refinements < 0:
         raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
+    update_plex(mesh)
     return _accelerate.refined(mesh, refinements) or MeshHierarchy(mesh, refinements)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from firedrake.petsc import PETSc
 
+from fem_control.errors import ProblemError
 from fem_control.kkt.protocols import Layout, Linearisation, Role
 from fem_control.levels.hierarchy import Hierarchy
 from fem_control.levels.interpolation import KINDS
@@ -32,6 +33,9 @@ def _splits(layout: Layout, roles: dict[str, list[Role]], options: Options) -> l
     names = list(roles)
     groups: dict[str, list[Role]] = {}
     while (fields := options.get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
-        members = [name if name in roles else names[int(name)] for name in str(fields).replace(" ", "").split(",")]
+        known = {str(i): name for i, name in enumerate(names)} | {name: name for name in names}
+        if not known.keys() >= set(given := str(fields).replace(" ", "").split(",")):
+            raise ProblemError(f"pc_fieldsplit_{len(groups)}_fields is {fields}. Choose from: {', '.join(known)}.")
+        members = [known[name] for name in given]
         groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]
     return [(name, layout.columns(layout.where(*group))) for name, group in (groups or roles).items()]

@@ -83,6 +83,10 @@ class Level:
         if self.coarser:
             self.coarser.refresh()
 
+    def forget(self) -> None:
+        """The matrix and its solvers."""
+        self.snes, self._jacobian, self._solvers = None, None, {}
+
     def take_guess(self, change_from: Values | None) -> None:
         """Interpolate the coarser level's solution; or, to keep this level's detail, only how that has changed."""
         assert self.coarser is not None and self.coarser.solution is not None and self.transfer is not None

@@ -13,6 +13,11 @@ from fem_control.kkt.model import Model
 from fem_control.linalg.parallel import collect_garbage
 
 WORTH_COLLECTING = 50_000  # state unknowns on this rank: to solve for them takes several times as long as to collect
+PETSC_ERROR = 55  # "out of memory"
+LACK = (
+    "There is not enough memory{}. Use more ranks or a coarser mesh, or a method that factors less, such as "
+    '"multilevel" or "schur". If mat_mumps_icntl_23 is set, raise it.'
+)
 _uncollected = 0
 
 

@@ -71,6 +71,8 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
     if method == "multilevel" and traits.linear and not traits.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
+    if method == "multilevel" and given.get("pc_mg_galerkin", "none") != "none":  # PETSc's products have no nodes
+        parameters["mg_levels_pc_type"] = "asm"
     # The levels share one coarse LU, unless the user has options for PETSc's own.
     if method == "multilevel" and not under("mg_coarse_", given) and "pc_mg_galerkin" not in given:
         parameters = _without_lu(parameters, "mg_coarse_")

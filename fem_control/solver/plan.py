@@ -12,14 +12,20 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from fem_control.kkt.system import SteadySystem
-from fem_control.linalg.options import is_set, under
-from fem_control.solver import heuristics
+from fem_control.linalg.options import by_name, is_set, under
+from fem_control.solver import firedrake_pc, heuristics
 from fem_control.solver.methods import merge
 
 COARSE = {"snes_rtol": 1e-4, "snes_max_it": 50}  # a first guess need not be much better than its discretisation error
 # Options that only print, or raise. They are for the finest level alone, and outlive a change of method.
 REPORT = re.compile(r"(\w+_)?(monitor|view|converged_reason|error_if_not_converged)(_\w+)?")
 OF_A_LEVEL = re.compile(r"level\d+_\w+")
+OURS = re.compile(r"(pc|fieldsplit|mg|sub|level\d+|forward|schur|schwarz)_")  # without a prefix, others are others'
+# PETSc reads these for any SNES, but only its own act on them.
+ONLY_PETSCS = re.compile(
+    r"(level\d+_)?snes_(stol|max_funcs|max_fail|max_linear_solve_fail|divergence_tolerance|convergence_test"
+    r"|force_iteration|norm_schedule|function_type|check_jacobian_domain_error|npc_side|(linesearch|ksp_ew)\w*)"
+)
 RETIRED = re.compile(r"(level\d+_)?(forward|schur_control)_(substructuring|(interface|whole)_\w+)")  # still accepted
 
 
@@ -65,10 +71,17 @@ class Request:
     written: frozenset[str]  # the keys of ``solver_parameters``
 
     @classmethod
-    def read(cls, method: str, parameters: Mapping[str, Any] | None, prefix: str | None) -> Request:
+    def read(
+        cls, method: str, parameters: Mapping[str, Any] | None, prefix: str | None, optimising: bool = True
+    ) -> Request:
         prefix = prefix.removesuffix("_") + "_" if prefix else ""
-        written = {key: value for key, value in flatten_parameters(dict(parameters or {})).items()}
-        given = written | under(prefix, PETSc.Options().getAll())
+        written = {key: by_name(key, value) for key, value in flatten_parameters(dict(parameters or {})).items()}
+        written, outside = (
+            firedrake_pc.handed_over(written, optimising, method),
+            under(prefix, PETSc.Options().getAll()),
+        )
+        firedrake_pc.refuse(outside if prefix else {k: v for k, v in outside.items() if OURS.match(k)})
+        given = written | outside
         given = {key: value for key, value in given.items() if not RETIRED.fullmatch(key)}
         return cls(method, prefix, MappingProxyType(given), frozenset(written.keys() & given.keys()))
 

@@ -20,6 +20,7 @@ from fem_control.kkt.protocols import Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.levels.coarse_lagrangian import coarsen
+from fem_control.linalg.factorisation import watching_memory
 from fem_control.linalg.options import is_set, isolated
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
 from fem_control.optimise.metric import Metric
@@ -28,10 +29,10 @@ from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import fingerprint
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
-from fem_control.solver import diagnosis, heuristics, memory
+from fem_control.solver import diagnosis, firedrake_pc, heuristics, memory
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS
-from fem_control.solver.plan import Plan, Request
+from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
 from fem_control.solver.second_opinion import SecondOpinion
@@ -57,6 +58,7 @@ class ControlSolver:
     """
 
     _optimising = True
+    _interrupted = False  # whether the last solve ended in an exception
     #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies out a field.
     on_iterate: Callable[[Callable[[Function, Function], Function]], None] | None = None
 
@@ -78,7 +80,7 @@ class ControlSolver:
             raise ProblemError(f'Unknown approach {approach!r}. Choose "dto" or "otd".')
         self.problem, self.verbose, self._approach = problem, verbose, approach if self._optimising else None
         with _at_work():
-            self._request = Request.read(method, solver_parameters, options_prefix)
+            self._request = Request.read(method, solver_parameters, options_prefix, self._optimising)
             self._unchecked = set(self._request.written)
             self._derive()
 
@@ -132,6 +134,23 @@ class ControlSolver:
         elif model.conditions.are_outdated():
             self._derive()
 
+    def _recover(self) -> None:
+        """An exception may leave any object half updated, and PETSc's preconditioners remember a failure."""
+        interrupted, self._interrupted = self._interrupted, True
+        if anywhere(interrupted, self._model.comm):
+            self._derive()
+        levels = [*self._fine.below(), self._fine]
+        if any(level.snes and level.snes.getConvergedReason() == Reason.DIVERGED_LINEAR_SOLVE for level in levels):
+            for level in levels:
+                level.forget()
+
+    def _watched_attempt(self, progress: Progress, rough: float) -> tuple[Result, int]:
+        with watching_memory() as lacks, firedrake_pc.serving(self._model, self._system):
+            result, spare = self._attempt(progress, rough)
+        if not result.converged and (codes := self._model.comm.allreduce(lacks)):
+            result.reason, spare = memory.LACK.format(f" for a factorisation (MUMPS error {codes[0]})"), 0
+        return result, spare
+
     def solve(self, *, rough: float = 0.0) -> Result:
         """Solve from the present values of the state and the control, which then hold the optimum.
 
@@ -144,10 +163,12 @@ class ControlSolver:
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
         with _at_work():
+            self._recover()
             self._follow_the_mesh()
-            result, spare = self._attempt(progress, rough)
+            result, spare = self._watched_attempt(progress, rough)
             while not result.converged and self._fall_back(result, spare, progress):
-                result, spare = self._attempt(progress, rough)
+                result, spare = self._watched_attempt(progress, rough)
+            self._interrupted = False
             collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
@@ -211,6 +232,8 @@ class ControlSolver:
                 cause = cause.__cause__
             if not isinstance(cause, PETSc.Error):
                 raise cause from None
+            if cause.ierr == memory.PETSC_ERROR:
+                raise MemoryError(memory.LACK.format("")) from error
             if self.plan.then:
                 return self._result(False, "PETSc raised an error", progress), 0
             raise
@@ -267,6 +290,8 @@ class ControlSolver:
         used = set(self._fine.options.used)
         for level in self._fine.below():
             used |= level.options.used | {f"level{level.number}_{key}" for key in level.options.used}
+        if self.plan.parameters["snes_type"] == "python":
+            used = {key for key in used if not ONLY_PETSCS.fullmatch(key)}
         unused = self._unchecked.difference(heuristics.OPTIONS, used)
         self._unchecked = set()
         if unused:
