@@ -1,5 +1,7 @@
 """The second opinion, ``verify``, options that used to crash, and solving again after a failure."""
 
+import signal
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -103,7 +105,8 @@ def test_a_solver_works_again_after_a_failure():
     k.assign(1)
 
     def interrupt(export):
-        raise KeyboardInterrupt
+        if mesh.comm.rank == 0:
+            signal.raise_signal(signal.SIGINT)
 
     solver.on_iterate = interrupt
     with pytest.raises(KeyboardInterrupt):

@@ -23,12 +23,14 @@ class Progress:
         self.shown = verbose and comm.rank == 0
         self.history: list[dict[str, Any]] = []
         self.on_row: Callable[[dict[str, Any]], None] | None = None
+        self.pause: Callable[[], None] = lambda: None  # where an interrupt may be raised
 
     def say(self, text: str) -> None:
         if self.shown:
             print(text, flush=True)
 
     def record(self, **row: Any) -> None:
+        self.pause()
         widths = {name: int(style.rstrip("deg").split(".")[0]) for name, style in COLUMNS.items()}
         if not self.history:
             self.say("  ".join(name.rjust(width) for name, width in widths.items()))

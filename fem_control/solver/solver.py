@@ -29,7 +29,7 @@ from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import fingerprint
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
-from fem_control.solver import diagnosis, firedrake_pc, heuristics, memory
+from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
@@ -162,13 +162,14 @@ class ControlSolver:
             raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
-        with _at_work():
+        with interrupts.deferred(self._model.comm) as progress.pause, _at_work():
             self._recover()
             self._follow_the_mesh()
             result, spare = self._watched_attempt(progress, rough)
             while not result.converged and self._fall_back(result, spare, progress):
                 result, spare = self._watched_attempt(progress, rough)
             self._interrupted = False
+            progress.pause()
             collect_garbage(self._model.comm)
             if not result.converged:
                 raise ConvergenceError(result.reason, result)
