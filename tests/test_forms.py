@@ -1,7 +1,5 @@
 """Ordinary UFL means here what it means to Firedrake."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -195,6 +193,18 @@ def test_a_restricted_space_holds_its_boundary():
     assert found == pytest.approx(assemble(y * dx))
 
 
+@pytest.mark.parallel([1, 2])
+def test_the_coarser_levels_take_the_cell_orientations():
+    mesh = fc.mesh_hierarchy(fd.UnitOctahedralSphereMesh(0), 1)[-1]
+    mesh.init_cell_orientations(-fd.SpatialCoordinate(mesh))
+    _, y, u, v = piecewise(mesh)
+    target = inner(fd.CellNormal(mesh), fd.SpatialCoordinate(mesh))
+    problem = fc.ControlProblem((y - target) ** 2 * dx + u**2 * dx, (y - u) * v * dx, state=y, control=u)
+    result = solve(problem, "multilevel")
+    assert assemble(u * dx) == pytest.approx(assemble(target / 2 * dx)) and assemble(u * dx) < 0
+    assert [row for row in result.history if row["level"] == 1][0]["objective"] < assemble(target**2 * dx)
+
+
 def test_a_trace_space():
     mesh = square(2)
     T = FunctionSpace(mesh, "HDiv Trace", 0)
@@ -256,9 +266,8 @@ def test_what_cannot_be_honoured_is_refused():
         with pytest.raises(fc.ProblemError, match=message):
             optimise((y - 1) ** 2 * dx + source**2 * dx, (y - source) * v * dx, y, control, **keywords)
     with pytest.warns(UserWarning, match="does not act on the state"):
-        fc.ControlProblem((y - 1) ** 2 * dx + u**2 * dx, (y - Function(u)) * v * dx, state=y, control=u)
-    with warnings.catch_warnings(action="error"):
-        fc.ControlProblem((y - u) ** 2 * dx, (y - 1) * v * dx, state=y, control=u)
+        optimise((y - 1) ** 2 * dx + u**2 * dx, (y - Function(u)) * v * dx, y, u)
+    assert not fc.ControlProblem((y - u) ** 2 * dx, (y - 1) * v * dx, state=y, control=u).doubts
 
 
 @pytest.mark.parallel([1, 2])

@@ -15,7 +15,7 @@ from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.factorisation import LU
 from fem_control.linalg.parallel import largest, total
-from fem_control.problem import forms
+from fem_control.problem import forms, interpolants
 from fem_control.problem.control_problem import ControlProblem, boundary_value
 from fem_control.problem.functions import copy_values, is_real, parts, read, write
 from fem_control.solver.solver import simulate
@@ -81,6 +81,11 @@ def verify(
     """
     if not isinstance(problem, ControlProblem):
         raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
+    if any(set(problem.F.arguments()) & forms.terminals(operator) for operator in interpolants.operators(problem.F)):
+        raise ProblemError(
+            "F interpolates its test function, so Firedrake cannot solve it by itself. For a Taylor test, give "
+            "fem_control.reduced_functional(problem) to pyadjoint's taylor_test."
+        )
     unknowns = (problem.state, *problem.controls)
     with stop_annotating():
         saved = [f.copy(deepcopy=True) for f in unknowns]

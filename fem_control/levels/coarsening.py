@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from firedrake import Argument, Function, FunctionSpace, Mesh
+from firedrake import Argument, CellNormal, Function, FunctionSpace, Mesh, VectorFunctionSpace
+from firedrake.mesh import CellOrientationsRuntimeError
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
@@ -99,10 +100,11 @@ class CoarseModel(Model):
         self._first, self._mapping = True, mapping
 
     def _following(self, mesh: Any) -> Any:
-        """The mesh itself, or if the finer one has moved away from it, a twin that follows."""
+        """The mesh itself, or if the finer one has moved away from it or has oriented cells, a twin that follows."""
         V, comm = self.finer.mesh.coordinates.function_space(), mesh.comm
         x = self.transfer.inject(V, read(self.finer.mesh.coordinates))
-        if V.ufl_element() == mesh.coordinates.ufl_element():
+        normals = self._normals()
+        if V.ufl_element() == mesh.coordinates.ufl_element() and normals is None:
             points = x.reshape(-1, V.block_size)
             extent = max(largest(axis, comm, -np.inf) + largest(-axis, comm, -np.inf) for axis in points.T)
             if largest(np.abs(x - read(mesh.coordinates)), comm) <= NOISE * extent:
@@ -110,7 +112,26 @@ class CoarseModel(Model):
         with stop_annotating():
             coordinates = Function(FunctionSpace(mesh, V.ufl_element()))
             write(coordinates, x)
-            return Mesh(coordinates)
+            twin = Mesh(coordinates)
+            if normals is not None:
+                direction = Function(VectorFunctionSpace(twin, "DG", 0))
+                write(direction, self.transfer.inject(normals.function_space(), read(normals)))
+                twin.init_cell_orientations(direction)
+            return twin
+
+    def _normals(self) -> Function | None:
+        """Of the finer mesh's cells, if they are oriented."""
+        mesh = self.finer.mesh
+        try:
+            mesh.cell_orientations()
+        except CellOrientationsRuntimeError:
+            return None
+        if mesh.geometric_dimension != mesh.topological_dimension + 1:
+            raise ProblemError(
+                'The orientation of a curve in space cannot move to a coarser mesh. Use method="direct".'
+            )
+        with stop_annotating():
+            return Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(CellNormal(mesh))
 
     def move(self, form: Any) -> Any:
         """A form of the finer model on this mesh."""

@@ -71,6 +71,8 @@ def _cell_unknowns(layout: NodalLayout) -> PETSc.Mat:
     for field in layout.fields:
         if field.real:
             cell_nodes = np.zeros((layout.mesh.cell_set.size, 1), dtype=int)
+        elif field.space.mesh() is not layout.mesh:
+            raise ProblemError('Schwarz cannot place a control on points in its subdomains. Use method="direct".')
         else:
             cell_nodes = nodes.global_nodes(field.space)[nodes.cell_nodes(field.space)]
         for k in range(field.width):

@@ -21,7 +21,7 @@ from fem_control.errors import ProblemError
 from fem_control.problem import interpolants, subdomains
 from fem_control.problem.functions import view_path
 from fem_control.problem.loads import as_integrals
-from fem_control.problem.unknowns import check_bounds, check_coordinates, holds_any, warn_if_cut_off
+from fem_control.problem.unknowns import check_bounds, check_coordinates, doubts, holds_any
 
 
 class ControlProblem:
@@ -66,6 +66,7 @@ class ControlProblem:
             raise ProblemError("nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis.")
         _check_forms(self)
         _check_conditions(self)
+        self.doubts: list[str] = []  # an optimisation warns of these
         _check_appearance(self)
         check_bounds(self.controls, self.bounds, state)
 
@@ -287,4 +288,4 @@ def _check_appearance(problem: ControlProblem) -> None:
                 "Write the forms in the Function that you pass as control."
             )
         if not own & in_equations and not own & _functions(problem.constraints):
-            warn_if_cut_off(control, own, names(problem.state).union(*controls.values()) - own, problem.J)
+            problem.doubts += doubts(control, own, names(problem.state).union(*controls.values()) - own, problem.J)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, TestFunction
+from firedrake import Function, FunctionSpace
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, interpolants, nodes
@@ -72,16 +71,15 @@ def _evaluates(space: Any) -> bool:
     return all(duals) and not any(dual.deriv_dict for dual in duals) and all(w == [1] for w in weights)
 
 
-def warn_if_cut_off(control: Function, names: set[Function], others: set[Function], objective: ufl.Form) -> None:
+def doubts(control: Function, names: set[Function], others: set[Function], objective: ufl.Form) -> list[str]:
     """For a control that is in no equation. ``names`` stand for it in the objective, and ``others`` for the rest."""
     if interpolants.operators(objective):
-        return
-    slopes = (
-        forms.derivative(objective, f, TestFunction(f.function_space())) for f in sorted(names, key=Function.count)
-    )
-    if not any(others & forms.data_of(slope) for slope in slopes):
-        warnings.warn(
-            f"The control {control.name()} is in J alone, so it does not act on the state. project() and assemble() "
-            "return a new Function that has forgotten it: write the control itself, or interpolate(...), in F.",
-            stacklevel=4,
-        )
+        return []
+    ordered = sorted(names, key=Function.count)
+    slopes = [forms.derivative(objective, f, Function(f.function_space())) for f in ordered]
+    if all(slope.empty() for slope in slopes) or any(others & forms.data_of(slope) for slope in slopes):
+        return []
+    return [
+        f"The control {control.name()} is in J alone, so it does not act on the state. project() and assemble() "
+        "return a new Function that has forgotten it: write the control itself, or interpolate(...), in F."
+    ]

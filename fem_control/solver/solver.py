@@ -79,6 +79,8 @@ class ControlSolver:
         if approach not in ("dto", "otd"):
             raise ProblemError(f'Unknown approach {approach!r}. Choose "dto" or "otd".')
         self.problem, self.verbose, self._approach = problem, verbose, approach if self._optimising else None
+        for doubt in problem.doubts if self._optimising else ():
+            warnings.warn(doubt, stacklevel=2)
         with _at_work():
             self._request = Request.read(method, solver_parameters, options_prefix, self._optimising)
             self._unchecked = set(self._request.written)
