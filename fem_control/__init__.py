@@ -7,6 +7,7 @@ from fem_control.drivers.resumption import solve_with_checkpoint
 from fem_control.drivers.time_stepping import TimeStepper
 from fem_control.drivers.trajectory import Trajectory
 from fem_control.drivers.verification import verify
+from fem_control.equations.design import total_variation
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
@@ -16,6 +17,7 @@ from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schur import Schur
 from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.integrals import integral
 from fem_control.problem.time_derivative import Dt
 from fem_control.problem.uniform import mesh_hierarchy
 from fem_control.solver.methods import METHODS
@@ -42,6 +44,7 @@ __all__ = [
     "Trajectory",
     "compare_approaches",
     "continuation",
+    "integral",
     "markers",
     "mesh_hierarchy",
     "plot",
@@ -51,5 +54,6 @@ __all__ = [
     "solve",
     "solve_with_checkpoint",
     "verify",
+    "total_variation",
     "write_vtk",
 ]

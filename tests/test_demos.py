@@ -11,11 +11,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-def run(demo, folder, ranks=2):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, str(ROOT / "demos" / demo)]
+def run(demo, folder, ranks=2, arguments=(), files=()):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, str(ROOT / "demos" / demo), *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
-    assert not list(folder.iterdir())
+    assert [file.name for file in folder.iterdir()] == list(files)
     return done.stdout
 
 
@@ -28,6 +28,20 @@ def test_poisson(tmp_path):
     assert number("  objective", run("poisson.py", tmp_path).split("Converged")[1]) == pytest.approx(
         1e-6 * pi**4 / 2, rel=3e-3
     )
+
+
+@pytest.mark.parametrize(
+    "name, label, low, high",
+    [
+        ("permeability", "objective", 25, 75),  # half the number of data, if the noise is fitted no further
+        ("diffuser", "objective", 30.4, 38),  # the paper has 30.46 on a fine mesh
+        ("cantilever", "plate by", 3, 15.6),  # a solid plate is stiffer by 0.4⁻³
+        ("state_bound", "objective", 0.008, 0.02),  # to cut off the target alone costs 0.0089
+    ],
+)
+def test_demos_with_a_picture_on_their_coarsest_mesh(tmp_path, name, label, low, high):
+    output = run(f"{name}.py", tmp_path, 1, ["0"], [f"{name}.png"])
+    assert low < number(label, output.split("Converged")[1]) < high
 
 
 def test_cavity(tmp_path):

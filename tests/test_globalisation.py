@@ -66,11 +66,11 @@ def test_the_non_monotone_search():
     assert "non-monotone" in kinds(solve(problem, "direct", snes_max_it=9))
 
 
-def test_the_reduced_step():
+def test_the_feasible_path():
     truth, smoothness, rest = conductivity(square(16), 1e-7)
     problem = fc.ControlProblem((rest["state"] - truth) ** 2 / 2 * dx + smoothness, **rest)
     assert fails(problem, snes_fallback=False, snes_max_it=30)
-    assert "reduced" in kinds(solve(problem, "direct", snes_max_it=30))
+    assert "feasible" in kinds(solve(problem, "direct", snes_path="full", snes_max_it=30))
 
 
 def double_well(mesh, start):

@@ -127,9 +127,10 @@ def test_an_optimum_at_zero():
     problem = fc.ControlProblem((y - target) ** 2 * dx + 1e-4 * u**2 * dx, F, state=y, control=u, bcs=bc)
     target.assign(fc.simulate(problem, verbose=False, solver_parameters={"snes_rtol": 1e-14}).state)
     for guess in (target, 0):
-        y.assign(guess), u.assign(0)
-        assert solve(problem).newton_iterations <= 8
-        assert np.abs(u.dat.data_ro).max() < 1e-8
+        for method in ("auto", "feasible"):
+            y.assign(guess), u.assign(0)
+            assert solve(problem, method).newton_iterations <= 8
+            assert np.abs(u.dat.data_ro).max() < 1e-8
 
 
 @pytest.mark.parallel([1, 2])
@@ -148,7 +149,16 @@ def test_failures_are_told_apart_and_lose_nothing():
     J, tracking = (y - 1) ** 2 * dx + 1e-3 * u**2 * dx, (y - 1) ** 2 * dx
     cases = [
         ("state operator is singular", fc.simulate, J, laplace - u * v * dx, (), "direct", {}),
-        ("lacks regularisation", fc.solve, tracking, laplace - u * v * dx, bc, "direct", {}),
+        ("lacks regularisation", fc.solve, tracking, laplace - u * v * dx, bc, "direct", {"snes_fallback": False}),
+        (
+            "state equation could not be solved",
+            fc.simulate,
+            J,
+            laplace - (50 * fd.exp(y) + u) * v * dx,
+            bc,
+            "direct",
+            {},
+        ),
         (
             "line search stalled",
             fc.simulate,
@@ -156,7 +166,7 @@ def test_failures_are_told_apart_and_lose_nothing():
             laplace - (50 * fd.exp(y) + u) * v * dx,
             bc,
             "direct",
-            {"snes_nonmonotone": 0},
+            {"snes_nonmonotone": 0, "snes_fallback": False},
         ),
         ("Krylov solver ran out of iterations", fc.solve, J, laplace - u * v * dx, bc, "schwarz", {"ksp_max_it": 2}),
         ("Newton's method ran out", fc.solve, J, laplace + (y**3 - u) * v * dx, bc, "direct", {"snes_max_it": 1}),

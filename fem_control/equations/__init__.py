@@ -1,6 +1,7 @@
 """Equations and stabilisations, as plain UFL."""
 
 from fem_control.equations.convection_diffusion import STABILISATIONS, convection_diffusion
+from fem_control.equations.design import helmholtz_filter, smoothed_projection, total_variation
 from fem_control.equations.navier_stokes import velocity_pressure, velocity_vorticity, wall_vorticity
 from fem_control.equations.stabilisation import local_projection, supg
 from fem_control.equations.walls import tangential
@@ -8,9 +9,12 @@ from fem_control.equations.walls import tangential
 __all__ = [
     "STABILISATIONS",
     "convection_diffusion",
+    "helmholtz_filter",
     "local_projection",
+    "smoothed_projection",
     "supg",
     "tangential",
+    "total_variation",
     "velocity_pressure",
     "velocity_vorticity",
     "wall_vorticity",

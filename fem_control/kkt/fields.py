@@ -32,6 +32,7 @@ class Field:
         self.size = len(self.values)
         self.fixed = np.zeros(self.size, dtype=bool)
         self.bounds: tuple[np.ndarray, np.ndarray] | None = None
+        self.sparsity: np.ndarray | None = None  # γ at each degree of freedom
 
     @property
     def values(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
+from firedrake import Function
 from ufl.algorithms import expand_derivatives
 
 from fem_control.kkt import otd, terms
@@ -16,7 +17,7 @@ from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.protocols import Role
-from fem_control.problem import forms
+from fem_control.problem import forms, marks
 
 HUGE = 1e30  # a multiplier of this size drowns the objective
 
@@ -53,6 +54,27 @@ class Lagrangian:
         """The blocks that depend on the unknowns."""
         unknown = {variable.function for variable in self._variables(Role.STATE)}
         return [block for block in self.blocks if block.data & unknown]
+
+    def controls_the_operator(self) -> bool:
+        """Whether the state equation's derivative by the state depends on a control, but for its stabilisation.
+
+        A state whose own equation holds only it and controls, as a filter's does, counts as a control for the others.
+        """
+        if not any(block.row.field.role == Role.ADJOINT for block in self.varying):
+            return False
+        inputs: dict[Field | None, set[Field]] = {}
+        for block in self.blocks:
+            if block.row.field.role == Role.ADJOINT and block.column.field.role == Role.STATE:
+                inputs.setdefault(block.row.field.state, set()).add(block.column.field)
+        galerkin, variables = marks.separate(self.model.equations)[0], terms.variables(self.model)
+        controls = {v.function for v in variables if v.field.role == Role.CONTROL}
+        driven = {b.row.field.state for b in self.blocks if b.column.field.role == Role.CONTROL}
+        filtered = {v.function for v in variables if v.field in driven and inputs.get(v.field) == {v.field}}
+        if all(v.function in filtered for v in variables if v.field.role == Role.STATE):
+            filtered = set()
+        states = [v.function for v in variables if v.field.role == Role.STATE and v.function not in filtered]
+        slopes = (forms.derivative(galerkin, y, Function(y.function_space())) for y in states)
+        return any(forms.data_of(slope) & (controls | filtered) for slope in slopes)
 
     def regularisation(self) -> list[terms.Block]:
         """The objective's second derivatives by the controls."""

@@ -5,11 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from firedrake import FunctionSpace, RestrictedFunctionSpace, TestFunction, TrialFunction
+import ufl
+from firedrake import FunctionSpace, RestrictedFunctionSpace, TestFunction, TrialFunction, assemble
 
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
+from fem_control.linalg.parallel import anywhere, total
 from fem_control.problem import forms, nodes, quadrature
+
+POSITIVE = 1e-8  # of ∫ φᵢ²: a smaller ∫ φᵢ is a zero, rounded
 
 
 class Masses:
@@ -18,6 +22,22 @@ class Masses:
     def __init__(self, mesh: Any, affine: bool) -> None:
         self.mesh, self.affine = mesh, affine
         self._diagonals: dict[Any, np.ndarray] = {}
+        self._lumped: dict[Any, np.ndarray] = {}
+
+    def lumped(self, field: Field) -> np.ndarray:
+        """The weights of nodal quadrature: ∫ φᵢ, or where those are not all positive, the diagonal scaled to |Ω|."""
+        element, comm = nodes.scalar_element(field.space), self.mesh.comm
+        if element not in self._lumped:
+            volume = float(assemble(1 * ufl.dx(domain=self.mesh)))
+            weights = np.full(field.size // field.width, volume)
+            if not field.real:
+                weights = diagonal = self.of(field)[:: field.width]
+                if not (V := FunctionSpace(self.mesh, element)).value_shape:
+                    weights = assemble(TestFunction(V) * ufl.dx).dat.data_ro.copy()
+                    if anywhere((weights < POSITIVE * diagonal).any(), comm):
+                        weights = diagonal * volume / total(diagonal, comm)
+            self._lumped[element] = weights
+        return np.repeat(self._lumped[element], field.width)
 
     def of(self, field: Field) -> np.ndarray:
         if field.real:

@@ -40,8 +40,10 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # global rows, global colum
 class MergedMatrix:
     """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones."""
 
-    def __init__(self, numbering: Numbering, blocks: Sequence[Block | NullVector], varying: Collection[Any]) -> None:
-        self.numbering = numbering
+    def __init__(
+        self, numbering: Numbering, blocks: Sequence[Block | NullVector], varying: Collection[Any], shifts: bool = False
+    ) -> None:
+        self.numbering, self._shifts = numbering, shifts  # whether the Hessian's diagonal needs room at the states too
         self.varying = [block for block in blocks if block in varying]
         self.constant = [block for block in blocks if block not in varying]
         self._parallel = numbering.comm.size > 1
@@ -113,6 +115,7 @@ class MergedMatrix:
         n = self.numbering.size
         height, own = 2 * n if self._parallel else n, np.arange(n + 1, dtype=Int)
         pieces = [Piece(CSR(own, own[:n], own), own, own + self.numbering.start)]  # factorisations need a diagonal
+        pieces += [pieces[0]._replace(rows=np.append(self.numbering.row, own[-1:]))] * self._shifts
         pieces += self._pieces(patterns)
         counts = np.zeros(height + 1, dtype=Int)
         for piece in pieces:

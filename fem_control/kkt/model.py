@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.fields import Field, Link, Role
 from fem_control.kkt.interpolation_matrix import interpolation_matrix, only_rows
 from fem_control.kkt.masses import Masses
-from fem_control.linalg.parallel import product
+from fem_control.linalg.parallel import product, total
 from fem_control.problem import forms, nodes
 from fem_control.problem.functions import copy_values, fingerprint, write
 
@@ -76,8 +76,13 @@ class Model:
         return len({nodes.scalar_element(field.space) for field in self.having(Role.STATE) if not field.real}) == 1
 
     def walls(self) -> list[Field]:
-        """The multipliers of the equations that take F's place on the boundary. F's own come last."""
+        """The multipliers of the equations that take F's place on the boundary. Each state's own come last."""
         return self.having(Role.ADJOINT)[: -len(self.having(Role.STATE))]
+
+    def sparsity_cost(self) -> float:
+        """Σ γ ∫|u|, at the fields' values."""
+        sparse = [(field, field.sparsity) for field in self.fields if field.sparsity is not None]
+        return sum((total(gamma * self.masses.lumped(f) * abs(f.values), self.comm) for f, gamma in sparse), 0.0)
 
     @cached_property
     def data(self) -> list[Any]:

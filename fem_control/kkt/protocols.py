@@ -36,6 +36,8 @@ class Traits:
     bounded: bool
     dense_rows: bool  # some unknowns belong to no point of the mesh
     one_element: bool  # the state's fields share their nodes
+    kinked: bool = False  # it has inequalities, state bounds or sparsity, which only the feasible path can take
+    fitting: bool = False  # the state operator depends on a control, or J holds a total variation
 
     def lu(self, whole: bool = False) -> dict[str, Any]:
         """The options of an LU for the ``whole`` matrix, or for a block.
@@ -184,7 +186,16 @@ class System(Protocol):
         """``reuse`` is an earlier result that is no longer needed. It moves to the new point, if it can."""
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and the upper bound of each unknown."""
+        """The lower and the upper bound of each unknown. The multiplier of an inequality is at least zero."""
+
+    def sparsity(self) -> np.ndarray:
+        """The objective has the further term Σ γᵢ |zᵢ|. These are the γᵢ."""
+
+    def remember(self, before: np.ndarray | None, after: np.ndarray) -> None:
+        """Learn from a step, or forget all. What is learnt changes only the Hessian, and fades as the steps shrink."""
+
+    def ramp(self, fraction: float) -> None:
+        """Impose only a fraction of the state's boundary values."""
 
 
 def linearisation_of(pc: PETSc.PC) -> Linearisation:

@@ -15,8 +15,12 @@ from fem_control.kkt.linearisation import Assembled
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.nullspace import Gauge
 from fem_control.kkt.numbering import Numbering
-from fem_control.kkt.protocols import Below, Point, Traits
-from fem_control.linalg.parallel import anywhere, product
+from fem_control.kkt.protocols import Below, Point, Role, Traits
+from fem_control.kkt.user_model import UserModel
+from fem_control.kkt.variation import Variation, variations
+from fem_control.linalg.parallel import anywhere, largest, product
+
+ROUNDED = 1e-12  # of a field's largest value: by so much a boundary value may differ from a bound that equals it
 
 
 class Jacobian(Assembled):
@@ -24,14 +28,21 @@ class Jacobian(Assembled):
 
     def __init__(self, system: SteadySystem) -> None:
         lagrangian = system.lagrangian
-        self.merged = MergedMatrix(system.layout, [*lagrangian.blocks, *system.gauge.borders], lagrangian.varying)
-        self.epoch, self._lagrangian = system.epoch, lagrangian
+        duals = [variation.block for variation in system.variations]
+        blocks: list[Any] = [*lagrangian.blocks, *duals, *system.gauge.borders]
+        self.merged = MergedMatrix(system.layout, blocks, [*lagrangian.varying, *duals], system.traits.kinked)
+        self.epoch, self._lagrangian, self._duals = system.epoch, lagrangian, duals
+        self._objective: MergedMatrix | None = None
         super().__init__(system.layout, system.traits, self.merged.entries)
 
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         layout = self.merged.numbering
-        matrix = MergedMatrix(layout, self._lagrangian.regularisation(), ()).entries.mat
-        return matrix.createSubMatrix(layout.rows(entries), layout.columns(entries))
+        if self._objective is None:
+            blocks = [*self._lagrangian.regularisation(), *self._duals]
+            self._objective = MergedMatrix(layout, blocks, blocks)
+        else:
+            self._objective.update(())
+        return self._objective.entries.mat.createSubMatrix(layout.rows(entries), layout.columns(entries))
 
 
 class SteadySystem:
@@ -47,6 +58,7 @@ class SteadySystem:
         self._changed_at: dict[Any, int] = {}  # the last epoch in which a block's data changed
         self._layout: Numbering | None = None
         self._untouched: dict[Field, np.ndarray] = {}
+        self._boundary_values: dict[Field, np.ndarray] = {}  # in full, during a ramp
 
     @property
     def layout(self) -> Numbering:
@@ -56,15 +68,22 @@ class SteadySystem:
     @cached_property
     def traits(self) -> Traits:
         model, lagrangian = self.model, self.lagrangian
+        kinked = any(f.sparsity is not None or (f.bounds is not None and f.role != Role.CONTROL) for f in model.fields)
         return Traits(
             dimension=model.mesh.topological_dimension,
             optimising=lagrangian.optimising,
             exact=lagrangian.optimising and all(term.exact for term in lagrangian.gradients),
             linear=not lagrangian.varying,
-            bounded=lagrangian.optimising and any(field.bounds is not None for field in model.fields),
+            bounded=lagrangian.optimising and (kinked or any(field.bounds is not None for field in model.fields)),
             dense_rows=any(field.real for field in model.fields),
             one_element=model.has_one_state_element(),
+            kinked=lagrangian.optimising and kinked,
+            fitting=lagrangian.optimising and (bool(self.variations) or lagrangian.controls_the_operator()),
         )
+
+    @cached_property
+    def variations(self) -> list[Variation]:
+        return variations(self.model) if self.lagrangian.optimising else []
 
     def refresh(self) -> None:
         """Take up the model's present data and initial guess."""
@@ -124,6 +143,8 @@ class SteadySystem:
         for field in self.model.fields:
             if field.bounds is not None:
                 index = self.layout.index[field]
+                if field.role == Role.STATE and isinstance(self.model, UserModel):
+                    self._check_boundary_values(field, index < 0)
                 np.maximum.at(lower, index[index >= 0], field.bounds[0][index >= 0])
                 np.minimum.at(upper, index[index >= 0], field.bounds[1][index >= 0])
         if anywhere((lower > upper).any(), self.comm):
@@ -131,3 +152,36 @@ class SteadySystem:
                 "Two controls meet on the boundary, where their bounds leave no value. Widen the bounds."
             )
         return lower, upper
+
+    def _check_boundary_values(self, field: Field, fixed: np.ndarray) -> None:
+        assert field.bounds is not None
+        excess = np.maximum(field.bounds[0] - field.values, field.values - field.bounds[1])[fixed]
+        if largest(excess, self.comm) > ROUNDED * largest(abs(field.values), self.comm):
+            raise ProblemError(
+                "The problem is infeasible: a Dirichlet value lies outside the state_bounds. Widen the bounds there."
+            )
+
+    def sparsity(self) -> np.ndarray:
+        weights = np.zeros(self.layout.size)
+        for field in self.model.fields:
+            if field.sparsity is not None:
+                self.layout.add(weights, field, field.sparsity * self.model.masses.lumped(field))
+        return weights
+
+    def remember(self, before: np.ndarray | None, after: np.ndarray) -> None:
+        for variation in self.variations:
+            if before is None:
+                variation.forget()
+            else:
+                self.load(before)
+                variation.note_start()
+                self.load(after)
+                variation.note_end()
+
+    def ramp(self, fraction: float) -> None:
+        states = self.model.having(Role.STATE)
+        self._boundary_values = self._boundary_values or {state: state.values[state.fixed] for state in states}
+        for state, values in self._boundary_values.items():
+            state.set(fraction * values, state.fixed)
+        if fraction == 1:
+            self._boundary_values = {}

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import ufl
-from firedrake import Function
+from firedrake import Function, FunctionSpace
 from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms import expand_derivatives
 
@@ -40,6 +40,12 @@ class Translation:
             self._own[whole] = self._within(whole)
         self.fields = list(self.views)
         self.states = self.groups[problem.state]
+        self.integrals: dict[Any, Field] = {}  # those that depend on the unknowns. The others are data.
+        for q in problem.integrals():
+            if self._own.keys() & set(ufl.algorithms.extract_coefficients(q.form)):
+                field = self.integrals[q] = Field(FunctionSpace(problem.mesh, "R", 0), Role.STATE)
+                self._own[q] = field.function
+                self.fields.append(field)
 
     def _within(self, whole: Function) -> Any:
         """A function of which some parts are unknowns, and the rest data."""

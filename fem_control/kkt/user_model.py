@@ -10,6 +10,7 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MixedVectorSpaceBasis
 
 from fem_control.errors import ProblemError
+from fem_control.kkt.auxiliary import Auxiliary
 from fem_control.kkt.conditions import Conditions, check_within_bounds, evaluate
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
@@ -37,7 +38,8 @@ class UserModel(Model):
         self.fields += self.multipliers
         pairs = zip(self.multipliers, problem.constraints, strict=True)
         constraints = [mu.function * translation.translate(c) for mu, c in pairs]
-        self.equations = forms.add([*self.conditions.equations, *constraints])
+        self.auxiliary, self._integrals = Auxiliary(translation), translation.integrals
+        self.equations = forms.add([*self.conditions.equations, *constraints, *self.auxiliary.equations])
         self.nullspace = self._null_vectors()
 
     def _null_vectors(self) -> list[dict[Field, np.ndarray]]:
@@ -60,6 +62,9 @@ class UserModel(Model):
     def refresh(self) -> set[Any]:
         for field, view in self._views.items():
             field.set(read(view))
+        self.update_integrals()
+        for q, field in self._integrals.items():
+            field.set(np.nan_to_num(read(q), posinf=0, neginf=0))
         self.conditions.apply()
         for datum in self.data:
             if isinstance(datum, Load):
@@ -76,21 +81,34 @@ class UserModel(Model):
         self._read_bounds()
         return self.note_changes()
 
+    def update_integrals(self) -> None:
+        for q in self.auxiliary.integrals:
+            q.update()
+
     def _read_bounds(self) -> None:
-        for control, pair in zip(self.problem.controls, self.problem.bounds, strict=True):
+        problem = self.problem
+        fields = [self.groups[control] for control in problem.controls] + [[state] for state in self.states]
+        functions = [*problem.controls, *(self._views[state] for state in self.states)]
+        for function, group, pair in zip(functions, fields, problem.bounds + problem.state_bounds, strict=True):
             if all(bound is None for bound in pair):
                 continue
             lowers, uppers = (
-                evaluate(default if bound is None else bound, control)
+                evaluate(default if bound is None else bound, function)
                 for bound, default in zip(pair, (-np.inf, np.inf), strict=True)
             )
-            for field, lower, upper in zip(self.groups[control], lowers, uppers, strict=True):
+            for field, lower, upper in zip(group, lowers, uppers, strict=True):
                 if anywhere(not (lower <= upper).all(), self.comm):
                     raise ProblemError(
-                        f"The lower bound on {control.name()} is above the upper bound, or one of them "
+                        f"The lower bound on {function.name()} is above the upper bound, or one of them "
                         "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper."
                     )
                 field.bounds = lower, upper
+        for control, weight in zip(problem.controls, problem.sparsity, strict=True):
+            if weight is not None:
+                for field, values in zip(self.groups[control], evaluate(weight, control), strict=True):
+                    if anywhere(not ((values >= 0) & np.isfinite(values)).all(), self.comm):
+                        raise ProblemError(f"The sparsity of {control.name()} must be finite, and not negative.")
+                    field.sparsity = values
 
     def check_fixed_values(self) -> None:
         for control in self.problem.controls:

@@ -174,4 +174,6 @@ class CoarseModel(Model):
             if field.bounds is not None:
                 lower, upper = (self.transfer.average(field.space, bound) for bound in field.bounds)
                 coarse.bounds = lower, np.maximum(lower, upper)
+            if field.sparsity is not None:
+                coarse.sparsity = self.transfer.average(field.space, field.sparsity)
         return self.note_changes()

@@ -48,7 +48,7 @@ class SystemTransfer:
     ) -> np.ndarray:
         """Field by field. ``fixed`` stands for the degrees of freedom that have no entry."""
         padded, index = np.append(values, fixed), self.fine.layout.index
-        chosen = [field for field in self.fine.layout.having(Role.STATE, Role.CONTROL) if field in self.model.of]
+        chosen = [field for field in self.fine.layout.fields if field.role != Role.ADJOINT and field in self.model.of]
         return self.coarse.layout.gather({self.model.of[f]: operation(f.space, padded[index[f]]) for f in chosen})
 
     def coarse_mask(self, mask: np.ndarray) -> np.ndarray:
@@ -56,7 +56,8 @@ class SystemTransfer:
 
     def coarse_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
         """Pᵀ D P, lumped."""
-        return np.maximum(self._down(diagonal, self.meshes.restrict), 0)
+        coarse = self._down(diagonal, self.meshes.restrict)
+        return np.where(self.coarse.layout.role == Role.CONSTRAINT, coarse, np.maximum(coarse, 0))
 
     def inject(self, z: np.ndarray) -> np.ndarray:
         """The coarse point that stands for a fine one."""

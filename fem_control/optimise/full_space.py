@@ -6,10 +6,15 @@ import math
 
 import numpy as np
 
+from fem_control.kkt.protocols import Linearisation
 from fem_control.optimise.active_set import bounded_step
+from fem_control.optimise.certificate import Certificate
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.search import Search
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Workbench
+
+# Solves for one step's active set, by whether the problem is linear. A nonlinear one's model is not worth many.
+WANDERING = {False: 10, True: 50}
 
 
 class FullSpace:
@@ -17,7 +22,8 @@ class FullSpace:
 
     def __init__(self, bench: Workbench) -> None:
         self.bench, self.settings, self.search = bench, bench.settings, Search(bench)
-        self._kept, self._eta = False, 0.1
+        self.certificate = Certificate(bench)
+        self._kept, self._eta, self._solves = False, 0.1, 0
 
     def step(self, point: Iterate, estimate: Estimate) -> Step:
         bench, settings = self.bench, self.settings
@@ -28,7 +34,8 @@ class FullSpace:
         jacobian = bench.stage.jacobian if self._kept else bench.stage.linearise(point.z)
         try:
             if bench.traits.bounded:
-                p = bounded_step(bench.metric, jacobian, point, bench.solve, bench.rtol)
+                self._solves = 0
+                p = bounded_step(bench.metric, jacobian, point, self._solve_held, bench.rtol)
             else:
                 p = bench.solve(jacobian, -point.gradient, self._forcing(estimate))
         except Stop as stop:
@@ -36,6 +43,12 @@ class FullSpace:
                 raise
             return self.search.retreat()
         return self.search(point, p)
+
+    def _solve_held(self, jacobian: Linearisation, rhs: np.ndarray) -> np.ndarray:
+        self._solves += 1
+        if self._solves > WANDERING[self.bench.traits.linear] and self.settings.fallback:
+            raise Stop(Reason.DIVERGED_LINE_SEARCH)
+        return self.bench.solve(jacobian, rhs)
 
     def _forcing(self, estimate: Estimate) -> float:
         """The Krylov solver's relative tolerance."""
@@ -58,7 +71,8 @@ class FullSpace:
             metric.relative(p, point.z),
             point.residual / step.start.residual if step.start.residual else 1.0,
         )
-        error = math.inf
+        error, following = math.inf, None
+        self.certificate.note(point)
         if step.kind in ("Newton", "non-monotone") and step.length == 1:
             # The sum of the steps to come, if they shrink as the residual does.
             error = min(change * ratio / max(1 - ratio, 1e-3), max(change, 0.1))
@@ -67,7 +81,7 @@ class FullSpace:
         if error <= bench.rtol:  # a second opinion: the preconditioned residual is the next step, roughly
             following = bench.stage.precondition(np.where(metric.binding(point.z, point.gradient), 0, point.gradient))
             error = error if following is None else max(error, metric.relative(following, point.z))
-        if error <= bench.rtol:
+        if error <= bench.rtol and self.certificate.holds(point, following):
             return Estimate(error, change, ratio, Reason.CONVERGED_SNORM_RELATIVE)
         # A singular system has a huge solution with a huge rounding error, hence the last condition.
         rounded = (
@@ -75,5 +89,6 @@ class FullSpace:
             and math.isfinite(point.residual)
             and point.residual <= 100 * bench.rounding(point)
             and (point.residual <= 1e-6 * bench.start.residual or metric.sizes(p)[0] <= 1e-6 * metric.sizes(point.z)[0])
+            and self.certificate.holds(point, p, rounded=True)
         )
         return Estimate(error, change, ratio, Reason.CONVERGED_FNORM_RELATIVE if rounded else None)

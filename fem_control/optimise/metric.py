@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fem_control.kkt.protocols import Linearisation, Point, Role, System
-from fem_control.linalg.parallel import total
+from fem_control.linalg.parallel import largest, total
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,45 @@ class Metric:
         self.comm, self.weights = layout.comm, layout.weights
         self.equations = layout.where(Role.ADJOINT, Role.CONSTRAINT)
         self.primal = layout.role <= Role.CONTROL
-        self.limits = system.limits() if system.traits.bounded else None
-        self.floor = np.zeros(2)
+        self.limits: tuple[np.ndarray, np.ndarray] | None = None  # of the controls
+        self._system, self.floor = system, np.zeros(2)
+        if system.traits.bounded:
+            (lower, upper), control = self.all_limits, layout.role == Role.CONTROL
+            self.limits = np.where(control, lower, -np.inf), np.where(control, upper, np.inf)
+
+    @cached_property
+    def all_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._system.limits()
+
+    @cached_property
+    def sparsity(self) -> np.ndarray:
+        return self._system.sparsity()
+
+    @cached_property
+    def groups(self) -> int:
+        return int(largest(self.layout.group, self.comm)) + 1
+
+    @cached_property
+    def roles(self) -> np.ndarray:
+        """Of each field, or -1 if it has no unknowns."""
+        pairs = self.layout.group.astype(int) * len(Role) + self.layout.role
+        counts = self.comm.allreduce(np.bincount(pairs, minlength=self.groups * len(Role))).reshape(-1, len(Role))
+        return np.where(counts.any(axis=1), counts.argmax(axis=1), -1)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The sum of each field's weights."""
+        volumes = self.field_sizes(np.ones(self.layout.size)) ** 2
+        return np.where(volumes > 0, volumes, 1.0)
+
+    def field_sizes(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.sqrt(self.comm.allreduce(np.bincount(self.layout.group, self.weights * z * z, self.groups)))
+
+    def in_units(self, change: np.ndarray, sizes: np.ndarray) -> float:
+        """The norm of a change, with each field's part relative to a size of its own."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.linalg.norm(self.field_sizes(change) / np.maximum(sizes, 1e-300)))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -64,7 +102,7 @@ class Metric:
         with np.errstate(over="ignore", invalid="ignore"):
             return float((self.sizes(change) / np.maximum(np.maximum(sizes, self.floor), 1e-300)).max())
 
-    def rounding(self, jacobian: Linearisation, z: np.ndarray) -> float:
-        """The residual that rounding errors in ``z`` cause."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(z))
-        return self.dual_norm(jacobian.apply(np.finfo(float).eps * signs * z))
+    def rounding_errors(self, jacobian: Linearisation, z: np.ndarray) -> np.ndarray:
+        """A residual like the one that rounding errors in ``z`` and in its evaluation cause."""
+        before, after = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(z)))
+        return after * jacobian.apply(np.finfo(float).eps * before * z)

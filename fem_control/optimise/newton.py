@@ -7,80 +7,132 @@ import math
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.protocols import Role
+from fem_control.linalg.parallel import anywhere
 from fem_control.optimise import saddles
+from fem_control.optimise.feasible import FeasiblePath
 from fem_control.optimise.full_space import FullSpace
-from fem_control.optimise.reduced_steps import QuasiNewton, TruncatedCG
+from fem_control.optimise.metric import Iterate
+from fem_control.optimise.reduced_steps import QuasiNewton
+from fem_control.optimise.state_equation import StateEquation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Strategy, Workbench
+
+STAGNANT = 12  # steps in the full space that do not halve the least residual so far: Newton's method is lost
 
 
 class Iteration:
-    """Steps of the ``main`` strategy. Where that has none, and until the objective is convex again, of the ``safe``."""
+    """Steps of one strategy. Where that fails, it goes on along the feasible path, if the settings allow."""
 
-    def __init__(self, bench: Workbench, main: Strategy, safe: Strategy | None) -> None:
-        self.bench, self.main, self.safe, self.point = bench, main, safe, bench.start
-        self._strategy = main
-        self._met_negative_curvature = self._left_a_saddle = False
+    def __init__(self, bench: Workbench, strategy: Strategy | None, fallback: bool) -> None:
+        self.bench, self.strategy, self.fallback, self.point = bench, strategy, fallback, bench.start
+        self._met_negative_curvature = False
 
     def run(self) -> int:
-        bench, metric = self.bench, self.bench.metric
+        bench, metric, candidates = self.bench, self.bench.metric, [self.point]
         metric.floor = 1e-4 * metric.sizes(self.point.z)
         bench.stage.record(self.point, None, None)
-        estimate = Estimate(reason=Reason.CONVERGED_FNORM_ABS if self.point.residual <= bench.atol else None)
-        while math.isfinite(self.point.residual):
-            step = self._leave_saddle(estimate) if estimate.reason else None
-            if estimate.reason and step is None:
-                return estimate.reason
-            if len(bench.stage.krylov) >= bench.max_it:
-                return int(Reason.DIVERGED_MAX_IT)
-            step, judge = (step, None) if step else self._step(estimate)
-            self.point = step.end
-            metric.floor = np.where(metric.floor > 0, metric.floor, 1e-8 * metric.sizes(self.point.z))
-            estimate = judge.judge(step, estimate) if judge else Estimate()
-            bench.stage.record(self.point, estimate.error if math.isfinite(estimate.error) else None, step)
-        return int(Reason.DIVERGED_FUNCTION_NANORINF)
-
-    def _step(self, estimate: Estimate) -> tuple[Step, Strategy]:
-        if self._strategy is self.main:
+        if self.strategy is None:
             try:
-                step = self.main.step(self.point, estimate)
-                self._met_negative_curvature = self._met_negative_curvature if step.convex is None else not step.convex
-                return step, self.main
+                return self._feasible(candidates, anywhere(self.point.z[~metric.primal].any(), metric.comm))
             except Stop as stop:
-                self.point = stop.point or self.point
-                if stop.reason != Reason.DIVERGED_LINE_SEARCH or self.safe is None:
+                if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or bench.traits.kinked or not self.fallback:
                     raise
-        assert self.safe is not None
-        step, self._met_negative_curvature = self.safe.step(self.point, estimate), True
-        self._strategy = self.main if step.convex and step.length == 1 else self.safe
-        return step, self.safe
+            self.strategy = FullSpace(bench)  # which needs no solution of the state equation to start from
+        try:
+            if reason := self._follow(self.strategy):
+                return reason
+            candidates = [self.point]  # it has left a saddle
+        except Stop as stop:
+            self.point = stop.point or self.point
+            lost = stop.reason in (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_FUNCTION_NANORINF)
+            if not (self.fallback and (lost or stop.reason == Reason.DIVERGED_LINEAR_SOLVE and bench.stage.is_direct)):
+                raise
+            if not bench.traits.optimising:
+                return self._simulate(stop)
+            # With constraints, a lower objective need not be a better point.
+            candidates += [self.point] * (self.point is not bench.start and Role.CONSTRAINT not in metric.roles)
+        return self._feasible(candidates, False)
+
+    def _take(self, strategy: Strategy, step: Step, estimate: Estimate | None) -> Estimate:
+        metric, self.point = self.bench.metric, step.end
+        metric.floor = np.where(metric.floor > 0, metric.floor, 1e-8 * metric.sizes(self.point.z))
+        estimate = strategy.judge(step, estimate) if estimate else Estimate()
+        self.bench.stage.record(self.point, estimate.error if math.isfinite(estimate.error) else None, step)
+        return estimate
+
+    def _step(self, strategy: Strategy, estimate: Estimate) -> Step:
+        if len(self.bench.stage.krylov) >= self.bench.max_it:
+            raise Stop(Reason.DIVERGED_MAX_IT)
+        return strategy.step(self.point, estimate)
+
+    def _follow(self, strategy: Strategy) -> int | None:
+        """Until it converges, or until it has taken a step off a saddle."""
+        estimate = Estimate(reason=Reason.CONVERGED_FNORM_ABS if self.point.residual <= self.bench.atol else None)
+        least, idle = math.inf, 0
+        while math.isfinite(self.point.residual):
+            if estimate.reason:
+                if not (step := self._leave_saddle(estimate)):
+                    return estimate.reason
+                self._take(strategy, step, None)
+                return None
+            if idle >= STAGNANT and self.fallback:
+                raise Stop(Reason.DIVERGED_LINE_SEARCH)
+            step = self._step(strategy, estimate)
+            self._met_negative_curvature = self._met_negative_curvature if step.convex is None else not step.convex
+            estimate = self._take(strategy, step, estimate)
+            least, idle = (self.point.residual, 0) if self.point.residual < least / 2 else (least, idle + 1)
+        raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
 
     def _leave_saddle(self, estimate: Estimate) -> Step | None:
         bench, settings = self.bench, self.bench.settings
-        always = settings.saddle == "leave" or self._left_a_saddle
+        always = settings.saddle == "leave"
         wanted = always or bench.stage.looks_for_saddles or self._met_negative_curvature
-        if not (settings.fallback and settings.saddle != "ignore" and wanted):
+        if not (settings.fallback and settings.minimising and settings.saddle != "ignore" and wanted):
             return None
         if bench.traits.bounded or not math.isfinite(estimate.error):  # else the last Jacobian is near enough
             bench.stage.linearise(self.point.z)
         minimum, step = saddles.inspect(bench, self.point, always)
         bench.stage.conclude(None if step else minimum)
-        if step:
-            self._strategy, self._left_a_saddle = self.safe or self.main, True
         return step
+
+    def _feasible(self, candidates: list[Iterate], warm: bool) -> int:
+        path, estimate = FeasiblePath(self.bench, candidates, warm), Estimate()
+        self.point = path.start
+        while True:
+            if not estimate.reason:
+                estimate = self._take(path, self._step(path, estimate), estimate)
+            elif isinstance(end := path.finish(self.point), Step):
+                estimate = self._take(path, end, None)
+            else:
+                self.point = end
+                return estimate.reason or 0
+
+    def _simulate(self, failure: Stop) -> int:
+        found = StateEquation(self.bench).solve(self.bench.start)
+        if found is None:
+            self.bench.stage.linearise(self.bench.start.z)
+            raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN) if math.isfinite(self.bench.start.residual) else failure
+        self.bench.stage.record(found, None, Step("continued", 1.0, self.point, found))
+        self.point = found
+        return int(Reason.CONVERGED_SNORM_RELATIVE)
 
 
 class LagrangeNewton:
-    """Newton's method on ∇L = 0, with a line search on a merit function. Where that fails, the reduced space."""
+    """Newton's method on ∇L = 0, with a line search on a merit function. Where that fails, the feasible path."""
 
-    def strategies(self, bench: Workbench) -> tuple[Strategy, Strategy | None]:
-        return FullSpace(bench), TruncatedCG(bench) if bench.settings.fallback else None
+    def iteration(self, bench: Workbench) -> Iteration:
+        return Iteration(
+            bench, None if bench.settings.path == "feasible" else FullSpace(bench), bench.settings.fallback
+        )
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         bench = Workbench(snes.getAttr("stage"), snes, x.array_r.copy())
-        iteration = Iteration(bench, *self.strategies(bench))
+        iteration = self.iteration(bench)
         try:
             snes.setConvergedReason(iteration.run())
         except Stop as stop:
+            iteration.point = stop.point or iteration.point
+            bench.stage.conclude(False if stop.reason == Reason.DIVERGED_LOCAL_MIN else None, stop.detail)
             snes.setConvergedReason(stop.reason)
         finally:
             x.array[:] = iteration.point.z
@@ -94,5 +146,5 @@ class LagrangeNewton:
 class ReducedSQP(LagrangeNewton):
     """Quasi-Newton reduced SQP: every step is a reduced one, by limited-memory BFGS."""
 
-    def strategies(self, bench: Workbench) -> tuple[Strategy, Strategy | None]:
-        return QuasiNewton(bench), None
+    def iteration(self, bench: Workbench) -> Iteration:
+        return Iteration(bench, QuasiNewton(bench), False)

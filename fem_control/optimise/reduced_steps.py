@@ -38,41 +38,13 @@ class ReducedSteps:
             space.hold(self.metric.binding(point.z, full)[space.u])
         return g, change
 
-    def _correct(self, trial: Iterate, alpha: float = 1.0) -> Iterate:
+    def _correct(self, trial: Iterate) -> Iterate:
         """A step towards the state equation, with the control held."""
         z, space = trial.z.copy(), self.space
-        z[space.s] -= alpha * space.state_solve(trial.gradient[space.a])
+        z[space.s] -= space.state_solve(trial.gradient[space.a])
         return self.bench.evaluate(z)
 
-    def restore(self, trial: Iterate) -> Iterate | None:
-        """Solve the state equation by damped Newton, with the control held."""
-        space, metric = self.space, self.metric
-
-        def defect(point: Iterate) -> float:
-            return space.dot(point.gradient[space.a], point.gradient[space.a])
-
-        for _ in range(12):
-            if not math.isfinite(defect(trial)):
-                return None
-            self.bench.stage.linearise(trial.z)
-            space.update()
-            if not space.regular:
-                return None
-            better = self._correct(trial)
-            if metric.sizes(better.z - trial.z)[0] <= 1e-5 * metric.sizes(better.z)[0] < math.inf:
-                return better
-            for alpha in (0.3, 0.1, 0.01, None):
-                if defect(better) < defect(trial):
-                    break
-                if alpha is None:
-                    return None
-                better = self._correct(trial, alpha)
-            trial = better
-        return None
-
-    def take(
-        self, point: Iterate, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray, feasible: bool = False
-    ) -> Step:
+    def take(self, point: Iterate, control: np.ndarray, multipliers: np.ndarray, change: np.ndarray) -> Step:
         bench, space, jacobian, merit = self.bench, self.space, self.bench.stage.jacobian, self.merit
         # The Lagrangian is linear in the multipliers, so they move first, and in full.
         change = change + space.multiplier_step(multipliers)
@@ -89,10 +61,7 @@ class ReducedSteps:
             return merit.slope(point, p, jacobian.apply(p))
 
         def trial_at(alpha: float) -> Iterate:
-            trial = bench.advance(point, p, alpha)
-            return (
-                trial if not feasible else self.restore(trial) or replace(trial, objective=math.inf, residual=math.inf)
-            )
+            return bench.advance(point, p, alpha)
 
         p = self.direction = direction(1.0)
         if self.metric.limits is not None and slope_of(p) >= 0:
@@ -102,7 +71,7 @@ class ReducedSteps:
         tiny = self.metric.relative(p, point.z) < TINY and math.isfinite(full.residual)
         if sufficient(merit, point, full, slope) or tiny:
             return Step("reduced", 1.0, point, full)
-        if bench.settings.correction and not feasible and math.isfinite(full.residual):
+        if bench.settings.correction and math.isfinite(full.residual):
             corrected = self._correct(full)
             if sufficient(merit, point, corrected, slope):
                 return Step("corrected", 1.0, point, corrected)
@@ -137,39 +106,3 @@ class QuasiNewton(ReducedSteps):
         # The next difference of gradients is taken at one value of the constraints' multipliers.
         self._last = point.z[space.u], g + space.shift((step.start.z - point.z)[space.c])
         return replace(step, convex=convex)
-
-
-class TruncatedCG(ReducedSteps):
-    """The protocol ``Strategy``: the quasi-Newton step, improved by CG while the curvature is positive.
-
-    It starts from a solution of the state equation and ends on one, so it lowers the objective itself.
-    """
-
-    def step(self, point: Iterate, estimate: Estimate) -> Step:
-        restored, space = self.restore(point), self.space
-        point = restored or point
-        self.bench.stage.linearise(point.z)
-        g, change = self.gradient(point)
-        if not space.regular:
-            raise Stop(Reason.DIVERGED_LINE_SEARCH, point)
-        p, multipliers = space.constrained(space.bfgs, 0 * g, point.gradient)
-        r = g + space.hessian(p) if space.constraints else g
-        direction, product, first, curvature = 0 * g, 1.0, None, 1.0
-        for k in range(50):
-            v, multipliers = space.constrained(space.bfgs, r)
-            previous, product = product, -space.dot(r, v)
-            first = first or product
-            if product <= 1e-3 * first:
-                break
-            direction = v + product / previous * direction
-            image = space.hessian(direction)
-            curvature = space.dot(direction, image)
-            if curvature <= 0:
-                p = p if k else p + direction * (product / -curvature if curvature else 1.0)
-                break
-            p, r = p + product / curvature * direction, r + product / curvature * image
-        return replace(self.take(point, p, multipliers, change, feasible=restored is not None), convex=curvature > 0)
-
-    def judge(self, step: Step, before: Estimate) -> Estimate:
-        point = step.end
-        return Estimate(reason=Reason.CONVERGED_FNORM_ABS if point.residual <= self.bench.atol else None)

@@ -106,6 +106,6 @@ class Search:
                 corrected = bench.advance(point, watch.p - correction * primal)
                 if sufficient(merit, point, corrected, watch.slope):
                     return Step("corrected", 1.0, point, corrected)
-        shortest = 0.05 if self.settings.fallback else 1e-6
+        shortest = 0.05 if self.settings.fallback and self.settings.minimising else 1e-6
         found = backtrack(merit, point, watch.slope, partial(bench.advance, point, watch.p), watch.full, shortest)
         return Step("Newton", found[0], point, found[1]) if found else None

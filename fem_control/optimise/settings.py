@@ -11,6 +11,9 @@ from fem_control.linalg.options import Options, at_least, choice, is_set, real
 @dataclass(frozen=True)
 class Settings:
     """
+    ``-snes_path auto|full|feasible``: ``auto`` starts in the full space, unless a control multiplies the state, J
+    holds a total variation, or the problem has more than bounds on its controls.
+    ``-snes_steps kkt|auto|cg``: what finds a step of the feasible path. ``auto`` is CG for as long as that is quick.
     ``-snes_merit augmented_lagrangian|l1|residual|none``, and ``-snes_penalty``, the first ρ (10).
     ``-snes_nonmonotone <n>``: the steps that may pass before the merit function has fallen (5).
     ``-snes_correction <bool>``: the second-order correction (true).
@@ -25,6 +28,8 @@ class Settings:
     if it was taken with a kept Jacobian (0).
     """
 
+    path: str
+    steps: str
     merit: str
     minimising: bool  # the merit function knows a minimum from a maximum
     penalty: float
@@ -43,13 +48,18 @@ class Settings:
         )
         merit = merit if traits.exact or merit == "none" else "residual"
         minimising = merit not in ("residual", "none")
+        fallback = is_set(options.get("snes_fallback")) and (minimising or not traits.optimising and merit != "none")
+        path = choice(options, "snes_path", ("auto", "full", "feasible"), "auto")
+        feasible = traits.kinked or path == "feasible" or (path == "auto" and traits.fitting and fallback)
         return cls(
+            path="feasible" if feasible and traits.optimising else "full",
+            steps=choice(options, "snes_steps", ("kkt", "auto", "cg"), "kkt"),
             merit=merit,
             minimising=minimising,
             penalty=real(options, "snes_penalty", 0.0 if merit == "l1" else 10.0),
             nonmonotone=at_least(options, "snes_nonmonotone", 0, 5),
             correction=is_set(options.get("snes_correction")) and minimising,
-            fallback=is_set(options.get("snes_fallback")) and minimising,
+            fallback=fallback,
             saddle=choice(options, "snes_saddle", ("auto", "leave", "ignore"), "auto"),
             forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive"),
             reuse=is_set(options.get("snes_reuse")) and not traits.bounded,

@@ -17,11 +17,15 @@ Reason = PETSc.SNES.ConvergedReason
 
 
 class Stop(Exception):
-    """No step can be taken, for one of PETSc's reasons. ``point`` is where to go on from, if not the last iterate."""
+    """No step can be taken, for one of PETSc's reasons. ``point`` is where to go on from, if not the last iterate.
 
-    def __init__(self, reason: int, point: Iterate | None = None) -> None:
+    The feasible path says ``DIVERGED_FUNCTION_DOMAIN`` if it cannot solve the state equation at its first control,
+    and ``DIVERGED_TR_DELTA`` if the constraints are infeasible. ``detail`` is a clause for the message.
+    """
+
+    def __init__(self, reason: int, point: Iterate | None = None, detail: str = "") -> None:
         super().__init__(reason)
-        self.reason, self.point = reason, point
+        self.reason, self.point, self.detail = reason, point, detail
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,10 @@ class Stage(Protocol):
     def looks_for_saddles(self) -> bool:
         """Whether that is cheap here, and has not been done for a nearby problem."""
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the linear solver is a factorisation."""
+
     def evaluate(self, z: np.ndarray) -> Point: ...
 
     def linearise(self, z: np.ndarray) -> Linearisation: ...
@@ -91,7 +99,7 @@ class Stage(Protocol):
 
     def record(self, point: Iterate, error: float | None, step: Step | None) -> None: ...
 
-    def conclude(self, minimum: bool | None) -> None: ...
+    def conclude(self, minimum: bool | None, note: str = "") -> None: ...
 
     def describe(self) -> str: ...
 
@@ -126,5 +134,9 @@ class Workbench:
             raise Stop(Reason.DIVERGED_LINEAR_SOLVE)
         return solution
 
+    def count(self, iterations: int) -> None:
+        """A Newton step that was found without the stage's linear solver."""
+        self.stage.krylov.append(iterations)
+
     def rounding(self, point: Iterate) -> float:
-        return self.metric.rounding(self.stage.jacobian, point.z)
+        return self.metric.dual_norm(self.metric.rounding_errors(self.stage.jacobian, point.z))

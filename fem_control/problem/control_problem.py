@@ -18,8 +18,9 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from fem_control.errors import ProblemError
-from fem_control.problem import interpolants, subdomains
-from fem_control.problem.functions import view_path
+from fem_control.problem import interpolants, restrictions, subdomains
+from fem_control.problem.functions import is_mixed, parts, view_path
+from fem_control.problem.integrals import Integral, as_form, found_in
 from fem_control.problem.loads import as_integrals
 from fem_control.problem.unknowns import check_bounds, check_coordinates, doubts, holds_any
 
@@ -35,6 +36,9 @@ class ControlProblem:
     :arg bounds: ``(lower, upper)``, each a number, a ``Function`` or ``None``; a list of pairs for a list of controls.
     :arg constraints: 0-forms that must be zero at the optimum.
     :arg nullspace: the state operator's, as Firedrake's solvers take it.
+    :arg inequalities: 0-forms that must be at most zero, and conditions such as ``le(u, y/2)`` that hold at the nodes.
+    :arg state_bounds: ``(lower, upper)`` at the state's nodes; a list of pairs for a mixed state.
+    :arg sparsity: a weight γ, or a list with one a control. It adds γ ∫|u| to J, by nodal quadrature.
     """
 
     def __init__(
@@ -48,20 +52,26 @@ class ControlProblem:
         bounds: Any = None,
         constraints: ufl.Form | Sequence[ufl.Form] = (),
         nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
+        inequalities: Any = (),
+        state_bounds: Any = None,
+        sparsity: Any = None,
     ) -> None:
         if np.issubdtype(PETSc.ScalarType, np.complexfloating):
             raise ProblemError(
                 "This PETSc is built for complex numbers, and fem-control needs real ones. Use a real build of "
                 "Firedrake, and write a complex field as its real and its imaginary part."
             )
-        J, F = as_integrals(J), as_integrals(F)
-        self.J, self.F, self.state, self.control, self.nullspace = J, F, state, control, nullspace
+        self.J, self.F = as_integrals(as_form(J)), as_integrals(F)
+        self.state, self.control, self.nullspace = state, control, nullspace
         self.controls = _as_tuple(control)
         self.bcs = _as_tuple(bcs)
-        self.constraints = tuple(map(as_integrals, _as_tuple(constraints)))
+        self.constraints = tuple(as_integrals(as_form(c)) for c in _as_tuple(constraints))
+        self.inequalities = tuple(g for each in _as_tuple(inequalities) for g in restrictions.at_most_zero(each))
         _check_unknowns(state, self.controls)
         self.mesh = state.function_space()[0].mesh()
         self.bounds = _pairs(bounds, self.controls)
+        self.state_bounds = _pairs(state_bounds, tuple(parts(state)) if is_mixed(state) else (state,), "state_bounds")
+        self.sparsity = restrictions.weights(sparsity, len(self.controls))
         if not isinstance(nullspace, VectorSpaceBasis | MixedVectorSpaceBasis | None):
             raise ProblemError("nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis.")
         _check_forms(self)
@@ -69,6 +79,11 @@ class ControlProblem:
         self.doubts: list[str] = []  # an optimisation warns of these
         _check_appearance(self)
         check_bounds(self.controls, self.bounds, state)
+        restrictions.refuse_kinks(self.J, {view for control in self.controls for view in self.aliases(control)})
+
+    def integrals(self) -> list[Integral]:
+        """Every ``fem_control.integral``, each after those that it holds."""
+        return found_in([self.J, *self.constraints, *self.inequalities, *self.equations()])
 
     def conditions(self) -> Iterator[Any]:
         """Every condition, those nested in an ``EquationBC`` too; of an ``EquationBC``, its residual part."""
@@ -92,7 +107,8 @@ class ControlProblem:
         return holds_any(expression, (self.state, *self.controls))
 
     def _present(self) -> list[Function]:
-        return sorted(_functions([self.J, self.constraints, self.equations()]), key=Function.count)
+        forms = [self.J, self.constraints, self.inequalities, self.equations(), [q.form for q in self.integrals()]]
+        return sorted(_functions(forms), key=Function.count)
 
     def subject(self, bc: Any) -> Function:
         """The state or the control that a condition acts on. Where they share a space object, it is the state."""
@@ -160,8 +176,8 @@ def _check_unknowns(state: Any, controls: tuple[Any, ...]) -> None:
     check_coordinates((state, *controls), mesh)
 
 
-def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any], ...]:
-    """One ``(lower, upper)`` for each control."""
+def _pairs(bounds: Any, controls: tuple[Function, ...], name: str = "bounds") -> tuple[tuple[Any, Any], ...]:
+    """One ``(lower, upper)`` for each control, or for each field of the state."""
     if bounds is None:
         return ((None, None),) * len(controls)
     pairs = _as_tuple(bounds)
@@ -169,7 +185,8 @@ def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any]
         pairs = (pairs,)
     pairs = tuple((None, None) if pair is None else _as_tuple(pair) for pair in pairs)
     if len(pairs) != len(controls) or any(len(pair) != 2 for pair in pairs):
-        raise ProblemError(f"bounds must be (lower, upper), or a list of {len(controls)} such pairs, one a control.")
+        each = "a control" if name == "bounds" else "a field of the state"
+        raise ProblemError(f"{name} must be (lower, upper), or a list of {len(controls)} such pairs, one {each}.")
     for control, pair in zip(controls, pairs, strict=True):
         for bound in pair:
             if not isinstance(bound, Real | ufl.core.expr.Expr | None):
@@ -177,7 +194,7 @@ def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any]
             if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape not in ((), control.ufl_shape):
                 raise ProblemError(
                     f"A bound on {control.name()} has shape {bound.ufl_shape}. "
-                    f"Give a scalar, or the control's shape {control.ufl_shape}."
+                    f"Give a scalar, or its shape {control.ufl_shape}."
                 )
         if all(isinstance(bound, Real) for bound in pair) and pair[0] > pair[1]:
             raise ProblemError(
@@ -189,7 +206,10 @@ def _pairs(bounds: Any, controls: tuple[Function, ...]) -> tuple[tuple[Any, Any]
 
 def _check_forms(problem: ControlProblem) -> None:
     scalars = [("J", problem.J), *(("A constraint", c) for c in problem.constraints)]
+    scalars += [("An inequality", g) for g in problem.inequalities if isinstance(g, ufl.Form)]
     for name, form in scalars:
+        if isinstance(form, ufl.classes.Condition) and name != "J":
+            raise ProblemError("A constraint is a 0-form that must be zero. Pass a condition as inequalities=.")
         if not isinstance(form, ufl.Form):
             raise ProblemError(
                 f"{name} must be a 0-form, not a {type(form).__name__}. "
@@ -216,7 +236,7 @@ def _check_forms(problem: ControlProblem) -> None:
             "F has a test function of another space, or on another mesh, than the state's. "
             "Use TestFunction(state.function_space())."
         )
-    for name, form in [*scalars, ("F", F)]:
+    for name, form in [*scalars, ("F", F), *(("An integral", q.form) for q in found_in([problem.J, F]))]:
         for integral in form.integrals():
             _check_integral(name, integral, problem.mesh)
         interpolants.check_distinct(name, form)

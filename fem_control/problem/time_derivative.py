@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_control.errors import ProblemError
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
+from fem_control.problem.integrals import replace
 
 
 class _Rate(Constant):
@@ -57,11 +58,12 @@ class BackwardDifferences:
         self.weights = [Constant(0.0) for _ in range(3)]
         equations = [bc for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
         forms = [problem.J, problem.F, *problem.constraints, *(bc.f for bc in equations)]
+        forms += [*problem.inequalities, *(q.form for q in problem.integrals())]
         operands = {
             node: ufl.replace(node.ufl_operands[0], {_RATE: 1})
             for form in forms
-            for i in form.integrals()
-            for node in unique_pre_traversal(i.integrand())
+            for integrand in ([i.integrand() for i in form.integrals()] if isinstance(form, ufl.Form) else [form])
+            for node in unique_pre_traversal(integrand)
             if _is_derivative(node)
         }
         inside = {node for operand in operands.values() for node in unique_pre_traversal(operand)}
@@ -83,7 +85,8 @@ class BackwardDifferences:
             for node, g in operands.items()
         }
 
-        J, F, *constraints = (ufl.replace(form, differences) for form in (problem.J, problem.F, *problem.constraints))
+        J, F, *constraints = (replace(form, differences) for form in (problem.J, problem.F, *problem.constraints))
+        inequalities = [replace(g, differences) for g in problem.inequalities]
         bcs = [
             bc
             if isinstance(bc, DirichletBC)
@@ -99,6 +102,9 @@ class BackwardDifferences:
             bounds=problem.bounds,
             constraints=constraints,
             nullspace=problem.nullspace,
+            inequalities=[g if isinstance(g, ufl.Form) else ufl.le(g, 0) for g in inequalities],
+            state_bounds=problem.state_bounds,
+            sparsity=problem.sparsity,
         )
 
     def weigh(self, dt: float, previous_dt: float | None) -> None:

@@ -40,6 +40,7 @@ class ForwardSolver:
         self.kind = choice(options, "solves", KINDS, "exact")
         rough, pc_type = self.kind in ("approximate", "adaptive"), options.getString("pc_type", "")
         self.A, self._seen = state_operator(jacobian), jacobian.matrix.stateGet()
+        self._latest: PETSc.Mat = None
         self.x, self.b = self.A.createVecs()
         self.iterative: Iterative | None = None
         if pc_type != "lu" and (rough or pc_type):
@@ -60,8 +61,10 @@ class ForwardSolver:
     def set_up(self, exact: bool) -> bool:
         """Get ready to solve with the present A, to rounding errors if ``exact``. Return whether that worked."""
         if self._seen != self.jacobian.matrix.stateGet():
-            self._seen, self._current = self.jacobian.matrix.stateGet(), False
-            state_operator(self.jacobian, self.A)
+            self._seen, self._latest = self.jacobian.matrix.stateGet(), state_operator(self.jacobian, self._latest)
+            if self.iterative is not None or not self._latest.equal(self.A):  # a linear equation keeps its factors
+                self._current = False
+                self._latest.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._exact = exact
         if self._current and not (exact and self._lagging):
             return self._regular

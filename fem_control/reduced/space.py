@@ -61,7 +61,7 @@ class ReducedSpace:
         self._adjoints, self.normals = [], []
         for unit in np.eye(self.constraints):
             z = np.zeros(jacobian.layout.size)
-            z[self.c] = self._local(unit)
+            z[self.c] = self.here(unit)
             row = jacobian.apply(z)
             self._adjoints.append(-self.adjoint_solve(row[self.s]))
             self.normals.append(row[self.u] + self.couple_back(self._adjoints[-1]))
@@ -69,11 +69,12 @@ class ReducedSpace:
     def hold(self, active: np.ndarray) -> None:
         self.free = ~active
 
-    def _local(self, values: np.ndarray) -> np.ndarray:
+    def here(self, values: np.ndarray) -> np.ndarray:
+        """This rank's share of one value for each constraint."""
         start = first_index(len(self.c), self.comm)
         return values[start : start + len(self.c)]
 
-    def _global(self, values: np.ndarray) -> np.ndarray:
+    def everywhere(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.comm.allgather(values))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
@@ -99,7 +100,10 @@ class ReducedSpace:
 
     def hessian(self, control: np.ndarray) -> np.ndarray:
         """ZᵀWZ u."""
-        g = self.jacobian.apply(self.lift(control))
+        return self.reduce(self.jacobian.apply(self.lift(control)))
+
+    def reduce(self, g: np.ndarray) -> np.ndarray:
+        """Zᵀ g."""
         return g[self.u] - self.couple_back(self.adjoint_solve(g[self.s]))
 
     def dense_hessian(self) -> np.ndarray:
@@ -142,7 +146,7 @@ class ReducedSpace:
         images = images or [inverse(normal) for normal in self.normals]
         defect = np.array([self.dot(normal, control) for normal in self.normals])
         if residual is not None:
-            defect += self._global(residual[self.c]) + [self.dot(a, residual[self.a]) for a in self._adjoints]
+            defect += self.everywhere(residual[self.c]) + [self.dot(a, residual[self.a]) for a in self._adjoints]
         multipliers = np.linalg.lstsq([[self.dot(a, b) for b in images] for a in self.normals], defect)[0]
         return control - multipliers @ images, multipliers
 
@@ -150,12 +154,12 @@ class ReducedSpace:
         """A change in the constraints' multipliers, with the change in the adjoint that it causes."""
         z = np.zeros(self.jacobian.layout.size)
         if self.constraints:
-            z[self.c], z[self.a] = self._local(multipliers), multipliers @ self._adjoints
+            z[self.c], z[self.a] = self.here(multipliers), multipliers @ self._adjoints
         return z
 
     def shift(self, change: np.ndarray) -> Any:
         """The change in the reduced gradient for a change in the entries ``c``."""
-        return self._global(change) @ self.normals if self.constraints else 0.0
+        return self.everywhere(change) @ self.normals if self.constraints else 0.0
 
 
 class BFGS:

@@ -28,16 +28,21 @@ def success(reason: int, level: Level) -> str:
 def failure(reason: int, level: Level) -> str:
     ksp, steps = level.snes.ksp, len(level.krylov)
     direct = ksp.pc.getType() in ("lu", "cholesky")
+    if reason == Reason.DIVERGED_FUNCTION_NANORINF and level.note:
+        return f"The residual is finite, but {level.note}. Look for a sqrt, abs or power at zero, and smooth it."
+    if reason == Reason.DIVERGED_TR_DELTA and level.snes.getType() == "python":
+        return (
+            f"The constraints are infeasible, at least near this control: {level.note}. Relax them, or widen the "
+            "control's bounds."
+        )
     if reason == Reason.DIVERGED_FUNCTION_NANORINF:
         return (
             "The residual is NaN or infinite" + (" at the initial guess" if not steps else "") + ". Look for NaN in "
             "the data, and for a log, sqrt, power or division that is undefined there; then start elsewhere."
         )
     if reason == Reason.DIVERGED_LOCAL_MIN:
-        return (
-            "The objective is unbounded below: it is quadratic, with negative curvature in the control. "
-            "Check the signs in J, or add regularisation or bounds."
-        )
+        how = level.note or "it is quadratic, with negative curvature in the control"
+        return f"The objective is unbounded below: {how}. Check the signs in J, or add regularisation or bounds."
     limited = reason == Reason.DIVERGED_MAX_IT and steps < 20
     out_of_iterations = (
         reason == Reason.DIVERGED_LINEAR_SOLVE
@@ -49,6 +54,11 @@ def failure(reason: int, level: Level) -> str:
         return (
             "The state operator is singular. Check that the boundary conditions determine the state, pass "
             "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess."
+        )
+    if reason == Reason.DIVERGED_FUNCTION_DOMAIN:
+        return (
+            "The state equation could not be solved at the first control: not by Newton's method, in steps of the "
+            "load, or in pseudo-time. It may have no solution there. Start from another control, or a nearer state."
         )
     hint = (
         (
@@ -63,7 +73,7 @@ def failure(reason: int, level: Level) -> str:
             f"The Krylov solver ran out of iterations ({ksp.getIterationNumber()}) in Newton step {steps}. Raise "
             f'ksp_max_it, strengthen the preconditioner, or use method="direct". {hint}'
         ).strip()
-    if hint and not limited:
+    if hint and not limited and not level.note:
         return hint
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
         return (
@@ -73,6 +83,8 @@ def failure(reason: int, level: Level) -> str:
             else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or "
             'does not suit this problem. Try another, or method="direct".'
         )
+    if reason == Reason.DIVERGED_LINE_SEARCH and level.note:
+        return f"The line search stalled in Newton step {steps}: {level.note}."
     if reason == Reason.DIVERGED_LINE_SEARCH:
         return f"The line search stalled in Newton step {steps}. {CLOSER} Check that the forms are differentiable."
     if reason == Reason.DIVERGED_MAX_IT:
@@ -101,8 +113,9 @@ def _state_is_singular(level: Level) -> bool:
 
 
 def _lacks_regularisation(level: Level) -> bool:
-    system = level.system
-    controls = system.layout.where(Role.CONTROL)
-    return system.traits.optimising and anywhere(
-        (level.jacobian.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm
-    )
+    """Whether some free control has no curvature of its own, where nothing else would make up for that."""
+    system, layout = level.system, level.system.layout
+    if not system.traits.optimising or system.traits.bounded or system.traits.fitting:
+        return False
+    controls = (layout.role == Role.CONTROL) & ~layout.is_global
+    return anywhere((level.jacobian.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm)

@@ -83,6 +83,12 @@ def check(system: SteadySystem, parameters: Parameters) -> None:
             f"PETSc's {parameters['snes_type']} would ignore the bounds. Leave snes_type and "
             "snes_linesearch_type as they are; snes_merit chooses the line search."
         )
+    in_full = parameters.get("snes_path") == "full" or issubclass(python_class(parameters, "snes"), ReducedSQP)
+    if system.traits.kinked and in_full:
+        raise ProblemError(
+            "Only the feasible path takes inequalities, state_bounds and sparsity. Use another method than "
+            '"reduced", and leave snes_path as it is.'
+        )
     if parameters["snes_type"] == "ksponly" and not system.traits.linear:
         raise ProblemError(
             "snes_type ksponly takes one Newton step, which does not solve a nonlinear problem. Remove it."
@@ -113,6 +119,8 @@ def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...]
     """The methods that ``"auto"`` tries, in order, and why."""
     if "pc_type" in given:
         return ("multilevel" if given["pc_type"] == "mg" else "direct",), "the options name a preconditioner"
+    if system.traits.fitting and system.traits.exact and not given.keys() & {"snes_type", "snes_path"}:
+        return ("feasible",), "a control multiplies the state, or J holds a total variation"
     if size(system) <= SMALL:
         return ("direct",), f"up to {SMALL:,} unknowns nothing beats a factorisation"
     if method := linear_quadratic.recommend(system):

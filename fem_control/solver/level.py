@@ -40,7 +40,7 @@ class Level:
         self.guess = np.zeros(0)
         self.solution: Values | None = None
         self.minimum: bool | None = None
-        self.rough = 0.0
+        self.note, self.rough = "", 0.0
         self._progress: Progress
         self._jacobian: Jacobian | None = None
         self._solvers: dict[Linearisation, PETSc.KSP] = {}
@@ -61,8 +61,11 @@ class Level:
 
     @property
     def looks_for_saddles(self) -> bool:
-        cheap = self.snes.ksp.pc.getType() in ("lu", "cholesky") or self.system.layout.global_size < SMALL
-        return cheap and self.solution is None
+        return (self.is_direct or self.system.layout.global_size < SMALL) and self.solution is None
+
+    @property
+    def is_direct(self) -> bool:
+        return self.snes.ksp.pc.getType() in ("lu", "cholesky")
 
     def describe(self) -> str:
         return f"merit function: {self.settings.merit}, forcing: {self.settings.forcing}\n{self.plan}"
@@ -213,8 +216,8 @@ class Level:
         self._converging = error is not None and error < NEAR
         self._row(point, error, *((iterations, step.length, step.kind) if step else (None, None, None)))
 
-    def conclude(self, minimum: bool | None) -> None:
-        self.minimum = minimum
+    def conclude(self, minimum: bool | None, note: str = "") -> None:
+        self.minimum, self.note = minimum, note
 
     def _monitor(self, iteration: int) -> None:
         """Keep the history for one of PETSc's own nonlinear solvers."""
@@ -226,12 +229,12 @@ class Level:
     def _row(
         self, point: Iterate, error: float | None, krylov: int | None, step: float | None, kind: str | None
     ) -> None:
-        if self._progress.on_row:
+        if self._progress.on_row or self.system.traits.kinked:
             self.system.load(point.z)
         self._progress.record(
             level=self.number,
             iteration=len(self.krylov),
-            objective=point.objective,
+            objective=point.objective + self.system.model.sparsity_cost(),
             residual=point.residual,
             error=error,
             krylov=krylov,
@@ -242,7 +245,7 @@ class Level:
     def solve(self, progress: Progress) -> int:
         """Solve from ``guess``, leave the last iterate there, and return PETSc's reason."""
         self._progress, self.krylov, self._recorded, self.minimum, self._converging = progress, [], 0, None, False
-        x = self.system.layout.vector()
+        x, self.note = self.system.layout.vector(), ""
         x.array[:] = self.guess = Metric(self.system).clip(self.guess)
         try:
             with self.options.inserted():

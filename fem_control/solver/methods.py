@@ -27,6 +27,9 @@ def python_pc(name: str) -> Parameters:
 
 METHODS: dict[str, Parameters] = {
     "direct": NEWTON | LU | {"ksp_max_it": 10},
+    "feasible": NEWTON
+    | LU
+    | {"snes_path": "feasible", "snes_steps": "auto", "ksp_max_it": 10, "multilevel_sequencing": True},
     "schwarz": NEWTON | python_pc("Schwarz") | {"ksp_gmres_restart": 200, "ksp_max_it": 5000},
     "multilevel": NEWTON
     | {
@@ -46,6 +49,7 @@ METHODS: dict[str, Parameters] = {
     | {
         "multilevel_sequencing": True,
         "multilevel_operators": True,
+        "snes_steps": "cg",  # on the feasible path, CG on the Schur complement itself knows of the barrier
         "ksp_rtol": 1e-4,
         "ksp_knoll": True,  # leaves a residual in the control rows alone, which spares two of the four solves
         "ksp_divtol": 1e30,  # that residual may be large
@@ -67,6 +71,8 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
     parameters = dict(METHODS[method])
     if not traits.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
+    if method == "feasible" or traits.fitting or traits.kinked:  # a design is not convex, and takes many more steps
+        parameters["snes_max_it"] = max(parameters["snes_max_it"], 500)
     if method == "multilevel" and not traits.one_element:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
     if method == "multilevel" and traits.linear and not traits.bounded:

@@ -109,7 +109,8 @@ class Request:
             special = under(f"level{number}_", given)
             coarse = merge(method, inherited | special, system.traits)
             coarse = coarse if number else heuristics.coarsest(coarse, special, system)
-            coarse |= (COARSE if coarse["snes_type"] == "python" else {}) | special
+            patient = {"snes_max_it": coarse["snes_max_it"]} if system.traits.fitting or system.traits.kinked else {}
+            coarse |= (COARSE | patient if coarse["snes_type"] == "python" else {}) | special
             levels.append(LevelPlan(mesh, f"{self.prefix}level{number}_", MappingProxyType(coarse)))
         levels.append(LevelPlan(system.model.mesh, self.prefix, MappingProxyType(parameters)))
         return Plan(method, reasons, methods[1:], tuple(levels))

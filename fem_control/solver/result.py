@@ -17,7 +17,10 @@ class Result:
     ``state`` and ``controls`` are copies that later solves leave alone. ``adjoint`` is λ in L = J + F(y, u; λ), and
     ``multipliers`` are those of the ``constraints``. The iterations are those on the finest mesh. ``history`` has a
     dictionary for each iterate on each level. ``minimum`` is what a look at the reduced Hessian found, on this mesh or
-    a coarser one, and ``None`` if there was none.
+    a coarser one, and ``None`` if there was none. ``note`` says if the optimum is not unique.
+
+    The other multipliers are densities at the nodes, positive at an upper limit: one or ``None`` for each control's
+    bounds and sparsity, one for the state's bounds, and one for each inequality, which is a number for a 0-form.
     """
 
     converged: bool
@@ -32,6 +35,11 @@ class Result:
     reason: str
     multipliers: list[float] = field(default_factory=list)
     minimum: bool | None = None
+    note: str = ""
+    bound_multipliers: tuple[Function | None, ...] = ()
+    sparsity_multipliers: tuple[Function | None, ...] = ()
+    state_bound_multiplier: Function | None = None
+    inequality_multipliers: list[float | Function] = field(default_factory=list)
 
     @property
     def newton_iterations(self) -> int:
@@ -52,6 +60,7 @@ class Result:
                     "reason",
                     "multipliers",
                     "minimum",
+                    "note",
                     "history",
                 )
             }
@@ -67,7 +76,8 @@ class Result:
                 f"  unknowns           {self.unknowns:,}",
                 f"  Newton steps       {self.newton_iterations}",
                 f"  Krylov iterations  {krylov or 'none'}",
-                *[SADDLE] * (self.minimum is False),
+                *[SADDLE] * (self.minimum is False and self.converged),
+                *[f"  {self.note}"] * bool(self.note),
             ]
         )
 

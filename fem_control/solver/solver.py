@@ -29,7 +29,7 @@ from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import fingerprint
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
-from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory
+from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory, multipliers
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
@@ -109,7 +109,7 @@ class ControlSolver:
         self._second_opinion = SecondOpinion(self._model, self._system)
         self._system.refresh()
         methods, reason = self._request.methods(self._system)
-        self._retrying = False
+        self._retrying = self._hopeless = False
         self._build(methods, (reason,))
 
     def _build(self, methods: tuple[str, ...], reasons: tuple[str, ...], depth: int | None = None) -> None:
@@ -181,7 +181,8 @@ class ControlSolver:
             for function in changed:
                 self._model.export(function, function)
             self._solutions = {level: level.solution for level in (self._fine, *self._fine.below())}
-            self._written = {field: field.values.copy() for field in self._model.having(Role.STATE)}
+            self._written = {field: field.values.copy() for field in self._model.states}
+            self._model.update_integrals()
         for function in changed:
             function.create_block_variable()  # to a tape, the optimum is new input
         self._warn_of_unused_options()
@@ -190,6 +191,8 @@ class ControlSolver:
     def _fall_back(self, failure: Result, spare: int, progress: Progress) -> bool:
         """Do without some ``spare`` levels, or else take the next method, if there is such a choice."""
         plan = self.plan
+        if self._hopeless:
+            return False
         if spare:
             progress.say("The coarsest mesh does not resolve the problem. Starting from a finer one.")
             reasons = *plan.reasons, "a coarser mesh did not resolve the problem"
@@ -216,7 +219,7 @@ class ControlSolver:
 
     def _attempt(self, progress: Progress, rough: float) -> tuple[Result, int]:
         """The result by the present plan, and after a failure the number of coarse levels that may be to blame."""
-        fine, model = self._fine, self._model
+        fine, model, self._hopeless = self._fine, self._model, False  # if so, no other method would do better
         levels = [*fine.below(), fine]
         # The last solution's multipliers, and its coarser levels, serve for as long as the user keeps its state.
         warm = self._written is not None and model.holds(self._written)
@@ -247,6 +250,7 @@ class ControlSolver:
         ):
             return self._result(False, "multigrid failed", progress), 1
         if reason < 0:
+            self._hopeless = reason == Reason.DIVERGED_TR_DELTA
             return self._result(False, diagnosis.failure(reason, fine), progress), 0
         return self._result(True, diagnosis.success(reason, fine), progress), 0
 
@@ -267,6 +271,7 @@ class ControlSolver:
 
     def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
         model, problem = self._model, self.problem
+        others = multipliers.of_restrictions(self._system, model, self._fine.guess) if converged else {}
         self._system.load(self._fine.guess)
         if converged:
             self._system.gauge.project()
@@ -276,7 +281,7 @@ class ControlSolver:
         )
         return Result(
             converged,
-            self._system.lagrangian.objective(),
+            self._system.lagrangian.objective() + model.sparsity_cost(),
             self.plan.method,
             list(self._fine.krylov),
             progress.history,
@@ -287,6 +292,8 @@ class ControlSolver:
             reason,
             [total(mu.values, model.comm) for mu in model.multipliers] if self._optimising else [],
             next((level.minimum for level in (self._fine, *self._fine.below()) if level.minimum is not None), None),
+            self._fine.note if converged else "",
+            **others,
         )
 
     def _warn_of_unused_options(self) -> None:
@@ -313,6 +320,11 @@ class ControlSolver:
             z = system.layout.gather(self._solutions[fine])
             space = ReducedSpace.of(fine.linearise(z), fine.options.prefix)
             space.update()
+            if system.traits.kinked:
+                raise ProblemError(
+                    "With inequalities, state_bounds or sparsity the solve itself looks at the curvature, and "
+                    "check_minimum cannot. Read result.minimum."
+                )
             if system.traits.bounded:
                 space.hold(Metric(system).binding(z, system.evaluate(z).gradient)[space.u])
             return lowest_curvature(space, max_iterations)

@@ -35,6 +35,7 @@ from fem_control.io.checkpoints.cells import Cells
 from fem_control.io.checkpoints.values import Field, Geometry, Marks
 from fem_control.problem.control_problem import ControlProblem, boundary_value
 from fem_control.problem.functions import view_path
+from fem_control.problem.integrals import Integral
 
 Datum = Field | Geometry | Marks
 
@@ -54,6 +55,9 @@ def terms(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
         "the boundary conditions": [_condition(problem, bc) for bc in problem.conditions()],
         "the constraints": problem.constraints,
         "the bounds": problem.bounds,
+        "the inequalities": problem.inequalities,
+        "the state bounds": problem.state_bounds,
+        "the sparsity": problem.sparsity,
         "the null space": _null_space(problem.nullspace),
     }
 
@@ -211,6 +215,8 @@ class _Graph:
             return label, [*item.argument_slots(), subset, options.default_missing_val]
         if isinstance(item, classes.BaseFormOperator):
             return f"{name} {item.derivatives}", [*item.ufl_operands, *item.argument_slots()]
+        if isinstance(item, Integral):  # its value follows from the unknowns'
+            return "the value of", [item.form]
         if isinstance(item, Function | Cofunction):
             return None
         if isinstance(item, classes.Argument | classes.Coargument):

@@ -1,0 +1,163 @@
+"""The state equation alone, with the control held."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fem_control.kkt.protocols import Role
+from fem_control.linalg.factorisation import Solver
+from fem_control.optimise.metric import Iterate
+from fem_control.optimise.steps import Workbench
+from fem_control.reduced.forward import ForwardSolver
+
+ACCURATE = 1e-11  # a relative correction after which the next would be lost in rounding errors
+NEARLY = 1e-9  # a relative correction that is not worth new factors
+STALLED = 1e-6  # a relative correction that may be rounding errors, if it does not shrink
+ON_THE_WAY = 1e-3  # a relative error that will do at a part of the load
+CHORD = 0.1  # old factors serve while each correction is at most this much of the last
+SMALLEST_LOAD = 1e-3  # of the whole: a smaller increment means that the path has turned back
+TRUST = 5  # full steps that may fail the test
+PSEUDO_STEPS = 150
+
+
+class StateEquation:
+    """Each method returns a solution, or ``None``. The forward solver is then set up at it, or near it."""
+
+    def __init__(self, bench: Workbench) -> None:
+        self.bench, self.metric, self.s = bench, bench.metric, bench.layout.where(Role.STATE)
+        self.a = bench.layout.partner[self.s]
+        self._noise, self._trusted = np.zeros(self.metric.groups), False
+
+    @property
+    def forward(self) -> ForwardSolver:
+        return ForwardSolver.of(self.bench.stage.jacobian, self.bench.prefix)
+
+    def solve(self, point: Iterate) -> Iterate | None:
+        """From afar: by Newton's method, or else in steps of the load, or else in pseudo-time."""
+        return self.newton(point, 30) or self._by_load(point) or self._in_pseudo_time(point)
+
+    def _step(self, values: np.ndarray) -> np.ndarray:
+        p = np.zeros(self.bench.layout.size)
+        p[self.s] = -values
+        return p
+
+    def _correction(self, point: Iterate, load: np.ndarray | float) -> np.ndarray:
+        if not math.isfinite(self.metric.dual_norm(self._step(point.gradient[self.a]))):
+            return self._step(np.full(len(self.s), np.nan))
+        return self._step(self.forward.solve(point.gradient[self.a] - load))
+
+    def _linearise(self, point: Iterate) -> bool:
+        jacobian = self.bench.stage.linearise(point.z)
+        if not self.forward.set_up(True):
+            return False
+        if np.count_nonzero(self.metric.roles == Role.STATE) > 1:  # a field may be zero but for the others' rounding
+            noise = self.forward.solve(self.metric.rounding_errors(jacobian, point.z)[self.a])
+            self._noise = np.nan_to_num(self.metric.field_sizes(self._step(noise)))
+        return True
+
+    def newton(
+        self, point: Iterate, steps: int, chord: bool = False, load: np.ndarray | float = 0.0, rtol: float = ACCURATE
+    ) -> Iterate | None:
+        """Newton's method for c(y) = ``load``. With ``chord`` it starts with the factors that there are.
+
+        Full steps come first: a slender structure reaches its equilibrium through states that every test rejects.
+        """
+        if not math.isfinite(self.metric.dual_norm(self._step(point.gradient[self.a]))):
+            return None
+        self._trusted = False
+        found = self._iterate(point, steps, chord, load, rtol, TRUST)
+        return found or (self._iterate(point, steps, False, load, rtol, 0) if self._trusted else None)
+
+    def _iterate(
+        self, point: Iterate, steps: int, chord: bool, load: np.ndarray | float, rtol: float, trust: int
+    ) -> Iterate | None:
+        """A step is judged by the correction that would follow it, which does not depend on any equation's scale
+        (Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3). Some that fail are taken on ``trust``.
+        """
+        bench, metric, damped = self.bench, self.metric, not trust
+        p = self._correction(point, load) if chord else None
+        while steps or p is not None:
+            if fresh := p is None:
+                steps -= 1
+                if not self._linearise(point):
+                    return None
+                p = self._correction(point, load)
+            assert p is not None
+            scale = np.maximum(metric.field_sizes(point.z), metric.field_sizes(point.z + p)) + self._noise / NEARLY * 10
+            size = metric.in_units(p, scale)
+            if size <= rtol:
+                return bench.advance(point, p)
+            for alpha in 0.5 ** np.arange(8 if fresh and size > STALLED else 1) if math.isfinite(size) else ():
+                trial = bench.advance(point, p, alpha)
+                following = self._correction(trial, load)
+                contraction = metric.in_units(following, scale) / size
+                if contraction <= (1 - alpha / 4 if fresh else 2 * CHORD):
+                    point, p = trial, following if alpha == 1 and contraction <= CHORD else None
+                    break
+                if fresh and size > STALLED and not damped and math.isfinite(contraction):
+                    self._trusted, trust, point, p = True, trust - 1, trial, None
+                    if trust < 0:
+                        return None
+                    break
+            else:
+                if fresh or size <= NEARLY:
+                    return point if size <= STALLED else None
+                p = None
+        return None
+
+    def _by_load(self, point: Iterate) -> Iterate | None:
+        """Follow c(y; t g) = (1 - t) c(y₀; 0) from t = 0 to 1, where g are the boundary values."""
+        bench, system, done, increment = self.bench, self.bench.stage.system, 0.0, 0.25
+        try:
+            system.ramp(0.0)
+            point = bench.evaluate(point.z)
+            start = point.gradient[self.a]
+            while increment >= SMALLEST_LOAD and math.isfinite(point.residual):
+                # The tangent, by a difference: the boundary must not move far without the interior.
+                t, h = min(done + increment, 1.0), 1e-6
+                system.ramp(done)
+                if not self._linearise(point):
+                    return None
+                system.ramp(done + h)
+                tangent = self._step(
+                    self.forward.solve((bench.evaluate(point.z).gradient - point.gradient)[self.a] / h + start)
+                )
+                system.ramp(t)
+                guess = bench.advance(point, tangent, t - done)
+                found = self.newton(guess, 8, load=(1 - t) * start, rtol=ON_THE_WAY)
+                if found and t == 1:
+                    return self.newton(found, 10)
+                point, done, increment = (found, t, 1.5 * increment) if found else (point, done, increment / 3)
+            return None
+        finally:
+            system.ramp(1.0)
+
+    def _in_pseudo_time(self, point: Iterate) -> Iterate | None:
+        """Steps of (A + M/Δt) p = -c, with Δt growing. M is a mass matrix, scaled to each field's diagonal of A."""
+        bench, metric, dt, attempt = self.bench, self.metric, 1.0, 1.0
+        solver, group = Solver(bench.prefix + "pseudo_time_", bench.traits.lu()), bench.layout.group[self.s]
+        for _ in range(PSEUDO_STEPS):
+            if not math.isfinite(point.residual):
+                return None
+            A, weights = bench.stage.linearise(point.z).block(self.a, self.s), metric.weights[self.s]
+            diagonal = A.getDiagonal()
+            rates = metric.comm.allreduce(np.bincount(group, diagonal.array_r, metric.groups)) / metric.volumes
+            if not rates.any():  # a degenerate operator: the residual is the only scale
+                rates[:] = metric.dual_norm(self._step(point.gradient[self.a]))
+            diagonal.array[:] += rates[group] * weights / dt
+            A.setDiagonal(diagonal)
+            if not solver.update(A):
+                return None
+            p = self._step(solver(point.gradient[self.a]))
+            trial = bench.advance(point, p)
+            # What the linear model missed, beside the step itself.
+            missed = self._step(solver(trial.gradient[self.a] + rates[group] * weights / dt * p[self.s]))
+            error = metric.sizes(missed)[0] / (metric.sizes(p)[0] or 1.0)
+            point, dt = (trial, dt * (4 if error < CHORD else 1.5)) if error < 0.5 else (point, dt / 4)
+            if dt > 30 * attempt:
+                attempt = dt
+                if found := self.newton(point, 6):
+                    return found
+        return None
