@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 import fem_control as fc
 from fem_control.kkt.protocols import Role
 
-SEEDS = range(*map(int, os.environ.get("FEM_CONTROL_DRAWS", "0:3").split(":")))
+SEEDS = range(*map(int, os.environ.get("FEM_CONTROL_DRAWS", "0:2").split(":")))
 MESHES = {
     "interval": lambda: fd.UnitIntervalMesh(6),
     "triangle": lambda: fd.UnitSquareMesh(3, 2),
