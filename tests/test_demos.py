@@ -78,6 +78,6 @@ def test_the_code_of_the_manual(page, tmp_path, monkeypatch):
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
     assert any(
-        getattr(each, "__module__", getattr(each, "__name__", "")).startswith("fem_control")
+        (getattr(each, "__module__", None) or getattr(each, "__name__", "")).startswith("fem_control")
         for each in namespace.values()
     )

@@ -63,6 +63,16 @@ def test_verify(monkeypatch):
     assert "FAILED: the remainder" in str(fc.verify(problem, verbose=False))
 
 
+def test_verify_with_integrals_in_the_objective_and_in_a_condition():
+    V, y, u, v = fields(square(4))
+    mean = fc.integral(y * dx)
+    F, bc = (inner(grad(y), grad(v)) - u.assign(1) * v) * dx, DirichletBC(V, mean / 4, "on_boundary")
+    problem = fc.ControlProblem(u**2 * dx + (mean - 1) ** 2, F, state=y, control=u, bcs=bc)
+    assert fc.verify(problem, verbose=False)
+    solve(problem)
+    assert y.dat.data_ro[bc.nodes] == pytest.approx(fd.assemble(y * dx) / 4)
+
+
 @pytest.mark.parallel([1, 2])
 def test_firedrakes_preconditioners_take_the_state_operator():
     mesh = square(4)

@@ -18,11 +18,13 @@ from fem_control.linalg.parallel import largest, total
 from fem_control.problem import forms, interpolants
 from fem_control.problem.control_problem import ControlProblem, boundary_value
 from fem_control.problem.functions import copy_values, is_real, parts, read, write
+from fem_control.problem.integrals import found_in
 from fem_control.solver.solver import simulate
 
 STEPS = tuple(1e-2 / 4**i for i in range(5))  # relative to the control
 SECOND_ORDER = 1.8  # a wrong gradient leaves order 1
 NOISE = 1e-9  # relative to J: what two solves of one equation may differ by
+ROUNDS, SETTLED = 200, 1e-11  # of a fixed-point iteration, and its last relative change: well below the noise
 NEWTON = {"snes_rtol": 1e-12, "snes_stol": 1e-10, "snes_atol": 0.0, "snes_linesearch_type": "basic"}
 
 
@@ -86,7 +88,11 @@ def verify(
             "F interpolates its test function, so Firedrake cannot solve it by itself. For a Taylor test, give "
             "fem_control.reduced_functional(problem) to pyadjoint's taylor_test."
         )
-    unknowns = (problem.state, *problem.controls)
+    # The reduced functional has no bounds, constraints or sparsity term.
+    problem = ControlProblem(
+        problem.J, problem.F, state=problem.state, control=problem.control, bcs=problem.bcs, nullspace=problem.nullspace
+    )
+    unknowns = (problem.state, *problem.controls, *problem.integrals())
     with stop_annotating():
         saved = [f.copy(deepcopy=True) for f in unknowns]
         try:
@@ -121,7 +127,7 @@ def _taylor_test(problem: ControlProblem, parameters: Mapping[str, Any] | None, 
         for view, values, direction in moves:
             write(view, values + step * direction)
         try:
-            solver.solve()
+            _solve_with_integrals(solver, problem)
         except fd.ConvergenceError as error:
             raise ConvergenceError(f"Firedrake's own solve failed. Give it solver_parameters. {error}") from None
         return float(fd.assemble(forms.compilable(problem.J)))
@@ -129,6 +135,21 @@ def _taylor_test(problem: ControlProblem, parameters: Mapping[str, Any] | None, 
     base = objective(0.0)
     remainders = tuple(abs(objective(h) - base - h * slope) for h in STEPS)
     return Verification(start.objective, base, slope, STEPS, remainders)
+
+
+def _solve_with_integrals(solver: Any, problem: ControlProblem) -> None:
+    """To Firedrake an ``integral`` is data, so the equation is solved until those in it have settled."""
+    within = found_in(problem.equations())
+    for _ in range(ROUNDS):
+        before = np.array([float(q) for q in within])
+        solver.solve()
+        for q in problem.integrals():
+            q.update()
+        if np.allclose([float(q) for q in within], before, rtol=SETTLED, atol=0):
+            return
+    raise ProblemError(
+        "Plain Firedrake solves do not settle the integrals in F, so verify has nothing to compare with."
+    )
 
 
 def _free(model: UserModel, control: Any) -> np.ndarray:

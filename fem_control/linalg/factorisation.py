@@ -40,6 +40,10 @@ def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
     return pc.getFactorMatrix() if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps" else None
 
 
+def lacks_memory(pc: PETSc.PC) -> bool:
+    return (factor := _mumps(pc)) is not None and factor.getMumpsInfog(1) in OUT_OF_MEMORY
+
+
 def _forget_factor(ksp: PETSc.KSP) -> None:
     """PETSc keeps the error of a failed factorisation with the factor, so that has to go."""
     operators = ksp.getOperators()
@@ -76,7 +80,7 @@ def _set_up(ksp: PETSc.KSP) -> bool:
             if given:
                 options["mat_mumps_icntl_14"] = given
                 options.getString("mat_mumps_icntl_14")  # it has been used
-    if factor is not None and factor.getMumpsInfog(1) in OUT_OF_MEMORY and _watchers:
+    if factor is not None and lacks_memory(ksp.pc) and _watchers:
         _watchers[-1].append(factor.getMumpsInfog(1))
     if ksp.pc.getType() == "mg":
         if worked := set_up(ksp.pc.getMGCoarseSolve()):

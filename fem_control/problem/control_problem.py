@@ -300,6 +300,7 @@ def _check_appearance(problem: ControlProblem) -> None:
     containers, in_equations = problem.containers(), _functions(problem.equations())
     if not in_equations & names(problem.state):
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
+    elsewhere = _functions([problem.constraints, problem.inequalities, [q.form for q in problem.integrals()]])
     controls = {control: names(control) for control in problem.controls}
     for control, own in controls.items():
         if not own:
@@ -307,5 +308,5 @@ def _check_appearance(problem: ControlProblem) -> None:
                 f"The control {control.name()} appears nowhere in J, F or bcs. "
                 "Write the forms in the Function that you pass as control."
             )
-        if not own & in_equations and not own & _functions(problem.constraints):
+        if not own & (in_equations | elsewhere) and not problem.integrals():
             problem.doubts += doubts(control, own, names(problem.state).union(*controls.values()) - own, problem.J)

@@ -13,14 +13,17 @@ from firedrake import Function, FunctionSpace
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, interpolants, nodes
 from fem_control.problem.functions import view_path
+from fem_control.problem.integrals import found_in
 
 # A bound on the coefficients of these is one on values, whatever their degree. Bernstein's bound the whole function.
 BY_VALUE = ("Real", "Quadrature", "Boundary Quadrature", "Bernstein")
 
 
 def holds_any(expression: Any, unknowns: Sequence[Function]) -> bool:
-    """Whether an expression holds one of the unknowns, a part of one, or a function of which one is a part."""
-    present = (f for f in forms.terminals(ufl.as_ufl(expression)) if isinstance(f, Function))
+    """Whether an expression holds one of the unknowns, a part of one, or a function or an integral that holds one."""
+    expression = ufl.as_ufl(expression)
+    inside = (f for q in found_in([expression]) for f in q.form.coefficients())
+    present = (f for f in {*forms.terminals(expression), *inside} if isinstance(f, Function))
     return any(
         view_path(f, u) is not None or view_path(u, f) for f in sorted(present, key=Function.count) for u in unknowns
     )

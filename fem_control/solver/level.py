@@ -17,7 +17,7 @@ from fem_control.linalg.options import Options, choice, is_set
 from fem_control.linalg.parallel import anywhere, product
 from fem_control.optimise.metric import Iterate, Metric
 from fem_control.optimise.settings import Settings
-from fem_control.optimise.steps import Step
+from fem_control.optimise.steps import Step, Stop
 from fem_control.preconditioners.coarse_lu import offer
 from fem_control.solver import krylov
 from fem_control.solver.heuristics import SMALL
@@ -186,6 +186,8 @@ class Level:
             ksp.setOperators(jacobian.matrix)
         self._f.array[:], usual = rhs[jacobian.layout.row], ksp.getTolerances()[0]
         if anywhere(not factorisation.set_up(ksp), self.system.comm):
+            if self.snes.getType() == "python" and factorisation.lacks_memory(ksp.pc):  # no other step would cure it
+                raise Stop(PETSc.SNES.ConvergedReason.DIVERGED_INNER)
             ksp.setIterationNumber(0)
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
         else:
