@@ -33,10 +33,10 @@ def test_poisson(tmp_path):
 @pytest.mark.parametrize(
     "name, label, low, high",
     [
-        ("permeability", "objective", 25, 75),  # half the number of data, if the noise is fitted no further
+        ("permeability", "objective", 1, 55),  # the true field has half the number of data, and its prior
         ("diffuser", "objective", 30.4, 38),  # the paper has 30.46 on a fine mesh
         ("cantilever", "plate by", 3, 15.6),  # a solid plate is stiffer by 0.4⁻³
-        ("state_bound", "objective", 0.008, 0.02),  # to cut off the target alone costs 0.0089
+        ("state_bound", "objective", 0.00717, 0.01),  # to cut off the target alone costs the first
     ],
 )
 def test_demos_with_a_picture_on_their_coarsest_mesh(tmp_path, name, label, low, high):

@@ -131,6 +131,8 @@ def test_a_function_of_integrals():
     F = (y + fc.integral(y * dx) - u) * v * dx
     assert solve(fc.ControlProblem(((y - 1) ** 2 + u**2) * dx, F, state=y, control=u)).objective == pytest.approx(0.8)
     assert distance(y, Function(V).assign(0.2)) < 1e-8
+    with pytest.raises(fc.ProblemError, match="integral"):
+        fc.reduced_functional(fc.ControlProblem(y**2 * dx, F, state=y, control=u))
 
 
 @pytest.mark.parallel([1, 2])

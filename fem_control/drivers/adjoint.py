@@ -25,6 +25,7 @@ from fem_control.kkt.system import Jacobian, SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
+from fem_control.problem.integrals import found_in
 from fem_control.reduced.space import ReducedSpace
 from fem_control.solver.solver import StateSolver
 
@@ -38,9 +39,15 @@ def reduced_functional(
 ) -> ReducedFunctional:
     """u ↦ J(y(u), u), with first and second derivatives, on a tape of its own.
 
-    ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's ``bounds`` and ``constraints`` are not
-    part of it: give them to pyadjoint's optimiser. The problem's own functions keep their values.
+    ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's bounds, constraints and
+    inequalities are not part of it: give them to pyadjoint's optimiser. The problem's own functions keep their values.
     """
+    if any(weight is not None for weight in problem.sparsity):
+        raise ProblemError("sparsity has no derivative at zero. Make the problem without it for a reduced functional.")
+    if any(problem.holds_unknowns(q.form) for q in found_in([problem.J, *problem.equations()])):
+        raise ProblemError(
+            "A reduced functional, and so verify, cannot differentiate fem_control.integral. Use solve on this problem."
+        )
     if get_working_tape() is None:  # as importing firedrake.adjoint does
         set_working_tape(Tape())
     with stop_annotating():
