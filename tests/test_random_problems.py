@@ -56,11 +56,10 @@ class Draw:
     def marked(self, mesh, bent):
         x = fd.SpatialCoordinate(mesh)[0]
         cuts = [Function(FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < a, 1, 0)) for a in (0.67, 0.33)]
-        mesh = fd.RelabeledMesh(mesh, cuts, [7, 8])
         points = mesh.coordinates.dat.data.reshape(-1, mesh.geometric_dimension)
         points[:, -1] *= 1 + bent * points[:, 0]
         self.affine = not (bent and self.cell == "quadrilateral")
-        return mesh
+        return fd.RelabeledMesh(mesh, cuts, [7, 8])
 
     def space(self, kind):
         flux = {"triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF"}
