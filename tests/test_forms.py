@@ -246,6 +246,8 @@ def test_point_sources_as_controls():
     for F in (a - q * interpolate(v, P) * points, a + interpolate(v, -q * TestFunction(P) * points)):
         optimise(J, F, y.assign(0), q.assign(0))
         assert extremes(q) == everywhere(2)
+    optimise(J, F, y.assign(0), q.assign(0), bounds=(0, 1))
+    assert extremes(q) == everywhere(1)
     optimise(J, a - interpolate(c * v, P) * points, y.assign(0), c)
     assert float(c) == pytest.approx(2)
 
