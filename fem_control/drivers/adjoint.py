@@ -44,7 +44,8 @@ def reduced_functional(
     """
     if any(weight is not None for weight in problem.sparsity):
         raise ProblemError("sparsity has no derivative at zero. Make the problem without it for a reduced functional.")
-    if any(problem.holds_unknowns(q.form) for q in found_in([problem.J, *problem.equations()])):
+    integrals = [i for q in found_in([problem.J, *problem.equations()]) for i in q.form.integrals()]
+    if any(problem.holds_unknowns(i.integrand()) for i in integrals):
         raise ProblemError(
             "A reduced functional, and so verify, cannot differentiate fem_control.integral. Use solve on this problem."
         )

@@ -139,7 +139,8 @@ class Barrier:
         sparse = (gamma > 0) & ~self.held
         kinks = self.kinks = Kinks(*listed((sparse | self.scalar, 1.0, 0 * gamma), *sides(role == Role.STATE)))
         kinks.elastic = ~sparse[kinks.at]
-        kinks.above = np.where(kinks.elastic, PENALTY * scale * kinks.weight / kinks.unit, gamma[kinks.at])
+        # The force of a state bound gathers on the rim of its active set, which in the plane has √n of n nodes.
+        kinks.above = np.where(kinks.elastic, PENALTY * scale * np.sqrt(kinks.weight) / kinks.unit, gamma[kinks.at])
         kinks.below = kinks.above * (sparse | self.scalar & np.isinf(lower))[kinks.at]
         self.parts: tuple[Bounds, Kinks] = bounds, kinks
         self.weight = total(bounds.weight, self.comm) + total(kinks.weight, self.comm)  # the duality gap is μ times it

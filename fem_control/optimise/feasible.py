@@ -194,7 +194,7 @@ class FeasiblePath:
             trial = self._trial(point, alpha * p)
             value, enough = self._merit(trial) if trial else math.inf, start + ARMIJO * alpha * slope + noise
             if trial and value < math.inf:
-                if value <= enough or tiny or not self.bench.traits.exact:
+                if value <= enough or tiny or not self.bench.traits.exact:  # the last has no merit function
                     return alpha, longest, trial
                 if corrected := self._corrected(trial, v + alpha * dv, value - enough):
                     if self._merit(corrected) <= enough:
