@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_control.kkt.protocols import Linearisation
+from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg import factorisation
+from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.barrier import Barrier
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.scales import Scales
@@ -51,6 +52,9 @@ class Directions:
         self._solver = factorisation.Solver(bench.prefix + "riesz_", factorisation.LU | factorisation.CHOLESKY)
         self._by_cg = bench.settings.steps != "kkt" and bench.traits.exact
         self._cg_alone = bench.settings.steps == "cg"
+        # What a solve leaves of the state equation must be small beside the slack of a state bound.
+        on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
+        self._rtol = min(bench.ksp_rtol, bench.rtol) if on_states else bench.ksp_rtol
         self._last_shift = 0.0  # the last that negative curvature called for
         self._convex = False  # it is known that every Hessian will be definite
 
@@ -141,7 +145,7 @@ class Directions:
         """
         stiff = self.metric.primal & (diagonal > STIFF * self._metric)
         first = np.divide(rhs, diagonal, out=np.zeros_like(rhs), where=stiff)
-        return first + self.bench.solve(jacobian, rhs - jacobian.apply(first))
+        return first + self.bench.solve(jacobian, rhs - jacobian.apply(first), self._rtol)
 
     def best_by_the_model(self, v: np.ndarray, direction: Direction, noise: float) -> tuple[float, Direction]:
         """A first step length, by the quadratic model with the barrier itself, which needs no solve of the state.

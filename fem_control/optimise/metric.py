@@ -104,5 +104,7 @@ class Metric:
 
     def rounding_errors(self, jacobian: Linearisation, z: np.ndarray) -> np.ndarray:
         """A residual like the one that rounding errors in ``z`` and in its evaluation cause."""
-        before, after = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(z)))
+        # Signs alone could cancel exactly in a field of few unknowns.
+        random = np.random.default_rng(0)
+        before, after = random.uniform(-2, 2, len(z)), np.copysign(1.0, random.random(len(z)) - 0.5)
         return after * jacobian.apply(np.finfo(float).eps * before * z)
