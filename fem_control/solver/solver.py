@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from firedrake import Function
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
 
-from fem_control._accelerate import shortcuts
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.lagrangian import Lagrangian
@@ -23,13 +20,12 @@ from fem_control.levels.coarse_lagrangian import coarsen
 from fem_control.linalg.factorisation import watching_memory
 from fem_control.linalg.options import is_set, isolated
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
-from fem_control.optimise.metric import Metric
 from fem_control.problem import forms
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import fingerprint
-from fem_control.reduced.curvature import Curvature, lowest_curvature
-from fem_control.reduced.space import ReducedSpace
 from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory, multipliers
+from fem_control.solver.afterwards import AfterTheOptimum
+from fem_control.solver.context import at_work
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
@@ -40,14 +36,7 @@ from fem_control.solver.second_opinion import SecondOpinion
 Reason = PETSc.SNES.ConvergedReason
 
 
-@contextmanager
-def _at_work() -> Iterator[None]:
-    """Unseen by pyadjoint's tape, and out of reach of another solver's options."""
-    with stop_annotating(), shortcuts(), isolated():
-        yield
-
-
-class ControlSolver:
+class ControlSolver(AfterTheOptimum):
     """Finds the optimum of a problem, again and again as its ``Constant``s and ``Function``s change.
 
     :arg method: ``"auto"``, or one of the option sets that ``docs/methods.md`` lists.
@@ -81,7 +70,7 @@ class ControlSolver:
         self.problem, self.verbose, self._approach = problem, verbose, approach if self._optimising else None
         for doubt in problem.doubts if self._optimising else ():
             warnings.warn(doubt, stacklevel=2)
-        with _at_work():
+        with at_work():
             self._request = Request.read(method, solver_parameters, options_prefix, self._optimising)
             self._unchecked = set(self._request.written)
             self._derive()
@@ -94,7 +83,7 @@ class ControlSolver:
     @property
     def snes(self) -> PETSc.SNES:
         """The SNES of the finest mesh."""
-        with _at_work():
+        with at_work():
             if self._fine.snes is None:
                 self._fine.refresh()
             return self._fine.ready()
@@ -164,7 +153,7 @@ class ControlSolver:
             raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
-        with interrupts.deferred(self._model.comm) as progress.pause, _at_work():
+        with interrupts.deferred(self._model.comm) as progress.pause, at_work():
             self._recover()
             self._follow_the_mesh()
             result, spare = self._watched_attempt(progress, rough)
@@ -310,24 +299,6 @@ class ControlSolver:
                 f'they belong to the method "{self.plan.method}".',
                 stacklevel=3,
             )
-
-    def check_minimum(self, max_iterations: int = 50) -> Curvature:
-        """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
-        fine, system = self._fine, self._system
-        if self._solutions.get(fine) is None or not system.traits.exact:
-            raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
-        with _at_work(), fine.options.inserted():
-            z = system.layout.gather(self._solutions[fine])
-            space = ReducedSpace.of(fine.linearise(z), fine.options.prefix)
-            space.update()
-            if system.traits.kinked:
-                raise ProblemError(
-                    "With inequalities, state_bounds or sparsity the solve itself looks at the curvature, and "
-                    "check_minimum cannot. Read result.minimum."
-                )
-            if system.traits.bounded:
-                space.hold(Metric(system).binding(z, system.evaluate(z).gradient)[space.u])
-            return lowest_curvature(space, max_iterations)
 
 
 class StateSolver(ControlSolver):
