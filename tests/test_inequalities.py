@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from common import bump, distance, extremes, solve, square
 from firedrake import Constant, DirichletBC, Function, assemble, dx, grad, inner, le, pi, sin
+from pyadjoint import taylor_to_dict
 from scipy.optimize import lsq_linear, nnls
 
 import fem_control as fc
@@ -131,8 +132,10 @@ def test_a_function_of_integrals():
     F = (y + fc.integral(y * dx) - u) * v * dx
     assert solve(fc.ControlProblem(((y - 1) ** 2 + u**2) * dx, F, state=y, control=u)).objective == pytest.approx(0.8)
     assert distance(y, Function(V).assign(0.2)) < 1e-8
-    with pytest.raises(fc.ProblemError, match="integral"):
-        fc.reduced_functional(fc.ControlProblem(y**2 * dx, F, state=y, control=u))
+    functional = fc.reduced_functional(fc.ControlProblem((q - 1) ** 2 + 0.1 * u**2 * dx, F, state=y, control=u))
+    assert functional(u) == pytest.approx((0.2**2 - 1) ** 2 + 0.1 * 0.4**2)
+    rates = taylor_to_dict(functional, u, Function(u.function_space()).assign(1))
+    assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
 
 
 @pytest.mark.parallel([1, 2])

@@ -25,7 +25,6 @@ from fem_control.kkt.system import Jacobian, SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
-from fem_control.problem.integrals import found_in
 from fem_control.reduced.space import ReducedSpace
 from fem_control.solver.solver import StateSolver
 
@@ -44,11 +43,6 @@ def reduced_functional(
     """
     if any(weight is not None for weight in problem.sparsity):
         raise ProblemError("sparsity has no derivative at zero. Make the problem without it for a reduced functional.")
-    integrals = [i for q in found_in([problem.J, *problem.equations()]) for i in q.form.integrals()]
-    if any(problem.holds_unknowns(i.integrand()) for i in integrals):
-        raise ProblemError(
-            "A reduced functional, and so verify, cannot differentiate fem_control.integral. Use solve on this problem."
-        )
     if get_working_tape() is None:  # as importing firedrake.adjoint does
         set_working_tape(Tape())
     with stop_annotating():
@@ -100,6 +94,7 @@ class _Reduction(Block):
             self.system.refresh()
         finally:
             _copy(functions, saved)
+            self.model.update_integrals()
         for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
             field.set(0.0)
         self.z = self.system.arrange(paired=True)
