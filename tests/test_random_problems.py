@@ -134,9 +134,9 @@ def test_derivatives_agree_with_firedrake(seed):
     assert lagrangian(z) - assemble(J) == dot(point.gradient, multipliers)
     assert point.objective == pytest.approx(assemble(J), rel=1e-10)
     if draw.degree or (draw.affine and draw.smooth is POLYNOMIAL):
-        first = slope(J + fd.action(F, adjoint), a)
-        assert assemble(first) == dot(point.gradient, a)
-        assert assemble(slope(expand_derivatives(first), b)) == dot(hessian.apply(b), a)
+        firsts = [slope(form, a) for form in (J, fd.action(F, adjoint))]  # apart, since their markers may overlap
+        assert sum(assemble(first) for first in firsts) == dot(point.gradient, a)
+        assert sum(assemble(slope(expand_derivatives(first), b)) for first in firsts) == dot(hessian.apply(b), a)
     else:  # Firedrake would give each derivative another quadrature
         h, tolerance = 1e-6, 1e-6
         assert (lagrangian(z + h * a) - lagrangian(z - h * a)) / (2 * h) == dot(point.gradient, a)
