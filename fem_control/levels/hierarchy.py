@@ -8,6 +8,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.protocols import Linearisation, Role
+from fem_control.levels import families
+from fem_control.levels.galerkin import Aggregates as Aggregates
+from fem_control.levels.galerkin import GalerkinLevels
+from fem_control.linalg.parallel import largest, product
 
 SEPARATE = "pollution-removing"  # the interpolation in which no field takes another's values
 
@@ -29,6 +33,22 @@ def interpolation(fine: Linearisation, role: Role) -> PETSc.Mat:
     transfer, coarse = fine.below
     columns = (level.layout.columns(level.layout.where(role)) for level in (fine, coarse))
     return transfer.matrices(SEPARATE)[0].createSubMatrix(*columns)
+
+
+def mismatch(fine: Linearisation) -> float:
+    """How far the state operator below is from the Galerkin product, at the worst node, as a multiple of its diagonal.
+
+    It is large where the coarser mesh misses a region with a far larger coefficient.
+    """
+    assert fine.below is not None
+    transfer, coarse = fine.below
+    layout, (P, R) = coarse.layout, transfer.matrices(SEPARATE)
+    states, diagonal = layout.where(Role.STATE), abs(coarse.matrix.getDiagonal().array_r)
+    states = states[diagonal[states] > 0]
+    scales, v = diagonal[states] ** -0.5, np.zeros(layout.size)
+    v[states] = scales * np.random.default_rng(layout.comm.rank).uniform(-1, 1, len(states))
+    difference = product(R, product(fine.matrix, product(P, v)), transpose=True) - product(coarse.matrix, v)
+    return largest(scales * abs(difference[layout.row[layout.partner[states]]]), layout.comm)
 
 
 def _state_equations(level: Linearisation) -> PETSc.IS:
@@ -73,3 +93,19 @@ class Hierarchy:
         for solver, operator in zip(solvers, self.operators, strict=True):
             solver.setOperators(operator)
         return solvers
+
+
+class AlgebraicLevels:
+    """Levels for a KKT matrix, from its own blocks. ``modes`` are the state operator's near null space, if known."""
+
+    def __init__(self, finest: Linearisation, modes: families.Modes, prefix: str) -> None:
+        states = families.of_states(finest.origin, modes, prefix)
+        controls, followers = families.of_controls(finest.origin, prefix)
+        self.galerkin = GalerkinLevels(finest, states + controls, followers)
+
+    def update(self, finest: Linearisation) -> Hierarchy:
+        """Take up the present matrix. The result holds the same PETSc matrices each time."""
+        self.galerkin.update(finest)
+        return Hierarchy(
+            [level.matrix for level in (finest, *self.galerkin.levels)][::-1], self.galerkin.transfers[::-1]
+        )

@@ -114,11 +114,12 @@ static int invert(Column *a)
     return 1;
 }
 
-/* Returns 0 on success, 1 for a singular pivot, and 2 if a number is too large to be stored. */
+/* Only the first `eliminated` blocks change the rows below them. With none this is symmetric Gauss-Seidel.
+   Returns 0 on success, 1 for a singular pivot, and 2 if a number is too large to be stored. */
 int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
                const Int *inner_indices, const Int *fringe_pointers, const Int *fringe_indices,
                const double *inner_values, const double *fringe_values, const Int *starts,
-               const Int *diagonal, const Int *columns, const Int *lower, Block *blocks)
+               const Int *diagonal, const Int *columns, const Int *lower, int64_t eliminated, Block *blocks)
 {
     Int *where = malloc((n + 1) * sizeof(Int)), longest = 1;
     for (Int J = 0; J < n; J++) {
@@ -150,7 +151,7 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
                 for (int j = 0; j < W; j++)
                     for (int s = 0; s < W; s++) l[j] += row[k - first][s][p] * (double)U(K)[diagonal[K]][j][s];
                 for (int j = 0; j < W; j++) row[k - first][j][p] = l[j];
-                for (Int m = diagonal[K] + 1; m < starts[K + 1]; m++) {
+                for (Int m = diagonal[K] + 1; K < eliminated && m < starts[K + 1]; m++) {
                     if (where[columns[m]] < first) continue;
                     Column *target = row[where[columns[m]] - first];
                     for (int j = 0; j < W; j++) {

@@ -41,9 +41,10 @@ class BlockILU:
     def _layout(self, inner: CSR, fringe: CSR) -> tuple[int | np.ndarray, ...]:
         return self.n, self.members, self.place, self.owned, *inner[:2], *fringe[:2]
 
-    def factor(self, inner: CSR, fringe: CSR) -> bool:
-        """Return whether that worked, on every rank."""
-        arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure
+    def factor(self, inner: CSR, fringe: CSR, eliminated: int | None = None) -> bool:
+        """Return whether that worked, on every rank. After the ``eliminated`` blocks it is symmetric Gauss-Seidel."""
+        eliminated = self.n if eliminated is None else eliminated
+        arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure, eliminated
         outcome = self.library("factor", *arguments, self.blocks)
         if anywhere(outcome, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
             self.library = self._compile("double")

@@ -57,6 +57,15 @@ class SplitMatrix:
         pointers = self.pointers[self.size :]
         return CSR(pointers - pointers[0], self.indices[pointers[0] :], self.values[pointers[0] :])
 
+    def in_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each entry in some own rows: its place among the ``values``, which of the rows, and its global column."""
+        halves = rows if self.comm.size == 1 else np.append(rows, rows + self.size)
+        ends, lengths = self.pointers[halves + 1], self.pointers[halves + 1] - self.pointers[halves]
+        places = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
+        columns = self.indices.take(places)
+        columns[: lengths[: len(rows)].sum()] += self.start
+        return places, np.repeat(np.resize(np.arange(len(rows), dtype=Int), len(halves)), lengths), columns
+
     def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
         """Some ascending global rows: their pointers, their global columns, and the routes to their ``values``."""
         n = self.size

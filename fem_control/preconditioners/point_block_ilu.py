@@ -8,15 +8,20 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Linearisation
+from fem_control.kkt.protocols import Linearisation, NodalLayout, Role
+from fem_control.levels.hierarchy import Aggregates
 from fem_control.linalg.block_ilu import BlockILU
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.options import at_least
 from fem_control.linalg.ordering import SWEEP
-from fem_control.linalg.parallel import Routes, anywhere, fetch, first_index, index_set, largest
+from fem_control.linalg.parallel import Routes, anywhere, fetch, first_index, index_set, largest, total
 from fem_control.linalg.views import CSR
 from fem_control.preconditioners import base
 from fem_control.problem import nodes
+
+FEW = 0.15  # of the unknowns. A distributed control has a third of them.
+SMALL_STENCIL = 10  # nodes, as with linear elements in the plane. With more, fill costs more than it gains.
+SAMPLE = 17  # one row in so many tells the stencil's size
 
 
 class PointBlockILU(base.Preconditioner):
@@ -46,19 +51,19 @@ class PointBlockILU(base.Preconditioner):
 
 
 class Factors:
-    """The ILU of a Jacobian. Locally the unknowns are numbered: this rank's own, and then the ``ghosts``."""
+    """The ILU of a Jacobian. With no ``fill``, that is 1 for a small stencil and else 0.
 
-    def __init__(self, jacobian: Linearisation, fill: int, overlap: int) -> None:
-        layout = base.nodal(jacobian)
-        self.width = width = int(largest(layout.slot, jacobian.layout.comm)) + 1
-        self.owned, self.start, nodal = layout.size, layout.start, ~layout.is_global
-        self.skipped, block = np.flatnonzero(~nodal), np.cumsum((layout.slot == 0) & nodal) - 1
-        members = np.full((int(block[-1]) + 1 if len(block) else 0, width), -1, dtype=Int)
-        members[block[nodal], layout.slot[nodal]] = np.flatnonzero(nodal)
-        others = self._neighbours(
-            jacobian, members, np.where(nodal, block, -1), overlap if jacobian.layout.comm.size > 1 else 0
-        )
-        self.ghosts = others[others >= 0]
+    Locally the unknowns are numbered: this rank's own, and then the ``ghosts``. Controls on nodes of their own come
+    first. If ``gauss_seidel`` is set, only they are eliminated, and the rest is symmetric Gauss-Seidel.
+    """
+
+    def __init__(self, jacobian: Linearisation, fill: int | None, overlap: int) -> None:
+        layout, comm = jacobian.layout, jacobian.layout.comm
+        members, block = _blocks(layout if isinstance(layout, Aggregates) else base.nodal(jacobian))
+        self.owned, self.start, self.width = layout.size, layout.start, members.shape[1]
+        self.skipped = np.flatnonzero(block < 0)
+        others = self._neighbours(jacobian, members, block, overlap if comm.size > 1 else 0)
+        self.ghosts = np.sort(others[others >= 0])
         members = np.vstack([np.where(others < 0, -1, self.owned + np.searchsorted(self.ghosts, others)), members])
         self.borrowed = PETSc.Vec().createSeq(len(self.ghosts))
         self.scatter = PETSc.Scatter().create(layout.vector(), index_set(self.ghosts), self.borrowed, None)
@@ -70,7 +75,12 @@ class Factors:
         entries = self._entries(jacobian)
         if not jacobian.traits.one_element:
             members = _pressures_after_velocities(members, self.owned, *entries)
-        self.ilu = BlockILU(members, self.owned, *entries, fill, jacobian.layout.comm)
+        controls = layout.role == Role.CONTROL
+        alone = np.concatenate([controls, fetch(controls, self.ghosts, comm), [True]])[members].all(axis=1)
+        members = np.vstack([members[alone], members[~alone]])
+        self._controls, self.gauss_seidel = int(alone.sum()), False
+        self.fill = int(_stencil(jacobian) <= SMALL_STENCIL) if fill is None else fill
+        self.ilu = BlockILU(members, self.owned, *entries, self.fill, comm)
         self.state, self.failed = None, False
 
     def _neighbours(self, jacobian: Linearisation, members: np.ndarray, block: np.ndarray, layers: int) -> np.ndarray:
@@ -119,7 +129,11 @@ class Factors:
 
     def update(self, jacobian: Linearisation) -> None:
         if self.state != jacobian.matrix.stateGet():
-            self.state, self.failed = jacobian.matrix.stateGet(), not self.ilu.factor(*self._entries(jacobian))
+            self.factor(jacobian)
+
+    def factor(self, jacobian: Linearisation) -> None:
+        worked = self.ilu.factor(*self._entries(jacobian), self._controls if self.gauss_seidel else None)
+        self.state, self.failed = jacobian.matrix.stateGet(), not worked
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.scatter(b, self.borrowed)
@@ -129,15 +143,46 @@ class Factors:
             x.set(np.inf)
 
 
+def _blocks(layout: NodalLayout | Aggregates) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of each block, padded with -1, and the block of each entry, or -1.
+
+    Where controls widen only a few nodes, as on a boundary, they get blocks of their own.
+    """
+    comm, nodal, starts = layout.comm, ~layout.is_global, layout.slot == 0
+    block, slot = np.cumsum(starts & nodal) - 1, layout.slot
+    count, width = int(block[-1]) + 1 if len(block) else 0, int(largest(slot[nodal], comm)) + 1
+    controls = nodal & (layout.role == Role.CONTROL)
+    if total(controls, comm) < FEW * total(nodal, comm):
+        key = np.where(nodal, 2 * block + controls, -1)
+        order = np.flatnonzero(nodal)[np.argsort(key[nodal], kind="stable")]
+        first = np.diff(key[order], prepend=-1) > 0
+        places = np.arange(len(order)) - np.flatnonzero(first)[np.cumsum(first) - 1]
+        if (narrow := int(largest(places, comm)) + 1) < width:
+            slot, count, width = slot.copy(), int(first.sum()), narrow
+            block[order], slot[order] = np.cumsum(first) - 1, places
+    members = np.full((count, width), -1, dtype=Int)
+    members[block[nodal], slot[nodal]] = np.flatnonzero(nodal)
+    return members, np.where(nodal, block, -1)
+
+
+def _stencil(jacobian: Linearisation) -> float:
+    """The mean number of nodes in a state's row."""
+    layout, entries = jacobian.layout, jacobian.entries
+    assert entries is not None and isinstance(layout, NodalLayout | Aggregates)
+    rows = np.flatnonzero((layout.role == Role.STATE) & (layout.slot == 0))[::SAMPLE]
+    columns = entries.in_rows(layout.row[layout.partner[rows]])[2]
+    return total(fetch(layout.slot, columns, layout.comm) == 0, layout.comm) / max(layout.comm.allreduce(len(rows)), 1)
+
+
 def _sweep(jacobian: Linearisation) -> np.ndarray | None:
     """If the cells are in the order of ``mesh_hierarchy``'s moving plane, where that plane meets each unknown.
 
     One rank numbers the nodes so. Several put those near another rank last, which spoils the smoothing there.
     """
-    layout = base.nodal(jacobian)
-    mesh = layout.mesh
-    if mesh.extruded:
+    layout = jacobian.layout
+    if not isinstance(layout, NodalLayout) or layout.mesh.extruded:
         return None
+    mesh = layout.mesh
     V = mesh.coordinates.function_space()
     x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, V.block_size) @ np.resize(SWEEP, V.block_size)
     cells: Any = sum(x[column] for column in nodes.cell_nodes(V).T)

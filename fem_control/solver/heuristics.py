@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from firedrake.mg.utils import get_level
@@ -18,13 +19,30 @@ from fem_control.solver.methods import Parameters, merge
 
 SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
 COSTLY = 50_000  # state unknowns: in space, from here on multigrid beats the state operator's factorisation
-OPTIONS = ("multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
+TOO_FINE = 8 * SMALL  # unknowns on the coarsest mesh: to factor them costs more than to make aggregates
+# Unknowns from which algebraic levels win, by dimension and whether it is an optimisation: (nonlinear, linear).
+WORTH_AGGREGATES = {
+    (2, True): (SMALL, 100_000),
+    (2, False): (50_000, 250_000),
+    (3, True): (SMALL, 20_000),
+    (3, False): (20_000, 30_000),
+}
+OF_ANOTHER_METHOD = re.compile("(pc_factor|mat|forward|schur|bfgs|matching)_|ksp_type|kkt_rows")
+OF_MULTIGRID = re.compile("(pc_)?mg_|multilevel_(ratio|interpolation)")
+ALGEBRAIC = "the mesh has no coarser levels, and at this size algebraic ones beat a factorisation"
+OPTIONS = ("multilevel_coarsening", "multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
+COARSENINGS = ("auto", "geometric", "algebraic")
 
 
 def size(system: SteadySystem) -> int:
     """Roughly, the number of unknowns."""
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
     return 2 * states if system.traits.optimising else states
+
+
+def size_on(system: SteadySystem, mesh: Any) -> float:
+    """The same on another mesh."""
+    return size(system) / _cells(system.model.mesh) * _cells(mesh)
 
 
 def coarser_meshes(mesh: Any) -> list[Any]:
@@ -36,12 +54,12 @@ def coarser_meshes(mesh: Any) -> list[Any]:
 def levels(system: SteadySystem, parameters: Parameters) -> list[Any]:
     """The coarser meshes that the options ask for, finest first."""
     multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
-    if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[1:])):
+    if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[2:])):
         return []
     if multigrid and not meshes:
         raise ProblemError(
-            "The multilevel method needs the finest mesh of a MeshHierarchy. Build the spaces on "
-            'fc.mesh_hierarchy(coarse_mesh, refinements)[-1], or use method="direct" or "schwarz".'
+            "Geometric multigrid needs the finest mesh of a MeshHierarchy. Build the spaces on "
+            'fc.mesh_hierarchy(coarse_mesh, refinements)[-1], or use method="multilevel" with its own options.'
         )
     ratio = _whole(parameters, "multilevel_ratio", 2)
     if ratio < 2 or ratio & (ratio - 1):
@@ -56,18 +74,71 @@ def levels(system: SteadySystem, parameters: Parameters) -> list[Any]:
         )
     if multigrid and wanted:
         return meshes[: wanted - 1]
-    unknowns = size(system) / _cells(system.model.mesh)
-    small = [i for i, mesh in enumerate(meshes) if unknowns * _cells(mesh) <= SMALL]
+    small = [i for i, mesh in enumerate(meshes) if size_on(system, mesh) <= SMALL]
     return meshes[: small[0] + 1] if small else meshes
 
 
-def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem) -> Parameters:
+def algebraic_obstacle(system: SteadySystem) -> str | None:
+    """What keeps the system from having algebraic levels."""
+    model = system.model
+    if any(not f.real and nodes.reference_points(f.space) is None for f in model.having(Role.STATE)):
+        return "the state's elements are not Lagrange's, or the mesh is extruded"
+    if all(field.real for field in model.having(Role.STATE)):
+        return "the state is not a field"
+    if model.walls():
+        return "an EquationBC takes over from the equation"
+    if any(not field.real for field in model.having(Role.CONSTRAINT)):
+        return "a constraint holds at each node"
+    return None
+
+
+def coarsening(system: SteadySystem, given: Parameters) -> Parameters:
+    """The option that says where the levels of ``"multilevel"`` come from. ``auto`` starts with the meshes."""
+    kind = str(given.get("multilevel_coarsening", "auto"))
+    if kind not in COARSENINGS:
+        raise ProblemError(f"The option multilevel_coarsening is {kind!r}. Choose one of: {', '.join(COARSENINGS)}.")
+    obstacle, meshes = algebraic_obstacle(system), coarser_meshes(system.model.mesh)
+    if given.get("pc_type", "mg") != "mg":
+        return {}
+    if kind == "auto" and not meshes:
+        kind = "algebraic"
+    elif kind == "auto" and (obstacle or not suits_aggregates(system) or any(map(OF_MULTIGRID.match, given))):
+        kind = "geometric"
+    elif kind == "auto" and size_on(system, meshes[-1]) > TOO_FINE:
+        kind = "algebraic"
+    if kind == "algebraic" and obstacle:
+        raise ProblemError(
+            f"The multilevel method cannot make algebraic levels, as {obstacle}. Build the spaces on the finest mesh "
+            'of a MeshHierarchy, such as fc.mesh_hierarchy(coarse_mesh, refinements)[-1], or use method="direct".'
+        )
+    return {"multilevel_coarsening": kind}
+
+
+def suits_aggregates(system: SteadySystem) -> bool:
+    """Whether algebraic levels are known to be quick for such a problem, beside being possible."""
+    return system.traits.one_element and not (system.model.links or system.traits.kinked or algebraic_obstacle(system))
+
+
+def aggregates_win(system: SteadySystem) -> bool:
+    """Against a factorisation. A linear problem needs only one, which also serves its later solves."""
+    traits = system.traits
+    if traits.dimension == 1 or system.model.links or traits.kinked or algebraic_obstacle(system):
+        return False
+    if not traits.one_element and not traits.optimising:
+        return False
+    once = traits.linear and not traits.bounded
+    return size(system) > WORTH_AGGREGATES[traits.dimension, traits.optimising][once]
+
+
+def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem, mesh: Any) -> Parameters:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
     kept = {key: value for key, value in parameters.items() if key.startswith("snes_")} | special
     # In space a factorisation of the KKT matrix costs several of the state operator, and a boundary has few controls.
     model = system.model
     if issubclass(python_class(parameters, "pc"), Schur) and model.links and model.mesh.topological_dimension == 3:
         return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system.traits)
+    if parameters.get("multilevel_coarsening") == "algebraic" and size_on(system, mesh) > SMALL:
+        return parameters
     return merge(
         "direct",
         kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
@@ -123,9 +194,14 @@ def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...]
         return ("feasible",), "a control multiplies the state, or J holds a total variation"
     if size(system) <= SMALL:
         return ("direct",), f"up to {SMALL:,} unknowns nothing beats a factorisation"
-    if method := linear_quadratic.recommend(system):
-        return (method, "direct"), "it is the distributed control of a scalar linear equation"
     hierarchy = bool(coarser_meshes(system.model.mesh)) and has_nodes(system)
+    flat = not coarser_meshes(system.model.mesh) and not any(map(OF_ANOTHER_METHOD.match, given))
+    if method := linear_quadratic.recommend(system):
+        if flat and system.traits.dimension == 2 and suits_aggregates(system):
+            return ("multilevel", method, "direct"), ALGEBRAIC
+        return (method, "direct"), "it is the distributed control of a scalar linear equation"
+    if flat and aggregates_win(system):
+        return ("multilevel", *["schur"] * (system.traits.dimension == 3), "direct"), ALGEBRAIC
     if hierarchy and system.traits.one_element:
         return ("multilevel", "direct"), "the mesh has coarser levels, and the state's fields share their nodes"
     if hierarchy or system.traits.dimension == 3:
@@ -142,3 +218,10 @@ def fastest_schur(system: SteadySystem) -> Parameters:
         forcing = {"ksp_rtol": 1e-2} if system.traits.optimising else {"snes_forcing": "eisenstat_walker"}
         return parameters | {"forward_solves": "adaptive", "snes_reuse_ratio": 0.1} | forcing
     return parameters
+
+
+def fastest_multilevel(system: SteadySystem, given: Parameters) -> Parameters:
+    """The options that ``"auto"`` adds to ``"multilevel"``."""
+    if given.get("multilevel_coarsening") == "algebraic":
+        return {"ksp_max_it": 80}  # beyond this, a factorisation is quicker
+    return {}

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.fields import Field
 from fem_control.kkt.protocols import Below, Linearisation, Point, Role
 from fem_control.kkt.system import Jacobian, SteadySystem
+from fem_control.levels.hierarchy import mismatch
 from fem_control.levels.interpolation import SystemTransfer
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import Options, choice, is_set
@@ -49,6 +50,11 @@ class Level:
         self._fresh: np.ndarray | None = None  # where the Jacobian is, if nobody has used it yet
         self._recorded = 0  # linear solves
         self._coarse_is_current = self._converging = False
+        self._modes = plan.near_nullspace if number == len(plan.levels) - 1 else ()
+        # With ``multilevel_coarsening auto``: the levels on trial, or None once both kinds have been slow.
+        adaptive = self.options.get("multilevel_coarsening") == "auto" and self.options.get("pc_type") == "mg"
+        self._trial, self._pace = "geometric" if adaptive else None, krylov.Pace()
+        self._meshes: dict[Linearisation, PETSc.PC] = {}  # the geometric multigrids that are set aside
 
     @cached_property
     def settings(self) -> Settings:
@@ -88,7 +94,7 @@ class Level:
 
     def forget(self) -> None:
         """The matrix and its solvers."""
-        self.snes, self._jacobian, self._solvers = None, None, {}
+        self.snes, self._jacobian, self._solvers, self._meshes = None, None, {}, {}
 
     def take_guess(self, change_from: Values | None) -> None:
         """Interpolate the coarser level's solution; or, to keep this level's detail, only how that has changed."""
@@ -149,9 +155,9 @@ class Level:
         snes.setFunction(residual, self.system.layout.vector())
         snes.setJacobian(jacobian, self.jacobian.matrix, self.jacobian.matrix)
         first = self.jacobian.modified() if self.system.traits.bounded else self.jacobian
-        krylov.attach(snes.ksp, first, self.options)
+        krylov.attach(snes.ksp, first, self.options, self._modes)
         snes.setFromOptions()
-        self._solvers = {}
+        self._solvers, self._meshes = {}, {}
         self._keep(first, snes.ksp)
         if snes.getType() != "python":
             snes.setMonitor(lambda snes, iteration, norm: level._monitor(iteration))
@@ -160,6 +166,8 @@ class Level:
         self._solvers[jacobian] = ksp
         if ksp.pc.getType() == "lu":
             offer(jacobian, ksp)
+        if self._trial:
+            ksp.addConvergenceTest(self._pace)
 
     def evaluate(self, z: np.ndarray) -> Point:
         self._x.array[:] = z
@@ -176,7 +184,7 @@ class Level:
             ksp = PETSc.KSP().create(self.system.comm)
             ksp.setOptionsPrefix(self.options.prefix)
             ksp.incrementTabLevel(1)
-            krylov.attach(ksp, jacobian, self.options)
+            krylov.attach(ksp, jacobian, self.options, self._modes)
             ksp.setFromOptions()
             self._keep(jacobian, ksp)
         ksp = self._solvers[jacobian]
@@ -184,7 +192,30 @@ class Level:
             self.snes.setKSP(ksp)
         if ksp.getOperators()[1] != jacobian.matrix:  # the SNES gives its KSP the plain Jacobian
             ksp.setOperators(jacobian.matrix)
-        self._f.array[:], usual = rhs[jacobian.layout.row], ksp.getTolerances()[0]
+        self._f.array[:], iterations = rhs[jacobian.layout.row], 0
+        if self._trial == "geometric" and self.coarser and not self.krylov:
+            if self.coarser._trial == "algebraic" or mismatch(jacobian.origin) > krylov.MISMATCH:
+                self._trial = "algebraic"
+        while True:
+            self._choose_levels(jacobian, ksp)
+            iterations += self._iterate(ksp, rtol)
+            if ksp.getConvergedReason() > 0 or not self._trial or ksp.getIterationNumber() >= ksp.max_it:
+                break
+            self._trial = "algebraic" if self._trial == "geometric" else None
+        self.krylov.append(iterations)
+        return None if ksp.getConvergedReason() < 0 else self._x.array_r.copy()
+
+    def _choose_levels(self, jacobian: Linearisation, ksp: PETSc.KSP) -> None:
+        self._pace.rate = krylov.SLOW[self._trial] if self._trial else None
+        if self._trial == "algebraic" and jacobian not in self._meshes:
+            self._meshes[jacobian] = ksp.pc
+            krylov.use_aggregates(ksp, self._modes)
+        elif self._trial is None and jacobian in self._meshes:
+            ksp.setPC(self._meshes.pop(jacobian))
+
+    def _iterate(self, ksp: PETSc.KSP, rtol: float) -> int:
+        """From the right-hand side to the solution. Return the number of iterations."""
+        usual = ksp.getTolerances()[0]
         if anywhere(not factorisation.set_up(ksp), self.system.comm):
             if self.snes.getType() == "python" and factorisation.lacks_memory(ksp.pc):  # no other step would cure it
                 raise Stop(PETSc.SNES.ConvergedReason.DIVERGED_INNER)
@@ -196,8 +227,7 @@ class Level:
                 ksp.solve(self._f, self._x)
             finally:
                 ksp.setTolerances(rtol=usual)
-        self.krylov.append(ksp.getIterationNumber() + ksp.getInitialGuessKnoll())  # that guess costs an iteration
-        return None if ksp.getConvergedReason() < 0 else self._x.array_r.copy()
+        return int(ksp.getIterationNumber() + ksp.getInitialGuessKnoll())  # that guess costs an iteration
 
     def precondition(self, rhs: np.ndarray) -> np.ndarray | None:
         if self.snes.ksp.getConvergedReason() <= 0:

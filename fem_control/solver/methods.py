@@ -60,6 +60,7 @@ METHODS: dict[str, Parameters] = {
     | {"snes_python_type": "fem_control.ReducedSQP", "snes_max_it": 1000, "ksp_type": "preonly", "pc_type": "none"},
     **{name: NEWTON | parameters for name, parameters in linear_quadratic.METHODS.items()},
 }
+ALGEBRAIC = python_pc("preconditioners.algebraic.AlgebraicMultigrid")
 
 
 def _without_lu(parameters: Parameters, prefix: str) -> Parameters:
@@ -83,6 +84,15 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
     if method == "multilevel" and not under("mg_coarse_", given) and "pc_mg_galerkin" not in given:
         parameters = _without_lu(parameters, "mg_coarse_")
         parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
+    # A barrier's rows differ in scale by 1e12, so the plain residual says little of the error. GMRES measures the
+    # preconditioned one. It needs a cycle that is a linear operator, which a user's own may not be.
+    if method == "multilevel" and traits.bounded and not under("mg_", given) and "pc_type" not in given:
+        parameters["ksp_type"] = "gmres"
+    if method == "multilevel" and given.get("multilevel_coarsening") == "algebraic":
+        given = {key: value for key, value in given.items() if (key, value) != ("pc_type", "mg")}
+        parameters = {key: value for key, value in parameters.items() if not key.startswith("mg_")} | ALGEBRAIC
+        if traits.bounded:  # with no coarser mesh to find the active set, that takes many solves
+            parameters["snes_max_it"] = max(parameters["snes_max_it"], 500)
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue

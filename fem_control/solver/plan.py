@@ -12,6 +12,8 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from fem_control.kkt.system import SteadySystem
+from fem_control.levels.families import Modes
+from fem_control.levels.near_nullspace import modes_of
 from fem_control.linalg.options import by_name, is_set, under
 from fem_control.solver import firedrake_pc, heuristics
 from fem_control.solver.methods import merge
@@ -44,6 +46,7 @@ class Plan:
     reasons: tuple[str, ...]
     then: tuple[str, ...]
     levels: tuple[LevelPlan, ...]
+    near_nullspace: Modes = field(default=(), repr=False)
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -69,13 +72,16 @@ class Request:
     prefix: str
     given: Mapping[str, Any]
     written: frozenset[str]  # the keys of ``solver_parameters``
+    near_nullspace: Any = None  # the one parameter that is not PETSc's
 
     @classmethod
     def read(
         cls, method: str, parameters: Mapping[str, Any] | None, prefix: str | None, optimising: bool = True
     ) -> Request:
         prefix = prefix.removesuffix("_") + "_" if prefix else ""
-        written = {key: by_name(key, value) for key, value in flatten_parameters(dict(parameters or {})).items()}
+        parameters = dict(parameters or {})
+        basis = parameters.pop("near_nullspace", None)
+        written = {key: by_name(key, value) for key, value in flatten_parameters(parameters).items()}
         written, outside = (
             firedrake_pc.handed_over(written, optimising, method),
             under(prefix, PETSc.Options().getAll()),
@@ -83,7 +89,7 @@ class Request:
         firedrake_pc.refuse(outside if prefix else {k: v for k, v in outside.items() if OURS.match(k)})
         given = written | outside
         given = {key: value for key, value in given.items() if not RETIRED.fullmatch(key)}
-        return cls(method, prefix, MappingProxyType(given), frozenset(written.keys() & given.keys()))
+        return cls(method, prefix, MappingProxyType(given), frozenset(written.keys() & given.keys()), basis)
 
     def methods(self, system: SteadySystem) -> tuple[tuple[str, ...], str]:
         """Those to try, in order, and why."""
@@ -100,6 +106,10 @@ class Request:
             given = {k: v for k, v in given.items() if not k.startswith(("ksp_", "multilevel_")) or REPORT.fullmatch(k)}
         if method == "schur" and self.method == "auto":
             given = heuristics.fastest_schur(system) | given
+        if method == "multilevel":
+            given |= heuristics.coarsening(system, given)
+        if method == "multilevel" and self.method == "auto":
+            given = heuristics.fastest_multilevel(system, given) | given
         own = {key: value for key, value in given.items() if not OF_A_LEVEL.fullmatch(key)}
         parameters = merge(method, own, system.traits)
         heuristics.check(system, parameters)
@@ -108,9 +118,9 @@ class Request:
         for number, mesh in enumerate(heuristics.levels(system, parameters)[:depth][::-1]):
             special = under(f"level{number}_", given)
             coarse = merge(method, inherited | special, system.traits)
-            coarse = coarse if number else heuristics.coarsest(coarse, special, system)
+            coarse = coarse if number else heuristics.coarsest(coarse, special, system, mesh)
             patient = {"snes_max_it": coarse["snes_max_it"]} if system.traits.fitting or system.traits.kinked else {}
             coarse |= (COARSE | patient if coarse["snes_type"] == "python" else {}) | special
             levels.append(LevelPlan(mesh, f"{self.prefix}level{number}_", MappingProxyType(coarse)))
         levels.append(LevelPlan(system.model.mesh, self.prefix, MappingProxyType(parameters)))
-        return Plan(method, reasons, methods[1:], tuple(levels))
+        return Plan(method, reasons, methods[1:], tuple(levels), modes_of(self.near_nullspace, system.model))

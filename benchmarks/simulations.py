@@ -1,0 +1,172 @@
+"""The cost of the optimum, in the quickest simulations at hand.
+
+    scripts/run python benchmarks/simulations.py [PROBLEM ...] [--rounds N] [--plot FILE]
+
+The unit is the quickest of fc.simulate, plain Firedrake with MUMPS, and plain Firedrake with each multigrid that suits
+the problem. Each solves the state equation at the optimal control, from the same first guess and on the same mesh as
+the optimisation, to a relative tolerance of 1e-8. A simulation counts only if its objective is the optimum's.
+
+Each run has a process of its own, and solves the problem on a small mesh first, which compiles and loads the kernels.
+The time is that process's CPU time, from the finished mesh and forms to the solution. A peer is stopped once it has
+taken twice as long as the quickest so far. The optimum and the quickest simulation then take turns, and the least time
+of each counts.
+"""
+
+import argparse
+import json
+import os
+import signal
+import time
+from tempfile import NamedTemporaryFile
+
+from measure import MARK, header, measure, row, serve, start
+
+SIZES = {  # the cells of the run, and of the one that compiles
+    "cavity-vorticity": (256, 64),
+    "cavity-pressure": (128, 32),
+    "poisson": (1024, 128),
+    "double-glazing": (512, 128),
+    "semilinear": (48, 24),
+    "reaction": (256, 64),
+    "forced-flow": (128, 32),
+    "elasticity": (40, 20),
+    "plate": (390, 220),
+    "solid": (40, 24),
+}
+PATIENCE = 2  # times the quickest simulation so far
+AGREEMENT = 1e-5  # of the objectives
+
+NEWTON = {"snes_rtol": 1e-8, "snes_linesearch_type": "basic", "ksp_type": "fgmres", "ksp_max_it": 100}
+COARSE_LU = {"mg_coarse_pc_type": "lu", "mg_coarse_pc_factor_mat_solver_type": "mumps"}
+ONE_STEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+MULTIGRIDS = {
+    "geometric": {"pc_type": "mg"} | COARSE_LU,
+    "geometric, ILU": {"pc_type": "mg", "mg_levels_pc_type": "ilu"} | ONE_STEP | COARSE_LU,
+    "geometric, Vanka": {
+        "pc_type": "mg",
+        "mg_levels_ksp_type": "gmres",
+        "mg_levels_pc_type": "python",
+        "mg_levels_pc_python_type": "firedrake.ASMVankaPC",
+        "mg_levels_pc_vanka_construct_dim": 0,
+        "mg_levels_pc_vanka_exclude_subspaces": "1",
+        "mg_coarse_mat_mumps_icntl_24": 1,
+    }
+    | COARSE_LU,
+    "GAMG": {"pc_type": "gamg"},
+    "hypre": {"pc_type": "hypre", "pc_hypre_boomeramg_coarsen_type": "HMIS", "pc_hypre_boomeramg_interp_type": "ext+i"}
+    | {"pc_hypre_boomeramg_P_max": 4, "pc_hypre_boomeramg_strong_threshold": 0.5},
+}
+PEERS = {
+    **dict.fromkeys(SIZES, ("geometric", "geometric, ILU", "GAMG", "hypre")),
+    **dict.fromkeys(("plate", "solid"), ("GAMG", "hypre")),
+    **dict.fromkeys(("cavity-pressure", "forced-flow"), ("geometric, Vanka",)),
+    "cavity-vorticity": ("geometric, ILU", "hypre"),
+}
+LINEAR = ("poisson", "double-glazing", "elasticity", "solid")
+
+
+def plain(name, problem, peer):
+    import firedrake as fd
+    from peers import MUMPS
+
+    V, modes, parameters = problem.state.function_space(), None, MUMPS
+    if peer != "MUMPS":
+        parameters = NEWTON | MULTIGRIDS[peer] | ({"ksp_rtol": 1e-8} if name in LINEAR else {"snes_ksp_ew": None})
+    if peer == "GAMG" and V.value_shape == (3,):
+        x, axes = fd.SpatialCoordinate(V.mesh()), [fd.Identity(3)[i, :] for i in range(3)]
+        modes = fd.VectorSpaceBasis([fd.Function(V).interpolate(m) for m in axes + [fd.cross(a, x) for a in axes]])
+        modes.orthonormalize()
+    keywords = {"nullspace": problem.nullspace, "near_nullspace": modes, "solver_parameters": parameters}
+    fd.solve(problem.F == 0, problem.state, bcs=problem.bcs, **keywords)
+
+
+def work(name, solver, cells, file, limit=0):
+    import firedrake as fd
+    import numpy as np
+    from problems import BENCHMARKS
+
+    import fem_control as fc
+
+    for size in (min(SIZES[name][1], cells), cells):
+        problem, result = BENCHMARKS[name].build(size, fc.mesh_hierarchy), None
+        if solver != "optimum":
+            problem.control.dat.data_wo[:] = np.load(file)[str(size)]
+        signal.setitimer(signal.ITIMER_PROF, limit if size == cells else 0)  # which ends the process
+        begin = time.process_time()
+        if solver in ("optimum", "fc.simulate"):
+            result = (fc.solve if solver == "optimum" else fc.simulate)(problem, verbose=False)
+        else:
+            plain(name, problem, solver)
+        seconds = time.process_time() - begin
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        if solver == "optimum":
+            np.savez(
+                file,
+                **(dict(np.load(file)) if os.path.getsize(file) else {}) | {str(size): problem.control.dat.data_ro},
+            )
+    numbers = {"seconds": seconds, "objective": fd.assemble(problem.J)}
+    if result:
+        numbers |= {"method": result.method, "krylov": result.krylov_iterations, "unknowns": result.unknowns}
+    return numbers
+
+
+def attempt(case):
+    """The numbers of a run, or why there are none."""
+    process = start(__file__, case)
+    output = process.communicate()[0]
+    if process.returncode:
+        return "stopped" if process.returncode == -signal.SIGPROF else "fails"
+    return json.loads(output.split(MARK)[-1].splitlines()[0])
+
+
+def compare(name, cells, rounds, peers):
+    with NamedTemporaryFile(suffix=".npz") as file:
+        case = {"name": name, "cells": cells, "file": file.name}
+        optimum, times, notes = measure(__file__, case | {"solver": "optimum"}), {}, {}
+        for peer in ("fc.simulate", *peers):
+            run = attempt(case | {"solver": peer, "limit": PATIENCE * min(times.values(), default=0)})
+            if isinstance(run, str):
+                notes[peer] = run
+            elif abs(run["objective"] / optimum["objective"] - 1) > AGREEMENT:
+                notes[peer] = "another solution"
+            else:
+                times[peer] = run["seconds"]
+        unit, ours = min(times, key=times.get), optimum["seconds"]
+        for _ in range(rounds - 1):
+            ours = min(ours, measure(__file__, case | {"solver": "optimum"})["seconds"])
+            times[unit] = min(times[unit], measure(__file__, case | {"solver": unit})["seconds"])
+    notes = {peer: f"{seconds:.3g}" for peer, seconds in times.items() if peer != unit} | notes
+    others = "; ".join(f"{peer}: {note}" for peer, note in notes.items())
+    method = f"{optimum['method']} {optimum['krylov']}"
+    row(name, f"{optimum['unknowns']:,}", method, ours, unit, times[unit], f"{ours / times[unit]:.1f}", others)
+    return ours / times[unit]
+
+
+def draw(costs, filename):
+    """``costs`` maps each problem to the cost of its optimum in simulations."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 0.9 + 0.32 * len(costs)), layout="constrained")
+    axes = figure.subplots()
+    axes.bar_label(axes.barh(list(costs), list(costs.values()), 0.6), fmt="%.1f", padding=3)
+    axes.axvline(2, color="black", linewidth=0.8, zorder=0)
+    axes.set(xlabel="time to the optimum, in the quickest simulations", xlim=(0, 1.15 * max(costs.values())))
+    axes.invert_yaxis()
+    figure.savefig(filename, dpi=100)
+
+
+if __name__ == "__main__":
+    serve(work)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
+    parser.add_argument("--cells", type=int, help="in place of the table's")
+    parser.add_argument("--rounds", type=int, default=3, help="of the optimum and the quickest simulation (3)")
+    parser.add_argument("--ours", action="store_true", help="leave out plain Firedrake")
+    parser.add_argument("--plot", metavar="FILE", help="draw the costs")
+    options, table = parser.parse_args(), {}
+    header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "the other simulations: seconds")
+    for name in options.problems:
+        peers = () if options.ours else (*PEERS[name], "MUMPS")
+        table[name] = compare(name, options.cells or SIZES[name][0], options.rounds, peers)
+    if options.plot:
+        draw(table, options.plot)

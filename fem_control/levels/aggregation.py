@@ -1,0 +1,95 @@
+"""Coarser spaces for a matrix that has no coarser mesh: the vertices' values, and then GAMG's smoothed aggregates."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from fem_control.levels.transfer import NOISE, Interpolation
+from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import largest, total, transposed
+from fem_control.problem import nodes
+
+# Of √(aᵢᵢ aⱼⱼ). A weaker coupling joins no aggregate, so none crosses a large jump in a coefficient.
+STRONG = 0.02
+GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": STRONG,
+    "pc_gamg_graph_symmetrize": False,
+    "pc_gamg_parallel_coarse_grid_solver": True,
+    # Only its interpolations are wanted.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "none",
+}
+
+
+class Coarser(NamedTuple):
+    """The interpolation from a space with ``width`` consecutive unknowns at each node. Some columns may be empty."""
+
+    matrix: PETSc.Mat
+    width: int
+
+
+def from_vertices(space: Any, linear: Any) -> Interpolation:
+    """From the continuous ``linear`` functions to the nodes of a Lagrange space on the same mesh."""
+    if nodes.kind(space) == nodes.kind(linear):
+        columns = nodes.global_nodes(linear)[: linear.node_set.size, None]
+        weights = np.ones(columns.shape)
+    else:
+        cells, places = nodes.home_cells(space)
+        points = nodes.reference_points(space)
+        assert points is not None
+        columns = nodes.global_nodes(linear)[nodes.cell_nodes(linear)[cells]]
+        weights = nodes.tabulate(linear, points)[places]
+    entries = (
+        (weights * (abs(weights) > NOISE)).ravel(),
+        columns.ravel(),
+        columns.shape[1] * np.arange(len(columns) + 1),
+    )
+    rows = sp.csr_array(entries, shape=(len(columns), linear.dim()))
+    rows.eliminate_zeros()
+    return Interpolation(rows, linear.node_set.size, space.comm)
+
+
+def rotations(x: np.ndarray, comm: Any) -> list[np.ndarray]:
+    """The rigid ones about the centre of some points, by point and component, with a size near one."""
+    x = x - [total(axis, comm) / comm.allreduce(len(x)) for axis in x.T]
+    x, found = x / largest(abs(x), comm), []
+    for i, j in itertools.combinations(range(x.shape[1]), 2):
+        found.append(np.zeros_like(x))
+        found[-1][:, i], found[-1][:, j] = -x[:, j], x[:, i]
+    return found
+
+
+def aggregates(
+    matrix: PETSc.Mat, width: int, modes: list[np.ndarray], prefix: str, parameters: dict[str, Any]
+) -> list[Coarser]:
+    """For the symmetric part of a matrix with a positive diagonal, the finest first. Each space holds the ``modes``."""
+    graph, diagonal = transposed(matrix), matrix.getDiagonal()
+    graph.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    diagonal.array[:] = np.where(diagonal.array_r > 0, 2 * diagonal.array_r, 1.0)  # an empty row is left out
+    graph.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    graph.setDiagonal(diagonal)
+    graph.setBlockSize(width)
+    graph.setOption(PETSc.Mat.Option.SPD, True)
+    vectors = [graph.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector.array[:] = mode.ravel()
+    if modes:
+        graph.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=graph.comm))
+    pc = PETSc.PC().create(graph.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(graph)
+    with defaults(prefix, GAMG | parameters):
+        pc.setFromOptions()
+        pc.setUp()
+    found = [Coarser(pc.getMGInterpolation(i), len(modes) or width) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    graph.destroy()
+    return found
