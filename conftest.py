@@ -9,6 +9,9 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
 
+# The tests compile thousands of kernels, and run them on tiny meshes.
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")
+
 # At exit PETSc would list pytest's arguments as options that nothing used.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 importlib.import_module("firedrake")

@@ -118,6 +118,7 @@ def test_a_solver_works_again_after_a_failure():
         if mesh.comm.rank == 0:
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with Ctrl-C ignored
     solver.on_iterate = interrupt
     with pytest.raises(KeyboardInterrupt):
         solver.solve()
