@@ -17,9 +17,11 @@ from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schur import Schur
 from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.horizon import Horizon
 from fem_control.problem.integrals import integral
-from fem_control.problem.time_derivative import Dt
+from fem_control.problem.rate import Dt
 from fem_control.problem.uniform import mesh_hierarchy
+from fem_control.solver.horizon.result import HorizonResult
 from fem_control.solver.methods import METHODS
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
@@ -31,6 +33,8 @@ __all__ = [
     "ControlSolver",
     "ConvergenceError",
     "Dt",
+    "Horizon",
+    "HorizonResult",
     "LagrangeNewton",
     "PointBlockILU",
     "ProblemError",

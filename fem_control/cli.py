@@ -53,7 +53,7 @@ def parser() -> Parser:
             metavar="N",
             help="the mesh's resolution" + (f" ({case.cells})" if case.cells else ""),
         )
-        sub.add_argument("--method", choices=("auto", *METHODS), default="auto", help="(auto)")
+        sub.add_argument("--method", choices=("auto", *METHODS, "sweep"), default="auto", help="(auto)")
         sub.add_argument("--simulate", action="store_true", help="solve the state equation alone, without control")
         sub.add_argument("--output", type=Path, metavar="DIR", help="write files for ParaView and a plot there")
         sub.add_argument("--json", type=Path, metavar="FILE", help="write the result's numbers there")

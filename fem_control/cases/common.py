@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, assemble
 from mpi4py import MPI
 
 import fem_control as fc
@@ -157,9 +157,7 @@ def solver_parameters(options: Namespace) -> dict[str, Any]:
     return {key: value for key, value in parameters.items() if value is not None}
 
 
-def run(
-    problem: fc.ControlProblem, options: Namespace, parameters: dict[str, Any] | None = None, **keywords: Any
-) -> fc.Result:
+def run(problem: Any, options: Namespace, parameters: dict[str, Any] | None = None, **keywords: Any) -> fc.Result:
     """Optimise, or simulate, as the options say. ``parameters`` are the case's own defaults."""
     keywords |= {"solver_parameters": (parameters or {}) | solver_parameters(options), "verbose": not options.quiet}
     if options.checkpoint is not None:
@@ -171,12 +169,22 @@ def run(
 
 def run_steps(problem: fc.ControlProblem, t: Any, quantities: dict[str, Any], options: Namespace) -> Outcome:
     """``run`` for a problem with a time derivative."""
+    if options.horizon:
+        result: Any = run(fc.Horizon(problem, t, options.dt, options.end_time, scheme=options.scheme), options)
+        values: dict[str, list[float]] = {name: [] for name in quantities}
+        for time in result.times:
+            t.assign(time)
+            problem.state.assign(result.at(time).state)
+            for name, form in quantities.items():
+                values[name].append(float(assemble(form)))
+        return result, values
     stepper = fc.TimeStepper(
         problem,
         t,
         options.dt,
         options.method,
         scheme=options.scheme,
+        lookahead=options.lookahead,
         simulate=options.simulate,
         quantities=quantities,
         output=options.output,

@@ -67,6 +67,9 @@ def options(parser: ArgumentParser) -> None:
     parser.add_argument("--dt", type=common.positive, default=0.1, help="the time step (0.1)")
     parser.add_argument("--end-time", type=common.positive, default=1.0, help="(1)")
     parser.add_argument("--scheme", choices=("bdf2", "euler"), default="bdf2", help="(bdf2)")
+    ahead = parser.add_mutually_exclusive_group()
+    ahead.add_argument("--horizon", action="store_true", help="optimise over all the steps at once")
+    ahead.add_argument("--lookahead", type=common.whole(1), default=1, metavar="K", help="optimise over K steps (1)")
     flows.options(parser)
 
 

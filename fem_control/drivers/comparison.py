@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,11 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control.kkt import otd
-from fem_control.problem.control_problem import ControlProblem
+from fem_control.kkt.protocols import Linearisation
+from fem_control.linalg.parallel import total
 from fem_control.problem.functions import parts, read, write
+from fem_control.problem.horizon import Horizon
+from fem_control.solver.horizon.result import HorizonResult
 from fem_control.solver.result import Result, finite
 from fem_control.solver.solver import ControlSolver
 
@@ -62,14 +65,17 @@ class Comparison:
 
 
 def compare_approaches(
-    problem: ControlProblem,
+    problem: Any,
     method: str = "auto",
     *,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     verbose: bool = False,
 ) -> Comparison:
-    """Solve with ``approach="dto"`` and ``"otd"`` from the same guess, which the problem's functions keep."""
+    """Solve with ``approach="dto"`` and ``"otd"`` from the same guess, which the problem's functions keep.
+
+    For a ``Horizon`` the norms are those of space and time.
+    """
     solvers = {
         approach: ControlSolver(
             problem,
@@ -81,34 +87,54 @@ def compare_approaches(
         )
         for approach in ("dto", "otd")
     }
+    horizon = problem if isinstance(problem, Horizon) else None
+    problem, time = (horizon.problem, float(horizon.t)) if horizon else (problem, 0.0)
     guess = [(part, read(part).copy()) for f in (problem.state, *problem.controls) for part in parts(f)]
     results, symmetric = {}, {}
     with stop_annotating():
         for approach, solver in solvers.items():
             try:
                 results[approach] = solver.solve()
-                system = solver.snes.getAttr("stage").system
-                symmetric[approach] = otd.is_symmetric(system.model, system.lagrangian.blocks)
+                stage = solver.snes.getAttr("stage")
+                symmetric[approach] = (
+                    _is_symmetric(stage.jacobian)
+                    if horizon
+                    else otd.is_symmetric(stage.system.model, stage.system.lagrangian.blocks)
+                )
             finally:
+                if horizon:
+                    horizon.set_time(time)
                 for part, values in guess:
                     write(part, values)
         a, b = results["dto"], results["otd"]
+        steps: Any = [(1.0, a, b)]
+        if isinstance(a, HorizonResult) and isinstance(b, HorizonResult):
+            steps = list(zip(a.weights, a.moments[1:], b.moments[1:], strict=True))
         return Comparison(
             a,
             b,
-            _distance([a.state], [b.state]),
-            _distance(a.controls, b.controls),
-            _distance([a.adjoint], [b.adjoint]),
+            _distance((w, p.state, q.state) for w, p, q in steps),
+            _distance((w, f, g) for w, p, q in steps for f, g in zip(p.controls, q.controls, strict=True)),
+            _distance((w, p.adjoint, q.adjoint) for w, p, q in steps),
             abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1),
             symmetric,
         )
 
 
-def _distance(first: Sequence[Function], second: Sequence[Function]) -> float:
+def _is_symmetric(jacobian: Linearisation) -> bool:
+    """Whether a·Kb = b·Ka, for random a and b."""
+    comm = jacobian.layout.comm
+    a, b = np.random.default_rng(comm.rank).standard_normal((2, jacobian.layout.size))
+    products = np.array([a * jacobian.apply(b), -b * jacobian.apply(a)])
+    return abs(total(products, comm)) <= 1e-10 * math.sqrt(total(products**2, comm))
+
+
+def _distance(pairs: Iterable[tuple[float, Function, Function]]) -> float:
+    """Each pair has a weight."""
     squares = np.zeros(3)
-    for f, g in zip(first, second, strict=True):
+    for weight, f, g in pairs:
         for a, b in zip(parts(f), parts(g), strict=True):
             difference = Function(a.function_space())
             write(difference, read(a) - read(b))
-            squares += [assemble(ufl.inner(h, h) * ufl.dx) for h in (difference, a, b)]
+            squares += [weight * assemble(ufl.inner(h, h) * ufl.dx) for h in (difference, a, b)]
     return math.sqrt(squares[0] / (max(squares[1:]) or 1))

@@ -1,4 +1,4 @@
-"""A steady solve that keeps its latest iterate in a checkpoint, and starts from it."""
+"""A solve that keeps its latest iterate in a checkpoint, and starts from it."""
 
 from __future__ import annotations
 
@@ -8,13 +8,17 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from firedrake import Function
 
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values
+from fem_control.problem.functions import copy_values, read, write
+from fem_control.problem.horizon import Horizon
+from fem_control.solver.horizon.solver import HorizonSolver
+from fem_control.solver.horizon.start import restored_after_failure
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
 
@@ -22,7 +26,7 @@ PATIENCE = 10  # writing takes at most about one part in this many of the time
 
 
 def solve_with_checkpoint(
-    problem: ControlProblem,
+    problem: ControlProblem | Horizon,
     checkpoint: str | os.PathLike[str],
     method: str = "auto",
     *,
@@ -34,8 +38,14 @@ def solve_with_checkpoint(
 
     The other arguments are those of ``ControlSolver``.
     """
+    if isinstance(problem, Horizon):
+        if simulate:
+            raise ProblemError("To resume a simulation in time, use TimeStepper(..., simulate=True, checkpoint=...).")
+        return _solve_horizon(
+            HorizonSolver(problem, method, solver_parameters=solver_parameters, **keywords), checkpoint
+        )
     if not isinstance(problem, ControlProblem):
-        raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
+        raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
     unknowns = named_unknowns(problem, simulate)
     guess, iterate = ({name: Function(f) for name, f in unknowns.items()} for _ in range(2))
     settings = {"the kind of run": "steady"}
@@ -44,16 +54,11 @@ def solve_with_checkpoint(
         checkpoint, problem.mesh, known_by, iterate, lambda: settings | format1.describe(problem, not simulate)
     )
     resumed = file.read() is not None
-    due = -math.inf
 
     def save(export: Callable[[Function, Function], Any]) -> None:
-        nonlocal due
-        start = time.perf_counter()
-        if file.comm.bcast(start >= due):
-            for name, function in unknowns.items():
-                export(function, iterate[name])
-            file.write({"converged": False})
-            due = start + PATIENCE * (time.perf_counter() - start)
+        for name, function in unknowns.items():
+            export(function, iterate[name])
+        file.write({"converged": False})
 
     parameters = dict(solver_parameters or {})
     if resumed:
@@ -63,13 +68,79 @@ def solve_with_checkpoint(
         solver = (StateSolver if simulate else ControlSolver)(problem, method, solver_parameters=parameters, **keywords)
         if resumed and solver.verbose and file.comm.rank == 0:
             print(f"Resuming from '{file.name}'.", flush=True)
-        solver.on_iterate = save
+        solver.on_iterate = _now_and_then(save, file.comm)
         result = solver.solve()
     except BaseException:
         _copy(guess, unknowns)
         raise
     _copy(unknowns, iterate)
     file.write({"converged": True})
+    return result
+
+
+def _now_and_then(save: Callable[[Any], None], comm: Any) -> Callable[[Any], None]:
+    due = -math.inf
+
+    def perhaps(iterate: Any) -> None:
+        nonlocal due
+        start = time.perf_counter()
+        if comm.bcast(start >= due):
+            save(iterate)
+            due = start + PATIENCE * (time.perf_counter() - start)
+
+    return perhaps
+
+
+def _solve_horizon(solver: HorizonSolver, checkpoint: str | os.PathLike[str]) -> Result:
+    """The file holds every field at every step, the multipliers too. A run is known by its problem at the start."""
+    horizon, system = solver.problem, solver.system
+    problem, grid, step = horizon.problem, horizon.grid, system.step
+    terms = {
+        "the kind of run": "a horizon",
+        "the approach": step.lagrangian.approach,
+        "the scheme": horizon.scheme,
+        "the start time": grid.start,
+        "the time step": grid.lengths[0],
+        "the end time": grid.times[-1],
+        "the initial condition": [horizon.start[problem.state], horizon.initial],
+        "the static controls": [u not in horizon.start for u in problem.controls],
+        "the costs at single times": [[time, form] for time, form in sorted(horizon.costs.items())],
+    }
+    own = [field for field in step.model.fields if field not in step.pasts]
+    lasting = {field: Function(field.space) for field in step.roles.static}
+    steps = [{field: Function(field.space) for field in own if field not in lasting} | lasting for _ in grid.times]
+    data = {
+        f"field{own.index(field)}_step{n}": function
+        for n, each in enumerate(steps)
+        for field, function in each.items()
+        if not (n and field in lasting)
+    }
+    with restored_after_failure(horizon):
+        horizon.set_time(grid.start)
+        known_by = identity.Identity(terms | identity.terms(problem, True), named_unknowns(problem, False))
+        file = Checkpoint(checkpoint, problem.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
+        resumed = file.read() is not None
+
+    def resume(guess: np.ndarray) -> bool:
+        layout = system.layout
+        for n, each in enumerate(steps):
+            x = layout.step.gather({field: read(function) for field, function in each.items()})
+            layout.blocks(guess)[n], layout.constants(guess)[:] = x[layout.now], x[layout.static]
+        return True
+
+    def save(z: np.ndarray, converged: bool = False) -> None:
+        path = system.path(z)
+        for n, each in enumerate(steps):
+            for field, function in each.items():
+                write(function, path.values(field, n))
+        file.write({"converged": converged})
+
+    if resumed and solver.verbose and file.comm.rank == 0:
+        print(f"Resuming from '{file.name}'.", flush=True)
+    solver.on_guess, solver.on_iterate = resume if resumed else None, _now_and_then(save, file.comm)
+    result = solver.solve()
+    assert solver.solution is not None
+    save(solver.solution, True)
     return result
 
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
+from numbers import Integral
 from typing import Any
 
 import ufl
-from firedrake import Constant, Function, assemble
+from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
+from fem_control.drivers.lookahead import Lookahead
 from fem_control.drivers.resumption import named_unknowns
 from fem_control.drivers.trajectory import ProgressBar, Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
@@ -21,13 +23,10 @@ from fem_control.io.disk import make_directory
 from fem_control.io.output import TimeSeries
 from fem_control.io.series import ContinuedSeries
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values, is_real
-from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.problem.functions import copy_values
+from fem_control.problem.time_derivative import SLACK, BackwardDifferences, check_stepping, number, step_length
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
-
-SCHEMES = ("bdf2", "euler")
-SLACK = 1e-6  # of a step: a remainder this small is rounding
 
 
 class TimeStepper:
@@ -36,6 +35,7 @@ class TimeStepper:
     :arg t: the ``Constant`` that stands for the time in the forms and the conditions. The stepper advances it.
     :arg dt: the length of a step, a number or a ``Constant``. The attribute ``dt`` may change between steps.
     :arg scheme: ``"bdf2"``, whose first step is backward Euler, or ``"euler"``.
+    :arg lookahead: each step is the first of the optimum over so many. They do not pass the end of a ``run``.
     :arg simulate: whether to solve the state equation alone.
     :arg update: called with a step's new time before it is solved, to set data that are not expressions of ``t``.
     :arg quantities: 0-forms, by name, to record after each step.
@@ -54,6 +54,7 @@ class TimeStepper:
         method: str = "auto",
         *,
         scheme: str = "bdf2",
+        lookahead: int = 1,
         simulate: bool = False,
         update: Callable[[float], Any] | None = None,
         quantities: Mapping[str, ufl.Form] | None = None,
@@ -64,7 +65,8 @@ class TimeStepper:
         **keywords: Any,
     ) -> None:
         self._quantities = dict(quantities or {})
-        _check(problem, t, scheme, update, self._quantities, checkpoint_every)
+        check_stepping(problem, t, scheme, update)
+        _check(self._quantities, checkpoint_every, lookahead)
         self.problem, self.t, self.dt, self.scheme, self.verbose = problem, t, dt, scheme, verbose
         self._comm, self._update, self._every = problem.mesh.comm, update, checkpoint_every
         self._steps: list[dict[str, Any]] = []
@@ -77,8 +79,15 @@ class TimeStepper:
         # These may be set by hand between steps, and then give the next step's initial condition.
         self._present = [datum for datum in (t, *problem.aliases(problem.state)) if datum in self._differences.old]
         self._differences.weigh(self._length(), None)
-        self.solver = (StateSolver if simulate else ControlSolver)(
-            self._differences.problem, method, verbose=False, **keywords
+        self._lookahead, self._end = None, math.inf
+        if lookahead > 1 and not simulate:
+            self._lookahead = Lookahead(problem, t, self._length(), lookahead, scheme, update, method, **keywords)
+        self.solver: Any = (
+            self._lookahead.solver
+            if self._lookahead
+            else (StateSolver if simulate else ControlSolver)(
+                self._differences.problem, method, verbose=False, **keywords
+            )
         )
         self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
         self._series = None
@@ -91,10 +100,7 @@ class TimeStepper:
         return float(self.t)
 
     def _length(self) -> float:
-        dt = _number("dt", self.dt)
-        if dt <= 1e-12 * abs(self.time):
-            raise ProblemError(f"dt is {dt:g}. Give a positive step, large enough to change the time.")
-        return dt
+        return step_length(self.dt, self.time)
 
     def _set_time(self, time: float) -> None:
         self.t.assign(time)
@@ -127,6 +133,7 @@ class TimeStepper:
 
         data = named_unknowns(self.problem, simulate)
         terms = settings | identity.terms(self.problem, not simulate)
+        terms["the lookahead"] = self._lookahead and self._lookahead.count
         terms["the initial condition"] = list(differences.old.items())
         known_by = after_a_step(lambda: identity.Identity(terms, data))
         for i, datum in enumerate(differences.old):
@@ -148,7 +155,7 @@ class TimeStepper:
 
     def run(self, end_time: float, callback: Callable[[float, Result], Any] | None = None) -> Trajectory:
         """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
-        end = _number("end_time", end_time)
+        end = number("end_time", end_time)
         if not (callback is None or callable(callback)):
             raise ProblemError("callback must be a function of the time and the step's result.")
         if (end - self.time) / self._length() < (-SLACK if self._steps else SLACK):
@@ -156,11 +163,13 @@ class TimeStepper:
             raise ProblemError(f"The time{source} is already {self.time:g}. Give a later end time than {end:g}.")
         bar = ProgressBar(self.time, end, self.verbose and self._comm.rank == 0)
         try:
+            self._end = end
             while (left := (end - self.time) / self._length()) >= SLACK:
                 dt = self._length() if left > 1 - SLACK else end - self.time
                 self._advance(dt, callback, end if left < 1 + SLACK else None)
                 bar.show(self._steps[-1])
         finally:
+            self._end = math.inf
             bar.close()
         self._save()
         return self.trajectory()
@@ -170,10 +179,14 @@ class TimeStepper:
         end = float(f"{start + dt:.15g}") if end is None else end  # 0.3, not 0.30000000000000004
         for datum in self._present:
             copy_values(datum, differences.old[datum])
-        differences.weigh(dt, self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None)
+        before = self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None
+        differences.weigh(dt, before)
         try:
-            self._set_time(end)
-            result = self.solver.solve()
+            if self._lookahead:
+                result = self._lookahead.step(self._length(), before, self._end, differences)
+            else:
+                self._set_time(end)
+                result = self.solver.solve()
         except BaseException as error:
             self._set_time(start)
             if not isinstance(error, ConvergenceError) or error.result is None:
@@ -234,7 +247,7 @@ class TimeStepper:
         steps = list(self._steps)
         krylov = [count for step in steps for count in step["krylov_iterations"]]
         return replace(
-            Trajectory(**vars(last)),
+            Trajectory(**{f.name: getattr(last, f.name) for f in fields(Result)}),
             reason=reason,
             steps=steps,
             objective=math.fsum(step["dt"] * step["objective"] for step in steps),
@@ -242,28 +255,11 @@ class TimeStepper:
         )
 
 
-def _number(name: str, value: Any) -> float:
-    try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise ProblemError(f"{name} is {value!r}. Give a finite number.")
-    return number
-
-
-def _check(problem: Any, t: Any, scheme: Any, update: Any, quantities: dict[str, Any], every: Any) -> None:
-    if not isinstance(problem, ControlProblem):
-        raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
-    if not (isinstance(t, Constant) or isinstance(t, Function) and is_real(t)) or t.ufl_shape:
-        raise ProblemError("t must be the scalar Constant that is the time in the forms, such as Constant(0.0).")
-    _number("t", t)
-    if scheme not in SCHEMES:
-        raise ProblemError(f"Unknown scheme {scheme!r}. Choose one of: {', '.join(SCHEMES)}.")
-    if not (update is None or callable(update)):
-        raise ProblemError("update must be a function of the time.")
+def _check(quantities: dict[str, Any], every: Any, lookahead: Any) -> None:
     for name, form in quantities.items():
         if not isinstance(name, str) or not isinstance(form, ufl.Form) or form.arguments():
             raise ProblemError(f"The quantity {name!r} must be a 0-form, such as y**2*dx, with a string for its name.")
     if not isinstance(every, int) or every < 1:
         raise ProblemError(f"checkpoint_every is {every!r}. Give a whole number of steps, 1 or more.")
+    if not isinstance(lookahead, Integral) or lookahead < 1:
+        raise ProblemError(f"lookahead is {lookahead!r}. Give a whole number of steps, 1 or more.")

@@ -21,8 +21,13 @@ FOOTER = b"</Collection>\n</VTKFile>\n"
 
 
 def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
-    """Write state.pvd, control.pvd and, unless the result is a simulation's, adjoint.pvd. Call it on every rank."""
-    TimeSeries(directory).write(result, 0.0)
+    """Write state.pvd, control.pvd and, unless the result is a simulation's, adjoint.pvd. Call it on every rank.
+
+    The result of a horizon gives a series, with an entry for each of its times.
+    """
+    series = TimeSeries(directory)
+    for step in getattr(result, "moments", [None, result])[1:]:
+        series.write(step, getattr(step, "time", 0.0))
 
 
 class TimeSeries:

@@ -14,6 +14,7 @@ from pyadjoint import stop_annotating
 from fem_control.errors import ProblemError
 from fem_control.io.disk import cause, make_directory
 from fem_control.io.fields import Solution, lagrange_fields, mesh_of, named_fields
+from fem_control.io.histories import Curves, draw_histories, histories
 from fem_control.io.root import on_root
 from fem_control.io.sampling import Grid, Trace, boundary_trace
 from fem_control.problem.functions import is_real
@@ -30,6 +31,7 @@ HISTORY_HEIGHT = 2.6
 def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Figure | None:
     """Draw state, control, adjoint and convergence history. Call it on every rank; rank 0 gets the figure.
 
+    Of a horizon it draws the last step, and the controls against time.
     With `filename` the figure is saved. Without, it belongs to pyplot, so `pyplot.show()` displays it.
     """
     mesh = mesh_of(result.state.subfunctions[0])
@@ -53,8 +55,11 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
             trace = boundary_trace(field) if role == "control" else None
             panels[f"{name} ({role})" if name in panels else name] = trace or values
 
+    times, curves = getattr(result, "times", []), histories(result) if hasattr(result, "moments") else {}
+    title += f"    t = {times[-1]:g}" if curves else ""
+
     def draw() -> Figure:
-        figure = _figure(grid, panels, result.history, managed=filename is None)
+        figure = _figure(grid, panels, result.history, times, curves, managed=filename is None)
         figure.suptitle(title)
         if filename is not None:
             try:
@@ -68,7 +73,14 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
     return on_root(mesh.comm, draw)
 
 
-def _figure(grid: Grid, panels: dict[str, np.ndarray | Trace], history: list[dict[str, Any]], managed: bool) -> Figure:
+def _figure(
+    grid: Grid,
+    panels: dict[str, np.ndarray | Trace],
+    history: list[dict[str, Any]],
+    times: list[float],
+    curves: Curves,
+    managed: bool,
+) -> Figure:
     if managed:
         from matplotlib.pyplot import figure as new_figure
     else:
@@ -79,7 +91,7 @@ def _figure(grid: Grid, panels: dict[str, np.ndarray | Trace], history: list[dic
     rows = max(1, math.ceil(len(panels) / columns))
     # A panel loses about 1.3 inches across to its ticks and colour bar, and 0.7 down to its ticks and title.
     height = rows * (float(np.clip((WIDTH / columns - 1.3) / grid.aspect, 0.6, 4)) + 0.7)
-    heights = [height, HISTORY_HEIGHT] if history else [height]
+    heights = [height, *(HISTORY_HEIGHT for row in (curves, history) if row)]
     figure = new_figure(figsize=(WIDTH, sum(heights) + 0.3), layout="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
 
@@ -93,8 +105,10 @@ def _figure(grid: Grid, panels: dict[str, np.ndarray | Trace], history: list[dic
         else:
             axes.set_title(name if grid.z is None else f"{name}, z = {round(grid.z, 12):.3g}")
             _draw_field(axes, grid, data)
+    if curves:
+        draw_histories(parts[1], times, curves)
     if history:
-        _draw_history(parts[1], history)
+        _draw_history(parts[-1], history)
     return figure
 
 

@@ -105,6 +105,10 @@ class Model:
                 self.changed |= {image.function}
         return self.changed
 
+    def forget_data(self) -> None:
+        """Let the next ``refresh`` take all the data as changed."""
+        self._fingerprints = {}
+
     def update_images(self) -> None:
         for image in self.images:
             image.update()

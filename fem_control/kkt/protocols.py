@@ -198,6 +198,14 @@ class System(Protocol):
         """Impose only a fraction of the state's boundary values."""
 
 
+@runtime_checkable
+class Causal(Protocol):
+    """The forward solver of a system in time, whose state equation can be solved one step after another."""
+
+    def march(self, z: np.ndarray, rtol: float) -> np.ndarray | None:
+        """The point with the same controls at which the state equation holds; ``None`` if a step fails."""
+
+
 def linearisation_of(pc: PETSc.PC) -> Linearisation:
     """The one whose matrix a preconditioner is given."""
     reference = pc.getOperators()[1].getAttr("linearisation")

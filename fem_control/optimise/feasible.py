@@ -14,7 +14,7 @@ from fem_control.optimise.directions import LEAST_SHIFT, SHORTEST, Direction, Di
 from fem_control.optimise.line_search import ARMIJO
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.scales import survey
-from fem_control.optimise.state_equation import STALLED, StateEquation
+from fem_control.optimise.state_equation import STALLED, state_equation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Workbench
 from fem_control.reduced.space import ReducedSpace
 
@@ -39,7 +39,7 @@ class FeasiblePath:
     """
 
     def __init__(self, bench: Workbench, candidates: list[Iterate], warm: bool) -> None:
-        self.bench, self.metric, self.state = bench, bench.metric, StateEquation(bench)
+        self.bench, self.metric, self.state = bench, bench.metric, state_equation(bench)
         point = self._first(candidates)
         space = ReducedSpace.of(bench.stage.linearise(point.z), bench.prefix)
         space.update()
@@ -181,7 +181,7 @@ class FeasiblePath:
     def _trial(self, point: Iterate, p: np.ndarray) -> Iterate | None:
         # Old factors help only a short step, and after a failure they are not those of this point.
         chord, self._factored = self._factored, False
-        return self.state.newton(self.bench.advance(point, p), 15, chord)
+        return self.state.along(point, p, 15, chord)
 
     def _search(self, point: Iterate, direction: Direction) -> tuple[float, float, Iterate]:
         """The step length, the one that was tried first, and the end."""

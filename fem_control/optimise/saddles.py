@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.reduced_steps import ReducedSteps
-from fem_control.optimise.state_equation import StateEquation
+from fem_control.optimise.state_equation import state_equation
 from fem_control.optimise.steps import Reason, Step, Stop, Workbench
 from fem_control.reduced.curvature import is_convex, lowest_curvature
 
@@ -53,7 +53,7 @@ def _escape(steps: ReducedSteps, point: Iterate, direction: np.ndarray) -> Step 
     p *= max(metric.sizes(point.z)[1], 1.0) / metric.sizes(p)[1]
     for alpha in 0.5 ** np.arange(24):
         for sign in (1, -1):
-            trial = StateEquation(bench).newton(bench.advance(point, p, sign * alpha), 12)
+            trial = state_equation(bench).newton(bench.advance(point, p, sign * alpha), 12)
             if trial and merit(trial) < merit(point) - merit.noise(point):
                 return Step("off a saddle", float(alpha), point, trial, convex=False)
     return None

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Causal, Role
 from fem_control.linalg.factorisation import Solver
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.steps import Workbench
@@ -37,6 +37,10 @@ class StateEquation:
     def solve(self, point: Iterate) -> Iterate | None:
         """From afar: by Newton's method, or else in steps of the load, or else in pseudo-time."""
         return self.newton(point, 30) or self._by_load(point) or self._in_pseudo_time(point)
+
+    def along(self, point: Iterate, p: np.ndarray, steps: int, chord: bool = False) -> Iterate | None:
+        """By Newton's method from the end of a step."""
+        return self.newton(self.bench.advance(point, p), steps, chord)
 
     def _step(self, values: np.ndarray) -> np.ndarray:
         p = np.zeros(self.bench.layout.size)
@@ -161,3 +165,43 @@ class StateEquation:
                 if found := self.newton(point, 6):
                     return found
         return None
+
+
+class Marching(StateEquation):
+    """The same for a system in time. All steps at once, Newton's method would have to predict the whole trajectory."""
+
+    def __init__(self, bench: Workbench, causal: Causal) -> None:
+        super().__init__(bench)
+        self._causal, self._rtol = causal, max(ACCURATE, bench.rtol / 10)
+        self._last: np.ndarray | None = None  # a solution at which the forward solver has yet to be set up
+
+    @property
+    def forward(self) -> ForwardSolver:
+        if self._last is not None:
+            self.bench.stage.linearise(self._last)
+            self._last = None
+        super().forward.set_up(True)
+        return super().forward
+
+    def solve(self, point: Iterate) -> Iterate | None:
+        return self._march(point.z)
+
+    def along(self, point: Iterate, p: np.ndarray, steps: int, chord: bool = False) -> Iterate | None:
+        return self._march(self.bench.end(point, p))
+
+    def newton(
+        self, point: Iterate, steps: int, chord: bool = False, load: np.ndarray | float = 0.0, rtol: float = ACCURATE
+    ) -> Iterate | None:
+        return self._march(point.z)
+
+    def _march(self, z: np.ndarray) -> Iterate | None:
+        found = self._causal.march(z, self._rtol)
+        if found is None:
+            return None
+        self._last = found
+        return self.bench.evaluate(found)
+
+
+def state_equation(bench: Workbench) -> StateEquation:
+    forward = bench.stage.jacobian.shared(ForwardSolver)
+    return Marching(bench, forward) if isinstance(forward, Causal) else StateEquation(bench)

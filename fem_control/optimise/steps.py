@@ -119,11 +119,14 @@ class Workbench:
         return self.metric.point(z, point.gradient, point.objective)
 
     def advance(self, point: Iterate, p: np.ndarray, alpha: float = 1.0) -> Iterate:
+        return self.evaluate(self.end(point, p, alpha))
+
+    def end(self, point: Iterate, p: np.ndarray, alpha: float = 1.0) -> np.ndarray:
         z = self.metric.clip(point.z + alpha * p)
         if self.metric.limits is not None and alpha == 1:  # z + (bound - z) need not be the bound
             for limit in self.metric.limits:
                 z = np.where(p == limit - point.z, limit, z)
-        return self.evaluate(z)
+        return z
 
     def solve(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float | None = None) -> np.ndarray:
         """Each of these counts as a Newton step."""

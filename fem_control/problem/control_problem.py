@@ -22,6 +22,7 @@ from fem_control.problem import interpolants, restrictions, subdomains
 from fem_control.problem.functions import is_mixed, parts, view_path
 from fem_control.problem.integrals import Integral, as_form, found_in
 from fem_control.problem.loads import as_integrals
+from fem_control.problem.rate import derivatives
 from fem_control.problem.unknowns import check_bounds, check_coordinates, doubts, holds_any
 
 
@@ -62,6 +63,9 @@ class ControlProblem:
                 "Firedrake, and write a complex field as its real and its imaginary part."
             )
         self.J, self.F = as_integrals(as_form(J)), as_integrals(F)
+        unsteady = isinstance(self.F, ufl.Form) and bool(derivatives([self.F]))
+        if unsteady and (J is None or isinstance(J, Real) and J == 0):  # a Horizon may have no running cost
+            self.J = ufl.Form([])
         self.state, self.control, self.nullspace = state, control, nullspace
         self.controls = _as_tuple(control)
         self.bcs = _as_tuple(bcs)
@@ -77,13 +81,14 @@ class ControlProblem:
         _check_forms(self)
         _check_conditions(self)
         self.doubts: list[str] = []  # an optimisation warns of these
-        _check_appearance(self)
+        if not unsteady:  # else the problem of one step is checked, with all that a Horizon adds
+            _check_appearance(self)
         check_bounds(self.controls, self.bounds, state)
         restrictions.refuse_kinks(self.J, {view for control in self.controls for view in self.aliases(control)})
 
     def integrals(self) -> list[Integral]:
         """Every ``fem_control.integral``, each after those that it holds."""
-        return found_in([self.J, *self.constraints, *self.inequalities, *self.equations()])
+        return found_in([self.J, *self.constraints, *self.inequalities, *self.equations(), *self.others()])
 
     def conditions(self) -> Iterator[Any]:
         """Every condition, those nested in an ``EquationBC`` too; of an ``EquationBC``, its residual part."""
@@ -108,7 +113,11 @@ class ControlProblem:
 
     def _present(self) -> list[Function]:
         forms = [self.J, self.constraints, self.inequalities, self.equations(), [q.form for q in self.integrals()]]
-        return sorted(_functions(forms), key=Function.count)
+        return sorted(_functions([*forms, self.others()]), key=Function.count)
+
+    def others(self) -> list[Any]:
+        """Forms and expressions that a subclass adds."""
+        return []
 
     def subject(self, bc: Any) -> Function:
         """The state or the control that a condition acts on. Where they share a space object, it is the state."""
@@ -206,6 +215,7 @@ def _pairs(bounds: Any, controls: tuple[Function, ...], name: str = "bounds") ->
 
 def _check_forms(problem: ControlProblem) -> None:
     scalars = [("J", problem.J), *(("A constraint", c) for c in problem.constraints)]
+    scalars += [("A cost", form) for form in problem.others() if isinstance(form, ufl.Form)]
     scalars += [("An inequality", g) for g in problem.inequalities if isinstance(g, ufl.Form)]
     for name, form in scalars:
         if isinstance(form, ufl.classes.Condition) and name != "J":
@@ -301,6 +311,7 @@ def _check_appearance(problem: ControlProblem) -> None:
     if not in_equations & names(problem.state):
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
     elsewhere = _functions([problem.constraints, problem.inequalities, [q.form for q in problem.integrals()]])
+    elsewhere |= _functions(problem.others())
     controls = {control: names(control) for control in problem.controls}
     for control, own in controls.items():
         if not own:

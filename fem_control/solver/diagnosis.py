@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -16,7 +18,7 @@ Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 CLOSER = "Start closer to the solution, or use fem_control.continuation in a parameter such as the Reynolds number."
 
 
-def success(reason: int, level: Level) -> str:
+def success(reason: int, level: Any) -> str:
     if level.snes.getType() != "python":
         return f"PETSc's {level.snes.getType()} met its own test"
     return {
@@ -25,7 +27,8 @@ def success(reason: int, level: Level) -> str:
     }.get(reason, "the residual is below the absolute tolerance")
 
 
-def failure(reason: int, level: Level) -> str:
+def failure(reason: int, level: Any) -> str:
+    """``level`` is a ``Level``, or the like for a horizon."""
     ksp, steps = level.snes.ksp, len(level.krylov)
     direct = ksp.pc.getType() in ("lu", "cholesky")
     if reason == Reason.DIVERGED_FUNCTION_NANORINF and level.note:
@@ -118,4 +121,8 @@ def _lacks_regularisation(level: Level) -> bool:
     if not system.traits.optimising or system.traits.bounded or system.traits.fitting:
         return False
     controls = (layout.role == Role.CONTROL) & ~layout.is_global
-    return anywhere((level.jacobian.matrix.getDiagonal().array_r[controls] == 0).any(), system.comm)
+    if level.jacobian.entries is None:  # a shell
+        diagonal = level.jacobian.regularisation(np.flatnonzero(controls)).getDiagonal().array_r
+    else:
+        diagonal = level.jacobian.matrix.getDiagonal().array_r[controls]
+    return anywhere((diagonal == 0).any(), system.comm)

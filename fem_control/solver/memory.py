@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import gc
 
+from mpi4py import MPI
+
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
 from fem_control.linalg.parallel import collect_garbage
@@ -30,3 +32,10 @@ def make_room(model: Model) -> None:
         _uncollected = 0
     collect_garbage(model.comm)
     _uncollected += sum(field.size for field in model.having(Role.STATE))
+
+
+def collect(comm: MPI.Comm, size: int) -> None:
+    """Collect now, if what has just been dropped held vectors of a ``size`` that is worth it."""
+    if comm.allreduce(size) >= WORTH_COLLECTING * comm.size and gc.isenabled():
+        gc.collect()
+    collect_garbage(comm)

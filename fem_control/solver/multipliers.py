@@ -19,9 +19,12 @@ from fem_control.problem.functions import parts, write
 
 def of_restrictions(system: SteadySystem, model: UserModel, z: np.ndarray) -> dict[str, Any]:
     """By their names in ``Result``."""
-    if not system.traits.bounded:
-        return {}
-    problem, force = model.problem, np.append(-system.evaluate(z).gradient, 0)
+    return from_gradient(system, model, system.evaluate(z).gradient) if system.traits.bounded else {}
+
+
+def from_gradient(system: SteadySystem, model: UserModel, gradient: np.ndarray) -> dict[str, Any]:
+    """The same, at the fields' values."""
+    problem, force = model.problem, np.append(-gradient, 0)
 
     def density(field: Field) -> np.ndarray:
         return force[system.layout.index[field]] / model.masses.lumped(field)

@@ -143,7 +143,7 @@ class SecondOpinion:
         weights = {row: self._draw(row, row.size) * (index[row] >= 0) for row in rows if row in index}
         with self.model.shown():
             try:
-                theirs, sums = float(self._objective()), self._sums(weights)
+                theirs, sums = 0.0 if self.model.problem.J.empty() else float(self._objective()), self._sums(weights)
             except Exception as error:
                 if self._available or isinstance(error, MemoryError):
                     raise

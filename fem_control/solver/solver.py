@@ -23,9 +23,12 @@ from fem_control.linalg.parallel import anywhere, collect_garbage, total
 from fem_control.problem import forms
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import fingerprint
+from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory, multipliers
 from fem_control.solver.afterwards import AfterTheOptimum
 from fem_control.solver.context import at_work
+from fem_control.solver.horizon.simulation import HorizonSimulation
+from fem_control.solver.horizon.solver import HorizonSolver
 from fem_control.solver.level import Level
 from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
@@ -51,6 +54,14 @@ class ControlSolver(AfterTheOptimum):
     #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies out a field.
     on_iterate: Callable[[Callable[[Function, Function], Function]], None] | None = None
 
+    def __new__(cls, problem: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        """A ``Horizon`` has solvers of its own, with the same arguments."""
+        if not isinstance(problem, Horizon):
+            return super().__new__(cls)
+        if cls._optimising:
+            return HorizonSolver(problem, *arguments, **keywords)
+        return HorizonSimulation(problem, cls(problem.step, *arguments, **keywords))
+
     def __init__(
         self,
         problem: ControlProblem,
@@ -62,7 +73,9 @@ class ControlSolver(AfterTheOptimum):
         verbose: bool = True,
     ) -> None:
         if not isinstance(problem, ControlProblem):
-            raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
+            raise ProblemError(
+                f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}."
+            )
         if not isinstance(method, str) or method not in ("auto", *METHODS):
             raise ProblemError(f"Unknown method {method!r}. Choose one of: auto, {', '.join(METHODS)}.")
         if approach not in ("dto", "otd"):
@@ -308,7 +321,7 @@ class StateSolver(ControlSolver):
 
 
 def solve(
-    problem: ControlProblem,
+    problem: Any,
     method: str = "auto",
     *,
     approach: str = "dto",
@@ -328,7 +341,7 @@ def solve(
 
 
 def simulate(
-    problem: ControlProblem,
+    problem: Any,
     method: str = "auto",
     *,
     approach: str = "dto",

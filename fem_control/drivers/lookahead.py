@@ -1,0 +1,65 @@
+"""Receding-horizon control: optimise over the next few steps, and take only the first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.functions import copy_values
+from fem_control.problem.horizon import Horizon
+from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.problem.time_grid import TimeGrid
+from fem_control.solver.horizon.solver import HorizonSolver
+from fem_control.solver.result import Result
+
+
+class Lookahead:
+    """One ``solver`` serves all the windows of ``count`` steps. Each starts from the last, shifted by a step."""
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        t: Any,
+        dt: float,
+        count: int,
+        scheme: str,
+        update: Callable[[float], Any] | None,
+        method: str,
+        **keywords: Any,
+    ) -> None:
+        self.count, self.horizon = count, Horizon(problem, t, dt, float(t) + count * dt, scheme=scheme, update=update)
+        self.solver = HorizonSolver(self.horizon, method, verbose=False, **keywords)
+        self.solver.on_guess = self._shifted
+        self._last: tuple[Any, np.ndarray, np.ndarray] | None = None  # a step's numbering, the static part, the steps
+
+    def _shifted(self, guess: np.ndarray) -> bool:
+        layout = self.solver.system.layout
+        if self._last is None or self._last[0] is not layout.step:
+            return False
+        constants, blocks = self._last[1:]
+        layout.constants(guess)[:] = constants
+        layout.blocks(guess)[:] = blocks[np.minimum(np.arange(layout.steps) + 1, len(blocks) - 1)]
+        return True
+
+    def step(self, dt: float, before: float | None, limit: float, past: BackwardDifferences) -> Result:
+        """From the present time and state, which then are those after a step. The window ends by ``limit``."""
+        horizon, problem, start = self.horizon, self.horizon.problem, float(self.horizon.t)
+        end = min(float(f"{start + self.count * dt:.15g}"), limit)
+        horizon.grid = TimeGrid.up_to(start, end, dt, horizon.scheme == "bdf2", before)
+        horizon.history = past.old, past.older
+        for function, values in horizon.start.items():
+            copy_values(function, values)
+        result = self.solver.solve()
+        layout, z, first = self.solver.system.layout, self.solver.solution, result.moments[1]
+        assert z is not None
+        self._last = layout.step, layout.constants(z), layout.blocks(z)
+        horizon.set_time(first.time)
+        for source, target in zip((first.state, *first.controls), (problem.state, *problem.controls), strict=True):
+            copy_values(source, target)
+        for q in past.problem.integrals():
+            q.update()
+        return Result(**{f.name: getattr(first if hasattr(first, f.name) else result, f.name) for f in fields(Result)})

@@ -1,0 +1,202 @@
+"""Factorisations of the diagonal blocks of a horizon's Jacobian, as few as will do and as the budget allows."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Hashable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.parts import FEW, Part
+from fem_control.kkt.horizon.step import RUNNING
+from fem_control.kkt.protocols import Role
+from fem_control.linalg.factorisation import Solver
+from fem_control.linalg.parallel import product, total
+
+# For a scalar state in the plane, its solves are three to five times as fast as MUMPS's, and it factors half as fast.
+PLAIN: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
+GAP = 4  # steps from one test of borrowed factors to the next: the state moves little in between
+OVERHEAD = 2**20  # bytes that a solver takes on each rank, however small its matrix
+MOST = 500  # factorisations at once on several ranks: each takes some of MPI's few thousand communicators
+
+
+class Factor:
+    """The LU of one block. It keeps its ordering for the next block of the same pattern.
+
+    If it may be ``plain``, it tries PETSc's own LU first. That does not pivot, so a solve checks it.
+    """
+
+    def __init__(self, prefix: str, options: dict[str, object], plain: bool) -> None:
+        self.solver, self.regular = Solver(prefix, PLAIN if plain else options), False
+        self.key: Hashable = None
+        self.probe: np.ndarray | None = None  # a smooth vector, for those who would borrow these factors
+        self._pivoting = Solver(prefix, options) if plain else None
+        self._matrix: PETSc.Mat = None
+        self._pattern: Hashable = None
+
+    def update(self, matrix: PETSc.Mat, pattern: Hashable, key: Hashable = None) -> Factor:
+        if self._matrix is not None and pattern == self._pattern:
+            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.destroy()
+        else:
+            self._matrix, self._pattern = _row_by_row(matrix) if self._pivoting else matrix, pattern
+        self.key, self.probe, finite = key, None, bool(np.isfinite(self._matrix.norm()))
+        self.regular = finite and self.solver.update(self._matrix)
+        if finite and self._pivoting and not (self.regular and self._is_accurate()):
+            self.solver, self._pivoting = self._pivoting, None
+            self.regular = self.solver.update(self._matrix)
+        return self
+
+    def _is_accurate(self) -> bool:
+        x = np.random.default_rng(0).uniform(1, 2, self._matrix.size[0])
+        return bool(np.abs(self.solver(product(self._matrix, x)) - x).max(initial=0) <= ACCURATE)
+
+    @property
+    def bytes(self) -> float:
+        entries, pc = self._matrix.getInfo()["nz_used"], self.solver.ksp and self.solver.ksp.pc
+        factored = self.regular and pc.getType() in ("lu", "cholesky", "ilu")
+        fill = pc.getFactorMatrix().getInfo()["nz_used"] if factored else 0
+        return float(16 * fill + 32 * entries + OVERHEAD * self._matrix.comm.size)
+
+    def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self.solver(rhs, transpose) if self.regular else np.full_like(rhs, np.nan)
+
+
+def _row_by_row(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy without inodes, on which PETSc's orderings and its own LU may fail, or crash."""
+    copy = PETSc.Mat().create(matrix.comm)
+    copy.setSizes(matrix.sizes)
+    copy.setType("aij")
+    copy.setOption(PETSc.Mat.Option.USE_INODES, False)
+    copy.setPreallocationCSR(matrix.getValuesCSR())
+    return copy
+
+
+class Factors:
+    """For the state operator of each step, or for its ``whole`` KKT matrix.
+
+    A step makes do with another's factors, or with its own old ones, if they leave a relative error below
+    ``tolerance``. A step for which the budget has no room is factored whenever it is needed.
+    """
+
+    def __init__(self, jacobian: SpaceTimeJacobian, prefix: str, whole: bool) -> None:
+        layout = jacobian.layout
+        self.jacobian, self.prefix, self.whole, self.options = jacobian, prefix, whole, jacobian.traits.lu(whole)
+        self.entries = layout.now if whole else layout.now[layout.step.role[layout.now] == Role.STATE]
+        self.rows = layout.step.partner[self.entries]
+        self.foresight, self.tolerance = 1.0, 0.0
+        self.kept: list[Factor | None] = [None] * layout.steps
+        self._spare, self._bytes, self._spent = Factor(prefix, self.options, False), 0.0, 0.0
+        self._keys: list[Hashable] = []
+        self._tolerated = 0.0
+
+    @property
+    def parts(self) -> list[Part]:
+        return [part for part in self.jacobian.parts if not part.kind.lagged and (self.whole or part.kind.equation)]
+
+    def _key(self, n: int) -> Hashable:
+        jacobian, changes = self.jacobian, []
+        for x, scale in ((jacobian.held, 1), (jacobian.shift, jacobian.layout.quadrature[n])):
+            if x is not None:
+                changes += jacobian.layout.comm.allgather(zlib.crc32((jacobian.layout.blocks(x)[n] / scale).data))
+        return jacobian.step_key(n, self.parts), self.foresight, *changes
+
+    def factor(self, n: int, into: Factor | None = None, live: bool = False) -> Factor:
+        """Anew, and if ``live`` at the fields' values."""
+        jacobian, active = self.jacobian, self.jacobian.path.factors(n)
+        pattern = jacobian.shift is None, *(part for part in self.parts if part.kind.cost in active)
+        matrix = jacobian.step_block(n, self.entries, self.parts, self.foresight, live)
+        return (into or self._spare).update(matrix, pattern, None if live else self._key(n))
+
+    def update(self) -> bool:
+        """Follow the Jacobian. Return whether the blocks are regular."""
+        jacobian, keys = self.jacobian, [self._key(n) for n in range(len(self.kept))]
+        if keys != self._keys or self.tolerance < self._tolerated:
+            self._keys, self._tolerated, budget = keys, self.tolerance, jacobian.budget
+            budget.spent -= self._spent
+            old, self.kept = self.kept, []
+            by_key = {factor.key: factor for factor in old if factor}
+            used = {id(by_key[key]) for key in keys if key in by_key}
+            for n, key in enumerate(keys):
+                factor = by_key.get(key) or self._stand_in(n, old)
+                if factor is None and self._has_room(len(used) + 1):
+                    own = old[n] if id(old[n]) not in used else None
+                    factor = self.factor(n, own or Factor(self.prefix, self.options, self._may_be_plain()))
+                    self._bytes = max(self._bytes, factor.bytes)
+                if factor is not None:
+                    by_key[key] = factor
+                    used.add(id(factor))
+                self.kept.append(factor)
+            self._spent = len(used) * self._bytes
+            budget.spent += self._spent
+        return all(factor.regular for factor in self.kept if factor)
+
+    def _may_be_plain(self) -> bool:
+        jacobian, states = self.jacobian, self.jacobian.layout.step.having(Role.STATE)
+        scalar = len(states) == 1 and states[0].width == 1 and jacobian.traits.dimension <= 2
+        shared = jacobian.held is None and jacobian.shift is None
+        chosen = PETSc.Options(self.prefix).hasName("pc_type")
+        return (
+            scalar
+            and jacobian.layout.comm.size == 1
+            and not chosen
+            and not (self.whole and (jacobian.traits.dense_rows or not shared))
+        )
+
+    def _has_room(self, count: int) -> bool:
+        few = self.jacobian.layout.comm.size == 1 or count <= MOST
+        return count <= FEW or (few and self.jacobian.budget.allows(count * self._bytes))
+
+    def _stand_in(self, n: int, old: list[Factor | None]) -> Factor | None:
+        """The factors of the step before, or this step's ``old`` ones."""
+        if not self.tolerance or self.jacobian.held is not None or self.jacobian.shift is not None:
+            return None
+        if n % GAP and n > 1 and self._is_like_the_last(n):
+            if self.kept[-1] is self.kept[-2]:
+                return self.kept[-1]
+            if self.kept[-1] is old[n - 1] and self.kept[-1] and self.kept[-1].key != self._keys[n - 1]:
+                return old[n]
+        distinct = dict.fromkeys(factor for factor in (old[n], *self.kept[-1:]) if factor and factor.regular)
+        return next((factor for factor in distinct if self._serves(factor, n)), None)
+
+    def _is_like_the_last(self, n: int) -> bool:
+        """Whether a step has the same costs and the same differences as the one before."""
+        path = self.jacobian.path
+        differences = path.schedule.grid.reversal if path.step.problem.factors else path.schedule.grid.differences
+        plain = path.factors(n).keys() == path.factors(n - 1).keys() == {RUNNING}
+        return plain and math.isclose(differences[n, 0], differences[n - 1, 0])
+
+    def _serves(self, factor: Factor, n: int) -> bool:
+        """By two steps of the power method on I - LU⁻¹D, from a smooth vector, as the state sees it."""
+        layout, entries = self.jacobian.layout, self.entries
+        one, state = layout.step, layout.step.role[entries] == Role.STATE
+        if not isinstance(factor.key, tuple) or factor.key[1:] != (self.foresight,):
+            return False
+        if factor.probe is None:
+            noise = np.random.default_rng(one.comm.rank).standard_normal(len(entries)) + 0.1
+            factor.probe = factor(noise * state * one.weights[entries])
+        error, sizes = factor.probe, []
+        for _ in range(2):
+            sizes.append(total(error[state] ** 2, one.comm))
+            error = error - factor(self._product(n, error))
+            if not total(error[state] ** 2, one.comm) <= self.tolerance**2 * sizes[-1] + 1e-20 * sizes[0]:
+                return False
+        return True
+
+    def _product(self, n: int, values: np.ndarray) -> np.ndarray:
+        jacobian, one = self.jacobian, self.jacobian.layout.step
+        scaled = [part for part in self.parts if not part.kind.equation and part.kind.cost == RUNNING]
+        x, scale = np.zeros(one.size), np.where(one.role == Role.STATE, np.sqrt(self.foresight), 1)
+        x[self.entries] = values
+        g = jacobian.step_product(n, [part for part in self.parts if part not in scaled], x)
+        g += scale * jacobian.step_product(n, scaled, scale * x)
+        return g[self.rows] / jacobian.layout.quadrature[n]
+
+    def solve(self, n: int, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """With the block of a step, its weight included."""
+        factor = self.kept[n] or (self._spare if self._spare.key == self._keys[n] else self.factor(n))
+        return factor(rhs / self.jacobian.layout.quadrature[n], transpose)

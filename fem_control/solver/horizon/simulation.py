@@ -1,0 +1,70 @@
+"""The state equation of a horizon alone, and its objective."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from firedrake import Function, assemble, interpolate
+from pyadjoint import stop_annotating
+
+from fem_control.errors import ConvergenceError
+from fem_control.problem.functions import copy_values, parts
+from fem_control.problem.horizon import Horizon
+from fem_control.solver.horizon.result import HorizonResult, Moment
+from fem_control.solver.horizon.start import at_the_start, restored_after_failure
+from fem_control.solver.result import Result
+
+
+class HorizonSimulation:
+    """``solver`` is a ``StateSolver`` of one step. The controls keep their values, unless ``update`` sets them."""
+
+    def __init__(self, horizon: Horizon, solver: Any) -> None:
+        self.problem, self.solver, self.verbose = horizon, solver, solver.verbose
+        solver.verbose = False
+
+    def solve(self, *, rough: float = 0.0) -> HorizonResult:
+        horizon, step, grid = self.problem, self.problem.step, self.problem.grid
+        results: list[Result] = []
+        with stop_annotating(), restored_after_failure(horizon):
+            with at_the_start(horizon, step):
+                for part, piece in zip(parts(step.state), step.initial, strict=True):
+                    if piece is not None:
+                        copy_values(assemble(interpolate(piece, part.function_space())), part)
+                step.begin(horizon.history)
+                state, *controls = (Function(f, name=f.name()) for f in (step.state, *horizon.problem.controls))
+            moments, terms = [Moment(grid.start, state, tuple(controls))], []
+            for n, time in enumerate(grid.times):
+                horizon.set_time(time)
+                step.enter(grid, n)
+                try:
+                    result = self.solver.solve(rough=rough)
+                except ConvergenceError as error:
+                    reason = f"The step to t = {time:g} failed, and a smaller dt may help. {error}"
+                    failure = self._result([*results, error.result], moments, math.nan, reason)
+                    raise ConvergenceError(reason, failure) from None
+                result.controls = result.controls[: len(controls)]
+                results.append(result)
+                moments.append(Moment(time, result.state, result.controls, objective=result.objective))
+                terms.append(grid.weights[n] * result.objective)
+                terms += [float(assemble(cost.form)) for cost in step.costs if time in cost.data]
+                step.shift()
+        result = self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+        if self.verbose and horizon.mesh.comm.rank == 0:
+            print(f"Simulated {len(grid)} steps, in {result.newton_iterations} Newton steps.", flush=True)
+        return result
+
+    def _result(self, results: list[Result], moments: list[Moment], objective: float, reason: str) -> HorizonResult:
+        horizon, last = self.problem, results[-1]
+        return HorizonResult.of(
+            horizon.grid,
+            moments,
+            static=tuple(u not in horizon.start for u in horizon.problem.controls),
+            converged=last.converged,
+            objective=objective,
+            method=last.method,
+            krylov_iterations=[count for result in results for count in result.krylov_iterations],
+            history=last.history,
+            unknowns=last.unknowns * len(horizon.grid),
+            reason=reason,
+        )
