@@ -2,7 +2,8 @@
 
 from fem_control.equations.convection_diffusion import STABILISATIONS, convection_diffusion
 from fem_control.equations.design import helmholtz_filter, smoothed_projection, total_variation
-from fem_control.equations.navier_stokes import velocity_pressure, velocity_vorticity, wall_vorticity
+from fem_control.equations.marking import stabilisation_term
+from fem_control.equations.navier_stokes import supg_pspg, velocity_pressure, velocity_vorticity, wall_vorticity
 from fem_control.equations.stabilisation import local_projection, supg
 from fem_control.equations.walls import tangential
 
@@ -12,7 +13,9 @@ __all__ = [
     "helmholtz_filter",
     "local_projection",
     "smoothed_projection",
+    "stabilisation_term",
     "supg",
+    "supg_pspg",
     "tangential",
     "total_variation",
     "velocity_pressure",

@@ -86,7 +86,7 @@ def supg(F: ufl.Form, state: Function, wind: Any, diffusion: Any, *, field: int 
         alone = ufl.as_vector([scalar if i == before else 0 for i in range(test.ufl_shape[0])])
         galerkin = ufl.replace(galerkin, {test: alone})
     residual = marks.mark_residual(marks.strong_form(galerkin, scalar if test.ufl_shape else test))
-    h, speed = _spacing(V), _speed(w)
+    h, speed = spacing(V), _speed(w)
     delta = marks.mark_parameter(conditional(h * speed > 2 * diffusion, h / (2 * speed) - diffusion / speed**2, 0))
     return delta * residual * dot(marks.mark_wind(w), grad(v)) * ufl.dx(V.mesh(), degree=2 * _degree(V) + 1)
 
@@ -121,7 +121,7 @@ def _degree(V: Any) -> int:
     return int(V.ufl_element().degree())
 
 
-def _spacing(V: Any) -> Any:
+def spacing(V: Any) -> Any:
     """The side of a square or a cube, or of the simplices cut from one, divided among its nodes."""
     side = abs(ufl.JacobianDeterminant(V.mesh())) ** (1 / V.mesh().topological_dimension)
     return side / (_degree(V) * (2 if _is_split(V) else 1))
@@ -133,6 +133,6 @@ def _speed(wind: Any) -> Any:
 
 
 def _delta(V: Any, wind: Any, diffusion: Any) -> Any:
-    h, speed = _spacing(V), _speed(wind)
+    h, speed = spacing(V), _speed(wind)
     # Round numbers put the Péclet number at exactly one, where rounding errors must not decide.
     return conditional(h * speed >= (1 - 1e-10) * diffusion, h / speed, 0)

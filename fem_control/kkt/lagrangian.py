@@ -39,11 +39,12 @@ class Lagrangian:
     @cached_property
     def gradients(self) -> list[terms.Gradient]:
         model, rows = self.model, self._variables(Role.ADJOINT)
+        equations = marks.state_terms(model.equations)
         if not self.optimising:
-            return terms.gradients(model.equations, rows, model.affine, exact=False)
+            return terms.gradients(equations, rows, model.affine, exact=False)
         if self.approach == "otd":
             return otd.gradients(model, rows, model.affine)
-        return terms.gradients(expand_derivatives(forms.add([model.objective, model.equations])), rows, model.affine)
+        return terms.gradients(expand_derivatives(forms.add([model.objective, equations])), rows, model.affine)
 
     @cached_property
     def blocks(self) -> list[terms.Block]:

@@ -1,11 +1,13 @@
 """Optimise, then discretise: the adjoint equation is derived without the stabilisation, and then stabilised itself.
 
 The adjoint equation gets each marked term with the same δ, the multiplier for the state, the wind reversed, and its own
-strong residual.
+strong residual. A term that brings a form for the adjoint equation gives it that instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,13 +30,44 @@ def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> li
     adjoints = [v for v in variables if v.field.role == Role.ADJOINT]
     found += terms.gradients(stabilisation, adjoints, affine, exact=False)
     mirrors: dict[terms.Variable, list[ufl.Integral]] = {}
-    for integral in stabilisation.integrals():
+    for state, integral in _brought(model, galerkin):
+        mirrors.setdefault(state, []).append(integral)
+    for integral in (i for i in stabilisation.integrals() if not marks.marked(i.integrand(), marks.Own)):
         present = forms.terminals(integral.integrand())
         states = {v: _counterpart(v, present, variables) for v in adjoints if v.function in present}
         for adjoint, state in states.items():
             mirrors.setdefault(state, []).append(_mirror(integral, galerkin, states, adjoint))
     parts = [(state, part) for state, mirror in mirrors.items() for part in subdomains.apart(ufl.Form(mirror))]
     return found + [terms.Gradient(state, Assembly(part, affine), exact=False) for state, part in parts]
+
+
+def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable, ufl.Integral]]:
+    """The terms' own forms for the adjoint equation, by the field of their test function."""
+    states = [terms.Variable(y, y.function) for y in model.having(Role.STATE)]
+
+    @cache
+    def residual(state: terms.Variable) -> Any:
+        return marks.strong_form(forms.derivative(galerkin, state.function, state.direction(0)), state.direction(0))
+
+    def filled(slot: Any, row: terms.Variable) -> Any:
+        label = slot.ufl_operands[1]
+        state = states[label.field]
+        if label.role == "test" and state != row:
+            return ufl.zero(*slot.ufl_shape)
+        if label.role == "multiplier":
+            value = [field for field in model.having(Role.ADJOINT) if field.state is state.field][-1].function
+        else:
+            value = state.direction(0) if label.role == "test" else residual(state)
+        for _ in range(label.order):
+            value = ufl.grad(value)
+        return value
+
+    for integral in marks.adjoint_terms(model.equations):
+        slots = marks.marked(integral.integrand(), marks.Slot)
+        for i in sorted({slot.ufl_operands[1].field for slot in slots if slot.ufl_operands[1].role == "test"}):
+            integrand = expand_derivatives(ufl.replace(integral.integrand(), {s: filled(s, states[i]) for s in slots}))
+            if not isinstance(integrand, ufl.classes.Zero):
+                yield states[i], integral.reconstruct(integrand)
 
 
 def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[terms.Variable]) -> terms.Variable:
