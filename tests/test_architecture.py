@@ -21,8 +21,9 @@ MAY_IMPORT = {
     "reduced": {"linalg", "kkt.protocols", "levels.hierarchy"},
     "preconditioners": {"linalg", "problem.nodes", "kkt.protocols", "levels.hierarchy", "reduced"},
     "optimise": {"linalg", "kkt.protocols", "reduced"},
-    "solver": LOW | {"kkt", "levels", "reduced", "preconditioners", "optimise"},
-    "drivers": LOW | {"kkt", "reduced", "solver", "io"},
+    "analysis": LOW | {"kkt", "reduced", "optimise.metric"},
+    "solver": LOW | {"kkt", "levels", "reduced", "preconditioners", "optimise", "analysis"},
+    "drivers": LOW | {"kkt", "reduced", "analysis", "solver", "io"},
     "cases": {"", "equations"},
 }
 

@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NoReturn
 
-from fem_control.errors import ProblemError
+from fem_control.analysis import enrichment
+from fem_control.analysis.carrying import carried_values
+from fem_control.analysis.estimate import ErrorEstimate, estimate
+from fem_control.analysis.optimum import Optimum, Values, load
+from fem_control.analysis.posterior import Posterior
+from fem_control.analysis.sensitivity import Derivative, Sensitivity
+from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.system import SteadySystem
+from fem_control.kkt.user_model import UserModel
+from fem_control.linalg.options import Options
 from fem_control.optimise.metric import Metric
+from fem_control.problem import ControlProblem
+from fem_control.problem.functions import parts, read, write
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
 from fem_control.solver.context import at_work
 from fem_control.solver.level import Level
 
+PREDICTOR_RTOL = 1e-3  # the step's second-order error is larger
+#: The options of a solver that has a better first guess than its coarser levels would give.
+WARM = {"multilevel_sequencing": False}
+
 
 class AfterTheOptimum:
     """The part of ``ControlSolver`` that reads its last solution."""
 
+    problem: ControlProblem
     _fine: Level
+    _model: UserModel
     _system: SteadySystem
     _solutions: dict[Level, Any]
+    _written: Values | None
+    _interrupted: bool
 
     def check_minimum(self, max_iterations: int = 50) -> Curvature:
         """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
@@ -37,3 +57,143 @@ class AfterTheOptimum:
             if system.traits.bounded:
                 space.hold(Metric(system).binding(z, system.evaluate(z).gradient)[space.u])
             return lowest_curvature(space, max_iterations)
+
+    def estimate_error(
+        self, method: str = "auto", *, solver_parameters: Mapping[str, Any] | None = None
+    ) -> ErrorEstimate:
+        """The true optimal value less the computed one, by dual-weighted residuals, and each cell's share.
+
+        The weights come from the optimum in spaces of one degree more. The arguments are for that solve, whose
+        options have the prefix ``estimate_``.
+        """
+        with self._at_optimum("estimate_error", exact=True) as optimum:
+            if self._system.gauge.borders:
+                enrichment.refuse("an objective that depends on how the nullspace is normalised")
+            problem = enrichment.enriched(self.problem)
+        solver: Any = type(self)
+        parameters = WARM | {"second_opinion": False} | dict(solver_parameters or {})
+        richer = solver(problem, method, solver_parameters=parameters, options_prefix="estimate_", verbose=False)
+        start = richer._start_from(self)
+        try:
+            richer.solve()
+        except ConvergenceError as error:
+            message = f"The error cannot be estimated, as the solve in richer spaces failed: {error}"
+            raise ConvergenceError(message, error.result) from error
+        with richer._at_optimum("estimate_error") as better:
+            return estimate(optimum, better, start)
+
+    def sensitivity(self, constant: Any, direction: Any = None) -> Sensitivity:
+        """The optimum's derivatives by a ``Constant`` of the forms, the conditions or the bounds.
+
+        The active set is held. A ``Constant`` with a shape needs a ``direction`` of that shape.
+        """
+        with self._at_optimum("sensitivity") as optimum:
+            return Derivative(optimum, constant, direction).sensitivity()
+
+    def posterior(
+        self, prior: Any, rank: int = 50, *, gauss_newton: bool = False, variance_rtol: float = 0.05
+    ) -> Posterior:
+        """The Laplace approximation of the density exp(-J), as an update of the prior in ``rank`` directions.
+
+        :arg prior: J's terms that are the prior's: a 0-form in the controls, a ``MaternPrior``, or a list of these.
+        :arg gauss_newton: whether to leave the state equation's second derivatives out of the Hessian.
+        :arg variance_rtol: the sampling error that the variance may have at a node.
+        """
+        with self._at_optimum("posterior", exact=True) as optimum:
+            options = self._fine.options
+            return Posterior(
+                optimum, prior, rank, bool(gauss_newton), variance_rtol, options.prefix, lambda: _working(options)
+            )
+
+    @contextmanager
+    def _at_optimum(self, name: str, exact: bool = False) -> Iterator[Optimum]:
+        """The last solution, if it is that of the problem as it stands. An ``exact`` one is that of a Lagrangian."""
+        fine, values = self._fine, self._solutions.get(self._fine)
+        if values is None or self._interrupted or fine.snes is None or fine.snes.getConvergedReason() <= 0:
+            raise ProblemError(f"{name} needs a converged solve. Call solve() first.")
+        if exact and not self._system.traits.exact:
+            raise ProblemError(f'{name} needs a minimum: that of a ControlSolver with approach="dto".')
+        with _working(fine.options):
+            optimum = Optimum(self._model, self._system, fine, values)
+            if optimum.is_outdated():
+                raise ProblemError(f"The problem's data have changed since the solve. Call solve() before {name}.")
+            yield optimum
+
+    def _start_at(self, values: Values) -> None:
+        """Let the next solve start from these values, those of the multipliers too."""
+        model = self._model
+        load(model, values)
+        for function in (self.problem.state, *(self.problem.controls if self._system.traits.optimising else ())):
+            model.export(function, function)
+        self._solutions = self._solutions | {self._fine: values}
+        self._written = {field: values[field] for field in model.states}
+
+    def _start_from(self, other: AfterTheOptimum) -> Values:
+        """The same, from the optimum of the same problem in other spaces or on another mesh."""
+        with at_work():
+            values = carried_values(other._solutions[other._fine], other._model, self._model)
+            self._start_at(values)
+        return values
+
+    def _slopes(self, parameter: Any) -> Values | None:
+        """dz/dp roughly, if a predictor can use it.
+
+        Coarser levels predict better than a tangent, a barrier starts afresh, and some methods solve no KKT system.
+        """
+        plan = self._fine.plan
+        if plan.sequencing or self._system.traits.kinked or plan.parameters.get("pc_type") == "none":
+            return None
+        try:
+            with self._at_optimum("continuation") as optimum:
+                return Derivative(optimum, parameter).values(PREDICTOR_RTOL)
+        except ProblemError:  # the parameter may act in a way that no form shows
+            return None
+
+    @contextmanager
+    def _predicting(self, slopes: Values | None, step: float) -> Iterator[None]:
+        """Start a step along the tangent, if the residual is smaller there. An exception takes that back."""
+        if slopes is None or self._written is None or self._fine not in self._solutions:
+            yield
+            return
+        fine, model, system, solutions, written = self._fine, self._model, self._system, self._solutions, self._written
+        saved = [(part, read(part).copy()) for f in (self.problem.state, *self.problem.controls) for part in parts(f)]
+        with at_work():
+            fine.refresh()
+            old = solutions[fine] | written
+            new = {field: values + step * slopes[field] for field, values in old.items()}
+            metric = Metric(system)
+            points = (system.evaluate(metric.clip(system.layout.gather(values))) for values in (old, new))
+            before, after = (metric.point(point.z, point.gradient, point.objective).residual for point in points)
+            if after < before:
+                self._start_at(new)
+        try:
+            yield
+        except BaseException:
+            for part, values in saved:
+                write(part, values)
+            if self._model is model:
+                self._solutions, self._written = solutions, written
+            raise
+
+
+class NotAfterAHorizon:
+    """The same part of a solver of a ``Horizon``."""
+
+    def estimate_error(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        _refuse("estimate_error", "Compare the optima for two time steps, and on two meshes.")
+
+    def sensitivity(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        _refuse("sensitivity", "Take the difference of the optima at two values of the Constant.")
+
+    def posterior(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        _refuse("posterior", "Use the Hessian of a reduced functional from firedrake.adjoint.")
+
+
+def _refuse(name: str, advice: str) -> NoReturn:
+    raise ProblemError(f"{name} is for a steady ControlProblem, and not for a Horizon. {advice}")
+
+
+@contextmanager
+def _working(options: Options) -> Iterator[None]:
+    with at_work(), options.inserted():
+        yield

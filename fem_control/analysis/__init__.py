@@ -1,0 +1,1 @@
+"""What can be said of an optimum: its error, its derivatives and its uncertainty."""

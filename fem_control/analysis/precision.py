@@ -1,0 +1,135 @@
+"""The precision matrix R of a Gaussian prior, which is sparse, and bases that are orthonormal in its inner product."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.special import ellipj, ellipkm1
+
+from fem_control.errors import ProblemError
+from fem_control.linalg import factorisation
+from fem_control.linalg.parallel import anywhere, dense, products, total
+
+SINGULAR = 1e-13  # a smaller ratio of the extreme eigenvalues is a zero, rounded
+ROOT_ERROR = 1e-4  # relative: it would take 1e8 samples to notice
+INVERSE_ITERATIONS = 12  # these bring the least eigenvalue within a factor of two
+
+
+class Precision:
+    """Each operation takes this rank's rows of some columns. R = S scaled, where S has a unit diagonal."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.comm, (self.rows, self.size) = matrix.comm.tompi4py(), matrix.getSizes()[0]
+        self.random = np.random.default_rng(self.comm.rank)
+        diagonal = matrix.getDiagonal()
+        if anywhere(not (diagonal.array_r > 0).all(), self.comm):
+            _refuse()
+        diagonal.array[:] = diagonal.array_r**-0.5
+        self._scale, self._S = diagonal.array_r[:, None].copy(), matrix.copy()
+        self._S.diagonalScale(diagonal, diagonal)
+        self._factor = self._shifted(0.0)
+        x = self.noise(1)
+        for _ in range(INVERSE_ITERATIONS):
+            x = self._solve(self._factor, x / np.sqrt(total(x**2, self.comm)))
+        self._spectrum = 0.5 / np.sqrt(total(x**2, self.comm)), self._S.norm(PETSc.NormType.INFINITY)
+        if not self._spectrum[0] > SINGULAR * self._spectrum[1]:
+            _refuse()
+
+    def noise(self, count: int) -> np.ndarray:
+        """Random signs, whose squares have no variance."""
+        return self.random.choice([-1.0, 1.0], (self.rows, count))
+
+    def anything(self, count: int) -> np.ndarray:
+        """Columns with no special properties, in the controls' units."""
+        return self._scale * self.random.standard_normal((self.rows, count))
+
+    def times(self, X: np.ndarray) -> np.ndarray:
+        return products(self._S, X / self._scale) / self._scale
+
+    def solve(self, X: np.ndarray) -> np.ndarray:
+        return self._scale * self._solve(self._factor, self._scale * X)
+
+    def root(self, X: np.ndarray) -> np.ndarray:
+        """L X, where L Lᵀ = R⁻¹: from white noise to samples."""
+        return self._scale * sum(weight * self._solve(factor, X) for weight, factor in self._poles)
+
+    @cached_property
+    def _poles(self) -> list[tuple[float, PETSc.KSP]]:
+        return [(weight, self._shifted(shift)) for weight, shift in zip(*inverse_root(*self._spectrum), strict=True)]
+
+    def _shifted(self, shift: float) -> PETSc.KSP:
+        matrix, solver = self._S.copy(), factorisation.Solver("prior_", factorisation.LU | factorisation.CHOLESKY)
+        matrix.shift(shift)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if not solver.update(matrix) or factorisation.negative_pivots(solver.ksp):
+            _refuse()
+        return solver.ksp
+
+    def _solve(self, ksp: PETSc.KSP, X: np.ndarray) -> np.ndarray:
+        Y = np.zeros_like(X, order="F")
+        with dense(X, self.comm) as B, dense(Y, self.comm) as solution:
+            ksp.matSolve(B, solution)
+        return Y
+
+
+def _refuse() -> None:
+    raise ProblemError(
+        "The prior's Hessian is not positive definite, so it is no Gaussian. Give each control a term of its own in "
+        "the prior, and to a term in gradients alone add one in the values."
+    )
+
+
+def inverse_root(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Weights w and shifts σ for which Σ w/(x + σ) is 1/√x from ``low`` to ``high``.
+
+    This is the midpoint rule for (2/π) ∫ dt/(t² + x), with t = √low sc(s), for a Jacobi elliptic function sc.
+    """
+    period, x, count = ellipkm1(low / high), np.geomspace(low, high, 200), 0
+    while True:
+        count += 1
+        sn, cn, dn, _ = ellipj((np.arange(count) + 0.5) * period / count, 1 - low / high)
+        weights, shifts = 2 / np.pi * period / count * np.sqrt(low) * dn / cn**2, low * (sn / cn) ** 2
+        if np.abs(np.sqrt(x) * (weights / (x[:, None] + shifts)).sum(axis=1) - 1).max() <= ROOT_ERROR:
+            return weights, shifts
+
+
+class Basis:
+    """Columns V with Vᵀ R V = I."""
+
+    def __init__(self, precision: Precision, columns: np.ndarray | None = None) -> None:
+        self.precision, self.comm = precision, precision.comm
+        self.columns = np.zeros((precision.rows, 0)) if columns is None else columns
+
+    @property
+    def room(self) -> int:
+        """The dimension of what it does not span."""
+        return int(self.precision.size - self.columns.shape[1])
+
+    def coordinates(self, X: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(self.columns.T @ self.precision.times(X))
+
+    def remainder(self, X: np.ndarray) -> np.ndarray:
+        return X - self.columns @ self.coordinates(X)
+
+    def gram(self, X: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(X.T @ self.precision.times(X))
+
+    def extend(self, X: np.ndarray) -> np.ndarray:
+        """Add as many columns as X has, or as there is room for, to span X too. Return them."""
+        count = min(X.shape[1], self.room)
+        if count < X.shape[1]:  # whatever they are, they span all that is left
+            X = self.precision.anything(count)
+        while count:
+            before = np.sqrt(np.diag(self.gram(X)))
+            X = self.remainder(X / np.where(before > 0, before, 1))
+            squares, axes = np.linalg.eigh(self.gram(X))
+            lost = squares <= max(SINGULAR * squares[-1], SINGULAR**2)
+            X = X @ (axes / np.sqrt(np.where(lost, 1, squares)))
+            if lost.any():  # what is left of these is below the Gram matrix's resolution, or nothing at all
+                X[:, lost] += SINGULAR**2 * self.precision.anything(int(lost.sum()))
+            elif squares[0] > 0.5:  # little cancelled, so rounding errors have not grown
+                break
+        self.columns = np.hstack([self.columns, X])
+        return X
