@@ -168,6 +168,6 @@ def test_bad_arguments_are_refused():
 def test_the_demo_converges_away_from_the_layers(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["dto_vs_otd.py", "--cells", "16", "32", "--plot", str(tmp_path / "plot.png")])
     demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "dto_vs_otd.py"))
-    coarse, fine = demo["errors"]  # those of SUPG
-    assert all(after < 0.75 * before for before, after in zip(coarse["OTD"][2:], fine["OTD"][2:], strict=True))
+    errors = demo["study"].errors["otd"]
+    assert all(errors[name][1] < 0.75 * errors[name][0] for name in ("state, middle", "control, middle"))
     assert (tmp_path / "plot.png").stat().st_size > 10_000

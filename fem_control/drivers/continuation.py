@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 from firedrake import Constant, Function
 
+from fem_control.analysis.optimum import Values
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.problem.functions import is_real
 from fem_control.solver.result import Result
@@ -22,24 +24,48 @@ def continuation(
     geometric: bool = False,
     halvings: int = 6,
     stage_rtol: float = 1e-3,
+    predictor: bool = False,
 ) -> Result:
     """Solve at the parameter's present value, and then at values that lead to ``target``, each from the last solution.
 
     The way is cut into ``steps`` equal steps, or equal factors if ``geometric``. A step that fails is halved, up to
     ``halvings`` times below that length, and one that succeeds doubles again. The solver keeps its multipliers, its
     factorisations and its BFGS pairs throughout. The solutions on the way are only first guesses, so Newton stops at
-    ``stage_rtol`` there, unless ``snes_rtol`` is larger.
+    ``stage_rtol`` there, unless ``snes_rtol`` is larger. With the ``predictor`` a step starts along the optimum's
+    sensitivity, if that lowers the residual.
 
     The result is that of the last solve, with the ``history`` of all, each row with its ``parameter``. After a failure
     the parameter, the state and the control are those of the last solution.
     """
+    history: list[dict[str, object]] = []
+    for result in follow(solver, parameter, target, steps, geometric, halvings, stage_rtol, predictor):
+        history.extend(row | {"parameter": float(parameter)} for row in result.history)
+    result.history = history
+    return result
+
+
+def check_parameter(name: str, solver: ControlSolver, parameter: Constant) -> None:
     if not isinstance(solver, ControlSolver):
-        raise ProblemError("continuation needs a ControlSolver as its first argument.")
+        raise ProblemError(f"{name} needs a ControlSolver of a steady problem as its first argument.")
     if (
         not (isinstance(parameter, Constant) or isinstance(parameter, Function) and is_real(parameter))
         or parameter.ufl_shape
     ):
-        raise ProblemError("The parameter of a continuation must be a scalar Constant that appears in the problem.")
+        raise ProblemError(f"The parameter of a {name} must be a scalar Constant that appears in the problem.")
+
+
+def follow(
+    solver: ControlSolver,
+    parameter: Constant,
+    target: float,
+    steps: int,
+    geometric: bool,
+    halvings: int,
+    stage_rtol: float,
+    predictor: bool,
+) -> Iterator[Result]:
+    """Each solution of a continuation, while the parameter and the problem's functions hold it."""
+    check_parameter("continuation", solver, parameter)
     start = float(parameter)
     if steps < 1 or not math.isfinite(target) or (geometric and not start * target > 0):
         raise ProblemError(
@@ -49,20 +75,23 @@ def continuation(
     def value(t: float) -> float:
         return target if t == 1 else start * (target / start) ** t if geometric else start + t * (target - start)
 
-    def solve(t: float, last: bool) -> Result:
+    def solve(t: float, last: bool, slopes: Values | None = None) -> Result:
+        # On a geometric way the tangent is that by the parameter's logarithm.
+        step = value(reached) * math.log(value(t) / value(reached)) if geometric else value(t) - value(reached)
         parameter.assign(value(t))
         if solver.verbose and solver.problem.mesh.comm.rank == 0:
             print(f"continuation: {value(t):g}", flush=True)
-        result = solver.solve(rough=0.0 if last else stage_rtol)
-        history.extend(row | {"parameter": value(t)} for row in result.history)
-        return result
+        with solver._predicting(slopes, step):
+            return solver.solve(rough=0.0 if last else stage_rtol)
 
-    history: list[dict[str, object]] = []
-    result, reached, length = solve(0.0, start == target), float(start == target), 1 / steps
+    reached, length, slopes, arrived = float(start == target), 1 / steps, None, True
+    yield solve(0.0, start == target)
     while reached < 1:
-        t = 1.0 if reached + length > 1 - 1e-9 else reached + length
+        if predictor and arrived:
+            slopes = solver._slopes(parameter)
+        t, arrived = 1.0 if reached + length > 1 - 1e-9 else reached + length, False
         try:
-            result, reached, length = solve(t, t == 1), t, min(2 * length, 1 / steps)
+            result = solve(t, t == 1, slopes)
         except ConvergenceError as error:
             parameter.assign(value(reached))
             length = (t - reached) / 2
@@ -74,5 +103,6 @@ def continuation(
                     f"there. At {value(t):g}: {error}",
                     error.result,
                 ) from error
-    result.history = history
-    return result
+        else:
+            reached, length, arrived = t, min(2 * length, 1 / steps), True
+            yield result
