@@ -22,6 +22,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
+from fem_control.levels.affine_prolongation import affine_prolongation
 from fem_control.linalg.parallel import anywhere, fetch, from_rows, product, to_rows
 from fem_control.problem import nodes
 from fem_control.problem.functions import read, write
@@ -145,6 +146,8 @@ class MeshTransfer:
 def _prolongation(coarse: Any, fine: Any) -> PETSc.Mat:
     if get_level(fine.mesh())[0].refinements_per_level > 1:  # Firedrake keeps the meshes between to itself
         return assemble(interpolate(TrialFunction(coarse), fine), mat_type="aij").petscmat
+    if (rows := affine_prolongation(coarse, fine)) is not None:
+        return from_rows(rows, coarse.node_set.size, fine.comm)
     if fine.mesh().coordinates.function_space().finat_element.is_dg() and not fine.finat_element.is_dg():
         return _periodic_prolongation(coarse, fine)
     return assemble_prolongation_aij(coarse, fine).petscmat
