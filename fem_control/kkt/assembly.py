@@ -9,6 +9,7 @@ import ufl
 from firedrake.assemble import get_assembler
 
 from fem_control import _accelerate
+from fem_control.kkt import componentwise
 from fem_control.problem import forms
 
 
@@ -32,6 +33,12 @@ class Assembly:
         return (
             None if self.form.empty() else _accelerate.compiled(forms.finalise(self.form, self.affine), self.diagonal)
         )
+
+    @cached_property
+    def one_component(self) -> Assembly | None:
+        """The scalar form that each component has, if the form is a sum of those."""
+        form = componentwise.one_component(self.form)
+        return None if form is None else Assembly(form, self.affine)
 
     @cached_property
     def _assembler(self) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.fields import Field
+from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.native import Int, Library
@@ -33,6 +33,9 @@ class Places(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
+    def of_component(self, k: int, width: int) -> Places:
+        return Places(*(np.ascontiguousarray(places[k::width]) for places in self))
+
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # global rows, global columns and values
 
@@ -54,14 +57,21 @@ class MergedMatrix:
             self._place(field)
         # The first block of each pattern shows it to the others, and its values serve at once.
         first: dict[Any, Any] = {}
-        for block in (*self.constant, *self.varying):
-            first.setdefault(block.pattern, block)
-        ready = {block: block.assemble() for block in first.values()}
-        self._allocate([(block, ready[first[block.pattern]]) for block in blocks])
+        self._scalar = {block: loops for block in blocks if (loops := _scalar_loops(block)) is not None}
+        self._storage: dict[Any, PETSc.Mat] = {}
+        patterns = {b: (loops.spaces, loops.regions, True) for b, loops in self._scalar.items()}
+        patterns = {block: patterns.get(block) or block.pattern for block in (*self.constant, *self.varying)}
+        for block, pattern in patterns.items():
+            first.setdefault(pattern, block)
+        ready = {block: self._assemble(block) for block in first.values()}
+        self._allocate([(block, ready[first[patterns[block]]]) for block in blocks])
         self._fill(self.constant, ready)
         self._constant_part = self.values.copy() if self.varying else None
         self._fill(self.varying, ready)
         self.entries = SplitMatrix(numbering.size, self.pointers, self.indices, self.values, numbering.comm)
+
+    def _assemble(self, block: Block | NullVector) -> PETSc.Mat:
+        return self._scalar[block].matrix(self._storage, True) if block in self._scalar else block.assemble()
 
     def _place(self, field: Field) -> None:
         rows, columns = self.numbering.local_rows(field), self.numbering.global_columns(field)
@@ -76,13 +86,15 @@ class MergedMatrix:
         """Each block's entries among this rank's own unknowns, and at last all the others, in one exchange."""
         border: list[Entries] = []
         for block, matrix in matrices:
-            row, column = self._own[block.row.field], self._own[block.column.field]
             inner, outer, names = views(matrix)
-            yield Piece(inner, row.rows, column.columns)
-            if block.mirrored:
-                yield Piece(inner, column.rows, row.columns, transposed=True)
-            if self._parallel:
-                border += self._border(block, inner if outer is None else outer, names)
+            width = block.row.field.width if block in self._scalar else 1
+            for k in range(width):
+                row, column = (self._own[v.field].of_component(k, width) for v in (block.row, block.column))
+                yield Piece(inner, row.rows, column.columns)
+                if block.mirrored:
+                    yield Piece(inner, column.rows, row.columns, transposed=True)
+                if self._parallel:
+                    border += self._border(block, inner if outer is None else outer, names, k, width)
         if border:
             i, j, values = map(np.concatenate, zip(*border, strict=True))
             kept = (i >= 0) & (j >= 0)
@@ -91,18 +103,19 @@ class MergedMatrix:
             entries = CSR(each, each[:-1], routes.send(values[kept]))
             yield Piece(entries, routes.asked.astype(Int), routes.send(j[kept]), remote=True)
 
-    def _border(self, block: Block | NullVector, entries: CSR, names: np.ndarray) -> list[Entries]:
+    def _border(self, block: Block | NullVector, entries: CSR, names: np.ndarray, component: int, width: int) -> list[Entries]:
         """Those in the halo of a local matrix, or in the other ranks' columns ``names`` of a distributed one."""
         row, column = block.row.field, block.column.field
+        lefts, rights = (self._global[field].of_component(component, width) for field in (row, column))
         if block.local:
-            end = entries.pointers[row.size]
-            k = np.append(np.flatnonzero(entries.indices[:end] >= column.size), np.arange(end, len(entries.indices)))
-            right = Places(*(places[entries.indices[k]] for places in self._global[column]))
+            end = entries.pointers[row.size // width]
+            k = np.append(np.flatnonzero(entries.indices[:end] >= column.size // width), np.arange(end, len(entries.indices)))
+            right = Places(*(places[entries.indices[k]] for places in rights))
         else:
             k, routes = np.arange(len(entries.indices)), Routes(column.size, names, self.numbering.comm)
-            right = Places(*(routes.fetch(places)[entries.indices] for places in self._global[column]))
+            right = Places(*(routes.fetch(places)[entries.indices] for places in rights))
         i = entries.rows(k.astype(Int))
-        left, values = Places(*(places[i] for places in self._global[row])), entries.values[k]
+        left, values = Places(*(places[i] for places in lefts)), entries.values[k]
         found, mirror = (left.rows, right.columns, values), (right.rows, left.columns, values)
         return [found, mirror] if block.mirrored else [found]
 
@@ -129,7 +142,7 @@ class MergedMatrix:
 
     def _fill(self, blocks: Sequence[Block | NullVector], ready: dict[Any, PETSc.Mat]) -> None:
         last = self.pointers.copy()
-        matrices = ((block, ready.pop(block) if block in ready else block.assemble()) for block in blocks)
+        matrices = ((block, ready.pop(block) if block in ready else self._assemble(block)) for block in blocks)
         for piece in self._pieces(matrices):
             lost = self._call("accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values)
             assert not lost, "a block's pattern has changed"
@@ -147,3 +160,14 @@ class MergedMatrix:
             self.values[:] = self._constant_part
         self._fill(self.varying, {})
         self.entries.changed()
+
+
+def _scalar_loops(block: Any) -> Any:
+    """The kernels of one component, if the block repeats it. The state operator keeps its dense blocks, for ILU."""
+    if not isinstance(block, Block) or block.row.field.width == 1 or block.row.image or block.column.image:
+        return None
+    fields = block.row.field, block.column.field
+    if any(field.real for field in fields) or {field.role for field in fields} == {Role.STATE, Role.ADJOINT}:
+        return None
+    scalar = block.assembly.one_component
+    return None if scalar is None or scalar.loops is None or scalar.loops.restricted else scalar.loops

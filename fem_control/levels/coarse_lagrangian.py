@@ -29,6 +29,11 @@ class CoarseAssembly(Assembly):
         return set(map(self.model.counterpart, self.finer.data))
 
     @cached_property
+    def one_component(self) -> Assembly | None:
+        theirs = self.finer.one_component
+        return None if theirs is None else CoarseAssembly(theirs, self.model)
+
+    @cached_property
     def loops(self) -> Any:
         theirs, model = self.finer.loops, self.model
         if (

@@ -18,6 +18,15 @@ from fem_control.preconditioners.coarse_hessian import CoarseHessian
 from fem_control.reduced.iterative import constraint_rows
 from fem_control.reduced.space import ReducedSpace
 
+MANY = 10_000  # controls: from here on, CG with their mass matrix is quicker than to factor it
+MASS_SOLVER: dict[str, object] = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+
+
+def _is_like_a_mass(D: PETSc.Mat) -> bool:
+    """Σ Dᵢⱼ / Σ |Dᵢⱼ| is over 0.3 for the mass matrices of low degrees, and falls like h² with derivatives."""
+    values, comm = to_rows(D).data, D.comm.tompi4py()
+    return total(values, comm) > 0.3 * total(abs(values), comm)
+
 
 def compensation(space: ReducedSpace) -> PETSc.Mat | None:
     """Bᵀ Σ B with Σᵢᵢ = 1 / Σⱼ Aᵢⱼ²/|Wⱼⱼ|, over the rows of the state equation that are constraints, as div v = 0 is.
@@ -29,8 +38,11 @@ def compensation(space: ReducedSpace) -> PETSc.Mat | None:
     rows = space.a[constraint_rows(jacobian, space.forward.A)]
     if not anywhere(len(rows), space.comm):
         return None
+    B = jacobian.block(rows, space.u)
+    if not B.getInfo()["nz_used"]:  # a force
+        return None
     own = sp.csr_array(tuple(views(jacobian.matrix)[0][::-1]), shape=(layout.size, layout.size))
-    A, B = jacobian.block(rows, space.s), jacobian.block(rows, space.u)
+    A = jacobian.block(rows, space.s)
     compliance, weights = A.createVecs()
     if len(space.s):
         compliance.array[:] = np.maximum(np.abs(own[layout.row[space.s], space.s]), 1e-100) ** -0.5
@@ -51,7 +63,7 @@ class ReducedHessian:
 
     ``-schur_stationary_its <n>``: the stationary steps, each but the first a product with H (1).
     ``-schur_coarse <bool>``: use H_c (true). ``-schur_coarse_...``: the solver for the coarse KKT matrix.
-    ``-schur_control_...``: the solver for D (LU). ``-bfgs_pairs <n>`` (30).
+    ``-schur_control_...``: the solver for D (LU, or CG for a large mass matrix). ``-bfgs_pairs <n>`` (30).
     """
 
     def __init__(self, space: ReducedSpace, prefix: str) -> None:
@@ -61,6 +73,7 @@ class ReducedHessian:
         self.rough, self.smooth = (
             factorisation.Solver(prefix + "schur_control_", self.jacobian.traits.lu()) for _ in "rs"
         )
+        self._may_iterate = not PETSc.Options(prefix + "schur_control_").getAll()
         if len(self.chain) > 1:
             self.coarse = CoarseHessian.of(self.chain[-1], prefix + "schur_coarse_")
         self.D: PETSc.Mat = None
@@ -78,6 +91,8 @@ class ReducedHessian:
         D.setDiagonal(diagonal)
         if (more := compensation(space)) is not None:
             D.axpy(1.0, more)
+        if self.D is None and self._may_iterate and D.size[0] > MANY and more is None and _is_like_a_mass(D):
+            self.rough = factorisation.Solver(self.rough.prefix, MASS_SOLVER)
         self.D = D if self.D is None else D.copy(self.D, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.rough.update(self.D)
         if len(self.chain) > 1 and comm.allreduce(len(self.chain[-1].layout.where(Role.CONTROL))):

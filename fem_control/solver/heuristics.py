@@ -13,7 +13,7 @@ from fem_control.kkt.system import SteadySystem
 from fem_control.linalg.options import is_set, python_class
 from fem_control.optimise.newton import ReducedSQP
 from fem_control.preconditioners.schur import Schur
-from fem_control.problem import nodes
+from fem_control.problem import marks, nodes
 from fem_control.solver import linear_quadratic
 from fem_control.solver.methods import Parameters, merge
 
@@ -217,6 +217,8 @@ def fastest_schur(system: SteadySystem) -> Parameters:
         # An iteration of the KKT system is cheap beside its assembly, so an optimisation is truncated less.
         forcing = {"ksp_rtol": 1e-2} if system.traits.optimising else {"snes_forcing": "eisenstat_walker"}
         return parameters | {"forward_solves": "adaptive", "snes_reuse_ratio": 0.1} | forcing
+    if coarser_meshes(mesh) and system.traits.optimising and not system.model.links:
+        return parameters | {"snes_reuse_ratio": 0.1}  # a further step costs far less than a factorisation
     return parameters
 
 
@@ -224,4 +226,9 @@ def fastest_multilevel(system: SteadySystem, given: Parameters) -> Parameters:
     """The options that ``"auto"`` adds to ``"multilevel"``."""
     if given.get("multilevel_coarsening") == "algebraic":
         return {"ksp_max_it": 80}  # beyond this, a factorisation is quicker
+    # With a wide stencil, fill costs the KKT matrix more than the iterations that it saves. A wind needs it.
+    model = system.model
+    wide = system.traits.dimension == 3 or any(f.space.ufl_element().degree() > 1 for f in model.having(Role.STATE))
+    if given.get("multilevel_coarsening") == "auto" and system.traits.optimising and wide:
+        return {"mg_levels_pc_factor_levels": 0} if marks.separate(model.equations)[1].empty() else {}
     return {}
