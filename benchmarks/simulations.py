@@ -6,20 +6,21 @@ The unit is the quickest of fc.simulate, plain Firedrake with MUMPS, and plain F
 the problem. Each solves the state equation at the optimal control, from the same first guess and on the same mesh as
 the optimisation, to a relative tolerance of 1e-8. A simulation counts only if its objective is the optimum's.
 
-Each run has a process of its own, and solves the problem on a small mesh first, which compiles and loads the kernels.
-The time is that process's CPU time, from the finished mesh and forms to the solution. A peer is stopped once it has
-taken twice as long as the quickest so far. The optimum and the quickest simulation then take turns, and the least time
-of each counts.
+Each solver first runs on a small mesh, which compiles and loads its kernels. The timed run is in a fork of the
+process that built the mesh and the forms, so no run finds another's caches. The time is CPU time, on one rank. A peer
+is stopped once it is a fifth slower than the quickest so far. The optimum and the quickest simulation then take
+turns, and the least time of each counts.
 """
 
 import argparse
-import json
 import os
+import pickle
 import signal
 import time
-from tempfile import NamedTemporaryFile
+from functools import partial
+from tempfile import TemporaryFile
 
-from measure import MARK, header, measure, row, serve, start
+from measure import header, measure, row, serve
 
 SIZES = {  # the cells of the run, and of the one that compiles
     "cavity-vorticity": (256, 64),
@@ -31,9 +32,9 @@ SIZES = {  # the cells of the run, and of the one that compiles
     "forced-flow": (128, 32),
     "elasticity": (40, 20),
     "plate": (390, 220),
-    "solid": (40, 24),
+    "solid": (30, 24),
 }
-PATIENCE = 2  # times the quickest simulation so far
+PATIENCE = 1.2  # times the quickest simulation so far
 AGREEMENT = 1e-5  # of the objectives
 
 NEWTON = {"snes_rtol": 1e-8, "snes_linesearch_type": "basic", "ksp_type": "fgmres", "ksp_max_it": 100}
@@ -80,66 +81,76 @@ def plain(name, problem, peer):
     fd.solve(problem.F == 0, problem.state, bcs=problem.bcs, **keywords)
 
 
-def work(name, solver, cells, file, limit=0):
+def run(name, problem, solver, control):
     import firedrake as fd
-    import numpy as np
+
+    import fem_control as fc
+
+    if solver != "optimum":
+        problem.control.dat.data_wo[:] = control
+    begin, numbers = time.process_time(), {}
+    if solver == "optimum":
+        result = fc.solve(problem, verbose=False)
+        numbers = {"method": f"{result.method} {result.krylov_iterations}", "unknowns": result.unknowns}
+    elif solver == "fc.simulate":
+        fc.simulate(problem, verbose=False)
+    else:
+        plain(name, problem, solver)
+    numbers["seconds"] = time.process_time() - begin
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return numbers | {"objective": fd.assemble(problem.J), "control": problem.control.dat.data_ro.copy()}
+
+
+def apart(job):
+    """What a job returns in a copy of this process, or else why it returns nothing."""
+    with TemporaryFile() as file:
+        if not (child := os.fork()):
+            try:
+                pickle.dump(job(), file)
+                file.flush()
+                os._exit(0)
+            finally:
+                os._exit(1)
+        if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
+            return "stopped" if code == -signal.SIGPROF else "fails"
+        file.seek(0)
+        return pickle.load(file)
+
+
+def work(name, cells, rounds, peers):
     from problems import BENCHMARKS
 
     import fem_control as fc
 
-    for size in (min(SIZES[name][1], cells), cells):
-        problem, result = BENCHMARKS[name].build(size, fc.mesh_hierarchy), None
-        if solver != "optimum":
-            problem.control.dat.data_wo[:] = np.load(file)[str(size)]
-        signal.setitimer(signal.ITIMER_PROF, limit if size == cells else 0)  # which ends the process
-        begin = time.process_time()
-        if solver in ("optimum", "fc.simulate"):
-            result = (fc.solve if solver == "optimum" else fc.simulate)(problem, verbose=False)
+    def build(size):
+        return BENCHMARKS[name].build(size, fc.mesh_hierarchy)
+
+    def timed(solver, limit=0):
+        if solver not in ("optimum", "fc.simulate"):
+            run(name, build(SIZES[name][1] // 2), solver, 0)
+        signal.setitimer(signal.ITIMER_PROF, limit)  # which ends the process
+        return run(name, problem, solver, control)
+
+    run(name, build(SIZES[name][1]), "fc.simulate", run(name, build(SIZES[name][1]), "optimum", None)["control"])
+    problem, control, times, notes = build(cells), None, {}, {}
+    optimum = apart(partial(timed, "optimum"))
+    control, ours = optimum["control"], optimum["seconds"]
+    for peer in ("fc.simulate", *peers):
+        numbers = apart(partial(timed, peer, PATIENCE * min(times.values(), default=0)))
+        if isinstance(numbers, str):
+            notes[peer] = numbers
+        elif abs(numbers["objective"] / optimum["objective"] - 1) > AGREEMENT:
+            notes[peer] = "another solution"
         else:
-            plain(name, problem, solver)
-        seconds = time.process_time() - begin
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        if solver == "optimum":
-            np.savez(
-                file,
-                **(dict(np.load(file)) if os.path.getsize(file) else {}) | {str(size): problem.control.dat.data_ro},
-            )
-    numbers = {"seconds": seconds, "objective": fd.assemble(problem.J)}
-    if result:
-        numbers |= {"method": result.method, "krylov": result.krylov_iterations, "unknowns": result.unknowns}
-    return numbers
-
-
-def attempt(case):
-    """The numbers of a run, or why there are none."""
-    process = start(__file__, case)
-    output = process.communicate()[0]
-    if process.returncode:
-        return "stopped" if process.returncode == -signal.SIGPROF else "fails"
-    return json.loads(output.split(MARK)[-1].splitlines()[0])
-
-
-def compare(name, cells, rounds, peers):
-    with NamedTemporaryFile(suffix=".npz") as file:
-        case = {"name": name, "cells": cells, "file": file.name}
-        optimum, times, notes = measure(__file__, case | {"solver": "optimum"}), {}, {}
-        for peer in ("fc.simulate", *peers):
-            run = attempt(case | {"solver": peer, "limit": PATIENCE * min(times.values(), default=0)})
-            if isinstance(run, str):
-                notes[peer] = run
-            elif abs(run["objective"] / optimum["objective"] - 1) > AGREEMENT:
-                notes[peer] = "another solution"
-            else:
-                times[peer] = run["seconds"]
-        unit, ours = min(times, key=times.get), optimum["seconds"]
-        for _ in range(rounds - 1):
-            ours = min(ours, measure(__file__, case | {"solver": "optimum"})["seconds"])
-            times[unit] = min(times[unit], measure(__file__, case | {"solver": unit})["seconds"])
+            times[peer] = numbers["seconds"]
+    unit = min(times, key=times.get)
+    for _ in range(rounds - 1):
+        ours = min(ours, apart(partial(timed, "optimum"))["seconds"])
+        times[unit] = min(times[unit], apart(partial(timed, unit))["seconds"])
     notes = {peer: f"{seconds:.3g}" for peer, seconds in times.items() if peer != unit} | notes
     others = "; ".join(f"{peer}: {note}" for peer, note in notes.items())
-    method = f"{optimum['method']} {optimum['krylov']}"
-    row(name, f"{optimum['unknowns']:,}", method, ours, unit, times[unit], f"{ours / times[unit]:.1f}", others)
-    return ours / times[unit]
+    cost = ours / times[unit]
+    return {"cost": cost, "row": [f"{optimum['unknowns']:,}", optimum["method"], ours, unit, times[unit], cost, others]}
 
 
 def draw(costs, filename):
@@ -167,6 +178,9 @@ if __name__ == "__main__":
     header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "the other simulations: seconds")
     for name in options.problems:
         peers = () if options.ours else (*PEERS[name], "MUMPS")
-        table[name] = compare(name, options.cells or SIZES[name][0], options.rounds, peers)
+        case = {"name": name, "cells": options.cells or SIZES[name][0], "rounds": options.rounds, "peers": peers}
+        numbers = measure(__file__, case)
+        table[name] = numbers["cost"]
+        row(name, *numbers["row"])
     if options.plot:
         draw(table, options.plot)

@@ -39,7 +39,10 @@ def one_component(form: ufl.Form) -> ufl.Form | None:
             _held(integral.integrand(), {})
     except _Coupled:
         return None
-    scalars = {a: Argument(FunctionSpace(V.mesh(), nodes.scalar_element(V)), a.number()) for a, V in zip(arguments, spaces, strict=True)}
+    scalars = {
+        a: Argument(FunctionSpace(V.mesh(), nodes.scalar_element(V)), a.number())
+        for a, V in zip(arguments, spaces, strict=True)
+    }
     zeros = [0] * (spaces[0].block_size - 1)
     return expand_derivatives(ufl.replace(form, {a: ufl.as_vector([s, *zeros]) for a, s in scalars.items()}))
 

@@ -103,13 +103,17 @@ class MergedMatrix:
             entries = CSR(each, each[:-1], routes.send(values[kept]))
             yield Piece(entries, routes.asked.astype(Int), routes.send(j[kept]), remote=True)
 
-    def _border(self, block: Block | NullVector, entries: CSR, names: np.ndarray, component: int, width: int) -> list[Entries]:
+    def _border(
+        self, block: Block | NullVector, entries: CSR, names: np.ndarray, component: int, width: int
+    ) -> list[Entries]:
         """Those in the halo of a local matrix, or in the other ranks' columns ``names`` of a distributed one."""
         row, column = block.row.field, block.column.field
         lefts, rights = (self._global[field].of_component(component, width) for field in (row, column))
         if block.local:
             end = entries.pointers[row.size // width]
-            k = np.append(np.flatnonzero(entries.indices[:end] >= column.size // width), np.arange(end, len(entries.indices)))
+            k = np.append(
+                np.flatnonzero(entries.indices[:end] >= column.size // width), np.arange(end, len(entries.indices))
+            )
             right = Places(*(places[entries.indices[k]] for places in rights))
         else:
             k, routes = np.arange(len(entries.indices)), Routes(column.size, names, self.numbering.comm)
