@@ -13,10 +13,12 @@ turns, and the least time of each counts.
 """
 
 import argparse
+import gc
 import os
 import pickle
 import signal
 import time
+import warnings
 from functools import partial
 from tempfile import TemporaryFile
 
@@ -103,7 +105,8 @@ def run(name, problem, solver, control):
 
 def apart(job):
     """What a job returns in a copy of this process, or else why it returns nothing."""
-    with TemporaryFile() as file:
+    gc.freeze()  # or the child's collector would touch, and so copy, every page
+    with TemporaryFile() as file, warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # MPI's thread
         if not (child := os.fork()):
             try:
                 pickle.dump(job(), file)

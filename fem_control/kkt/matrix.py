@@ -59,8 +59,8 @@ class MergedMatrix:
         first: dict[Any, Any] = {}
         self._scalar = {block: loops for block in blocks if (loops := _scalar_loops(block)) is not None}
         self._storage: dict[Any, PETSc.Mat] = {}
-        patterns = {b: (loops.spaces, loops.regions, True) for b, loops in self._scalar.items()}
-        patterns = {block: patterns.get(block) or block.pattern for block in (*self.constant, *self.varying)}
+        scalars = {block: (loops.spaces, loops.regions, True) for block, loops in self._scalar.items()}
+        patterns = {block: scalars.get(block) or block.pattern for block in (*self.constant, *self.varying)}
         for block, pattern in patterns.items():
             first.setdefault(pattern, block)
         ready = {block: self._assemble(block) for block in first.values()}
