@@ -53,7 +53,9 @@ class Level:
         self._modes = plan.near_nullspace if number == len(plan.levels) - 1 else ()
         # With ``multilevel_coarsening auto``: the levels on trial, or None once both kinds have been slow.
         adaptive = self.options.get("multilevel_coarsening") == "auto" and self.options.get("pc_type") == "mg"
+        adaptive = adaptive and "ksp_error_if_not_converged" not in self.options.parameters  # a trial would raise
         self._trial, self._pace = "geometric" if adaptive else None, krylov.Pace()
+        self._compared = False  # whether the coarser operator has been held against the Galerkin product
         self._meshes: dict[Linearisation, PETSc.PC] = {}  # the geometric multigrids that are set aside
 
     @cached_property
@@ -193,7 +195,8 @@ class Level:
         if ksp.getOperators()[1] != jacobian.matrix:  # the SNES gives its KSP the plain Jacobian
             ksp.setOperators(jacobian.matrix)
         self._f.array[:], iterations = rhs[jacobian.layout.row], 0
-        if self._trial == "geometric" and self.coarser and not self.krylov:
+        if self._trial == "geometric" and self.coarser and not self._compared:
+            self._compared = True
             if self.coarser._trial == "algebraic" or mismatch(jacobian.origin) > krylov.MISMATCH:
                 self._trial = "algebraic"
         while True:

@@ -86,7 +86,8 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
         parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
     # A barrier's rows differ in scale by 1e12, so the plain residual says little of the error. GMRES measures the
     # preconditioned one. It needs a cycle that is a linear operator, which a user's own may not be.
-    if method == "multilevel" and traits.bounded and not under("mg_", given) and "pc_type" not in given:
+    own_cycle = "pc_type" in given or any("ksp_" in key for key in under("mg_", given))
+    if method == "multilevel" and traits.bounded and not own_cycle:
         parameters["ksp_type"] = "gmres"
     if method == "multilevel" and given.get("multilevel_coarsening") == "algebraic":
         given = {key: value for key, value in given.items() if (key, value) != ("pc_type", "mg")}
