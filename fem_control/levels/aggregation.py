@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.levels.transfer import NOISE, Interpolation
 from fem_control.linalg.options import defaults
-from fem_control.linalg.parallel import largest, total, transposed
+from fem_control.linalg.parallel import anywhere, from_rows, largest, total, transposed
 from fem_control.problem import nodes
 
 # Of √(aᵢᵢ aⱼⱼ). A weaker coupling joins no aggregate, so none crosses a large jump in a coefficient.
@@ -71,11 +71,13 @@ def aggregates(
     matrix: PETSc.Mat, width: int, modes: list[np.ndarray], prefix: str, parameters: dict[str, Any]
 ) -> list[Coarser]:
     """For the symmetric part of a matrix with a positive diagonal, the finest first. Each space holds the ``modes``."""
-    graph, diagonal = transposed(matrix), matrix.getDiagonal()
+    graph, comm = transposed(matrix), matrix.comm.tompi4py()
     graph.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    diagonal.array[:] = np.where(diagonal.array_r > 0, 2 * diagonal.array_r, 1.0)  # an empty row is left out
-    graph.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    graph.setDiagonal(diagonal)
+    empty = np.flatnonzero(matrix.getDiagonal().array_r == 0)
+    if anywhere(len(empty), comm):  # With a one on the diagonal, GAMG leaves such a row out.
+        (start, end), shape = matrix.getOwnershipRange(), (matrix.local_size[0], matrix.size[1])
+        ones = from_rows(sp.csr_array((np.ones(len(empty)), (empty, start + empty)), shape=shape), end - start, comm)
+        graph.axpy(1.0, ones, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     graph.setBlockSize(width)
     graph.setOption(PETSc.Mat.Option.SPD, True)
     vectors = [graph.createVecRight() for _ in modes]
