@@ -2,6 +2,9 @@
 
 import json
 import re
+import runpy
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,6 +17,7 @@ from firedrake import (
     FunctionSpace,
     SpatialCoordinate,
     TestFunction,
+    TestFunctions,
     UnitIntervalMesh,
     UnitSquareMesh,
     VertexOnlyMesh,
@@ -29,6 +33,7 @@ from firedrake import (
     pi,
     sin,
     solve,
+    split,
 )
 from firedrake.adjoint import Control, ReducedFunctional
 
@@ -360,3 +365,45 @@ def test_mistakes_in_a_solve():
         optimum(drift(bounds=lambda t: (1, 2), state_bounds=(None, 0.5)))
     with pytest.raises(fc.ProblemError, match="lookahead"):
         fc.TimeStepper(drift().problem, Constant(0.0), 0.1, lookahead=0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_parameters_are_fitted_to_a_time_series():
+    """A capacity under Dt, a static boundary value and the amplitude of an initial field, in a mixed state."""
+    mesh, t = fc.mesh_hierarchy(UnitIntervalMesh(100), 1)[-1], Constant(0.0)
+    V, R, (x,) = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0), SpatialCoordinate(mesh)
+    state, (v, q), data = Function(V * V), TestFunctions(V * V), Function(V)
+    (y, flux), (c, a), g = split(state), (Function(R), Function(R)), Function(V)
+    F = (fc.Dt(c * y + t**2) * v + flux * v.dx(0) + (flux - y.dx(0) / 10) * q) * dx
+    bc = DirichletBC(state.function_space().sub(0), g, 1)
+    controls, keywords = [c, a, g], {"constraints": (c + a - 5) * dx}
+    problem = fc.ControlProblem((y - data) ** 2 * dx, F, state=state, control=controls, bcs=bc, **keywords)
+
+    def horizon(values, update=None):
+        for function, value in zip((t, state, *controls), (0, 0, *values), strict=True):
+            function.assign(value)
+        return fc.Horizon(problem, t, 0.05, 1, static=controls, initial=[a * sin(pi * x), None], update=update)
+
+    truth = fc.simulate(horizon((2, 3, 0.5)), verbose=False)
+    result = optimum(horizon((1, 1, 0), lambda time: data.assign(truth.at(time).state.sub(0))))
+    assert {row["level"] for row in result.history} == {0, 1}
+    assert [float(c), float(a), extremes(g)[1]] == pytest.approx([2, 3, 0.5], rel=1e-6)
+
+
+def demo(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", [name, "0"])
+    found = SimpleNamespace(**runpy.run_path(str(Path(__file__).parent.parent / "demos" / f"{name}.py")))
+    assert (folder / f"{name}.png").exists()
+    return found
+
+
+def test_the_furnace_heats_at_full_power_and_then_waits(tmp_path, monkeypatch):
+    result = demo("furnace", tmp_path, monkeypatch).result
+    power = [float(result.at(time).controls[0]) for time in result.times]
+    assert power[:9] == [2] * 9 and power[-8:] == [0] * 8  # without losses, half the time would do
+
+
+def test_the_initial_state_of_burgers_equation_is_recovered(tmp_path, monkeypatch):
+    found = demo("burgers", tmp_path, monkeypatch)
+    assert distance(found.truth, found.result.at(0).state) < 0.06

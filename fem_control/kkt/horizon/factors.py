@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.parts import FEW, Part
+from fem_control.kkt.horizon.shear import Shear, sheared
 from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.factorisation import Solver
@@ -34,6 +35,7 @@ class Factor:
         self.solver, self.regular = Solver(prefix, PLAIN if plain else options), False
         self.key: Hashable = None
         self.probe: np.ndarray | None = None  # a smooth vector, for those who would borrow these factors
+        self.shear: Shear | None = None  # from the variables of the matrix to those of the block
         self._pivoting = Solver(prefix, options) if plain else None
         self._matrix: PETSc.Mat = None
         self._pattern: Hashable = None
@@ -63,7 +65,9 @@ class Factor:
         return float(16 * fill + 32 * entries + OVERHEAD * self._matrix.comm.size)
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self.solver(rhs, transpose) if self.regular else np.full_like(rhs, np.nan)
+        if not self.regular:
+            return np.full_like(rhs, np.nan)
+        return self.shear.after(self.solver(self.shear.before(rhs))) if self.shear else self.solver(rhs, transpose)
 
 
 def _row_by_row(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -92,7 +96,7 @@ class Factors:
         self.kept: list[Factor | None] = [None] * layout.steps
         self._spare, self._bytes, self._spent = Factor(prefix, self.options, False), 0.0, 0.0
         self._keys: list[Hashable] = []
-        self._tolerated = 0.0
+        self._tolerated, self._shears = 0.0, whole
 
     @property
     def parts(self) -> list[Part]:
@@ -108,9 +112,13 @@ class Factors:
     def factor(self, n: int, into: Factor | None = None, live: bool = False) -> Factor:
         """Anew, and if ``live`` at the fields' values."""
         jacobian, active = self.jacobian, self.jacobian.path.factors(n)
-        pattern = jacobian.shift is None, *(part for part in self.parts if part.kind.cost in active)
-        matrix = jacobian.step_block(n, self.entries, self.parts, self.foresight, live)
-        return (into or self._spare).update(matrix, pattern, None if live else self._key(n))
+        into, matrix = into or self._spare, jacobian.step_block(n, self.entries, self.parts, self.foresight, live)
+        into.shear = None
+        if self._shears and jacobian.held is None and jacobian.shift is None:
+            found = sheared(matrix, jacobian.layout.step, self.entries)
+            (matrix, into.shear), self._shears = found or (matrix, None), found is not None
+        pattern = jacobian.shift is None, into.shear is None, *(part for part in self.parts if part.kind.cost in active)
+        return into.update(matrix, pattern, None if live else self._key(n))
 
     def update(self) -> bool:
         """Follow the Jacobian. Return whether the blocks are regular."""

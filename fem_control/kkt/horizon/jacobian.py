@@ -56,7 +56,7 @@ class SpaceTimeJacobian:
         self._origin: SpaceTimeJacobian | None = None
         self._by_start: Start | None = None  # the Lagrangian's derivative by the initial state
         self._versions = [0, 0]  # of the primal unknowns and of the multipliers
-        self._x, self._y = self.layout.step.vector(), self.layout.step.vector()
+        self._x, self._y, self._sum = (self.layout.step.vector() for _ in range(3))
         self._own()
         self.move(path, new_data=True)
 
@@ -125,11 +125,11 @@ class SpaceTimeJacobian:
     def step_product(self, n: int, some: Sequence[Part], x: np.ndarray) -> np.ndarray:
         """From a step vector to a step vector."""
         self._x.array[:] = x
-        g = np.zeros_like(x)
+        self._sum.zeroEntries()
         for _, factor, matrix in self.matrices(n, some):
             matrix.mult(self._x, self._y)
-            g += factor * self._y.array_r
-        return g.take(self.layout.step.row)
+            self._sum.axpy(factor, self._y)
+        return self._sum.array_r.take(self.layout.step.row)
 
     def product(self, z: np.ndarray, some: Sequence[Part]) -> np.ndarray:
         layout, path, result = self.layout, self.path, np.zeros(len(z))

@@ -13,6 +13,7 @@ Parameters = dict[str, Any]
 
 SMALL = 15_000  # unknowns: up to here nothing beats a factorisation of the whole
 AFFORDABLE = 100_000  # unknowns in the plane: up to here that takes less than a minute
+FACTORS = 3000  # bytes an unknown, for the LU of a scalar equation's KKT matrix in the plane
 
 NEWTON: Parameters = {
     "snes_type": "python",
@@ -82,9 +83,11 @@ def candidates(system: SpaceTimeSystem) -> tuple[tuple[str, ...], str]:
         return ("reduced", *direct), "the controls are static, or functions of time alone"
     if any(lag.field in step.controls for lag in step.lags):
         return ("reduced", *direct), "the objective joins the controls of different steps"
-    if traits.bounded:
-        return ("feasible", *direct), "with bounds, no two steps could share the factors of a sweep"
-    states, sweep = system.model.having(Role.STATE), ("sweep", *direct, "reduced")
-    if not traits.linear and sum(y.width for y in states) > 1 and not system.layout.step.having(Role.CONSTRAINT):
+    scalar, sweep = sum(y.width for y in system.model.having(Role.STATE)) == 1, ("sweep", *direct, "reduced")
+    if traits.bounded and not (
+        scalar and traits.dimension < 3 and FACTORS * system.layout.global_size < system.budget.size
+    ):
+        return ("feasible", *direct), "with bounds, a sweep would factor the KKT matrix of every step"
+    if not (traits.linear or scalar) and not system.layout.step.having(Role.CONSTRAINT):
         return ("schur", *sweep), "for a nonlinear system, a sweep would factor the KKT matrix of every step"
     return sweep, "each step has a control of its own, in a function space"

@@ -23,6 +23,7 @@ from fem_control.solver.horizon.methods import SMALL
 from fem_control.solver.plan import Plan
 from fem_control.solver.progress import Progress
 
+RESTART = 30  # PETSc's own for GMRES
 GUESS = 1e-2  # the relative error in each step of a simulation that only serves as a first guess
 
 
@@ -40,7 +41,7 @@ class HorizonStage:
         self._progress: Progress
         self._jacobian: SpaceTimeJacobian | None = None
         self._solvers: dict[Any, PETSc.KSP] = {}
-        self._assembled_at: dict[Any, int] = {}
+        self._assembled_at: dict[Any, Any] = {}
         self._recorded = 0  # linear solves
         self.snes: PETSc.SNES = None
 
@@ -82,7 +83,7 @@ class HorizonStage:
             ksp.setFromOptions()
         ksp, state = self._solvers[jacobian], jacobian.matrix.stateGet()
         constant = self.system.traits.linear and jacobian is self.jacobian
-        state = id(self.system.schedule) if constant else state
+        state = self.system.schedule if constant else state
         if ksp.pc.getType() not in ("python", "none") and self._assembled_at.get(jacobian) != state:
             ksp.pc.reset()  # the pattern has no zeros, and so may change
             ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -105,6 +106,9 @@ class HorizonStage:
         finally:
             ksp.setTolerances(rtol=usual)
         self.krylov.append(ksp.getIterationNumber())
+        if ksp.getType() == "gmres":  # another length frees its vectors, which Newton's method has better uses for
+            length = int(self.options.get("ksp_gmres_restart", RESTART))
+            ksp.setGMRESRestart(length + 1), ksp.setGMRESRestart(length)
         return None if ksp.getConvergedReason() < 0 else solution
 
     def _vector(self, values: np.ndarray) -> PETSc.Vec:
