@@ -92,9 +92,10 @@ class StepLagrangian(Lagrangian):
         model = self.model
         pasts = {lag.past.function for lag in model.roles.lags}
         residuals = [r for e in forms.integrands(model.equations) for r in marks.marked(e, marks.Residual)]
-        if any(image.source.function in pasts for image in model.images) or any(
-            pasts & forms.terminals(residual) for residual in residuals
-        ):
+        slots = [slot for e in forms.integrands(model.equations) for slot in marks.marked(e, marks.Slot)]
+        strong = any(slot.ufl_operands[1].role == "residual" for slot in slots)
+        strong = strong or any(pasts & forms.terminals(residual) for residual in residuals)
+        if strong or any(image.source.function in pasts for image in model.images):
             raise ProblemError(
                 'With approach="otd", a horizon cannot have Dt around an interpolant, or in the residual of a '
                 'stabilisation. Stabilise by local projection, or use approach="dto".'
