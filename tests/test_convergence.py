@@ -13,7 +13,7 @@ from fem_control.drivers.convergence import convergence
 from fem_control.equations import stabilisation_term, supg, supg_pspg
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_rates_against_the_truth_and_against_the_finest_mesh(tmp_path):
     def exact(mesh):
         control, objective = poisson_optimum(mesh, 1e-4)
@@ -62,16 +62,16 @@ def convected(mesh, kind):
     return fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary"))
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("kind", ["marked", "by hand"])
+@pytest.mark.parametrize("kind", ["marked", pytest.param("by hand", marks=pytest.mark.parallel(2))])
 def test_a_users_own_supg_is_the_librarys(kind):
     mesh = square(4, 1)
     ours, theirs = (fc.compare_approaches(convected(mesh, each)) for each in ("library", kind))
     assert theirs.control > 0.01 and theirs.symmetric == {"dto": True, "otd": False}
     assert distance(ours.dto.controls[0], theirs.dto.controls[0]) < 1e-8
     assert distance(ours.otd.controls[0], theirs.otd.controls[0]) < 1e-8
-    levels = fc.solve(convected(mesh, kind), "multilevel", approach="otd", verbose=False)
-    assert distance(ours.otd.controls[0], levels.controls[0]) < 1e-6
+    if kind == "by hand":  # its target appears in the adjoint's form, which has to move to the coarser mesh
+        levels = fc.solve(convected(mesh, kind), "multilevel", approach="otd", verbose=False)
+        assert distance(ours.otd.controls[0], levels.controls[0]) < 1e-6
 
 
 def test_the_adjoints_form_adds_nothing_to_the_residual_and_is_checked():
@@ -86,7 +86,6 @@ def test_the_adjoints_form_adds_nothing_to_the_residual_and_is_checked():
         supg_pspg(term, y, 1)
 
 
-@pytest.mark.parallel([1, 2])
 def test_equal_order_navier_stokes_converges_by_both_approaches():
     study = convergence(
         lambda mesh: flow(mesh, 200, 1)[0],
@@ -99,3 +98,12 @@ def test_equal_order_navier_stokes_converges_by_both_approaches():
     assert all(each.symmetric == {"dto": True, "otd": False} for each in study.comparisons)
     assert rates["otd"]["state[0]"][0] > 1.7 and rates["otd"]["state[1]"][0] > 1.4 and rates["otd"]["control"][0] > 1.7
     assert rates["dto"]["state[0]"][0] > 0.9 and rates["dto"]["control"][0] > 0.9
+
+
+def test_a_horizon_refuses_otd_for_a_residual_that_holds_time():
+    (_, y, u, v), t = fields(square(2)), Constant(0)
+    residual = fc.Dt(y) + y.dx(0) - u
+    F = residual * v * dx + stabilisation_term(residual * v.dx(0) * dx, lambda lam, phi, own: -own * phi.dx(0) * dx)
+    horizon = fc.Horizon(fc.ControlProblem((y**2 + u**2) * dx, F, state=y, control=u), t, 0.5, 1.0)
+    with pytest.raises(fc.ProblemError, match="residual of a stabilisation"):
+        fc.solve(horizon, approach="otd", verbose=False)

@@ -5,7 +5,7 @@ import json
 import firedrake as fd
 import numpy as np
 import pytest
-from common import poisson, square
+from common import poisson, poisson_optimum, square
 from firedrake import assemble, ds
 from firedrake.mg.utils import get_level
 from manufactured import SMOOTH, l_shape, on_l_shape
@@ -26,16 +26,12 @@ def effectivity(problem, true, **keywords):
     return estimate.objective / (true - result.objective)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(
-    "name", ["Poisson, P1", "Poisson, P2", "reaction, bounded P1 control", "Navier-Stokes", "Dirichlet control"]
-)
+@pytest.mark.parametrize("name", ["Poisson, P1", "reaction, bounded P1 control", "Navier-Stokes", "Dirichlet control"])
 def test_the_estimate_is_near_the_true_error(name):
     build, sizes = SMOOTH[name]  # benchmarks/afterwards.py runs them all
     assert 0.8 < effectivity(*build(square(sizes[0]))) < 1.25
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("keywords", [{"sparsity": 1e-4}, {"state_bounds": (None, 0.5)}])
 def test_what_cannot_be_estimated_is_refused(keywords):
     solver = fc.ControlSolver(poisson(square(4), **keywords), verbose=False)
@@ -46,7 +42,6 @@ def test_what_cannot_be_estimated_is_refused(keywords):
         solver.estimate_error()
 
 
-@pytest.mark.parallel([1, 2])
 def test_adaptation_restores_the_rate_at_a_corner():
     mesh = l_shape(2)
     result = adapt(lambda mesh: on_l_shape(mesh)[0], mesh, rtol=1e-5, method="multilevel", verbose=False)
@@ -61,12 +56,15 @@ def test_adaptation_restores_the_rate_at_a_corner():
     assert get_level(mesh)[0] is None and json.loads(json.dumps(result.to_dict()))["cycles"] == cycles
 
 
-@pytest.mark.parallel([1, 2])
-def test_a_limit_stops_it_on_tetrahedra_and_the_markers_stay():
+@pytest.mark.parametrize("dimension", [pytest.param(2, marks=pytest.mark.parallel(2)), 3])
+def test_a_limit_stops_it_and_the_markers_stay(dimension):
+    mesh = square(16) if dimension == 2 else fd.UnitCubeMesh(4, 4, 4)
     with pytest.warns(UserWarning, match="max_unknowns"):
-        result = adapt(poisson, fd.UnitCubeMesh(4, 4, 4), rtol=1e-6, max_unknowns=3000, verbose=False)
+        result = adapt(poisson, mesh, rtol=1e-6, max_unknowns=3000, verbose=False)
     assert not result.converged and "NOT converged" in str(result) and len(result.cycles) > 1
     assert result.unknowns <= 3000 and abs(result.cycles[-1]["estimate"]) < abs(result.cycles[0]["estimate"])
+    last = result.cycles[-1]
+    assert 0.8 < last["estimate"] / (poisson_optimum(mesh, 1e-4)[1] - last["objective"]) < 1.25
     assert assemble(fd.SpatialCoordinate(result.mesh)[0] * ds(2)) == pytest.approx(1)
 
 

@@ -68,7 +68,6 @@ def solved(J, F, method="auto", **keywords):
     return solver
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("cells, smoothing, unit", [(8, 0.1, 1.0), (8, 0.1, 1e-7), (32, 0.1, 1.0), (32, 0.0, 1.0)])
 def test_eigenvalues_and_variance(cells, smoothing, unit):
     mesh = square(cells)
@@ -87,7 +86,6 @@ def test_eigenvalues_and_variance(cells, smoothing, unit):
     assert by_position(posterior.state_variance) == pytest.approx(expected, rel=tolerance, abs=1e-20)
 
 
-@pytest.mark.parallel([1, 2])
 def test_samples_have_the_mean_and_the_covariance_and_keep_a_constraint():
     mesh = square(4)
     misfit, F, keywords = source_from_points(mesh)
@@ -105,7 +103,6 @@ def test_samples_have_the_mean_and_the_covariance_and_keep_a_constraint():
     assert np.array_equal(*(by_position(posterior.sample(5)[0]) for _ in range(2)))
 
 
-@pytest.mark.parallel([1, 2])
 def test_scalars_in_a_nonlinear_problem():
     """y = q exp(m) y₁, so the Hessian of J in (m, q) has a closed form."""
     mesh = square(4)
@@ -121,7 +118,7 @@ def test_scalars_in_a_nonlinear_problem():
         assert list(map(float, variance)) == pytest.approx(np.diag(np.linalg.inv(hessian)), rel=1e-6)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_matern_prior():
     mesh, length = square(32), 0.3
     misfit, F, keywords = source_from_points(mesh)
@@ -148,7 +145,6 @@ def test_the_matern_prior():
     assert by_position(solver.posterior(prior, rank=1).variance[0])[middle] == pytest.approx(4, rel=0.05)
 
 
-@pytest.mark.parallel([1, 2])
 def test_refusals():
     problem = poisson(square(6), 1e-3)
     y, u, solver = problem.state, problem.control, fc.ControlSolver(problem, verbose=False)

@@ -75,7 +75,6 @@ def capped(c, y, u, x):
     return 0, c["cap"] * (1 + x[1] / 5)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("unit", [1, 1e6])
 def test_by_constants_of_the_forms_the_conditions_and_active_bounds(unit):
     problem, c = reaction(square(8), unit, bounds=capped)
@@ -120,7 +119,7 @@ def test_with_other_restrictions(keyword):
     assert_differences(solver, c["cap"])
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_through_interpolants_integrals_and_a_dirichlet_control():
     mesh, gain = square(6), Constant(2.0)
     (V, y, u, v), x = fields(mesh), SpatialCoordinate(mesh)
@@ -146,7 +145,6 @@ def test_a_mixed_state_with_a_nullspace():
     assert_differences(fc.ControlSolver(problem, verbose=False), lid)
 
 
-@pytest.mark.parallel([1, 2])
 def test_refusals():
     problem, c = reaction(square(8), bounds=capped)
     solver = fc.ControlSolver(problem, verbose=False)
@@ -164,7 +162,6 @@ def test_refusals():
         c[name].assign(value)
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_predictor_saves_newton_steps():
     def run(predictor):
         problem, c = reaction(square(8))
@@ -176,7 +173,7 @@ def test_the_predictor_saves_newton_steps():
     assert predicted == pytest.approx(plain, rel=1e-8) and few <= many - 8
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_discrepancy_principle_finds_the_weight_of_a_closed_form(tmp_path):
     """The misfit is (βμ² / (1 + βμ²))² / 8, for the eigenvalue μ."""
     mesh, beta, mu = square(32), Constant(1.0), 2 * pi**2

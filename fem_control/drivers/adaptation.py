@@ -65,16 +65,13 @@ def adapt(
 
     :arg max_unknowns: it stops, and warns, before a mesh with more.
     :arg fraction: each cycle refines the fewest cells that hold this much of the indicators' sum (Dörfler's marking).
-    :arg method: that of the refined meshes, as are the ``solver_parameters``. The first two need have no levels, so
-        ``"multilevel"`` starts with the third.
     """
     _check(build, mesh, rtol, atol, max_unknowns, fraction)
     cycles: list[dict[str, Any]] = []
     problem, hierarchy, previous, comm = built(build, mesh), None, None, mesh.comm
     while True:
-        chosen = "auto" if method == "multilevel" and len(cycles) < 2 else method
-        given = dict(solver_parameters or {}) if chosen == method else {}
-        solver = ControlSolver(problem, chosen, solver_parameters=WARM | given if previous else given, verbose=False)
+        parameters = (WARM if previous else {}) | dict(solver_parameters or {})
+        solver = ControlSolver(problem, method, solver_parameters=parameters, verbose=False)
         if previous:
             solver._start_from(previous)
         result, estimate = solver.solve(), solver.estimate_error()

@@ -11,7 +11,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.classes import Variable
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms, marks, quadrature
+from fem_control.problem import forms, marks, quadrature, rate
 
 ORDERS = 3  # a value, a gradient and a Hessian
 
@@ -25,6 +25,8 @@ def stabilisation_term(term: ufl.Form, adjoint: Callable[[Any, Any, Any], ufl.Fo
     """
     if not isinstance(term, ufl.Form) or len(term.arguments()) != 1:
         raise ProblemError("A stabilisation term must be a form whose one argument is the state's test function.")
+    if adjoint is not None and (rates := rate.derivatives([term])):  # a Horizon must see that the residual holds time
+        term = ufl.replace(term, {each: marks.mark_residual(each) for each in rates})
     own = ufl.Form([i.reconstruct(Variable(ufl.as_ufl(1.0), marks.Own()) * i.integrand()) for i in term.integrals()])
     if adjoint is None:
         return own
