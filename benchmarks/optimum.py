@@ -1,6 +1,6 @@
 """The optimum beside its peers: mesh to optimum, each in a process of its own, with a warm compiler cache.
 
-    scripts/run python benchmarks/optimum.py [PROBLEM ...] [--peers simulation,by-hand,pyadjoint] [--plot FILE]
+    scripts/run python benchmarks/optimum.py [PROBLEM ...] [--peers simulation,by-hand,pyadjoint]
 
 - simulation: the state equation alone, in plain Firedrake with Newton and MUMPS;
 - by hand: solve(derivative(L, z) == 0) with MUMPS;
@@ -67,7 +67,6 @@ def against_pyadjoint(name, cells, optimiser, patience):
 
 def compare(name, peers, sizes, optimiser, patience):
     """The runs on small meshes compile the kernels."""
-    ratios = {}
     measure(__file__, case(name, "ours", 4 * SMALL[name]))
     for peer in peers:
         cells, note = sizes[peer], ""
@@ -85,24 +84,10 @@ def compare(name, peers, sizes, optimiser, patience):
             mine, theirs = best(__file__, case(name, "ours", cells), case(name, peer, cells))
         if peer != "simulation":
             note += f"objective off by {theirs['objective'] / mine['objective'] - 1:.0e}"
-        ratios[peer] = theirs["seconds"] / mine["seconds"]
-        ratio = f"{1 / ratios[peer]:.2f} simulations" if peer == "simulation" else f"{ratios[peer]:.1f}× faster"
+        gain = theirs["seconds"] / mine["seconds"]
+        ratio = f"{1 / gain:.2f} simulations" if peer == "simulation" else f"{gain:.1f}× faster"
         costs = [(numbers["seconds"], numbers["gigabytes"]) for numbers in (mine, theirs)]
         row(name, cells, mine["method"], *costs[0], peer, *costs[1], ratio, note)
-    return ratios
-
-
-def draw(costs, filename):
-    """``costs`` maps each problem to the cost of its optimum in simulations."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6, 0.9 + 0.32 * len(costs)), layout="constrained")
-    axes = figure.subplots()
-    axes.bar_label(axes.barh(list(costs), list(costs.values()), 0.6), fmt="%.2f", padding=3)
-    axes.axvline(1, color="black", linewidth=0.8, zorder=0)
-    axes.set(xlabel="time to the optimum, in plain simulations", xlim=(0, 1.15 * max(costs.values())))
-    axes.invert_yaxis()
-    figure.savefig(filename, dpi=100)
 
 
 PEERS = ("simulation", "by-hand", "pyadjoint")
@@ -126,12 +111,9 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, help="for every peer, in place of the table's")
     parser.add_argument("--optimiser", choices=("lmvm", "nls", "lbfgsb"), help="pyadjoint's, in place of its quickest")
     parser.add_argument("--patience", type=float, default=600, metavar="SECONDS", help="with pyadjoint (600)")
-    parser.add_argument("--plot", metavar="FILE", help="draw the costs in simulations; needs that peer")
-    options, table = parser.parse_args(), {}
+    options = parser.parse_args()
     header("problem", "cells", "method", "seconds", "GB", "peer", "seconds", "GB", "ratio", "note")
     for name in options.problems:
         sizes = {peer: options.cells or cells for peer, cells in zip(PEERS, SIZES[name], strict=True)}
         optimiser = options.optimiser or OPTIMISERS[name]
-        table[name] = compare(name, options.peers.split(","), sizes, optimiser, options.patience)
-    if options.plot:
-        draw({name: 1 / ratios["simulation"] for name, ratios in table.items()}, options.plot)
+        compare(name, options.peers.split(","), sizes, optimiser, options.patience)
