@@ -29,12 +29,12 @@ class Done(Exception):
 
 
 def peer(problem, optimum, tao_type, patience):
-    """Seconds, evaluations and the least objective, until that is ours or the patience has run out."""
-    start, values = time.perf_counter(), []
+    """CPU seconds, evaluations and the least objective, until that is ours or the patience has run out."""
+    start, values = time.process_time(), []
 
     def watch(value, control):
         values.append(value)
-        if value <= (1 + SAME) * optimum.objective or time.perf_counter() - start > patience:
+        if value <= (1 + SAME) * optimum.objective or time.process_time() - start > patience:
             raise Done
 
     continue_annotation()
@@ -62,7 +62,7 @@ def peer(problem, optimum, tao_type, patience):
     except Exception as error:
         if not isinstance(error, Done) and not isinstance(error.__cause__, Done):
             raise
-    return time.perf_counter() - start, len(values), min(values)
+    return time.process_time() - start, len(values), min(values)
 
 
 if __name__ == "__main__":
@@ -75,9 +75,9 @@ if __name__ == "__main__":
     build = {"permeability": inversion, "diffuser": diffuser}[arguments.name]
     peer(build(0), fc.solve(build(0), verbose=False), arguments.tao, 1)  # both compile their forms
     problem = build(arguments.refinements)
-    start = time.perf_counter()
+    start = time.process_time()
     result = fc.solve(problem, verbose=False)
-    ours = time.perf_counter() - start
+    ours = time.process_time() - start
     theirs, count, least = peer(build(arguments.refinements), result, arguments.tao, arguments.patience * ours)
     print(f"ours: {ours:.1f} s, {result.newton_iterations} steps, J = {result.objective:.6g}")
     print(f"pyadjoint: {theirs:.1f} s, {count} evaluations, J = {least:.6g}; ratio {theirs / ours:.1f}")
