@@ -10,9 +10,9 @@ import sys
 import time
 from pathlib import Path
 
-from firedrake import NonlinearVariationalProblem, NonlinearVariationalSolver, assemble
+from firedrake import NonlinearVariationalProblem, NonlinearVariationalSolver, assemble, replace
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
-from pyadjoint import MinimizationProblem, TAOSolver, minimize
+from pyadjoint import MinimizationProblem, TAOSolver, Tape, minimize, set_working_tape
 
 import fem_control as fc
 
@@ -33,23 +33,26 @@ def peer(problem, optimum, tao_type, patience):
     start, values = time.process_time(), []
 
     def watch(value, control):
-        values.append(value)
-        if value <= (1 + SAME) * optimum.objective or time.process_time() - start > patience:
+        values.append(scale * value)
+        if values[-1] <= (1 + SAME) * optimum.objective or time.process_time() - start > patience:
             raise Done
 
+    set_working_tape(Tape())
     continue_annotation()
     equation = NonlinearVariationalProblem(problem.F, problem.state, problem.bcs)
     NonlinearVariationalSolver(equation, solver_parameters=LU).solve()
-    J = assemble(problem.J)
+    # pyadjoint has no Hessian of a form that holds an interpolation.
+    J = assemble(replace(problem.J, {each: assemble(each) for each in problem.J.base_form_operators()}))
     for form, price in zip(problem.inequalities, optimum.inequality_multipliers, strict=True):
         excess = assemble(form)
         J += price * excess + 5 * price * excess**2
+    scale = float(J)  # or the first step of a quasi-Newton method overflows exp(m)
     control = Control(problem.control, riesz_map="L2" if problem.inequalities else "H1")
-    functional = ReducedFunctional(J, control, eval_cb_post=watch)
+    functional = ReducedFunctional(J / scale, control, eval_cb_post=watch)
     pause_annotation()
     try:
         if problem.inequalities:
-            minimize(functional, bounds=(0, 1), options={"maxiter": 10**6, "gtol": 0, "ftol": 0})
+            minimize(functional, bounds=(0.0, 1.0), options={"maxiter": 10**6, "gtol": 0, "ftol": 0})
         else:
             options = {
                 "tao_type": tao_type,
@@ -61,7 +64,7 @@ def peer(problem, optimum, tao_type, patience):
             TAOSolver(MinimizationProblem(functional), options).solve()
     except Exception as error:
         if not isinstance(error, Done) and not isinstance(error.__cause__, Done):
-            raise
+            print(f"pyadjoint stopped: {type(error.__cause__ or error).__name__}")
     return time.process_time() - start, len(values), min(values)
 
 
