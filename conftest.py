@@ -4,6 +4,8 @@ import importlib
 import os
 import subprocess
 
+import pytest
+
 # Two tests may run at once, so a rank must neither claim a core nor spin on it.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
@@ -23,3 +25,9 @@ for variable in subprocess.check_output(["env", "-0"]).split(b"\0"):
     name = variable.partition(b"=")[0]
     if name.startswith((b"OMPI_", b"ORTE_", b"PMIX_")) and name not in os.environb:
         os.unsetenv(name)
+
+
+def pytest_runtest_setup(item):
+    # A variable, and not `-m`, since the ranks of a parallel test must see it too.
+    if item.get_closest_marker("slow") and os.environ.get("FEM_CONTROL_SLOW", "0") == "0":
+        pytest.skip("slow: set FEM_CONTROL_SLOW=1")

@@ -91,6 +91,7 @@ def test_the_coarse_levels_run_the_fine_kernels(bent):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("which", ["state", "control", "datum"])
+@pytest.mark.slow
 def test_a_restricted_space_gives_the_optimum_of_the_whole(which):
     """The condition on side 1 makes the state and the optimal control vanish there."""
 

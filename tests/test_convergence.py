@@ -86,6 +86,7 @@ def test_the_adjoints_form_adds_nothing_to_the_residual_and_is_checked():
         supg_pspg(term, y, 1)
 
 
+@pytest.mark.slow
 def test_equal_order_navier_stokes_converges_by_both_approaches():
     study = convergence(
         lambda mesh: flow(mesh, 200, 1)[0],

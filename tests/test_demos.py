@@ -48,6 +48,7 @@ def test_cavity(tmp_path):
     assert number("enstrophy", run("cavity.py", tmp_path)) == pytest.approx(32.5857, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_cylinder(tmp_path):
     output = run("cylinder.py", tmp_path)
     assert number("dissipation", output) < number("from", output)

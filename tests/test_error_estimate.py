@@ -26,7 +26,7 @@ def effectivity(problem, true, **keywords):
     return estimate.objective / (true - result.objective)
 
 
-@pytest.mark.parametrize("name", ["Poisson, P1", "reaction, bounded P1 control", "Navier-Stokes", "Dirichlet control"])
+@pytest.mark.parametrize("name", ["Poisson, P1", "reaction, bounded P1 control", pytest.param("Navier-Stokes", marks=pytest.mark.slow), "Dirichlet control"])
 def test_the_estimate_is_near_the_true_error(name):
     build, sizes = SMOOTH[name]  # benchmarks/afterwards.py runs them all
     assert 0.8 < effectivity(*build(square(sizes[0]))) < 1.25
@@ -56,7 +56,7 @@ def test_adaptation_restores_the_rate_at_a_corner():
     assert get_level(mesh)[0] is None and json.loads(json.dumps(result.to_dict()))["cycles"] == cycles
 
 
-@pytest.mark.parametrize("dimension", [pytest.param(2, marks=pytest.mark.parallel(2)), 3])
+@pytest.mark.parametrize("dimension", [pytest.param(2, marks=pytest.mark.parallel(2)), pytest.param(3, marks=pytest.mark.slow)])
 def test_a_limit_stops_it_and_the_markers_stay(dimension):
     mesh = square(16) if dimension == 2 else fd.UnitCubeMesh(4, 4, 4)
     with pytest.warns(UserWarning, match="max_unknowns"):

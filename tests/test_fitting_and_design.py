@@ -62,6 +62,7 @@ def test_design(build, objective, margin, steps):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_a_bounded_coefficient_with_sequencing_and_each_linear_solver():
     """The full space, from a guess that is good enough for it, is the second formulation."""
     V, y, u, v = fields(square(8, 1))
@@ -167,6 +168,7 @@ def test_permeability_for_twenty_seeds(prior):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_the_count_of_a_fit_does_not_grow_with_the_mesh():
     counts = [solve(Permeability(square(cells), "h1").measure(1)).newton_iterations for cells in (16, 48)]
     assert max(counts) <= min(counts) * 4 / 3
@@ -212,6 +214,7 @@ def jumbled(mesh, size):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_the_moduli_of_a_rubber_beam_under_a_large_load():
     """In metres and pascals. The data come from Firedrake's own solver, in steps of the load."""
     mesh = jumbled(fd.RectangleMesh(10, 2, 0.1, 0.01), 1e-3)

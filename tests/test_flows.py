@@ -41,6 +41,7 @@ def test_the_cavity_with_pressure():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_forward_solves_by_multigrid_and_a_factorisation_when_those_are_slow(capfd):
     for parameters, iterates in (({}, True), ({"forward_ksp_max_it": 1, "forward_ksp_rtol": 1e-9}, False)):
         problem, flow = cavity(16, 1, formulation="pressure")
@@ -51,6 +52,7 @@ def test_forward_solves_by_multigrid_and_a_factorisation_when_those_are_slow(cap
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_one_set_up_of_three_levels_serves_the_state_and_the_adjoint(monkeypatch):
     monkeypatch.setattr(heuristics, "SMALL", 0)
     mesh, results = square(8, 2, quadrilateral=True), {}
@@ -128,6 +130,7 @@ def test_the_papers_cavity_optimum_is_a_saddle():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_tangential_control_of_a_curved_wall():
     """In a disk the wall can turn the fluid as a rigid body, and nothing else can match that target."""
     mesh = fd.UnitDiskMesh(3)
@@ -147,6 +150,7 @@ def test_the_vorticity_form_refuses_triangles():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_ilu_smooths_taylor_hood_where_the_mesh_resolves_the_flow():
     wanted = solve(cavity(8, 1, 20, "pressure")[0], "direct")
     problem, _ = cavity(8, 1, 20, "pressure")

@@ -81,6 +81,7 @@ def double_well(mesh, start):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_from_near_a_saddle_to_a_minimum():
     mesh = square(3, 1)
     solver = fc.ControlSolver(double_well(mesh, 1e-3), solver_parameters={"snes_fallback": False}, verbose=False)

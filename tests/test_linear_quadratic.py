@@ -95,6 +95,7 @@ def test_the_cases_give_the_reference_objectives(name, diffusion, method, tmp_pa
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_mesh():
     for mesh in MeshHierarchy(convection.square(16), 2)[1:]:
         for beta, diffusion in ((1e-2, 1 / 500), (1e-4, 1 / 100)):

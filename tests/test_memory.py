@@ -11,6 +11,7 @@ from fem_control.solver import memory
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", ["multilevel", "schur"])
+@pytest.mark.slow
 def test_a_new_solver_frees_the_dropped_ones(method, monkeypatch):
     def matrices_after_a_solve(limit):
         monkeypatch.setattr(memory, "WORTH_COLLECTING", limit)

@@ -319,6 +319,7 @@ def test_unusual_spaces(kind):
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.slow
 def test_more_ranks_than_coarse_cells():
     for method in ("direct", "multilevel", "schwarz", "schur", "minres"):
         shared, alone = (

@@ -161,6 +161,7 @@ def test_time_series_and_a_line_plot(folder):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_plot_of_a_long_channel(folder):
     mesh = RectangleMesh(12, 4, 6, 1)
     tolerance = mesh.tolerance

@@ -32,6 +32,7 @@ def manufactured(cells):
     return fc.ControlProblem(J, F, state=flow.state, control=flow.control, bcs=bcs), (*exact, *multiplier)
 
 
+@pytest.mark.slow
 def test_rates_of_state_and_multiplier():
     errors = []
     for cells in (3, 6):
@@ -54,6 +55,7 @@ def duct(mesh):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_schur_reduced_and_direct_agree_on_a_flow_with_no_net_flux():
     mesh, results = fd.BoxMesh(4, 2, 2, 2, 1, 1), {}
     for name, parameters in {"direct": {}, "reduced": {}, **three_dimensional.VARIANTS}.items():
@@ -107,6 +109,7 @@ def test_the_optimum_does_not_depend_on_the_partition():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_auto_takes_multigrid_forward_solves_for_large_flows(monkeypatch):
     monkeypatch.setattr(heuristics, "COSTLY", 0)
     monkeypatch.setattr(heuristics, "SMALL", 3000)
@@ -120,6 +123,7 @@ def test_auto_takes_multigrid_forward_solves_for_large_flows(monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_the_reduced_hessian_knows_what_blowing_costs(monkeypatch):
     """It matters beside the coarse reduced Hessian, to which it scales the rough controls."""
     mesh = fc.mesh_hierarchy(fd.BoxMesh(4, 2, 2, 2, 1, 1), 1)[-1]
@@ -134,6 +138,7 @@ def test_the_reduced_hessian_knows_what_blowing_costs(monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_the_dense_coarse_reduced_hessian_is_that_of_the_kkt_matrix(monkeypatch):
     monkeypatch.setattr(reduced, "PANEL", 16)
     monkeypatch.setattr(coarse_hessian, "FEW", 1.0)

@@ -240,6 +240,7 @@ def test_two_grid_newton_on_flow_matching():
     assert two_level.newton_iterations > 2
 
 
+@pytest.mark.slow
 def test_a_force_behind_the_step_lowers_the_enstrophy():
     mesh, enstrophy = flows.step_mesh(8), {}
     for simulate in (True, False):
