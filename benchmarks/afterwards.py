@@ -12,8 +12,6 @@ import numpy as np
 from firedrake import Constant, Function, FunctionSpace, dx, grad, inner
 
 import fem_control as fc
-from fem_control.drivers.adaptation import adapt
-from fem_control.problem.priors import MaternPrior
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import manufactured  # noqa: E402
@@ -41,7 +39,7 @@ def effectivity():
 def corner():
     """Adapted against uniform meshes of the L-shaped domain, with P2."""
     true = manufactured.on_l_shape(manufactured.l_shape(1))[1]
-    result = adapt(
+    result = fc.adapt(
         lambda mesh: manufactured.on_l_shape(mesh)[0], manufactured.l_shape(2), 3e-7, method="multilevel", verbose=False
     )
     for cycle in result.cycles:
@@ -69,7 +67,7 @@ def subsurface(cells):
     data = Function(P).assign(Function(P).interpolate(y) + Function(P).interpolate(noise))
     y.zero(), m.zero()
     misfit = (fd.interpolate(y, P) - data) ** 2 / Constant(2 * 0.005**2) * dx(cloud)
-    prior = MaternPrior(m, variance=1.0, length=0.8)
+    prior = fc.MaternPrior(m, variance=1.0, length=0.8)
     return prior.added_to(fc.ControlProblem(misfit, F, state=y, control=m, bcs=bc)), prior
 
 

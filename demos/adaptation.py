@@ -16,7 +16,6 @@ from firedrake.pyplot import tripcolor, triplot
 from matplotlib.figure import Figure
 
 import fem_control as fc
-from fem_control.drivers.adaptation import adapt
 
 
 def heating(mesh):
@@ -29,7 +28,7 @@ def heating(mesh):
 
 corners = [(0.0, 0.0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1)]
 mesh = Mesh(plex_from_cell_list(2, [(0, k, k + 1) for k in range(1, 7)], corners, COMM_WORLD))
-result = adapt(heating, mesh, rtol=10 ** -float(sys.argv[1] if sys.argv[1:] else 6))
+result = fc.adapt(heating, mesh, rtol=10 ** -float(sys.argv[1] if sys.argv[1:] else 6))
 PETSc.Sys.Print(f"optimal value {result.objective + result.estimate.objective:.8f}")
 
 figure = Figure(figsize=(13, 4), layout="constrained")

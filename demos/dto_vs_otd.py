@@ -17,7 +17,6 @@ import argparse
 from firedrake import *
 
 import fem_control as fc
-from fem_control.drivers.convergence import convergence
 from fem_control.equations import convection_diffusion
 
 parser = argparse.ArgumentParser(description="The errors of DTO and OTD, with local projection or with SUPG.")
@@ -60,6 +59,6 @@ norms = {
     "state, middle": lambda error: middle(error.mesh) * error.state**2 * fine,
     "control, middle": lambda error: middle(error.mesh) * error.controls[0] ** 2 * fine,
 }
-study = convergence(build, [UnitSquareMesh(n, n) for n in options.cells], exact, approach="both", norms=norms)
+study = fc.convergence(build, [UnitSquareMesh(n, n) for n in options.cells], exact, approach="both", norms=norms)
 PETSc.Sys.Print(study)
 study.plot(options.plot)

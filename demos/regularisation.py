@@ -12,7 +12,6 @@ import sys
 from firedrake import *
 
 import fem_control as fc
-from fem_control.drivers.regularisation import regularisation_path
 
 mesh = fc.mesh_hierarchy(UnitSquareMesh(24, 24), int(sys.argv[1]) if sys.argv[1:] else 1)[-1]
 V, x, alpha = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), Constant(1)
@@ -29,6 +28,6 @@ J = ((y - data) ** 2 + alpha * u**2) / 2 * dx
 solver = fc.ControlSolver(fc.ControlProblem(J, F, state=y, control=u, bcs=bc), verbose=False)
 for discrepancy in (assemble(noise**2 / 2 * dx), None):
     alpha.assign(1e-2)
-    path = regularisation_path(solver, alpha, 1e-11, discrepancy=discrepancy)
+    path = fc.regularisation_path(solver, alpha, 1e-11, discrepancy=discrepancy)
     PETSc.Sys.Print(f"{path.rule}: weight {path.weight:.2e}, relative error {errornorm(truth, u) / norm(truth):.2f}")
 path.plot("regularisation.png")

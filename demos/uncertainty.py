@@ -16,7 +16,6 @@ from firedrake.pyplot import tripcolor
 from matplotlib.figure import Figure
 
 import fem_control as fc
-from fem_control.problem.priors import MaternPrior
 
 mesh = fc.mesh_hierarchy(UnitSquareMesh(16, 16), int(sys.argv[1]) if sys.argv[1:] else 2)[-1]
 V, x, rng = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh), np.random.default_rng(0)
@@ -30,7 +29,7 @@ solve(F == 0, y, bc)
 truth, data = u.copy(deepcopy=True), Function(P).interpolate(y + sqrt(2) * sigma * sin(1e5 * x[0]))
 
 misfit = (interpolate(y, P) - data) ** 2 / (2 * sigma**2) * dx(P.mesh())
-prior = MaternPrior(u, variance=4, length=0.4)
+prior = fc.MaternPrior(u, variance=4, length=0.4)
 solver = fc.ControlSolver(prior.added_to(fc.ControlProblem(misfit, F, state=y, control=u, bcs=bc)), verbose=False)
 solver.solve()
 posterior = solver.posterior(prior, rank=12)

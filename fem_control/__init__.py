@@ -1,8 +1,11 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
 
+from fem_control.drivers.adaptation import adapt
 from fem_control.drivers.adjoint import reduced_functional
 from fem_control.drivers.comparison import Comparison, compare_approaches
 from fem_control.drivers.continuation import continuation
+from fem_control.drivers.convergence import convergence
+from fem_control.drivers.regularisation import regularisation_path
 from fem_control.drivers.resumption import solve_with_checkpoint
 from fem_control.drivers.time_stepping import TimeStepper
 from fem_control.drivers.trajectory import Trajectory
@@ -19,6 +22,7 @@ from fem_control.preconditioners.schwarz import Schwarz
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.integrals import integral
+from fem_control.problem.priors import MaternPrior
 from fem_control.problem.rate import Dt
 from fem_control.problem.uniform import mesh_hierarchy
 from fem_control.solver.horizon.result import HorizonResult
@@ -36,6 +40,7 @@ __all__ = [
     "Horizon",
     "HorizonResult",
     "LagrangeNewton",
+    "MaternPrior",
     "PointBlockILU",
     "ProblemError",
     "ReducedSQP",
@@ -46,18 +51,21 @@ __all__ = [
     "TimeSeries",
     "TimeStepper",
     "Trajectory",
+    "adapt",
     "compare_approaches",
     "continuation",
+    "convergence",
     "integral",
     "markers",
     "mesh_hierarchy",
     "plot",
     "read_mesh",
     "reduced_functional",
+    "regularisation_path",
     "simulate",
     "solve",
     "solve_with_checkpoint",
-    "verify",
     "total_variation",
+    "verify",
     "write_vtk",
 ]

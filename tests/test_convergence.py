@@ -9,7 +9,6 @@ from firedrake import Constant, DirichletBC, Function, SpatialCoordinate, assemb
 from manufactured import flow
 
 import fem_control as fc
-from fem_control.drivers.convergence import convergence
 from fem_control.equations import stabilisation_term, supg, supg_pspg
 
 
@@ -21,7 +20,10 @@ def test_rates_against_the_truth_and_against_the_finest_mesh(tmp_path):
 
     meshes = [square(n) for n in (8, 16, 24, 96)]
     norms = {"H1": lambda e: inner(grad(e.state), grad(e.state)) * dx(degree=4)}
-    known, unknown = convergence(poisson, meshes[:3], exact, norms=norms), convergence(poisson, meshes, norms=norms)
+    known, unknown = (
+        fc.convergence(poisson, meshes[:3], exact, norms=norms),
+        fc.convergence(poisson, meshes, norms=norms),
+    )
     assert known.sizes == unknown.sizes == pytest.approx([0.5**0.5 / n for n in (8, 16, 24)])
     for name, rate in (("objective", 2), ("state", 2), ("control", 2), ("H1", 1)):
         assert known.rates["dto"][name][-1] == pytest.approx(rate, abs=0.15)
@@ -42,7 +44,7 @@ def test_bad_arguments():
         ((meshes,), {"approach": "all"}, "Unknown"),
     ):
         with pytest.raises(fc.ProblemError, match=words):
-            convergence(poisson, *arguments, **keywords)
+            fc.convergence(poisson, *arguments, **keywords)
 
 
 def convected(mesh, kind):
@@ -88,7 +90,7 @@ def test_the_adjoints_form_adds_nothing_to_the_residual_and_is_checked():
 
 @pytest.mark.slow
 def test_equal_order_navier_stokes_converges_by_both_approaches():
-    study = convergence(
+    study = fc.convergence(
         lambda mesh: flow(mesh, 200, 1)[0],
         [square(16), square(32)],
         lambda mesh: flow(mesh, 200, 1)[1],

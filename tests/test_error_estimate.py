@@ -11,7 +11,6 @@ from firedrake.mg.utils import get_level
 from manufactured import SMOOTH, l_shape, on_l_shape
 
 import fem_control as fc
-from fem_control.drivers.adaptation import adapt
 
 
 def effectivity(problem, true, **keywords):
@@ -26,7 +25,15 @@ def effectivity(problem, true, **keywords):
     return estimate.objective / (true - result.objective)
 
 
-@pytest.mark.parametrize("name", ["Poisson, P1", "reaction, bounded P1 control", pytest.param("Navier-Stokes", marks=pytest.mark.slow), "Dirichlet control"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Poisson, P1",
+        "reaction, bounded P1 control",
+        pytest.param("Navier-Stokes", marks=pytest.mark.slow),
+        "Dirichlet control",
+    ],
+)
 def test_the_estimate_is_near_the_true_error(name):
     build, sizes = SMOOTH[name]  # benchmarks/afterwards.py runs them all
     assert 0.8 < effectivity(*build(square(sizes[0]))) < 1.25
@@ -44,7 +51,7 @@ def test_what_cannot_be_estimated_is_refused(keywords):
 
 def test_adaptation_restores_the_rate_at_a_corner():
     mesh = l_shape(2)
-    result = adapt(lambda mesh: on_l_shape(mesh)[0], mesh, rtol=1e-5, method="multilevel", verbose=False)
+    result = fc.adapt(lambda mesh: on_l_shape(mesh)[0], mesh, rtol=1e-5, method="multilevel", verbose=False)
     true, cycles = on_l_shape(mesh)[1], result.cycles
     unknowns, errors = np.array([(c["unknowns"], abs(true - c["objective"])) for c in cycles]).T
     assert result.converged and errors[-1] < 2e-5 * abs(true) and result.state.function_space().mesh() is result.mesh
@@ -56,11 +63,13 @@ def test_adaptation_restores_the_rate_at_a_corner():
     assert get_level(mesh)[0] is None and json.loads(json.dumps(result.to_dict()))["cycles"] == cycles
 
 
-@pytest.mark.parametrize("dimension", [pytest.param(2, marks=pytest.mark.parallel(2)), pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dimension", [pytest.param(2, marks=pytest.mark.parallel(2)), pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_a_limit_stops_it_and_the_markers_stay(dimension):
     mesh = square(16) if dimension == 2 else fd.UnitCubeMesh(4, 4, 4)
     with pytest.warns(UserWarning, match="max_unknowns"):
-        result = adapt(poisson, mesh, rtol=1e-6, max_unknowns=3000, verbose=False)
+        result = fc.adapt(poisson, mesh, rtol=1e-6, max_unknowns=3000, verbose=False)
     assert not result.converged and "NOT converged" in str(result) and len(result.cycles) > 1
     assert result.unknowns <= 3000 and abs(result.cycles[-1]["estimate"]) < abs(result.cycles[0]["estimate"])
     last = result.cycles[-1]
@@ -78,4 +87,4 @@ def test_bad_arguments():
         ((lambda _: None, mesh), "must return"),
     ):
         with pytest.raises(fc.ProblemError, match=words):
-            adapt(*arguments)
+            fc.adapt(*arguments)

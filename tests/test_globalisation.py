@@ -120,7 +120,7 @@ def test_continuation_backs_off():
     with pytest.raises(fc.ConvergenceError):
         solver.solve()
     shift.assign(0)
-    result = fc.continuation(solver, shift, 10)
+    result = fc.continuation(solver, shift, 10, predictor=False)
     assert float(shift) == 10 and problem.state.dat.data_ro == pytest.approx(10)
     assert len({row["parameter"] for row in result.history}) > 5
 
@@ -167,7 +167,7 @@ def test_continuation_carries_the_bfgs_pairs():
         solver = fc.ControlSolver(
             poisson(square(12), beta), "schur", solver_parameters={"bfgs_pairs": pairs}, verbose=False
         )
-        return sum(fc.continuation(solver, beta, 1.2e-6, stage_rtol=0).krylov_iterations)
+        return sum(fc.continuation(solver, beta, 1.2e-6, stage_rtol=0, predictor=False).krylov_iterations)
 
     assert count(30) < 0.8 * count(0)
 

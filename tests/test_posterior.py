@@ -24,7 +24,6 @@ from firedrake import (
 
 import fem_control as fc
 from fem_control.analysis.precision import inverse_root
-from fem_control.problem.priors import MaternPrior
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
 NOISE = 1e-3
@@ -123,7 +122,7 @@ def test_the_matern_prior():
     mesh, length = square(32), 0.3
     misfit, F, keywords = source_from_points(mesh)
     u, weight = keywords["control"], Constant(1)
-    prior = MaternPrior(u, variance=4, length=length, mean=SpatialCoordinate(mesh)[0])
+    prior = fc.MaternPrior(u, variance=4, length=length, mean=SpatialCoordinate(mesh)[0])
     weighted = weight * misfit
     solver = fc.ControlSolver(prior.added_to(fc.ControlProblem(weighted, F, **keywords)), verbose=False)
     solver.solve()
@@ -154,7 +153,7 @@ def test_refusals():
         (inner(grad(u), grad(u)) * dx, {}, "not positive definite"),
         (u, {}, "0-form"),
         (u**2 * dx, {"rank": 0}, "whole number"),
-        (MaternPrior(u, 1, 1), {}, "not in the problem"),
+        (fc.MaternPrior(u, 1, 1), {}, "not in the problem"),
     ):
         with pytest.raises(fc.ProblemError, match=words):
             solver.posterior(prior, **keywords)

@@ -31,7 +31,6 @@ from firedrake import (
 )
 
 import fem_control as fc
-from fem_control.drivers.regularisation import regularisation_path
 from fem_control.solver.solver import StateSolver
 
 TIGHT = {"snes_rtol": 1e-11}
@@ -178,16 +177,16 @@ def test_the_discrepancy_principle_finds_the_weight_of_a_closed_form(tmp_path):
     """The misfit is (βμ² / (1 + βμ²))² / 8, for the eigenvalue μ."""
     mesh, beta, mu = square(32), Constant(1.0), 2 * pi**2
     solver = fc.ControlSolver(poisson(mesh, beta), verbose=False)
-    path = regularisation_path(solver, beta, 1e-8, discrepancy=(1e-3 * mu**2 / (1 + 1e-3 * mu**2)) ** 2 / 8)
+    path = fc.regularisation_path(solver, beta, 1e-8, discrepancy=(1e-3 * mu**2 / (1 + 1e-3 * mu**2)) ** 2 / 8)
     assert path.weight == float(beta) == pytest.approx(1e-3, rel=1e-2) and min(path.weights) > 1e-4
     assert path.result.objective == pytest.approx(poisson_optimum(mesh, 1e-3)[1], rel=1e-2)
     assert json.loads(json.dumps(path.to_dict()))["rule"] == "discrepancy" and "chosen" in str(path)
     with pytest.raises(fc.ConvergenceError, match="no corner") as failure:  # the data have no noise
-        regularisation_path(solver, beta, 1e-5)
+        fc.regularisation_path(solver, beta, 1e-5)
     assert len(failure.value.path.weights) == 7
     for arguments, words in (((beta, -1), "positive"), ((Constant(1), 2), "multiply a term")):
         with pytest.raises(fc.ProblemError, match=words):
-            regularisation_path(solver, *arguments)
+            fc.regularisation_path(solver, *arguments)
 
 
 def test_the_corner_of_the_l_curve_is_that_of_dense_matrices(tmp_path):
@@ -198,7 +197,7 @@ def test_the_corner_of_the_l_curve_is_that_of_dense_matrices(tmp_path):
     solver = fc.ControlSolver(
         fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary")), verbose=False
     )
-    path = regularisation_path(solver, beta, 1e-10)
+    path = fc.regularisation_path(solver, beta, 1e-10)
     assert path.penalties[path.weights.index(path.weight)] == pytest.approx(assemble(u**2 / 2 * dx), rel=1e-7)
 
     # The same curve from dense matrices, at many more weights.
@@ -214,3 +213,12 @@ def test_the_corner_of_the_l_curve_is_that_of_dense_matrices(tmp_path):
     assert abs(np.log10(path.weight / weights[curvature.argmax()])) < 1 / 3  # one step
     path.plot(tmp_path / "curve.png")
     assert (tmp_path / "curve.png").stat().st_size > 1e4
+
+
+def test_a_horizon_is_refused():
+    (_, y, u, v), t = fields(square(2)), Constant(0)
+    problem = fc.ControlProblem((y**2 + u**2) * dx, (fc.Dt(y) - u) * v * dx, state=y, control=u)
+    solver = fc.ControlSolver(fc.Horizon(problem, t, 0.5, 1.0), verbose=False)
+    for call in (solver.estimate_error, lambda: solver.sensitivity(t), lambda: solver.posterior(u**2 * dx)):
+        with pytest.raises(fc.ProblemError, match="not for a Horizon"):
+            call()

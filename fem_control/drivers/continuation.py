@@ -24,7 +24,7 @@ def continuation(
     geometric: bool = False,
     halvings: int = 6,
     stage_rtol: float = 1e-3,
-    predictor: bool = False,
+    predictor: bool = True,
 ) -> Result:
     """Solve at the parameter's present value, and then at values that lead to ``target``, each from the last solution.
 

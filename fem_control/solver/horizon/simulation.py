@@ -11,12 +11,13 @@ from pyadjoint import stop_annotating
 from fem_control.errors import ConvergenceError
 from fem_control.problem.functions import copy_values, parts
 from fem_control.problem.horizon import Horizon
+from fem_control.solver.afterwards import NotAfterAHorizon
 from fem_control.solver.horizon.result import HorizonResult, Moment
 from fem_control.solver.horizon.start import at_the_start, restored_after_failure
 from fem_control.solver.result import Result
 
 
-class HorizonSimulation:
+class HorizonSimulation(NotAfterAHorizon):
     """``solver`` is a ``StateSolver`` of one step. The controls keep their values, unless ``update`` sets them."""
 
     def __init__(self, horizon: Horizon, solver: Any) -> None:

@@ -24,6 +24,7 @@ from fem_control.problem import forms
 from fem_control.problem.functions import copy_values, fingerprint
 from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, heuristics, interrupts, memory, multipliers
+from fem_control.solver.afterwards import NotAfterAHorizon
 from fem_control.solver.context import at_work
 from fem_control.solver.horizon import methods
 from fem_control.solver.horizon.levels import Coarser
@@ -41,7 +42,7 @@ FEWEST = 8  # steps on a coarser level
 OURS = "horizon_memory", "multilevel_sequencing", "sweep_foresight"
 
 
-class HorizonSolver:
+class HorizonSolver(NotAfterAHorizon):
     """Finds the optimum of a horizon, again and again as its data change. The arguments are ``ControlSolver``'s.
 
     ``-horizon_memory <MB>``: for the steps' matrices and factors. What does not fit is made again whenever needed.
