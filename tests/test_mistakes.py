@@ -69,7 +69,7 @@ def test_options_that_cannot_be_met():
     flat, refined = square(4), square(2, 2)
     mistakes = [
         (flat, "newton", {}, "Unknown method 'newton'. Choose one of: auto, direct"),
-        (flat, "multilevel", {}, "MeshHierarchy"),
+        (flat, "multilevel", {"multilevel_coarsening": "geometric"}, "MeshHierarchy"),
         (flat, "schwarz", {"schwarz_subdomains": 33}, r"more subdomains \(33\) than cells \(32\)"),
         (flat, "schwarz", {"schwarz_overlap": -1}, "0 or more"),
         (flat, "schwarz", {"schwarz_type": "middle"}, "classical, left, right"),
