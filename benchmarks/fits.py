@@ -47,7 +47,7 @@ def peer(problem, optimum, tao_type, patience):
         excess = assemble(form)
         J += price * excess + 5 * price * excess**2
     scale = float(J)  # or the first step of a quasi-Newton method overflows exp(m)
-    control = Control(problem.control, riesz_map="L2" if problem.inequalities else "H1")
+    control = Control(problem.control, riesz_map="l2" if problem.inequalities else "H1")
     functional = ReducedFunctional(J / scale, control, eval_cb_post=watch)
     pause_annotation()
     try:
