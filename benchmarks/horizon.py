@@ -1,12 +1,13 @@
 """Control over a whole horizon: iteration counts, the cost in simulations and beside pyadjoint, and growth with steps.
 
-    scripts/run python benchmarks/horizon.py counts [heat convection boundary] [--sizes 32x32 128x256]
+    scripts/run python benchmarks/horizon.py counts [heat convection boundary far] [--sizes 32x32 128x256]
     scripts/run python benchmarks/horizon.py cost [semilinear flow] [--sizes 128x100] [--refinements 0] [--pyadjoint]
     scripts/run python benchmarks/horizon.py steps [--sizes 32x125 32x1000]
 
-A size is cells x steps. Each measurement has a process of its own, which first solves a small problem of the same
-forms. Times are CPU seconds, without the mesh. The simulations are at the optimal control. pyadjoint tapes a plain
-loop, and runs L-BFGS-B until its objective is within 1e-6 of the optimum, or for --patience times our time.
+With far, the control is on one side of the square and only the other half is observed. A size is cells x steps. Each
+measurement has a process of its own, which first solves a small problem of the same forms. Times are CPU seconds,
+without the mesh. The simulations are at the optimal control. pyadjoint tapes a plain loop, and runs L-BFGS-B until
+its objective is within 1e-6 of the optimum, or for --patience times our time.
 """
 
 import argparse
@@ -33,13 +34,14 @@ def build(name, cells, steps, beta=1e-4, refinements=0):
         problem, t, _ = flow_matching(mesh, 200, "vorticity")
         return fc.Horizon(problem, t, 1 / steps, 1)
     V, x, t = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.Constant(0.0)
-    y, u, v, where = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.ds(2) if name == "boundary" else dx
+    y, u, v, wall = fd.Function(V), fd.Function(V), fd.TestFunction(V), name in ("boundary", "far")
+    where, seen = fd.ds(2) if wall else dx, fd.conditional(x[0] < 0.5, 1, 0) if name == "far" else 1
     target = 3 * exp(-20 * ((x[0] - 0.5 - cos(2 * pi * t) / 4) ** 2 + (x[1] - 0.5 - sin(2 * pi * t) / 4) ** 2))
     diffusion, wind = (0.005 + 0.5 / cells, (1, 0.5)) if name == "convection" else (1, (0, 0))
     F = (fc.Dt(y) * v + fd.Constant(diffusion) * inner(grad(y), grad(v))) * dx - u * v * where
     F += y**3 * v * dx if name == "semilinear" else inner(fd.Constant(wind), grad(y)) * v * dx
-    J = (y - target) ** 2 / 2 * dx(degree=2) + fd.Constant(beta) / 2 * u**2 * where
-    bcs = fd.DirichletBC(V, 0, (1, 3) if name == "boundary" else "on_boundary")
+    J = seen * (y - target) ** 2 / 2 * dx(degree=2) + fd.Constant(beta) / 2 * u**2 * where
+    bcs = fd.DirichletBC(V, 0, (1, 3) if wall else "on_boundary")
     return fc.Horizon(fc.ControlProblem(J, F, state=y, control=u, bcs=bcs), t, 1 / steps, 1)
 
 
@@ -151,7 +153,7 @@ def main():
 
     if options.task == "counts":
         header("problem", "cells", "steps", *(f"β = {beta:g}" for beta in BETAS))
-        for *case, found in runs(("heat", "convection", "boundary"), ("32x32", "32x256", "128x32", "128x256")):
+        for *case, found in runs(("heat", "convection", "boundary", "far"), ("32x32", "32x256", "128x32", "128x256")):
             row(*case, *(", ".join(map(str, counts)) for counts in found["counts"]))
     elif options.task == "steps":
         header("cells", "steps", "Krylov iterations", "seconds", "GB")

@@ -6,10 +6,9 @@ The unit is the quickest of fc.simulate, plain Firedrake with MUMPS, and plain F
 the problem. Each solves the state equation at the optimal control, from the same first guess and on the same mesh as
 the optimisation, to a relative tolerance of 1e-8. A simulation counts only if its objective is the optimum's.
 
-Each solver first runs on a small mesh, which compiles and loads its kernels. The timed run is in a fork of the
-process that built the mesh and the forms, so no run finds another's caches. The time is CPU time, on one rank. A peer
-is stopped once it is a fifth slower than the quickest so far. The optimum and the quickest simulation then take
-turns, and the least time of each counts.
+Each solver first runs on a small mesh, which compiles and loads its kernels. The time is CPU time, on one rank. The
+simulations first compete in forks of one process, where each is stopped once it is a fifth slower than the quickest so
+far. The optimum and the winner then take turns, each in a process of its own, and the least time of each counts.
 """
 
 import argparse
@@ -20,7 +19,8 @@ import signal
 import time
 import warnings
 from functools import partial
-from tempfile import TemporaryFile
+from pathlib import Path
+from tempfile import NamedTemporaryFile, TemporaryFile
 
 from measure import header, measure, row, serve
 
@@ -120,7 +120,8 @@ def apart(job):
         return pickle.load(file)
 
 
-def work(name, cells, rounds, peers):
+def work(name, cells, file, solver=None, peers=()):
+    """Time one ``solver``, or else let the ``peers`` compete. The ``file`` holds the optimum."""
     from problems import BENCHMARKS
 
     import fem_control as fc
@@ -132,12 +133,17 @@ def work(name, cells, rounds, peers):
         if solver not in ("optimum", "fc.simulate"):
             run(name, build(SIZES[name][1] // 2), solver, 0)
         signal.setitimer(signal.ITIMER_PROF, limit)  # which ends the process
-        return run(name, problem, solver, control)
+        return run(name, problem, solver, optimum.get("control"))
 
-    run(name, build(SIZES[name][1]), "fc.simulate", run(name, build(SIZES[name][1]), "optimum", None)["control"])
-    problem, control, times, notes = build(cells), None, {}, {}
-    optimum = apart(partial(timed, "optimum"))
-    control, ours = optimum["control"], optimum["seconds"]
+    optimum = {} if solver == "optimum" else pickle.loads(Path(file).read_bytes())
+    small = run(name, build(SIZES[name][1]), "optimum", None)
+    run(name, build(SIZES[name][1]), "fc.simulate", small["control"])
+    problem, times, notes = build(cells), {}, {}
+    if solver:
+        numbers = timed(solver)
+        if solver == "optimum":
+            Path(file).write_bytes(pickle.dumps(numbers))
+        return {key: value for key, value in numbers.items() if key != "control"}
     for peer in ("fc.simulate", *peers):
         numbers = apart(partial(timed, peer, PATIENCE * min(times.values(), default=0)))
         if isinstance(numbers, str):
@@ -146,14 +152,20 @@ def work(name, cells, rounds, peers):
             notes[peer] = "another solution"
         else:
             times[peer] = numbers["seconds"]
-    unit = min(times, key=times.get)
-    for _ in range(rounds - 1):
-        ours = min(ours, apart(partial(timed, "optimum"))["seconds"])
-        times[unit] = min(times[unit], apart(partial(timed, unit))["seconds"])
-    notes = {peer: f"{seconds:.3g}" for peer, seconds in times.items() if peer != unit} | notes
-    others = "; ".join(f"{peer}: {note}" for peer, note in notes.items())
-    cost = ours / times[unit]
-    return {"cost": cost, "row": [f"{optimum['unknowns']:,}", optimum["method"], ours, unit, times[unit], cost, others]}
+    notes = {peer: f"{seconds:.3g}" for peer, seconds in times.items()} | notes
+    return {"unit": min(times, key=times.get), "notes": "; ".join(f"{peer}: {note}" for peer, note in notes.items())}
+
+
+def cost(name, cells, rounds, peers):
+    with NamedTemporaryFile() as file:
+        case = {"name": name, "cells": cells, "file": file.name}
+        optimum = measure(__file__, case | {"solver": "optimum"})
+        contest = measure(__file__, case | {"peers": peers}) if peers else {"unit": "fc.simulate", "notes": ""}
+        turns = [contest["unit"], "optimum"] * rounds
+        times = [optimum["seconds"], *(measure(__file__, case | {"solver": each})["seconds"] for each in turns[:-1])]
+    ours, unit = min(times[::2]), min(times[1::2])
+    row(name, f"{optimum['unknowns']:,}", optimum["method"], ours, contest["unit"], unit, ours / unit, contest["notes"])
+    return ours / unit
 
 
 def draw(costs, filename):
@@ -174,16 +186,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
     parser.add_argument("--cells", type=int, help="in place of the table's")
-    parser.add_argument("--rounds", type=int, default=3, help="of the optimum and the quickest simulation (3)")
+    parser.add_argument("--rounds", type=int, default=2, help="of the optimum and the quickest simulation (2)")
     parser.add_argument("--ours", action="store_true", help="leave out plain Firedrake")
     parser.add_argument("--plot", metavar="FILE", help="draw the costs")
     options, table = parser.parse_args(), {}
-    header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "the other simulations: seconds")
+    header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "the contest: seconds")
     for name in options.problems:
         peers = () if options.ours else (*PEERS[name], "MUMPS")
-        case = {"name": name, "cells": options.cells or SIZES[name][0], "rounds": options.rounds, "peers": peers}
-        numbers = measure(__file__, case)
-        table[name] = numbers["cost"]
-        row(name, *numbers["row"])
+        table[name] = cost(name, options.cells or SIZES[name][0], options.rounds, peers)
     if options.plot:
         draw(table, options.plot)

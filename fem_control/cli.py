@@ -19,6 +19,7 @@ from firedrake.petsc import PETSc
 
 from fem_control import METHODS, ConvergenceError, ProblemError, Result, Trajectory, plot, write_vtk
 from fem_control.cases import CASES, common
+from fem_control.linalg.options import explained
 
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
@@ -84,12 +85,8 @@ def petsc_options(options: dict[str, Any]) -> Iterator[None]:
     try:
         for key in missing:
             database[key] = options[key]
-        yield
-    except PETSc.Error as error:
-        if not options or "SetFromOptions" not in str(error):
-            raise
-        cause = str(error).splitlines()[-1].partition("] ")[2].rstrip(".")
-        raise ProblemError(f"PETSc refuses an option: {cause}. Check -{', -'.join(options)}.") from None
+        with explained(options):
+            yield
     finally:
         for key in missing:
             del database[key]

@@ -89,6 +89,7 @@ def test_the_adjoints_form_adds_nothing_to_the_residual_and_is_checked():
 
 
 @pytest.mark.slow
+@pytest.mark.parallel([1, 2])
 def test_equal_order_navier_stokes_converges_by_both_approaches():
     study = fc.convergence(
         lambda mesh: flow(mesh, 200, 1)[0],

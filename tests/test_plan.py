@@ -10,6 +10,8 @@ from common import distance, poisson, semilinear, solve, square
 from firedrake.petsc import PETSc
 
 import fem_control as fc
+from fem_control.cases import flows
+from fem_control.solver import heuristics
 
 
 @pytest.fixture
@@ -85,3 +87,16 @@ def test_the_manuals_preconditioner(tmp_path, monkeypatch):
     mesh = square(8)
     result = solve(poisson(mesh), "direct", pc_type="python", pc_python_type="by_role.ByRole")
     assert distance(result.state, solve(poisson(mesh)).state) < 1e-6 and max(result.krylov_iterations) < 40
+
+
+@pytest.mark.parallel([1, 2])
+def test_auto_gives_up_schur_iterations_that_cost_more_than_factorisations(monkeypatch):
+    monkeypatch.setattr(heuristics, "SMALL", 500)
+    for method, second in (("auto", "direct"), ("schur", "schur")):
+        problem = flows.cavity(square(4, 1, quadrilateral=True), 20, "pressure", True)[0]
+        solver = fc.ControlSolver(problem, method, verbose=False)
+        first = solver.solve()
+        problem.state.assign(0), problem.control.assign(0)
+        again = solver.solve()
+        assert (first.method, again.method) == ("schur", second)
+        assert again.objective == pytest.approx(first.objective, rel=1e-8)

@@ -19,7 +19,7 @@ from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.factorisation import Solver
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.optimise.metric import Metric
-from fem_control.problem.functions import fingerprint, parts, write
+from fem_control.problem.functions import parts, write
 
 Values = dict[Field, np.ndarray]
 
@@ -50,7 +50,7 @@ class Optimum:
             model.conditions.apply()
             self.layout.tie()
             same = [np.array_equal(field.values, values) for field, values in self.values.items()]
-        same += [fingerprint(datum) == old for datum, old in model._fingerprints.items()]
+        same.append(not model.has_new_data())
         for side in (0, 1):
             same += [f.bounds is not None and np.array_equal(f.bounds[side], x) for f, x in self.bounds(side).items()]
         same += [f.sparsity is not None and np.array_equal(f.sparsity, x) for f, x in self.sparsity().items()]

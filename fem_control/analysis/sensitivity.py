@@ -103,7 +103,7 @@ class Derivative:
     def _boundary_values(self) -> Values:
         """The derivatives of the fixed degrees of freedom."""
         with holding(self.model, {}):
-            for bc, field, fixed, _ in self.model.conditions._values:
+            for bc, field, fixed, _ in self.model.conditions.imposed:
                 slope = self.data.of(boundary_value(bc))
                 field.set(0.0 if is_zero(slope) else _imposed(bc, slope)[fixed], fixed)
             self.layout.tie()

@@ -83,9 +83,7 @@ def run_flow_matching(options: Namespace) -> common.Outcome:
 
 def run_unsteady_step(options: Namespace) -> common.Outcome:
     flows.check_memory(options, 6)
-    # On a hierarchy "auto" takes the Schur method for Taylor-Hood, which is slower here than a factorisation.
-    coarsest = 16 if options.formulation == "vorticity" else options.cells
-    mesh = common.refined(flows.step_mesh, options, coarsest, multiple=2)
+    mesh = common.refined(flows.step_mesh, options, 16, multiple=2)
     return common.run_steps(*unsteady_step(mesh, options.reynolds, options.formulation, options.gamma), options)
 
 

@@ -39,7 +39,7 @@ class Conditions:
         self.translation = translation
         self.links: list[Link] = []
         self.equations: list[ufl.Form] = []
-        self._values: list[tuple[DirichletBC, Field, np.ndarray, Function]] = []
+        self.imposed: list[tuple[DirichletBC, Field, np.ndarray, Function]] = []
         self.tested: list[tuple[ufl.Form, dict[int, Field]]] = []
         self.controlled: list[tuple[DirichletBC, Field, np.ndarray]] = []
         self._as_given = self._survey()
@@ -159,7 +159,7 @@ class Conditions:
                         expressions.append((bc, field, component, piece))
         if anywhere(fixed.any(), translation.problem.mesh.comm):
             field.fixed |= fixed
-            self._values.append((bc, field, fixed, Function(bc.parent_function_space)))
+            self.imposed.append((bc, field, fixed, Function(bc.parent_function_space)))
         return expressions
 
     def _as_links(self, state: Field, component: int | None, value: Any, where: np.ndarray) -> list[Link]:
@@ -176,7 +176,7 @@ class Conditions:
 
     def apply(self) -> None:
         """Give the fixed degrees of freedom their present values."""
-        for bc, field, fixed, scratch in self._values:
+        for bc, field, fixed, scratch in self.imposed:
             bc.apply(scratch)
             field.set(scratch.dat[_place(bc)[0] or 0].data_ro.reshape(-1)[fixed], fixed)
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Below, Layout, Linearisation, T, Traits
+from fem_control.kkt.bases import Owner
+from fem_control.kkt.protocols import Below, Layout, Linearisation, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import product
 from fem_control.linalg.split_matrix import SplitMatrix
 
 
-class Assembled:
+class Assembled(Owner):
     """The protocol ``Linearisation``, for an AIJ matrix."""
 
     def __init__(self, layout: Layout, traits: Traits, entries: SplitMatrix, origin: Assembled | None = None) -> None:
@@ -41,14 +41,6 @@ class Assembled:
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         assert self._origin is not None
         return self._origin.regularisation(entries)
-
-    def share(self, key: Any, make: Callable[[], T]) -> T:
-        if key not in self._shared:
-            self._shared[key] = make()
-        return self._shared[key]
-
-    def shared(self, key: Any) -> Any:
-        return self._shared.get(key)
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> Linearisation:
         layout, entries = self.layout, self.entries

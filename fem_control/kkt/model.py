@@ -105,6 +105,10 @@ class Model:
                 self.changed |= {image.function}
         return self.changed
 
+    def has_new_data(self) -> bool:
+        """Whether this rank's data differ from those at the last ``note_changes``."""
+        return any(fingerprint(datum) != old for datum, old in self._fingerprints.items())
+
     def forget_data(self) -> None:
         """Let the next ``refresh`` take all the data as changed."""
         self._fingerprints = {}

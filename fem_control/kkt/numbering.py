@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.bases import Entries
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import Model
-from fem_control.linalg.parallel import anywhere, first_index, index_set
+from fem_control.linalg.parallel import anywhere, first_index
 from fem_control.problem import nodes
 
 
-class Numbering:
+class Numbering(Entries):
     """The protocol ``NodalLayout``.
 
     :arg fields: the fields to number.
@@ -126,16 +127,6 @@ class Numbering:
 
     def local_rows(self, field: Field) -> np.ndarray:
         return np.append(self.row, -1).astype(PETSc.IntType)[self.index[field]]
-
-    def where(self, *roles: Role) -> np.ndarray:
-        return np.flatnonzero(np.isin(self.role, roles))
-
-    def columns(self, entries: np.ndarray) -> PETSc.IS:
-        return index_set(self.start + entries, self.comm)
-
-    def rows(self, entries: np.ndarray) -> PETSc.IS:
-        """The rows that hold the derivatives of the Lagrangian by these entries."""
-        return index_set(self.start + self.row[entries], self.comm)
 
     @cached_property
     def is_global(self) -> np.ndarray:

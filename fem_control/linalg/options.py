@@ -66,6 +66,23 @@ def isolated() -> Iterator[None]:
                 database.hasName(key)
 
 
+@contextmanager
+def explained(parameters: Mapping[str, Any]) -> Iterator[None]:
+    """Where PETSc cannot read the value of one of these options, say which."""
+    try:
+        yield
+    except PETSc.Error as error:
+        first: BaseException = error
+        while isinstance(first.__cause__, PETSc.Error):
+            first = first.__cause__
+        cause = str(first).splitlines()[-1].partition("] ")[2].rstrip(". ")
+        words = set(cause.partition("Available options")[0].replace('"', " ").split())
+        guilty = [key for key, value in parameters.items() if str(value) in words]
+        if not guilty or not any(reader in str(first) for reader in ("SetFromOptions", "MatGetFactor")):
+            raise
+        raise ProblemError(f"PETSc refuses an option: {cause}. Check -{', -'.join(guilty)}.") from None
+
+
 class Options:
     """One solver's options, fixed when this is made. Those in PETSc's database under ``prefix`` win."""
 
@@ -95,7 +112,7 @@ class Options:
         for key in later:
             del database[self.prefix + key]
         try:
-            with defaults(self.prefix, self.parameters):
+            with defaults(self.prefix, self.parameters), explained(self.parameters):
                 try:
                     self._inserted = True
                     yield

@@ -5,18 +5,16 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
-from fem_control.linalg.parallel import anywhere, total
+from fem_control.linalg.parallel import anywhere, dense, total
 
 
 class InnerProduct:
-    """``-riesz_...``: the solver for its matrix (Cholesky by MUMPS)."""
+    """``mass`` is the lumped one of L². ``-riesz_...``: the solver for the ``matrix`` (Cholesky by MUMPS)."""
 
-    def __init__(self, jacobian: Linearisation, entries: np.ndarray, prefix: str) -> None:
-        comm, matrix = jacobian.layout.comm, jacobian.regularisation(entries)
-        diagonal, mass = matrix.getDiagonal(), jacobian.layout.weights[entries]
+    def __init__(self, matrix: PETSc.Mat, mass: np.ndarray, prefix: str) -> None:
+        comm, diagonal = matrix.comm.tompi4py(), matrix.getDiagonal()
         # A little of L² makes a seminorm definite, and more of it stands in where there is nothing.
         positive = diagonal.array_r > 0
         scale = total(diagonal.array_r[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0
@@ -40,3 +38,11 @@ class InnerProduct:
         self.b.array[:] = gradient
         self.ksp.solve(self.b, self.x)
         return self.x.array_r.copy()
+
+    def solve_many(self, columns: np.ndarray) -> np.ndarray:
+        if self.mass is not None:
+            return columns / self.mass[:, None]
+        comm, solutions = self.ksp.comm.tompi4py(), np.zeros_like(columns, order="F")
+        with dense(columns, comm) as B, dense(solutions, comm) as X:
+            self.ksp.matSolve(B, X)
+        return solutions

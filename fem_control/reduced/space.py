@@ -121,8 +121,10 @@ class ReducedSpace:
 
     def riesz(self, gradient: np.ndarray) -> np.ndarray:
         """From a gradient to a direction, in the control's own inner product."""
-        origin = self.jacobian.origin
-        inner = origin.share(InnerProduct, lambda: InnerProduct(origin, self.u, self.prefix))
+        origin, u = self.jacobian.origin, self.u
+        inner = origin.share(
+            InnerProduct, lambda: InnerProduct(origin.regularisation(u), origin.layout.weights[u], self.prefix)
+        )
         return inner.solve(gradient * self.free) * self.free
 
     def calibrate(self, gradient: np.ndarray) -> None:

@@ -27,6 +27,9 @@ WORTH_AGGREGATES = {
     (3, True): (SMALL, 20_000),
     (3, False): (20_000, 30_000),
 }
+# In the plane, with n state unknowns, one LU of the KKT matrix costs about this many times √n Schur iterations.
+BREAK_EVEN = 0.1
+ROOMY = 500_000  # unknowns in the plane: up to here that LU takes a few GB
 OF_ANOTHER_METHOD = re.compile("(pc_factor|mat|forward|schur|bfgs|matching)_|ksp_type|kkt_rows")
 OF_MULTIGRID = re.compile("(pc_)?mg_|multilevel_(ratio|interpolation)")
 ALGEBRAIC = "the mesh has no coarser levels, and at this size algebraic ones beat a factorisation"
@@ -207,6 +210,13 @@ def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...]
     if hierarchy or system.traits.dimension == 3:
         return ("schur", "direct"), "to factor the state operator costs a fraction of factoring the KKT matrix"
     return ("direct",), "the mesh is plane, and has no coarser levels that suit the elements"
+
+
+def schur_lost(system: SteadySystem, given: Parameters, iterations: list[int]) -> bool:
+    """Whether a solve with these ``iterations`` in its Newton steps would have been quicker by ``"direct"``."""
+    if system.traits.dimension != 2 or size(system) > ROOMY or any(map(OF_ANOTHER_METHOD.match, given)):
+        return False
+    return sum(iterations) > BREAK_EVEN * (size(system) / 2) ** 0.5 * len(iterations)
 
 
 def fastest_schur(system: SteadySystem) -> Parameters:

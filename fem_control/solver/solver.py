@@ -26,6 +26,7 @@ from fem_control.problem.functions import fingerprint
 from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory, multipliers
 from fem_control.solver.afterwards import AfterTheOptimum
+from fem_control.solver.arguments import check_approach, check_rough, warn_of_unused
 from fem_control.solver.context import at_work
 from fem_control.solver.horizon.simulation import HorizonSimulation
 from fem_control.solver.horizon.solver import HorizonSolver
@@ -78,8 +79,7 @@ class ControlSolver(AfterTheOptimum):
             )
         if not isinstance(method, str) or method not in ("auto", *METHODS):
             raise ProblemError(f"Unknown method {method!r}. Choose one of: auto, {', '.join(METHODS)}.")
-        if approach not in ("dto", "otd"):
-            raise ProblemError(f'Unknown approach {approach!r}. Choose "dto" or "otd".')
+        check_approach(approach)
         self.problem, self.verbose, self._approach = problem, verbose, approach if self._optimising else None
         for doubt in problem.doubts if self._optimising else ():
             warnings.warn(doubt, stacklevel=2)
@@ -148,6 +148,14 @@ class ControlSolver(AfterTheOptimum):
             for level in levels:
                 level.forget()
 
+    def _learn(self) -> None:
+        """Where ``"auto"`` could not know how the iterations would go, the last solve has shown it."""
+        plan, counts = self.plan, self._fine.krylov
+        chosen = plan.method == "schur" and plan.then == ("direct",) and self._optimising
+        if chosen and heuristics.schur_lost(self._system, dict(self._request.given), counts):
+            self._retrying = True
+            self._build(plan.then, (f"schur took {sum(counts)} iterations, which cost more than factorisations",))
+
     def _watched_attempt(self, progress: Progress, rough: float) -> tuple[Result, int]:
         with watching_memory() as lacks, firedrake_pc.serving(self._model, self._system):
             result, spare = self._attempt(progress, rough)
@@ -162,13 +170,13 @@ class ControlSolver(AfterTheOptimum):
 
         :arg rough: a relative error that will do this time, if above ``snes_rtol``. PETSc's own SNES ignore it.
         """
-        if not 0 <= rough < 1:
-            raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
+        check_rough(rough)
         progress = Progress(self._model.comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
         with interrupts.deferred(self._model.comm) as progress.pause, at_work():
             self._recover()
             self._follow_the_mesh()
+            self._learn()
             result, spare = self._watched_attempt(progress, rough)
             while not result.converged and self._fall_back(result, spare, progress):
                 result, spare = self._watched_attempt(progress, rough)
@@ -306,12 +314,7 @@ class ControlSolver(AfterTheOptimum):
             used = {key for key in used if not ONLY_PETSCS.fullmatch(key)}
         unused = self._unchecked.difference(heuristics.OPTIONS, used)
         self._unchecked = set()
-        if unused:
-            warnings.warn(
-                f"No solver used these options: {', '.join(sorted(unused))}. Check their spelling, and that "
-                f'they belong to the method "{self.plan.method}".',
-                stacklevel=3,
-            )
+        warn_of_unused(unused, self.plan.method)
 
 
 class StateSolver(ControlSolver):

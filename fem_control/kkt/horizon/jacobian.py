@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.bases import Owner
 from fem_control.kkt.horizon import parts, whole
 from fem_control.kkt.horizon.layout import Start
 from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING
-from fem_control.kkt.protocols import Below, Role, T, Traits
+from fem_control.kkt.protocols import Below, Role, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import anywhere, first_index, from_rows
 from fem_control.linalg.room import Budget
@@ -41,7 +42,7 @@ class Shell:
         return matrix
 
 
-class SpaceTimeJacobian:
+class SpaceTimeJacobian(Owner):
     """The protocol ``Linearisation``. Nothing is assembled before it is needed."""
 
     entries = None
@@ -91,14 +92,6 @@ class SpaceTimeJacobian:
     @property
     def origin(self) -> SpaceTimeJacobian:
         return self._origin or self
-
-    def share(self, key: Any, make: Callable[[], T]) -> T:
-        if key not in self._shared:
-            self._shared[key] = make()
-        return self._shared[key]
-
-    def shared(self, key: Any) -> Any:
-        return self._shared.get(key)
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> SpaceTimeJacobian:
         twin = self.share(SpaceTimeJacobian, self._twin)
@@ -192,13 +185,16 @@ class SpaceTimeJacobian:
         matrix = whole.assemble(self.path, partial(self.matrices, some=self.parts), np.arange(layout.size), True)
         return _modify(matrix, layout.partner, self.held, self.shift)
 
+    def regularising_parts(self) -> list[Part]:
+        origin = self.origin
+        if origin._regularisation is None:
+            origin._regularisation = origin._sorted(self.path.step.regularisation, [])
+            origin.move(origin.path)
+        return origin._regularisation
+
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         """Only its diagonal, if the budget has no room for more."""
-        origin, path = self.origin, self.path
-        if origin._regularisation is None:
-            origin._regularisation = origin._sorted(path.step.regularisation, [])
-            origin.move(origin.path)
-        matrices = partial(self.matrices, some=origin._regularisation)
+        path, matrices = self.path, partial(self.matrices, some=self.regularising_parts())
         each = sum(matrix.getInfo()["nz_used"] for _, _, matrix in matrices(self.layout.steps - 1))
         each -= len(list(matrices(self.layout.steps - 1))) * self.layout.step.global_size  # the pattern's own diagonal
         steps = self.layout.steps if any(f not in path.step.roles.static for f in path.step.controls) else 1

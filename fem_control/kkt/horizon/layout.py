@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.bases import Entries
 from fem_control.kkt.fields import Field
 from fem_control.kkt.horizon.step import Lag, Step
-from fem_control.kkt.protocols import Role
-from fem_control.linalg.parallel import first_index, index_set
+from fem_control.linalg.parallel import first_index
 
 Start = dict[Field, np.ndarray]  # values at the degrees of freedom of the initial state
 
@@ -29,7 +29,7 @@ class Source(NamedTuple):
     static: bool
 
 
-class SpaceTimeLayout:
+class SpaceTimeLayout(Entries):
     """The protocol ``Layout``. A *step vector* has the numbering ``step``, with static and past entries too."""
 
     paired = True
@@ -108,12 +108,3 @@ class SpaceTimeLayout:
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
-
-    def where(self, *roles: Role) -> np.ndarray:
-        return np.flatnonzero(np.isin(self.role, roles))
-
-    def columns(self, entries: np.ndarray) -> PETSc.IS:
-        return index_set(self.start + entries, self.comm)
-
-    def rows(self, entries: np.ndarray) -> PETSc.IS:
-        return index_set(self.start + self.row[entries], self.comm)

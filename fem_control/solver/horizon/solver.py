@@ -25,6 +25,7 @@ from fem_control.problem.functions import copy_values, fingerprint
 from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, heuristics, interrupts, memory, multipliers
 from fem_control.solver.afterwards import NotAfterAHorizon
+from fem_control.solver.arguments import check_approach, check_rough, warn_of_unused
 from fem_control.solver.context import at_work
 from fem_control.solver.horizon import methods
 from fem_control.solver.horizon.levels import Coarser
@@ -67,8 +68,7 @@ class HorizonSolver(NotAfterAHorizon):
             raise ProblemError(
                 f"A Horizon has no method {method!r}. Choose one of: auto, {', '.join(methods.METHODS)}."
             )
-        if approach not in ("dto", "otd"):
-            raise ProblemError(f'Unknown approach {approach!r}. Choose "dto" or "otd".')
+        check_approach(approach)
         self.problem, self.verbose, self._approach, self._comm = horizon, verbose, approach, horizon.mesh.comm
         for doubt in horizon.step.doubts:
             warnings.warn(doubt, stacklevel=3)
@@ -212,8 +212,7 @@ class HorizonSolver(NotAfterAHorizon):
 
         :arg rough: a relative error that will do this time, if above ``snes_rtol``.
         """
-        if not 0 <= rough < 1:
-            raise ProblemError(f"A relative error of {rough} cannot be asked for. Give one from 0 to below 1.")
+        check_rough(rough)
         horizon, progress = self.problem, Progress(self._comm, self.verbose)
         progress.on_row = self._tell_iterate if self.on_iterate else None
         unknowns = horizon.problem.state, *horizon.problem.controls
@@ -344,9 +343,4 @@ class HorizonSolver(NotAfterAHorizon):
         assert self._stage is not None
         unused = {key for key in self._unchecked - self._stage.options.used - {*OURS} if not OF_A_LEVEL.fullmatch(key)}
         self._unchecked = set()
-        if unused:
-            warnings.warn(
-                f"No solver used these options: {', '.join(sorted(unused))}. Check their spelling, and that "
-                f'they belong to the method "{self.plan.method}".',
-                stacklevel=3,
-            )
+        warn_of_unused(unused, self.plan.method)

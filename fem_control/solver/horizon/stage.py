@@ -19,6 +19,8 @@ from fem_control.optimise.metric import Iterate
 from fem_control.optimise.settings import Settings
 from fem_control.optimise.steps import Step
 from fem_control.reduced.forward import ForwardSolver
+from fem_control.reduced.inner_product import InnerProduct
+from fem_control.solver.horizon.inner_product import Stepwise
 from fem_control.solver.horizon.methods import SMALL
 from fem_control.solver.plan import Plan
 from fem_control.solver.progress import Progress
@@ -72,6 +74,7 @@ class HorizonStage:
         if self._jacobian is not old:
             self._solvers, self._assembled_at = {}, {}
             self.jacobian.share(ForwardSolver, lambda: Forward(self.jacobian, self.options.prefix))
+            self.jacobian.share(InnerProduct, lambda: Stepwise(self.jacobian, self.options.prefix))
         return self.jacobian
 
     def _solver(self, jacobian: SpaceTimeJacobian) -> PETSc.KSP:
