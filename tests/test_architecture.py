@@ -11,6 +11,7 @@ ROOT = Path(fc.__file__).parent
 LOW = {"linalg", "_accelerate", "problem"}
 MAY_IMPORT = {
     "errors": set(),
+    "display": set(),
     "linalg": set(),
     "_accelerate": {"linalg"},
     "problem": LOW,
@@ -51,7 +52,7 @@ def test_each_package_imports_only_those_below_it():
     for module, tree in MODULES.items():
         package = module.split(".")[0]
         if package not in ("", "cli"):
-            allowed = MAY_IMPORT[package] | {package, "errors"}
+            allowed = MAY_IMPORT[package] | {package, "errors", "display"}
             wrong += [(module, other) for other in imports(tree) if not {other, other.split(".")[0]} & allowed]
     assert not wrong
 

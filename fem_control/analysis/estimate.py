@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, FunctionSpace
 
+from fem_control import display
 from fem_control.analysis.carrying import counterparts, interpolated
 from fem_control.analysis.optimum import Optimum, Values, holding
 from fem_control.kkt.fields import Field, Role
@@ -26,7 +27,7 @@ from fem_control.problem import nodes
 EQUATIONS = {Role.ADJOINT: "state", Role.STATE: "adjoint", Role.CONTROL: "control", Role.CONSTRAINT: "state"}
 
 
-@dataclass
+@dataclass(repr=False)
 class ErrorEstimate:
     """
     ``objective`` estimates the true optimal value less the computed one. It is the sum of the ``parts``: the weighted
@@ -41,6 +42,11 @@ class ErrorEstimate:
     def __str__(self) -> str:
         shares = ", ".join(f"{name} {value:.2e}" for name, value in self.parts.items())
         return f"The true optimal value less the computed one is about {self.objective:.3e} ({shares})"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return display.facts("The true optimal value less the computed one", {"estimate": self.objective} | self.parts)
 
 
 def estimate(optimum: Optimum, richer: Optimum, start: Values) -> ErrorEstimate:

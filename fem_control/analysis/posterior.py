@@ -18,6 +18,7 @@ import ufl
 from firedrake import Function
 from firedrake.petsc import PETSc
 
+from fem_control import display
 from fem_control.analysis.optimum import Optimum, function, holding
 from fem_control.analysis.precision import Basis, Precision
 from fem_control.analysis.spectrum import dominant
@@ -92,6 +93,9 @@ class Posterior:
         )
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return display.facts(str(self), {}) + display.table("eigenvalues", ("", "λ"), enumerate(self.eigenvalues, 1))
 
     @cached_property
     def variance(self) -> tuple[Function, ...]:

@@ -19,12 +19,12 @@ from fem_control.kkt.terms import Gradient
 from fem_control.linalg.parallel import anywhere, largest, product, total
 from fem_control.problem import forms
 from fem_control.problem.control_problem import boundary_value
-from fem_control.problem.functions import is_real, parts, read
+from fem_control.problem.functions import is_real, named_like, parts, read
 
 EPSILON = float(np.finfo(float).eps)
 
 
-@dataclass
+@dataclass(repr=False)
 class Sensitivity:
     """The derivatives of what a ``Result`` has under the same names."""
 
@@ -33,6 +33,9 @@ class Sensitivity:
     controls: tuple[Function, ...]
     adjoint: Function | None
     multipliers: list[float]
+
+    def __repr__(self) -> str:
+        return f"The optimal value changes at the rate {self.objective:.10g}"
 
 
 class Derivative:
@@ -89,9 +92,7 @@ class Derivative:
             objective += total(model.masses.lumped(field) * density, model.comm)
         with holding(model, slopes):
             self.system.gauge.project()
-            state, *controls = (
-                model.export(f, Function(f.function_space(), name=f.name())) for f in (problem.state, *problem.controls)
-            )
+            state, *controls = (model.export(f, named_like(f)) for f in (problem.state, *problem.controls))
             if not self.system.traits.optimising:
                 return Sensitivity(objective, state, tuple(controls), None, [])
             multipliers = [total(mu.values, model.comm) for mu in model.multipliers]

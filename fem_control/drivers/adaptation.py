@@ -13,6 +13,7 @@ import numpy as np
 from firedrake import Function, MeshGeometry, MeshHierarchy
 from pyadjoint import stop_annotating
 
+from fem_control import display
 from fem_control.analysis.estimate import ErrorEstimate
 from fem_control.errors import ProblemError
 from fem_control.linalg.parallel import largest, total
@@ -48,6 +49,10 @@ class Adapted(Result):
 
     __repr__ = __str__
 
+    def _repr_html_(self) -> str:
+        names = "cycle", "cells", "unknowns", "objective", "estimate", "method"
+        return super()._repr_html_() + display.table("cycles", names, (map(cycle.get, names) for cycle in self.cycles))
+
 
 def adapt(
     build: Callable[[MeshGeometry], ControlProblem],
@@ -77,7 +82,9 @@ def adapt(
         result, estimate = solver.solve(), solver.estimate_error()
         cycles.append(_record(len(cycles), mesh, result, estimate))
         if verbose and comm.rank == 0:
-            print(*[HEADER] * (len(cycles) == 1), _row(cycles[-1]), sep="\n", flush=True)
+            if len(cycles) == 1:
+                display.say(HEADER, heading=True)
+            display.say(_row(cycles[-1]))
         error = max(abs(estimate.objective), CANCELLED * cycles[-1]["indicators"])
         tolerance = atol + rtol * abs(result.objective)
         if error <= tolerance:

@@ -12,6 +12,7 @@ import ufl
 from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
+from fem_control import display
 from fem_control.kkt import otd
 from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg.parallel import total
@@ -62,6 +63,11 @@ class Comparison:
         )
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        rows = ((name.upper(), getattr(self, name).objective, self.symmetric[name]) for name in ("dto", "otd"))
+        approaches = display.table("the two approaches", ("approach", "objective", "symmetric"), rows)
+        return approaches + display.facts("Relative differences", self._differences())
 
 
 def compare_approaches(

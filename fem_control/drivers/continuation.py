@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from firedrake import Constant, Function
 
+from fem_control import display
 from fem_control.analysis.optimum import Values
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.problem.functions import is_real
@@ -80,7 +81,7 @@ def follow(
         step = value(reached) * math.log(value(t) / value(reached)) if geometric else value(t) - value(reached)
         parameter.assign(value(t))
         if solver.verbose and solver.problem.mesh.comm.rank == 0:
-            print(f"continuation: {value(t):g}", flush=True)
+            display.say(f"continuation: {value(t):g}")
         with solver._predicting(slopes, step):
             return solver.solve(rough=0.0 if last else stage_rtol)
 

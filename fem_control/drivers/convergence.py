@@ -12,6 +12,7 @@ import ufl
 from firedrake import Constant, Function, MeshGeometry, MixedVectorSpaceBasis, VectorSpaceBasis, assemble
 from pyadjoint import stop_annotating
 
+from fem_control import display
 from fem_control.analysis.carrying import carried
 from fem_control.drivers.adaptation import built
 from fem_control.drivers.comparison import Comparison, compare_approaches
@@ -70,6 +71,7 @@ class Study:
 
     @property
     def unknowns(self) -> list[int]:
+        """Those of each mesh."""
         return [result.unknowns for result in next(iter(self.results.values()))[: len(self.sizes)]]
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,6 +80,7 @@ class Study:
         return finite({"format": FORMAT, **numbers, "comparisons": [each.to_dict() for each in self.comparisons]})
 
     def write_json(self, filename: Filename) -> None:
+        """Write ``to_dict()`` to a file. Call it on every rank."""
         save(self._comm, filename, lambda path: path.write_text(json.dumps(self.to_dict(), indent=1)))
 
     def plot(self, filename: Filename | None = None) -> Figure | None:
@@ -123,6 +126,20 @@ class Study:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def cells(approach: str, name: str) -> list[str]:
+            rates = ["", *(f" ({rate:.1f})" for rate in self.rates[approach][name])]
+            return [f"{error:.2e}{rate}" for error, rate in zip(self.errors[approach][name], rates, strict=True)]
+
+        return "".join(
+            display.table(
+                f"{approach.upper()}: errors, and their rates",
+                ["h", "unknowns", *names],
+                zip(self.sizes, self.unknowns, *(cells(approach, name) for name in names), strict=True),
+            )
+            for approach, names in self.errors.items()
+        )
 
 
 def convergence(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake import Constant
 
+from fem_control import display
 from fem_control.drivers.continuation import check_parameter, follow
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.charts import Filename, chart
@@ -57,6 +58,11 @@ class RegularisationPath:
         return "\n".join([f"{'weight':>11} {'misfit':>11} {'penalty':>11}", *lines])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        rows = zip(self.weights, self.misfits, self.penalties, strict=True)
+        chosen = display.facts(f"By the {self.rule} rule", {"weight": self.weight, "objective": self.result.objective})
+        return chosen + display.table("the path", ("weight", "misfit", "penalty"), rows)
 
     def plot(self, filename: Filename | None = None) -> Figure | None:
         """The L-curve, and the misfit against the weight. Call it on every rank; rank 0 gets the figure."""

@@ -23,7 +23,7 @@ from fem_control.io.disk import make_directory
 from fem_control.io.output import TimeSeries
 from fem_control.io.series import ContinuedSeries
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values
+from fem_control.problem.functions import copy_values, named_like
 from fem_control.problem.time_derivative import SLACK, BackwardDifferences, check_stepping, number, step_length
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
@@ -97,6 +97,7 @@ class TimeStepper:
 
     @property
     def time(self) -> float:
+        """The end of the last step."""
         return float(self.t)
 
     def _length(self) -> float:
@@ -229,7 +230,7 @@ class TimeStepper:
             raise ProblemError("No step has been taken. Call step() or run() first.")
         last, reason = self._last, f"every step to t = {self.time:g} converged"
         if last is None:  # the checkpoint has them all
-            state, *controls = (Function(f, name=f.name()) for f in (self.problem.state, *self.problem.controls))
+            state, *controls = (named_like(f, Function(f)) for f in (self.problem.state, *self.problem.controls))
             last = Result(
                 converged=True,
                 objective=math.nan,

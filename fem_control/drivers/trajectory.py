@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
+from fem_control import display
 from fem_control.solver.result import Result, finite
 
 
 @dataclass(repr=False)
 class Trajectory(Result):
-    """``objective`` is Σ Δt J, and the iterations are those of all steps. The functions and ``history`` are the last's.
+    """The ``Result`` of a run of time steps.
+
+    ``objective`` is Σ Δt J, and the iterations are those of all steps. The functions and ``history`` are the last's.
 
     ``steps`` has a dictionary for each step: ``time``, ``dt``, ``objective``, ``method``, ``newton_iterations``,
     ``krylov_iterations`` and ``quantities``.
@@ -23,6 +26,7 @@ class Trajectory(Result):
 
     @property
     def times(self) -> list[float]:
+        """The ends of the steps."""
         return [step["time"] for step in self.steps]
 
     @property
@@ -34,14 +38,17 @@ class Trajectory(Result):
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | finite({"times": self.times, "quantities": self.quantities, "steps": self.steps})
 
-    def __str__(self) -> str:
-        return f"{super().__str__()}\n  time steps         {len(self.steps)}"
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"time steps": str(len(self.steps))}
 
-    __repr__ = __str__
+    def _repr_html_(self) -> str:
+        quantities, names = self.quantities, ("time", "objective", "newton_iterations")
+        rows = zip(*([step[name] for step in self.steps] for name in names), *quantities.values(), strict=True)
+        return super()._repr_html_() + display.table("steps", ["t", "J", "Newton steps", *quantities], rows)
 
 
 class ProgressBar:
-    """One line that rewrites itself on a terminal, and a line for each step in a log."""
+    """One line that rewrites itself on a terminal or in a notebook, and a line for each step in a log."""
 
     WIDTH = 24
 
@@ -55,14 +62,17 @@ class ProgressBar:
         t, now = step["time"], time.perf_counter()
         done = (t - self.start) / (self.end - self.start)
         left = timedelta(seconds=round((now - self._clock) * (self.end - t) / (t - self._clock_time)))
-        if self._clock_time == self.start:  # the first step pays for the compiler, and would spoil later estimates
+        if first := self._clock_time == self.start:  # the first step pays for the compiler, and spoils estimates
             self._clock, self._clock_time = now, t
-        self._open = sys.stdout.isatty()
         line = (
             f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.6g} "
             f"Newton {step['newton_iterations']:<2} Krylov {sum(step['krylov_iterations']):<4} {left} left"
         )
-        print(f"\r{line}\033[K" if self._open else line, end="" if self._open else "\n", flush=True)
+        self._open = sys.stdout.isatty() and not display.in_notebook()
+        if self._open:
+            print(f"\r{line}\033[K", end="", flush=True)
+        else:
+            display.say(line, replace=not first)
 
     def close(self) -> None:
         if self._open:

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
+from fem_control import display
 from fem_control.drivers.adjoint import reduced_functional
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.user_model import UserModel
@@ -53,6 +54,7 @@ class Verification:
 
     @property
     def passed(self) -> bool:
+        """Whether the objectives agree, and the remainders are of second order. It is the report's truth value."""
         return self.fault is None
 
     def __bool__(self) -> bool:
@@ -72,6 +74,12 @@ class Verification:
         )
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        values = {"J by fem_control": self.objective, "J by Firedrake": self.firedrake_objective, "slope": self.slope}
+        rows = zip(self.steps, self.remainders, [None, *self.orders], strict=True)
+        taylor = display.table("Taylor test", ("step", "remainder", "order"), rows)
+        return display.facts("Passed" if self else f"FAILED: {self.fault}", values) + taylor
 
 
 def verify(

@@ -49,15 +49,22 @@ def named_fields(result: Solution) -> dict[str, dict[str, Function]]:
 
 
 def _named(role: str, functions: Sequence[Function]) -> dict[str, Function]:
-    # A plain function's only subfunction has another name.
-    fields = [field for f in functions for field in (f.subfunctions if len(f.subfunctions) > 1 else [f])]
+    fields = [pair for f in functions for pair in _fields(f)]
     named: dict[str, Function] = {}
-    for number, field in enumerate(fields):
-        name = field.name()
+    for number, (name, field) in enumerate(fields):
         if re.match(r"function_\d+", name):  # Firedrake's default
             name = role if len(fields) == 1 else f"{role}_{number}"
         named[f"{name}_{number}" if name in named else name] = field
     return named
+
+
+def _fields(f: Function) -> Iterator[tuple[str, Function]]:
+    """A field of a mixed function takes the name of its space, unless it has been given one."""
+    if len(f.subfunctions) == 1:  # that has another name
+        yield f.name(), f
+        return
+    for i, (field, space) in enumerate(zip(f.subfunctions, f.function_space(), strict=True)):
+        yield space.name if space.name and field.name() == f"{f.name()}[{i}]" else field.name(), field
 
 
 def mesh_of(field: Function) -> MeshGeometry:

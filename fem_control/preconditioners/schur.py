@@ -13,7 +13,9 @@ from fem_control.reduced.space import ReducedSpace
 
 
 class Schur(Preconditioner):
-    """For the right-hand side (f, g, c) of the state, control and multiplier rows:
+    """The block factorisation through the reduced Hessian H, as a PETSc preconditioner.
+
+    For the right-hand side (f, g, c) of the state, control and multiplier rows:
 
         y₀ = A⁻¹c,   λ₀ = A⁻ᵀ(f - W y₀),   u = H̃⁻¹(g - W y₀ - Bᵀλ₀),   y = A⁻¹(c - Bu),   λ = A⁻ᵀ(f - W(y, u)).
 
@@ -21,7 +23,7 @@ class Schur(Preconditioner):
     which leaves a block triangular matrix. That is as good once the residual is in the control rows.
 
     ``-schur_solves 2|4`` (4; under FGMRES the iterations after the first are triangular).
-    ``ForwardSolver`` has the options for A, and ``ReducedHessian`` those for H̃. In a simulation this is A⁻¹ alone.
+    ``-forward_...`` are the options for A, and the other ``-schur_...`` those for H̃. In a simulation this is A⁻¹.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:

@@ -74,3 +74,13 @@ def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
         if component is not None and anywhere(np.may_share_memory(view.dat.data_ro, dat.data_ro), function.comm):
             return (*path, component)
     return None
+
+
+def named_like(original: Function, new: Function | None = None) -> Function:
+    """Give a function, by default a zero one in the same space, the names of the ``original`` and of its fields."""
+    new = Function(original.function_space()) if new is None else new
+    new.rename(original.name())
+    if len(original.subfunctions) > 1:
+        for theirs, ours in zip(original.subfunctions, new.subfunctions, strict=True):
+            ours.rename(theirs.name())
+    return new

@@ -66,8 +66,11 @@ class MaternPrior:
         if what or any(problem.subject(bc) is m for bc in problem.bcs):
             raise ProblemError(f"A MaternPrior cannot be added to a problem with {what or 'a condition on its field'}.")
         fields = [*parts(y), m]
-        Z = MixedFunctionSpace([FunctionSpace(self.mesh, f.ufl_element()) for f in fields])
+        named = zip(fields, (V.name for V in (*y.function_space(), m.function_space())), strict=True)
+        Z = MixedFunctionSpace([FunctionSpace(self.mesh, f.ufl_element(), name=n) for f, n in named])
         state = Function(Z, val=op2.MixedDat([f.dat for f in fields]), name=y.name())
+        for part, old in zip(state.subfunctions, [*(y.subfunctions if len(fields) > 2 else [y]), m], strict=True):
+            part.rename(old.name())
 
         def halves(whole: Any) -> tuple[Any, Any]:
             pieces, n = forms.components(whole), y.function_space().value_size

@@ -29,6 +29,7 @@ class Curvature:
 
     @property
     def is_minimum(self) -> bool:
+        """Whether no negative curvature was found. It is the truth value too."""
         return self.lowest > -1e-9 * abs(self.highest)
 
     def __bool__(self) -> bool:

@@ -1,4 +1,4 @@
-"""The methods. Each is a set of PETSc options and nothing else."""
+"""The methods' PETSc options, and those that a problem's traits change."""
 
 from __future__ import annotations
 

@@ -38,7 +38,7 @@ class LevelPlan:
     parameters: Mapping[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Plan:
     """``levels`` has each mesh's options, the coarsest first. ``then`` are the methods to try after a failure."""
 
@@ -62,6 +62,8 @@ class Plan:
         lines += [f"if it fails: {', '.join(self.then)}"] * bool(self.then)
         lines += [f"levels: {len(self.levels)}, {'with' if self.sequencing else 'without'} grid sequencing", "options:"]
         return "\n".join(lines + [f"  {key}: {value}" for key, value in sorted(self.parameters.items())])
+
+    __repr__ = __str__
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fem_control import display
+
 COLUMNS = {
     "level": "5d",
     "iteration": "9d",
@@ -25,15 +27,15 @@ class Progress:
         self.on_row: Callable[[dict[str, Any]], None] | None = None
         self.pause: Callable[[], None] = lambda: None  # where an interrupt may be raised
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, heading: bool = False) -> None:
         if self.shown:
-            print(text, flush=True)
+            display.say(text, heading=heading)
 
     def record(self, **row: Any) -> None:
         self.pause()
         widths = {name: int(style.rstrip("deg").split(".")[0]) for name, style in COLUMNS.items()}
         if not self.history:
-            self.say("  ".join(name.rjust(width) for name, width in widths.items()))
+            self.say("  ".join(name.rjust(width) for name, width in widths.items()), heading=True)
         self.history.append(row)
         cells = [
             " " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()

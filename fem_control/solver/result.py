@@ -8,19 +8,30 @@ from typing import Any
 
 from firedrake import Function
 
-SADDLE = '  This stationary point is a saddle. The option "snes_saddle": "leave" descends from it.'
+from fem_control import display
+
+SADDLE = 'This stationary point is a saddle. The option "snes_saddle": "leave" descends from it.'
 
 
 @dataclass
 class Result:
-    """
-    ``state`` and ``controls`` are copies that later solves leave alone. ``adjoint`` is λ in L = J + F(y, u; λ), and
-    ``multipliers`` are those of the ``constraints``. The iterations are those on the finest mesh. ``history`` has a
-    dictionary for each iterate on each level. ``minimum`` is what a look at the reduced Hessian found, on this mesh or
-    a coarser one, and ``None`` if there was none. ``note`` says if the optimum is not unique.
+    """What a solve found. ``print`` shows a summary.
 
-    The other multipliers are densities at the nodes, positive at an upper limit: one or ``None`` for each control's
-    bounds and sparsity, one for the state's bounds, and one for each inequality, which is a number for a 0-form.
+    :ivar converged: whether it did; ``reason`` says why it ended.
+    :ivar objective: the value of J.
+    :ivar method: the one that was used.
+    :ivar krylov_iterations: a count for each Newton step on the finest mesh.
+    :ivar history: a dictionary for each iterate on each level.
+    :ivar state: a copy that later solves leave alone, as the ``controls`` are.
+    :ivar adjoint: λ in L = J + F(y, u; λ), or ``None`` after a simulation.
+    :ivar unknowns: the size of the system.
+    :ivar multipliers: those of the ``constraints``.
+    :ivar minimum: what a look at the reduced Hessian found, on this mesh or a coarser one; ``None`` if there was none.
+    :ivar note: says if the optimum is not unique.
+    :ivar bound_multipliers: for each control ``None``, or a density at the nodes that is positive at an upper limit.
+    :ivar sparsity_multipliers: the same for the sparsity.
+    :ivar state_bound_multiplier: the same for the state's bounds.
+    :ivar inequality_multipliers: one for each inequality, which is a number for a 0-form.
     """
 
     converged: bool
@@ -43,6 +54,7 @@ class Result:
 
     @property
     def newton_iterations(self) -> int:
+        """The solves with the KKT matrix, on the finest mesh."""
         return len(self.krylov_iterations)
 
     def to_dict(self) -> dict[str, Any]:
@@ -66,22 +78,32 @@ class Result:
             }
         )
 
-    def __str__(self) -> str:
+    def _heading(self) -> str:
+        return f"{'Converged' if self.converged else 'NOT converged'} by {self.method}: {self.reason}"
+
+    def _facts(self) -> dict[str, str]:
         counts = self.krylov_iterations
         krylov = ", ".join(map(str, counts)) if len(counts) <= 12 else f"{sum(counts) / len(counts):.1f} a step"
-        return "\n".join(
-            [
-                f"{'Converged' if self.converged else 'NOT converged'} by {self.method}: {self.reason}",
-                f"  objective          {self.objective:.10g}",
-                f"  unknowns           {self.unknowns:,}",
-                f"  Newton steps       {self.newton_iterations}",
-                f"  Krylov iterations  {krylov or 'none'}",
-                *[SADDLE] * (self.minimum is False and self.converged),
-                *[f"  {self.note}"] * bool(self.note),
-            ]
-        )
+        return {
+            "objective": f"{self.objective:.10g}",
+            "unknowns": f"{self.unknowns:,}",
+            "Newton steps": str(self.newton_iterations),
+            "Krylov iterations": krylov or "none",
+        }
+
+    def _remarks(self) -> list[str]:
+        return [SADDLE] * (self.minimum is False and self.converged) + [self.note] * bool(self.note)
+
+    def __str__(self) -> str:
+        lines = [*(f"{name:19}{value}" for name, value in self._facts().items()), *self._remarks()]
+        return "\n  ".join([self._heading(), *lines])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        summary = display.facts(self._heading(), self._facts() | {"note": " ".join(self._remarks()) or None})
+        names = list(self.history[-1]) if self.history else []
+        return summary + display.table("iterates", names, (map(row.get, names) for row in self.history), folded=True)
 
 
 def finite(value: Any) -> Any:

@@ -22,7 +22,7 @@ from fem_control.linalg.options import is_set, isolated
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
 from fem_control.problem import forms
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import fingerprint
+from fem_control.problem.functions import fingerprint, named_like
 from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, memory, multipliers
 from fem_control.solver.afterwards import AfterTheOptimum
@@ -43,7 +43,9 @@ Reason = PETSc.SNES.ConvergedReason
 class ControlSolver(AfterTheOptimum):
     """Finds the optimum of a problem, again and again as its ``Constant``s and ``Function``s change.
 
-    :arg method: ``"auto"``, or one of the option sets that ``docs/methods.md`` lists.
+    :arg problem: a ``ControlProblem``, or a ``Horizon``.
+    :arg method: ``"auto"``, or a key of ``METHODS``. A horizon has ``"direct"``, ``"sweep"``, ``"schur"``,
+        ``"reduced"`` and ``"feasible"``.
     :arg approach: ``"dto"`` differentiates the stabilised equations; ``"otd"`` stabilises the adjoint equation.
     :arg solver_parameters: PETSc options, merged over the method's.
     :arg options_prefix: the prefix under which the command line reaches this solver. By default there is none.
@@ -286,9 +288,7 @@ class ControlSolver(AfterTheOptimum):
         if converged:
             self._system.gauge.project()
         model.update_images()
-        state, *controls = (
-            model.export(f, Function(f.function_space(), name=f.name())) for f in (problem.state, *problem.controls)
-        )
+        state, *controls = (model.export(f, named_like(f)) for f in (problem.state, *problem.controls))
         return Result(
             converged,
             self._system.lagrangian.objective() + model.sparsity_cost(),

@@ -13,7 +13,7 @@ from fem_control.problem.time_grid import TimeGrid
 from fem_control.solver.result import Result, finite
 
 
-@dataclass
+@dataclass(repr=False)
 class Moment:
     """The end of one step. ``objective`` is J there, and the others are as in ``Result``.
 
@@ -31,10 +31,18 @@ class Moment:
     state_bound_multiplier: Function | None = None
     inequality_multipliers: list[float | Function] = field(default_factory=list)
 
+    def __repr__(self) -> str:
+        return f"The step to t = {self.time:g}" + (
+            "" if self.objective is None else f", where J = {self.objective:.10g}"
+        )
+
 
 @dataclass(repr=False, kw_only=True)
 class HorizonResult(Result):
-    """``objective`` and the iterations are those of the whole horizon. The functions are the last step's."""
+    """The ``Result`` of a ``Horizon``.
+
+    ``objective`` and the iterations are those of the whole horizon. The functions are the last step's.
+    """
 
     grid: TimeGrid
     moments: list[Moment]  # the start first
@@ -56,7 +64,7 @@ class HorizonResult(Result):
         return self.grid.weights[: len(self.times)].tolist()
 
     def at(self, time: float) -> Moment:
-        """One of the ``times``, or the start."""
+        """The ``Moment`` at one of the ``times``, or at the start."""
         n = self.grid.find(number("The time", time))
         if n is None or n + 1 >= len(self.moments):
             raise ProblemError(
@@ -68,7 +76,5 @@ class HorizonResult(Result):
         objectives = [moment.objective for moment in self.moments[1:]]
         return super().to_dict() | finite({"times": self.times, "weights": self.weights, "objectives": objectives})
 
-    def __str__(self) -> str:
-        return f"{super().__str__()}\n  time steps         {len(self.times)}"
-
-    __repr__ = __str__
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"time steps": str(len(self.times))}

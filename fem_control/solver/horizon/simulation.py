@@ -9,7 +9,7 @@ from firedrake import Function, assemble, interpolate
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ConvergenceError
-from fem_control.problem.functions import copy_values, parts
+from fem_control.problem.functions import copy_values, named_like, parts
 from fem_control.problem.horizon import Horizon
 from fem_control.solver.afterwards import NotAfterAHorizon
 from fem_control.solver.horizon.result import HorizonResult, Moment
@@ -33,7 +33,7 @@ class HorizonSimulation(NotAfterAHorizon):
                     if piece is not None:
                         copy_values(assemble(interpolate(piece, part.function_space())), part)
                 step.begin(horizon.history)
-                state, *controls = (Function(f, name=f.name()) for f in (step.state, *horizon.problem.controls))
+                state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
             moments, terms = [Moment(grid.start, state, tuple(controls))], []
             for n, time in enumerate(grid.times):
                 horizon.set_time(time)

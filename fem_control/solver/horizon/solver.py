@@ -21,7 +21,7 @@ from fem_control.linalg.options import Options, is_set, isolated, real, under
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
 from fem_control.optimise.settings import Settings
 from fem_control.problem import forms
-from fem_control.problem.functions import copy_values, fingerprint
+from fem_control.problem.functions import copy_values, fingerprint, named_like
 from fem_control.problem.horizon import Horizon
 from fem_control.solver import diagnosis, heuristics, interrupts, memory, multipliers
 from fem_control.solver.afterwards import NotAfterAHorizon
@@ -311,7 +311,7 @@ class HorizonSolver(NotAfterAHorizon):
         gradient = system.evaluate(z).gradient if converged and system.traits.bounded else None
 
         def copy(f: Function) -> Function:
-            return model.export(f, Function(f.function_space(), name=f.name()))
+            return model.export(f, named_like(f))
 
         for field in (*model.states, *system.step.controls):
             field.set(path.values(field, -1))
