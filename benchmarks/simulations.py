@@ -6,9 +6,12 @@ The unit is the quickest of fc.simulate, plain Firedrake with MUMPS, and plain F
 the problem. Each solves the state equation at the optimal control, from the same first guess and on the same mesh as
 the optimisation, to a relative tolerance of 1e-8. A simulation counts only if its objective is the optimum's.
 
-Each solver first runs on a small mesh, which compiles and loads its kernels. The time is CPU time, on one rank. The
-simulations first compete in forks of one process, where each is stopped once it is a fifth slower than the quickest so
-far. The optimum and the winner then take turns, each in a process of its own, and the least time of each counts.
+Each solver first runs on a small mesh, which compiles and loads its kernels. The time is the user CPU time of one
+rank. A second ratio includes the system's, which on a virtual machine can be seconds for each fresh gigabyte.
+
+The simulations first compete in forks of one process, where each is stopped once it is slower by half than the
+quickest so far. The optimum and the winner then take turns, each in a process of its own, and the least time
+of each counts.
 """
 
 import argparse
@@ -16,7 +19,6 @@ import gc
 import os
 import pickle
 import signal
-import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -36,7 +38,7 @@ SIZES = {  # the cells of the run, and of the one that compiles
     "plate": (390, 220),
     "solid": (30, 24),
 }
-PATIENCE = 1.2  # times the quickest simulation so far
+PATIENCE = 1.5  # times the quickest simulation so far
 AGREEMENT = 1e-5  # of the objectives
 
 NEWTON = {"snes_rtol": 1e-8, "snes_linesearch_type": "basic", "ksp_type": "fgmres", "ksp_max_it": 100}
@@ -90,7 +92,7 @@ def run(name, problem, solver, control):
 
     if solver != "optimum":
         problem.control.dat.data_wo[:] = control
-    begin, numbers = time.process_time(), {}
+    begin, numbers = os.times(), {}
     if solver == "optimum":
         result = fc.solve(problem, verbose=False)
         numbers = {"method": f"{result.method} {result.krylov_iterations}", "unknowns": result.unknowns}
@@ -98,8 +100,8 @@ def run(name, problem, solver, control):
         fc.simulate(problem, verbose=False)
     else:
         plain(name, problem, solver)
-    numbers["seconds"] = time.process_time() - begin
-    signal.setitimer(signal.ITIMER_PROF, 0)
+    numbers |= {"seconds": os.times().user - begin.user, "system": os.times().system - begin.system}
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     return numbers | {"objective": fd.assemble(problem.J), "control": problem.control.dat.data_ro.copy()}
 
 
@@ -115,7 +117,7 @@ def apart(job):
             finally:
                 os._exit(1)
         if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
-            return "stopped" if code == -signal.SIGPROF else "fails"
+            return "stopped" if code == -signal.SIGVTALRM else "fails"
         file.seek(0)
         return pickle.load(file)
 
@@ -132,7 +134,7 @@ def work(name, cells, file, solver=None, peers=()):
     def timed(solver, limit=0):
         if solver not in ("optimum", "fc.simulate"):
             run(name, build(SIZES[name][1] // 2), solver, 0)
-        signal.setitimer(signal.ITIMER_PROF, limit)  # which ends the process
+        signal.setitimer(signal.ITIMER_VIRTUAL, limit)  # which ends the process
         return run(name, problem, solver, optimum.get("control"))
 
     optimum = {} if solver == "optimum" else pickle.loads(Path(file).read_bytes())
@@ -162,9 +164,11 @@ def cost(name, cells, rounds, peers):
         optimum = measure(__file__, case | {"solver": "optimum"})
         contest = measure(__file__, case | {"peers": peers}) if peers else {"unit": "fc.simulate", "notes": ""}
         turns = [contest["unit"], "optimum"] * rounds
-        times = [optimum["seconds"], *(measure(__file__, case | {"solver": each})["seconds"] for each in turns[:-1])]
-    ours, unit = min(times[::2]), min(times[1::2])
-    row(name, f"{optimum['unknowns']:,}", optimum["method"], ours, contest["unit"], unit, ours / unit, contest["notes"])
+        runs = [optimum, *(measure(__file__, case | {"solver": each}) for each in turns[:-1])]
+    ours, unit = (min(run["seconds"] for run in runs[side::2]) for side in (0, 1))
+    whole = [min(run["seconds"] + run["system"] for run in runs[side::2]) for side in (0, 1)]
+    numbers = ours, contest["unit"], unit, ours / unit, whole[0] / whole[1]
+    row(name, f"{optimum['unknowns']:,}", optimum["method"], *numbers, contest["notes"])
     return ours / unit
 
 
@@ -190,7 +194,7 @@ if __name__ == "__main__":
     parser.add_argument("--ours", action="store_true", help="leave out plain Firedrake")
     parser.add_argument("--plot", metavar="FILE", help="draw the costs")
     options, table = parser.parse_args(), {}
-    header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "the contest: seconds")
+    header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "with system time", "contest")
     for name in options.problems:
         peers = () if options.ours else (*PEERS[name], "MUMPS")
         table[name] = cost(name, options.cells or SIZES[name][0], options.rounds, peers)

@@ -41,10 +41,18 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # global rows, global colum
 
 
 class MergedMatrix:
-    """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones."""
+    """The pattern is found once; after that an update adds each block that varies to the sum of the constant ones.
+
+    If the matrix may be wanted only ``once``, that sum is not kept before the first update.
+    """
 
     def __init__(
-        self, numbering: Numbering, blocks: Sequence[Block | NullVector], varying: Collection[Any], shifts: bool = False
+        self,
+        numbering: Numbering,
+        blocks: Sequence[Block | NullVector],
+        varying: Collection[Any],
+        shifts: bool = False,
+        once: bool = False,
     ) -> None:
         self.numbering, self._shifts = numbering, shifts  # whether the Hessian's diagonal needs room at the states too
         self.varying = [block for block in blocks if block in varying]
@@ -66,7 +74,7 @@ class MergedMatrix:
         ready = {block: self._assemble(block) for block in first.values()}
         self._allocate([(block, ready[first[patterns[block]]]) for block in blocks])
         self._fill(self.constant, ready)
-        self._constant_part = self.values.copy() if self.varying else None
+        self._constant_part = self.values.copy() if self.varying and not once else None
         self._fill(self.varying, ready)
         self.entries = SplitMatrix(numbering.size, self.pointers, self.indices, self.values, numbering.comm)
 
@@ -153,11 +161,10 @@ class MergedMatrix:
 
     def update(self, stale: Collection[Any]) -> None:
         """Assemble the varying blocks again, and the constant ones too if one of them is ``stale``."""
-        if any(block in stale for block in self.constant):
+        if any(block in stale for block in self.constant) or (self.varying and self._constant_part is None):
             self.values[:] = 0
             self._fill(self.constant, {})
-            if self._constant_part is not None:
-                self._constant_part[:] = self.values
+            self._constant_part = self.values.copy() if self.varying else None
         elif self._constant_part is None:
             return
         else:

@@ -26,11 +26,11 @@ ROUNDED = 1e-12  # of a field's largest value: by so much a boundary value may d
 class Jacobian(Assembled):
     """A linearisation with what it takes to move it: ``epoch`` says how old the data in its constant blocks are."""
 
-    def __init__(self, system: SteadySystem) -> None:
+    def __init__(self, system: SteadySystem, once: bool) -> None:
         lagrangian = system.lagrangian
         duals = [variation.block for variation in system.variations]
         blocks: list[Any] = [*lagrangian.blocks, *duals, *system.gauge.borders]
-        self.merged = MergedMatrix(system.layout, blocks, [*lagrangian.varying, *duals], system.traits.kinked)
+        self.merged = MergedMatrix(system.layout, blocks, [*lagrangian.varying, *duals], system.traits.kinked, once)
         self.epoch, self._lagrangian, self._duals = system.epoch, lagrangian, duals
         self._objective: MergedMatrix | None = None
         super().__init__(system.layout, system.traits, self.merged.entries)
@@ -132,7 +132,7 @@ class SteadySystem:
     def linearise(self, z: np.ndarray, reuse: Jacobian | None = None, below: Below | None = None) -> Jacobian:
         self.load(z)
         if reuse is None or reuse.layout is not self.layout:
-            reuse = Jacobian(self)
+            reuse = Jacobian(self, once=below is not None)  # a coarser level's guess often needs no second one
         else:
             reuse.merged.update({block for block, epoch in self._changed_at.items() if epoch > reuse.epoch})
         reuse.epoch, reuse.below = self.epoch, below
