@@ -40,7 +40,7 @@ def growth(cells):
 
     import fem_control as fc
 
-    fc.solve(BENCHMARKS["plate"].build(GROWTH[0], None), "multilevel", verbose=False)  # loads the kernels
+    fc.solve(BENCHMARKS["plate"].build(24, None), "multilevel", verbose=False)  # loads the kernels
     with open("/proc/self/statm") as file:
         before = int(file.read().split()[1]) * resource.getpagesize() / 2**30
     problem, begin = BENCHMARKS["plate"].build(cells, None), time.process_time()

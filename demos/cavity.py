@@ -1,9 +1,14 @@
-"""Boundary control of a stirred cavity (Prudencio, Byrd and Cai, section 5.1).
+r"""
+# Calming a stirred cavity
 
-A force f turns the fluid in the unit square. The walls may move along themselves, with velocity u:
+A force $f$ turns the fluid in the unit square. The walls may move along themselves, with a velocity $u$. How should
+they move to lower the enstrophy? This is section 5.1 of Prudencio, Byrd and Cai, *Parallel full space SQP
+Lagrange-Newton-Krylov-Schwarz algorithms for PDE-constrained optimization problems*.
 
-    minimise  ½‖ω‖² + c/2 ‖u‖²   subject to   -Δv = curl ω,   -Δω + Re div(ω v) = Re curl f,
-                                               v = u,  v·n = 0  and  ω = curl v  on the walls.
+$$\min\ \frac12\|\omega\|^2+\frac c2\|u\|^2_{\partial\Omega} \quad\text{subject to}\quad
+-\Delta v=\nabla\times\omega,\quad -\Delta\omega+\mathrm{Re}\,\nabla\cdot(\omega v)=\mathrm{Re}\,\nabla\times f.$$
+
+On the walls $v=u$, $v\cdot n=0$ and $\omega=\nabla\times v$.
 
     mpiexec -n 2 python demos/cavity.py [PICTURE.png]
 """
@@ -13,7 +18,11 @@ from firedrake import *
 
 import fem_control as fc
 
-# The coarser meshes give Newton its first guess, and multigrid its levels.
+# %%
+# ## The problem
+#
+# The state holds the velocity and the vorticity. The coarser meshes of the hierarchy give Newton its first guess, and
+# multigrid its levels.
 mesh = fc.mesh_hierarchy(UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1]
 V = VectorFunctionSpace(mesh, "CG", 1)
 Z = V * FunctionSpace(mesh, "CG", 1)
@@ -31,8 +40,11 @@ J = omega**2/2*dx + c/2*inner(u, u)*ds
 F = (inner(grad(v), grad(w)) - inner(curl(omega), w))*dx
 F += (inner(grad(omega), grad(psi)) + Re*(div(omega*v) - curl(f))*psi)*dx
 
-# ω = curl v is imposed half a cell from the wall. Imposed on the wall itself, it leaves a mode with div v ≠ 0,
-# and the optimiser finds it.
+# %%
+# ## The walls
+#
+# A `DirichletBC` whose value is a control makes a boundary control. The vorticity's condition is imposed half a cell
+# from the wall. Imposed on the wall itself, it leaves a mode with $\nabla\cdot v\ne0$, and the optimiser finds it.
 defect, h = omega - curl(v), CellVolume(mesh)/FacetArea(mesh)
 wall = (defect - h/2*dot(grad(defect), FacetNormal(mesh)))*psi*ds
 
@@ -41,8 +53,19 @@ bcs = [DirichletBC(Z.sub(0), u, "on_boundary"),        # the control
        DirichletBC(Z.sub(0).sub(1), 0, (3, 4)),
        EquationBC(wall == 0, z, "on_boundary", V=Z.sub(1))]
 
+# %%
+# ## The solve
+#
+# It starts from rest, with no option.
 result = fc.solve(fc.ControlProblem(J, F, state=z, control=u, bcs=bcs))
 PETSc.Sys.Print(result)
 PETSc.Sys.Print(f"enstrophy {assemble(omega**2*dx):.4f}, ‖div v‖ {norm(div(v)):.3f}")
 if sys.argv[-1].endswith(".png"):
     fc.plot(result, sys.argv[-1])
+
+# %%
+# ## The answer
+#
+# The enstrophy falls from 55.1 with slip walls to 32.6, where the paper has 32.5. The result warns that this point is
+# [a saddle](../docs/flows.md#the-cavitys-symmetric-solution-is-a-saddle). With the option `-snes_saddle leave` the flow
+# loses its symmetry, and the enstrophy falls to 19.0.

@@ -1,13 +1,15 @@
-"""The diffuser of Borrvall and Petersson, "Topology optimization of fluids in Stokes flow", on 104 × 104 cells.
+r"""
+# The shape of a diffuser
 
-Half of a square is fluid, ρ = 1, and the rest a solid with a large drag α(ρ). Which shape takes a wide stream to a
-narrow outlet with the least power?
+Which shape takes a wide stream to a narrow outlet with the least power? Half of a square is fluid, $\rho=1$, and the
+rest a solid with a large drag $\alpha(\rho)$. The problem is from Borrvall and Petersson, *Topology optimization of
+fluids in Stokes flow*.
 
-    minimise  ½ ∫ α(ρ)|v|² + |∇v|²   with   α(ρ) v - Δv + ∇p = 0,  div v = 0,  0 ≤ ρ ≤ 1  and  ∫ρ ≤ ½.
+$$\min\ \frac12\int\alpha(\rho)|v|^2+|\nabla v|^2 \quad\text{subject to}\quad \alpha(\rho)v-\Delta v+\nabla p=0,\quad
+\nabla\cdot v=0,\quad 0\le\rho\le1,\quad \int\rho\le\frac12.$$
 
-python diffuser.py [refinements]   writes diffuser.png.
+    mpiexec -n 2 python demos/diffuser.py [REFINEMENTS]
 """
-
 import sys
 
 from firedrake import *
@@ -15,9 +17,15 @@ from firedrake import *
 import fem_control as fc
 
 
+# %%
+# ## The problem
+#
+# The design is constant on each cell, and starts grey. A 0-form in `inequalities` is at most zero. The tiny term in
+# $pq$ fixes the pressure's constant.
 def diffuser(refinements):
     mesh = fc.mesh_hierarchy(UnitSquareMesh(13, 13), refinements)[-1]
-    Z, (x, y) = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    Z = VectorFunctionSpace(mesh, "CG", 2, name="velocity") * FunctionSpace(mesh, "CG", 1, name="pressure")
+    x, y = SpatialCoordinate(mesh)
     z, rho = Function(Z), Function(FunctionSpace(mesh, "DG", 0), name="fluid").assign(0.5)
     (v, p), (w, q) = split(z), TestFunctions(Z)
 
@@ -30,7 +38,16 @@ def diffuser(refinements):
     return fc.ControlProblem(J, F, state=z, control=rho, bcs=walls, bounds=(0, 1), inequalities=(rho - 0.5) * dx)
 
 
+# %%
+# ## The solve
+#
+# The coarser meshes find the shape, and the finest, of 104 cells a side, sharpens it.
 if __name__ == "__main__":
     result = fc.solve(diffuser(int(sys.argv[1]) if sys.argv[1:] else 3))
     PETSc.Sys.Print(result)
     fc.plot(result, "diffuser.png")
+
+# %%
+# ## The answer
+#
+# The design is black and white with no penalty on grey. The paper's objective is 30.46.

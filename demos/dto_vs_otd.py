@@ -1,17 +1,15 @@
-"""Discretise then optimise (DTO), or optimise then discretise (OTD)?
+r"""
+# Discretise, then optimise? Or the reverse?
 
-    minimise ½‖y - target‖² + β/2 ‖u‖²   subject to   -εΔy + w·∇y = u + f,   y = 0 on the boundary.
+$$\min\ \frac12\|y-d\|^2+\frac\beta2\|u\|^2 \quad\text{subject to}\quad -\varepsilon\Delta y+w\cdot\nabla y=u+f.$$
 
-The optimum meets the adjoint equation -εΔλ - w·∇λ = target - y, and βu = λ. DTO stabilises the state equation and
-differentiates the result; OTD stabilises each equation by itself. With local projection the two give one system. With
-SUPG they do not: DTO's is symmetric, but its adjoint equation is not consistent, and OTD's is the reverse.
+The optimum meets the adjoint equation $-\varepsilon\Delta\lambda-w\cdot\nabla\lambda=d-y$, and $\beta u=\lambda$.
+Discretise-then-optimise (DTO) stabilises the state equation and differentiates the result. Optimise-then-discretise
+(OTD) stabilises each equation by itself. With local projection the two give one system. With SUPG they do not: DTO's
+is symmetric, but its adjoint equation is not consistent, and OTD's is the reverse.
 
-The solution is manufactured. The state has a layer at the outflow, and the multiplier, which the wind carries
-backwards, has one at the inflow. We measure the errors on the whole square, and in its middle, away from the layers.
-
-    python demos/dto_vs_otd.py [--cells 16 32 64 128] [--degree 1] [--stabilisation supg] [--plot dto_vs_otd.png]
+    mpiexec -n 2 python demos/dto_vs_otd.py [--cells 16 32 64 128] [--degree 1] [--stabilisation supg]
 """
-
 import argparse
 
 from firedrake import *
@@ -27,6 +25,10 @@ parser.add_argument("--plot", default="dto_vs_otd.png", metavar="FILE")
 options = parser.parse_args()
 PETSc.Options()["options_left"] = False  # PETSc has read the command line too
 
+# %%
+# ## A known optimum
+#
+# The state has a layer at the outflow. The multiplier, which the wind carries backwards, has one at the inflow.
 epsilon, beta, wind = Constant(1 / 500), Constant(1e-2), Constant((1.0, 0.0))
 fine = dx(degree=10)  # for the layers
 
@@ -41,6 +43,8 @@ def exact(mesh):
     return {"state": layer(x[0]) * sin(pi * x[1]), "control": layer(1 - x[0]) * sin(pi * x[1])}
 
 
+# %%
+# The source and the target are made to fit.
 def build(mesh):
     V, (exact_y, exact_u) = FunctionSpace(mesh, "CG", options.degree), exact(mesh).values()
     y, u = Function(V), Function(V)
@@ -51,6 +55,11 @@ def build(mesh):
     return fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary"))
 
 
+# %%
+# ## The study
+#
+# `fc.convergence` solves on each mesh, in both ways. We measure the errors on the whole square, and in its middle, away
+# from the layers.
 def middle(mesh):
     return conditional(abs(SpatialCoordinate(mesh)[0] - 0.5) < 0.25, 1, 0)
 
@@ -62,3 +71,9 @@ norms = {
 study = fc.convergence(build, [UnitSquareMesh(n, n) for n in options.cells], exact, approach="both", norms=norms)
 PETSc.Sys.Print(study)
 study.plot(options.plot)
+
+# %%
+# ## The answer
+#
+# Away from the layers OTD converges at nearly second order and DTO more slowly, but on these meshes DTO's errors are
+# the smaller. [Stabilisation](../docs/stabilisation.md#errors) has the table.

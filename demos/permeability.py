@@ -1,10 +1,14 @@
-"""The log-permeability m of an aquifer, from 100 noisy pressures: -div(exp(m) ∇p) = 0, with p = 0 below and 1 above.
+r"""
+# The permeability of an aquifer
 
-    minimise  Σ (p(xᵢ) - dᵢ)²/2σ² + ½ ∫ 0.1 |∇m|² + 0.5 m²,   from m = 0.
+Water is driven through the ground by a pressure $p$ of 0 below and 1 above. From its noisy values at 100 wells we
+recover the log-permeability $m$. The objective is the negative log density of the posterior.
 
-python permeability.py [refinements]   writes permeability.png.
+$$\min\ \sum_i\frac{\bigl(p(x_i)-d_i\bigr)^2}{2\sigma^2}+\frac12\int0.1\,|\nabla m|^2+0.5\,m^2
+\quad\text{subject to}\quad \nabla\cdot(e^m\nabla p)=0.$$
+
+    mpiexec -n 2 python demos/permeability.py [REFINEMENTS]
 """
-
 import sys
 
 import numpy as np
@@ -13,6 +17,11 @@ from firedrake import *
 import fem_control as fc
 
 
+# %%
+# ## The problem
+#
+# The pressure is quadratic and the coefficient linear on each cell. Plain Firedrake makes the data, and then both
+# fields return to zero.
 def inversion(refinements):
     mesh = fc.mesh_hierarchy(UnitSquareMesh(16, 16), refinements)[-1]
     V, (x, y) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
@@ -34,7 +43,18 @@ def inversion(refinements):
     return fc.ControlProblem(misfit + prior, F, state=p, control=m, bcs=bc)
 
 
+# %%
+# ## The solve
+#
+# From $m=0$ it takes Gauss-Newton steps while the misfit falls fast, and Newton's after that. Their number hardly
+# changes with the mesh.
 if __name__ == "__main__":
     result = fc.solve(inversion(int(sys.argv[1]) if sys.argv[1:] else 3))
     PETSc.Sys.Print(result)
     fc.plot(result, "permeability.png")
+
+# %%
+# ## The answer
+#
+# Both lenses are found in their places, among specks of noise at the wells. [A posterior](uncertainty.py) says how sure
+# such an answer is.

@@ -60,6 +60,12 @@ def poisson_optimum(mesh, beta):
     return eigenvalue / damping * bump(mesh), beta * eigenvalue**2 / damping / 2 ** (mesh.geometric_dimension + 1)
 
 
+def plate(beta):
+    """The least ½‖y - 1‖² + β/2 ‖u‖² with -Δy = u on the unit square, by Fourier's series."""
+    m, n = np.meshgrid(*[np.arange(1.0, 2000, 2)] * 2)
+    return (1 - np.sum(64 / (pi**2 * m * n) ** 2 / (1 + beta * (pi**2 * (m**2 + n**2)) ** 2))) / 2
+
+
 def semilinear(mesh, beta=1e-3, **keywords):
     """-Δy + y³ = u, with an inhomogeneous condition and a target that makes the cubic term matter."""
     V, y, u, v = fields(mesh)

@@ -1,4 +1,4 @@
-"""The demos and the manual's code run, and print the right answers."""
+"""The demos run, and print the right answers."""
 
 import re
 import subprocess
@@ -62,23 +62,11 @@ def test_bounds(tmp_path):
 
 def test_inverse(tmp_path):
     output = run("inverse.py", tmp_path)
-    assert number("Taylor rate", output) > 1.9 and number("error in u", output) < 0.2
+    assert number("Taylor rate", output) > 1.9 and number("error in u", output) < 0.08
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(p)], ids=lambda p: p.name
-)
-def test_the_code_of_the_manual(page, tmp_path, monkeypatch):
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert any(
-        (getattr(each, "__module__", None) or getattr(each, "__name__", "")).startswith("fem_control")
-        for each in namespace.values()
-    )
+def test_unsteady(tmp_path):
+    output = run("unsteady.py", tmp_path, files=["unsteady-output"])
+    distances = list(map(float, re.findall(r"target‖² = (.*)", output)))
+    assert len(distances) == 10 and distances[-1] < 0.05 * 3 / 8  # the target's own square norm is 3/8
+    assert b'Name="pressure"' in next((tmp_path / "unsteady-output/state").glob("*.vtu")).read_bytes()

@@ -33,7 +33,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import fem_control as fc
-from fem_control.cases import geometry
+from fem_control.cases import flows, geometry
 from fem_control.io.meshes import markers
 from fem_control.io.output import TimeSeries, write_vtk
 from fem_control.io.plots import plot
@@ -282,3 +282,16 @@ def test_a_simulation_leaves_no_adjoint_of_an_older_run(folder):
     for result, roles in [(optimum, ["adjoint", "control", "state"]), (constant(1), ["control", "state"])]:
         write_vtk(result, folder)
         assert sorted(path.stem for path in folder.glob("*.pvd")) == roles
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_fields_of_a_solved_mixed_state_keep_their_names(folder):
+    problem, _ = flows.cavity(UnitSquareMesh(4, 4, quadrilateral=True), 20, "vorticity")
+    write_vtk(result := fc.solve(problem, verbose=False), folder)
+    assert read(folder / "state.pvd")[0][1].keys() == {"velocity", "vorticity"}
+    assert read(folder / "adjoint.pvd")[0][1].keys() == {"adjoint_velocity", "adjoint_vorticity"}
+    figure = plot(result, folder / "cavity.png")
+    assert COMM_WORLD.rank or {"velocity", "vorticity"} <= panels(figure).keys()
+    problem.state.sub(1).rename("spin")
+    write_vtk(fc.solve(problem, verbose=False), folder)
+    assert read(folder / "state.pvd")[0][1].keys() == {"velocity", "spin"}
