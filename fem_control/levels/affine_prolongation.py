@@ -15,17 +15,22 @@ from fem_control.linalg.parallel import anywhere
 from fem_control.problem import nodes
 
 GRID = 2**16  # Reference points that round to the same point of so fine a lattice are the same.
+LATTICE = 24  # In a halved cell, the nodes of degrees 0 to 2 are at multiples of one over this.
 TOLERANCE = 1e-10  # of a cell's size
 MOST_POINTS = 5000  # Refinement puts the nodes at a few places of their parent cells. With more, tables gain nothing.
 
 
-def affine_prolongation(coarse: Any, fine: Any) -> sp.csr_array | None:
-    """This rank's rows, for a scalar Lagrange space on consecutive meshes. ``None`` if the meshes are not so."""
+def affine_prolongation(coarse: Any, fine: Any, halved: bool = False) -> sp.csr_array | None:
+    """This rank's rows, for a scalar Lagrange space on consecutive meshes. ``None`` if the meshes are not so.
+
+    With ``halved`` it is also ``None`` unless the nodes are where halving puts them.
+    """
     coordinates = fine.mesh().coordinates.function_space()
     if coordinates.finat_element.is_dg() or coordinates.ufl_element().degree() != 1:
         return None
     found, columns = _locate(coarse, fine), nodes.global_nodes(coarse)[nodes.cell_nodes(coarse)]
-    if anywhere(found is None, fine.comm):
+    astray = halved and found is not None and (abs(found[1] - np.rint(LATTICE * found[1]) / LATTICE) > TOLERANCE).any()
+    if anywhere(found is None or astray, fine.comm):
         return None
     assert found is not None
     parents, points, kinds = found

@@ -1,7 +1,7 @@
 """Assembled transfers of functions between two meshes of a hierarchy, however the finer one was refined.
 
-Firedrake finds a node in its parent cell by its coordinates. So the transfers are made on twins of the meshes, with the
-coordinates that refinement gave them, and hold wherever a user has moved the meshes since.
+Firedrake finds a node in its parent cell by its coordinates. So unless the meshes are plainly nested, the transfers are
+made on twins of them, with the coordinates that refinement gave. They hold wherever a user has moved the meshes since.
 """
 
 from __future__ import annotations
@@ -85,11 +85,25 @@ class MeshTransfer:
         self.coarse, self.fine = coarse, fine
         self._interpolations: dict[Any, Interpolation] = {}
 
-    def _twins(self) -> list[Any]:
-        """Of the two meshes, and those between them."""
+    def _meshes(self) -> list[Any]:
+        """The two, and those between them."""
         hierarchy, top = get_level(self.fine)
-        meshes = self.coarse, *hierarchy[int(get_level(self.coarse)[1]) + 1 : int(top)], self.fine
-        return [mesh if mesh.extruded else make_mesh_from_mesh_topology(mesh.topology, mesh.name) for mesh in meshes]
+        return [self.coarse, *hierarchy[int(get_level(self.coarse)[1]) + 1 : int(top)], self.fine]
+
+    def _twins(self) -> list[Any]:
+        return [m if m.extruded else make_mesh_from_mesh_topology(m.topology, m.name) for m in self._meshes()]
+
+    def _rows(self, element: Any) -> sp.csr_array:
+        meshes = self._meshes()
+        if len(meshes) == 2 and get_level(self.fine)[0].refinements_per_level == 1:
+            # Twins would cost a fifth of a simulation.
+            coarse, fine = (FunctionSpace(mesh, element) for mesh in meshes)
+            if (rows := affine_prolongation(coarse, fine, halved=True)) is not None:
+                rows.sort_indices()
+                return rows
+        spaces = [FunctionSpace(mesh, element) for mesh in self._twins()]
+        steps = [_prolongation(*pair) for pair in itertools.pairwise(spaces)]
+        return to_rows(reduce(lambda inner, outer: outer.matMult(inner), steps))
 
     def interpolation(self, space: Any) -> Interpolation:
         element = nodes.scalar_element(space)
@@ -100,13 +114,11 @@ class MeshTransfer:
                     f'not {element}. Use method="direct".'
                 )
             with stop_annotating():
-                spaces = [FunctionSpace(mesh, element) for mesh in self._twins()]
-                steps = [_prolongation(*pair) for pair in itertools.pairwise(spaces)]
-            rows = to_rows(reduce(lambda inner, outer: outer.matMult(inner), steps))
+                rows, coarse = self._rows(element), FunctionSpace(self.coarse, element)
             rows.data[np.abs(rows.data) < NOISE] = 0
             rows.eliminate_zeros()
             rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
-            self._interpolations[element] = Interpolation(rows, spaces[0].node_set.size, space.comm)
+            self._interpolations[element] = Interpolation(rows, coarse.node_set.size, space.comm)
         return self._interpolations[element]
 
     def _by_component(self, space: Any, values: np.ndarray, operation: Any) -> np.ndarray:
