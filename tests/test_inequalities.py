@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import bump, distance, extremes, solve, square
+from common import bump, distance, extremes, poisson, solve, square
 from firedrake import Constant, DirichletBC, Function, assemble, dx, grad, inner, le, pi, sin
 from pyadjoint import taylor_to_dict
 from scipy.optimize import lsq_linear, nnls
@@ -81,6 +81,17 @@ def test_a_state_bound_in_any_unit(unit):
     dense, problem = Dense(), tracking(square(8), lambda y, u: {"state_bounds": (None, 0.2 * unit)}, unit=unit)
     assert solve(problem).newton_iterations <= 25
     assert problem.control.dat.data_ro == pytest.approx(dense.minimum((dense.S, 0.2)), abs=1e-5)
+
+
+def test_a_state_bound_and_a_control_bound_that_are_active_on_one_plateau():
+    def restrict(y, u):
+        return {"state_bounds": (None, 0.05), "bounds": (0, 20)}
+
+    q, problem = Dense(), tracking(square(8), restrict)
+    solve(problem)
+    assert problem.control.dat.data_ro == pytest.approx(q.minimum((q.S, 0.05), (-q.I, 0), (q.I, 20)), abs=1e-5)
+    problem = poisson(square(32), 1e-4, bounds=(0, 20), state_bounds=(None, 0.5))
+    assert solve(problem).newton_iterations <= 40
 
 
 def test_sparsity_has_the_zeros_of_the_dense_programme():

@@ -19,6 +19,8 @@ SLACKEST = 3.0  # that of a bound falls no further below it, or its control woul
 RESOLVED = 1e-12  # of its unit: no slack is driven below this, where it would be rounding errors
 PENALTY = 10.0  # times the objective's scale: the first price for missing a constraint by its own unit
 SATURATED = 0.75  # of a penalty: with a larger force the constraint is violated however small the barrier is
+CLEAR = 0.1  # of a penalty: with a smaller force a state bound is plainly met
+TO_STATE_BOUND = 0.9  # the part of its way to such a bound that a state may go in one step
 PULL = 1e-2  # per unit: a barrier alone would push a control that has one bound to infinity
 
 
@@ -187,6 +189,12 @@ class Barrier:
     def longest(self, v: np.ndarray, dv: np.ndarray) -> float:
         bounds = self.bounds
         return TO_BOUNDARY / largest(bounds.sign * dv[bounds.at] / -bounds.x(v), self.comm, TO_BOUNDARY)
+
+    def short_of_state_bounds(self, v: np.ndarray, dv: np.ndarray) -> float:
+        """The longest step that keeps those that are met. Past one, an iterate is far off the central path."""
+        kinks, x = self.kinks, self.kinks.x(v)
+        met = kinks.elastic & ~self.scalar[kinks.at] & (x < 0) & (kinks.force(x) < CLEAR * kinks.above)
+        return TO_STATE_BOUND / largest((kinks.sign * dv[kinks.at])[met] / -x[met], self.comm, TO_STATE_BOUND)
 
     def room(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far down and up each control may go in a bent step: not far past its place on the central path."""

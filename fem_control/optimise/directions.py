@@ -107,7 +107,8 @@ class Directions:
         outcome = outcome or self.cg.solve(r, q, shift, rtol, PATIENCE)
         if found is None and not self.bench.stage.is_direct:  # its preconditioner does not suit this problem
             outcome = outcome if outcome.converged else self.cg.solve(r, q, shift, rtol, PATIENCE)
-            self._by_cg = self._cg_alone = outcome.converged or not self.bench.traits.kinked
+            self._cg_alone = not self.bench.traits.kinked  # a state bound's slack is too small for unfinished steps
+            self._by_cg = outcome.converged or self._cg_alone
         if outcome.curvature is not None or not (found or self._by_cg or self.bench.stage.is_direct):
             raise Stop(Reason.DIVERGED_LINEAR_SOLVE, point)
         return self.lifted(outcome, kind, shift)
@@ -171,7 +172,7 @@ class Directions:
                     whole = replace(bent, p=bent.p / length, dv=bent.dv / length, decrement=bent.decrement / length)
                     best = value, length, whole
                     break
-        return best[1:]
+        return min(best[1], barrier.short_of_state_bounds(v, best[2].dv)), best[2]
 
     def _bent(self, v: np.ndarray, direction: Direction, alpha: float) -> Direction:
         """Each control stops short of its bound, and the others make up for that in the constraints."""
