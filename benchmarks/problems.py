@@ -30,7 +30,7 @@ from firedrake import (
 )
 
 import fem_control as fc
-from fem_control.cases import convection, flows
+from fem_control.cases import convection, flows, geometry, three_dimensional
 
 
 def poisson(mesh, controlled=True):
@@ -130,14 +130,14 @@ Physical Surface(1) = Surface In BoundingBox{-0.01, -1, -1, 0.01, 2, 2};
 Physical Surface(2) = Surface In BoundingBox{0.99, -1, -1, 1.01, 2, 2};"""
 
 
-def by_gmsh(name, geometry, dimension):
+def by_gmsh(name, source, dimension):
     """Meshes with so many cells along a unit length. Their files stay in the directory for temporary ones."""
 
     def mesh(cells):
         path = Path(gettempdir()) / f"fem-control-{name}-{cells}.msh"
         if fd.COMM_WORLD.rank == 0 and not path.exists():
             size = f"Mesh.MeshSizeMax = {1 / cells}; Mesh.MeshSizeMin = {1 / cells};"
-            path.with_suffix(".geo").write_text(f'SetFactory("OpenCASCADE");\n{geometry}\n{size}\n')
+            path.with_suffix(".geo").write_text(f'SetFactory("OpenCASCADE");\n{source}\n{size}\n')
             command = ["gmsh", f"-{dimension}", "-v", "1", path.with_suffix(".geo"), "-o", path]
             subprocess.run(command, check=True, env=os.environ)
         fd.COMM_WORLD.barrier()
@@ -178,6 +178,10 @@ def double_glazing(mesh, controlled):
     return convection.problem("double-glazing", mesh, Constant(1e-4), Constant(1 / 100), "none")
 
 
+def cylinder(mesh, controlled):
+    return three_dimensional.cylinder(mesh, Constant(30))[0]
+
+
 BENCHMARKS = {
     "cavity-vorticity": Benchmark(32, square, cavity("vorticity")),
     "cavity-pressure": Benchmark(16, square, cavity("pressure")),
@@ -189,4 +193,5 @@ BENCHMARKS = {
     "elasticity": Benchmark(5, lambda n: UnitCubeMesh(n, n, n), elasticity),
     "plate": Benchmark(inf, by_gmsh("plate", PLATE, 2), quasilinear),
     "solid": Benchmark(inf, by_gmsh("solid", SOLID, 3), elasticity),
+    "cylinder": Benchmark(inf, lambda n: geometry.load("cylinder", refinements=n // 2), cylinder),
 }

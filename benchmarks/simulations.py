@@ -37,6 +37,7 @@ SIZES = {  # the cells of the run, and of the one that compiles
     "elasticity": (40, 20),
     "plate": (390, 220),
     "solid": (30, 24),
+    "cylinder": (2, 1),  # cells along an edge of the supplied mesh
 }
 PATIENCE = 1.5  # times the quickest simulation so far
 AGREEMENT = 1e-5  # of the objectives
@@ -64,7 +65,7 @@ MULTIGRIDS = {
 PEERS = {
     **dict.fromkeys(SIZES, ("geometric", "geometric, ILU", "GAMG", "hypre")),
     **dict.fromkeys(("plate", "solid"), ("GAMG", "hypre")),
-    **dict.fromkeys(("cavity-pressure", "forced-flow"), ("geometric, Vanka",)),
+    **dict.fromkeys(("cavity-pressure", "forced-flow", "cylinder"), ("geometric, Vanka",)),
     "cavity-vorticity": ("geometric, ILU", "hypre"),
 }
 LINEAR = ("poisson", "double-glazing", "elasticity", "solid")

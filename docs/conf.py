@@ -11,7 +11,6 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "literate", "mathml", "refere
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 highlight_language = "none"
-smartquotes = False  # it would turn the -- of an option into a dash
 
 default_role = "literal"
 autodoc_member_order = "bysource"

@@ -88,8 +88,8 @@ def test_a_state_bound_and_a_control_bound_that_are_active_on_one_plateau():
         return {"state_bounds": (None, 0.05), "bounds": (0, 20)}
 
     q, problem = Dense(), tracking(square(8), restrict)
-    solve(problem)
-    assert problem.control.dat.data_ro == pytest.approx(q.minimum((q.S, 0.05), (-q.I, 0), (q.I, 20)), abs=1e-5)
+    expected = q.figures(q.minimum((q.S, 0.05), (-q.I, 0), (q.I, 20)))
+    assert (solve(problem).objective, fd.norm(problem.control)) == pytest.approx(expected, rel=1e-6)
     problem = poisson(square(32), 1e-4, bounds=(0, 20), state_bounds=(None, 0.5))
     assert solve(problem).newton_iterations <= 40
 

@@ -29,7 +29,7 @@ y, u, v = Function(V, name="temperature"), Function(V, name="heating"), TestFunc
 #
 # A nonlinear equation is written as a linear one is. The limits are one more keyword. Make a number a `Constant` if you
 # may want to change it.
-beta, b = Constant(1e-4), Constant(50)
+beta, b = Constant(1e-4), Constant(30)
 F = (1 + y**2)*inner(grad(y), grad(v))*dx - u*v*dx
 J = (y - 1)**2/2*dx + beta/2*u**2*dx
 problem = fc.ControlProblem(J, F, state=y, control=u, bcs=DirichletBC(V, 0, "on_boundary"), bounds=(0, b))
@@ -61,7 +61,7 @@ PETSc.Sys.Print(f"dJ/db = {slope:.6f}")
 # The solver notices the `Constant`s and `Function`s that have changed, and starts from the last optimum. Two more
 # optima confirm the derivative.
 solver.verbose, optima = False, []
-for power in (49.9, 50.1):
+for power in (29.9, 30.1):
     b.assign(power)
     optima.append(solver.solve().objective)
 PETSc.Sys.Print(f"by differences {(optima[1] - optima[0])/0.2:.6f}")

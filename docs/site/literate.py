@@ -19,7 +19,7 @@ def page(script):
     module = ast.parse(source)
     head = re.sub(r"^    (.*)", r"```sh\n\1\n```", ast.get_docstring(module), flags=re.MULTILINE)
     title = head.splitlines()[0].removeprefix("# ")
-    parts = [head, f"Download {{download}}`{script.name} <../../{folder}/{script.name}>`. The blocks below make it up."]
+    parts = [head, f"The blocks below make up {{download}}`{script.name} <../../{folder}/{script.name}>`."]
     pieces = PROSE.split("".join(source.splitlines(keepends=True)[module.body[0].end_lineno :]))
     for number, piece in enumerate(pieces):
         if number % 2:

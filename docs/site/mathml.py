@@ -1,7 +1,12 @@
 """Sets the formulas as MathML when the site is built, so that reading it needs no script from the network."""
 
 from docutils import nodes
-from latex2mathml.converter import convert
+from latex2mathml import converter
+
+
+def convert(latex):
+    """A browser would space a bar as it does a relation."""
+    return converter.convert(latex).replace(">&#x0007C;</mo>", ' lspace="0" rspace="0">|</mo>')
 
 
 def inline(translator, node):
