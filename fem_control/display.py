@@ -28,6 +28,8 @@ class _Window:
         if replace and self.lines:
             self.lines.pop()
         if heading:
+            if self.heading not in ("", text):  # the rows are those of another table
+                self.lines.clear()
             self.heading = text
         else:
             self.lines.extend(text.splitlines())
