@@ -7,7 +7,8 @@
 With far, the control is on one side of the square and only the other half is observed. A size is cells x steps. Each
 measurement has a process of its own, which first solves a small problem of the same forms. Times are CPU seconds,
 without the mesh. The simulations are at the optimal control. pyadjoint tapes a plain loop, and runs L-BFGS-B until
-its objective is within 1e-6 of the optimum, or for --patience times our time.
+its objective is within 1e-8 of the optimum, or for --patience times our time. That leaves about 1e-4 in the control,
+so beside it our solve stops there too.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from measure import header, measure, row, serve
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PLAIN = {"semilinear": [MUMPS, {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-5}], "flow": [MUMPS]}
 SIZES = {"semilinear": "128x100", "flow": "64x20"}
+ROUGH = 1e-4  # relative, in the control: a line search cannot reach 1e-8
 BETAS = 1e-2, 1e-4, 1e-6, 1e-8
 
 
@@ -93,7 +95,7 @@ def by_pyadjoint(horizon, optimum, patience):
 
         def watch(intermediate_result):
             gaps.append(intermediate_result.fun / optimum - 1)
-            if gaps[-1] < 1e-6 or time.process_time() - start > patience:
+            if gaps[-1] < ROUGH**2 or time.process_time() - start > patience:
                 raise StopIteration
 
         def both(x):
@@ -125,7 +127,10 @@ def work(task, name, cells, steps, refinements=0, patience=0):
             horizon.update = lambda t: u.assign(result.at(t).controls[0])
             numbers["ours"] = timed(fc.simulate, horizon, verbose=False)[1]
             numbers["plain"] = min(timed(plain_loop, horizon, controls, each)[1] for each in PLAIN[name])
-            numbers["pyadjoint"] = patience and by_pyadjoint(horizon, result.objective, patience * seconds)
+        if patience:
+            again, rough = build(name, cells, steps, refinements=refinements), {"snes_rtol": ROUGH}
+            numbers["rough"] = timed(fc.solve, again, method, solver_parameters=rough, verbose=False)[1]
+            numbers["pyadjoint"] = by_pyadjoint(horizon, result.objective, patience * numbers["rough"])
         return numbers
 
     run(24 if name == "flow" else 8, 4, min(refinements, 1), patience and 1e-9, "schur" if name == "flow" else "sweep")
@@ -141,7 +146,7 @@ def main():
     parser.add_argument("--sizes", nargs="*")
     parser.add_argument("--refinements", type=int, default=0)
     parser.add_argument("--pyadjoint", action="store_true")
-    parser.add_argument("--patience", type=float, default=10)
+    parser.add_argument("--patience", type=float, default=30)
     options = parser.parse_args()
 
     def runs(names, sizes, **more):
@@ -165,8 +170,8 @@ def main():
         )
         patience = options.patience * options.pyadjoint
         for *case, found in runs(SIZES, None, refinements=options.refinements, patience=patience):
-            ours, simulations, peer = found["seconds"], (found["ours"], found["plain"]), found["pyadjoint"]
-            peer = peer and f"{peer[0] / ours:.1f} times as long, {peer[1]} iterations, J off by {peer[2]:.0e}"
+            ours, simulations, peer = found["seconds"], (found["ours"], found["plain"]), found.get("pyadjoint")
+            peer = peer and f"{peer[0]:.3g} s against {found['rough']:.3g}, {peer[1]} iterations, J off {peer[2]:.0e}"
             method = f"{found['method']} {found['counts']}"
             row(*case, method, ours, found["peak"], *simulations, ours / min(simulations), peer or "")
 
