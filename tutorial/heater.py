@@ -53,7 +53,7 @@ fc.plot(result, "heater.png")
 # costs a few linear solves.
 PETSc.Sys.Print("a minimum:", solver.check_minimum().is_minimum)
 slope = solver.sensitivity(b).objective
-PETSc.Sys.Print(f"dJ/db = {slope:.6f}")
+PETSc.Sys.Print(f"dJ/db = {slope:.4e}")
 
 # %%
 # ## Solving again
@@ -64,7 +64,7 @@ solver.verbose, optima = False, []
 for power in (29.9, 30.1):
     b.assign(power)
     optima.append(solver.solve().objective)
-PETSc.Sys.Print(f"by differences {(optima[1] - optima[0])/0.2:.6f}")
+PETSc.Sys.Print(f"by differences {(optima[1] - optima[0])/0.2:.4e}")
 
 # %%
 # **Try** a heater that only acts on the left half: multiply `u*v` by `conditional(SpatialCoordinate(mesh)[0] < 0.5, 1,
