@@ -177,7 +177,7 @@ def draw(costs, filename):
     """``costs`` maps each problem to the cost of its optimum in simulations."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6, 0.9 + 0.32 * len(costs)), layout="constrained")
+    figure = Figure(figsize=(7.5, 0.9 + 0.32 * len(costs)), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(costs), list(costs.values()), 0.6), fmt="%.1f", padding=3)
     axes.axvline(2, color="black", linewidth=0.8, zorder=0)
