@@ -29,5 +29,8 @@ for variable in subprocess.check_output(["env", "-0"]).split(b"\0"):
 
 def pytest_runtest_setup(item):
     # A variable, and not `-m`, since the ranks of a parallel test must see it too.
-    if item.get_closest_marker("slow") and os.environ.get("FEM_CONTROL_SLOW", "0") == "0":
+    slow = item.get_closest_marker("slow")
+    if not slow or os.environ.get("FEM_CONTROL_SLOW", "0") != "0":
+        return
+    if "nprocs" not in slow.kwargs or f"nprocs={slow.kwargs['nprocs']}" in item.name:
         pytest.skip("slow: set FEM_CONTROL_SLOW=1")

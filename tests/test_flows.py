@@ -23,6 +23,7 @@ def test_the_cavity_from_a_cold_start(reynolds, enstrophy):
 
 
 @pytest.mark.parallel([1, 2, 3])
+@pytest.mark.slow(nprocs=3)
 def test_the_fast_path():
     problem, flow = cavity(32, 1)
     result = solve(problem)

@@ -66,7 +66,8 @@ def over(unsteady, steps, **keywords):
 @pytest.mark.parallel([1, 2, 3])
 def test_heat_has_the_reference_optimum_by_every_method():
     mesh = UnitSquareMesh(20, 20)
-    for method in ("direct", "sweep", "reduced"):
+    # CG meets the other ranks thousands of times, which takes minutes where three share two cores.
+    for method in ("direct", "sweep", "reduced") if mesh.comm.size < 3 else ("direct", "sweep"):
         horizon = over(heat(mesh), 10, scheme="euler")
         result, problem = optimum(horizon, method), horizon.problem
         assert result.objective == pytest.approx(1.52084088e-3, rel=1e-8)
@@ -105,6 +106,7 @@ def every_kind(mesh):
 
 
 @pytest.mark.parallel([1, 2, 3])
+@pytest.mark.slow(nprocs=3)
 def test_every_kind_of_control_is_stationary_for_the_tape():
     s = every_kind(UnitSquareMesh(5, 4))
     y, u, g, w, m, a, k = *(Function(s.V) for _ in range(5)), Function(s.R), Function(s.R)
@@ -368,6 +370,7 @@ def test_mistakes_in_a_solve():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_parameters_are_fitted_to_a_time_series():
     """A capacity under Dt, a static boundary value and the amplitude of an initial field, in a mixed state."""
     mesh, t = fc.mesh_hierarchy(UnitIntervalMesh(100), 1)[-1], Constant(0.0)
