@@ -51,9 +51,9 @@ def _locate(coarse: Any, fine: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     parents = candidates[nodes.home_cells(fine)[0], 0]
     origin = vertices[:, np.argmin(corners.sum(axis=1))]
     axes = np.stack([vertices[:, np.argmin(abs(corners - unit).sum(axis=1))] - origin for unit in np.eye(dimension)], 1)
-    if ((parents < 0) | (parents >= len(origin))).any() or not np.linalg.det(axes).all():
+    inverses = _inverses(axes)
+    if inverses is None or ((parents < 0) | (parents >= len(origin))).any():
         return None
-    inverses = np.linalg.inv(axes)
     if len(corners) > dimension + 1 and (abs((vertices - origin[:, None]) @ inverses - corners) > TOLERANCE).any():
         return None
     points = np.einsum("ni,nij->nj", x - origin[parents], inverses[parents])
@@ -69,3 +69,16 @@ def _locate(coarse: Any, fine: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     if len(distinct) > MOST_POINTS or (abs(places[kinds] - points) > 2 * TOLERANCE).any():
         return None
     return parents, places, kinds
+
+
+def _inverses(matrices: np.ndarray) -> np.ndarray | None:
+    """adj(A) / det(A) for each A, unless one is singular. LAPACK takes several times longer on matrices this small."""
+    rows = list(matrices.swapaxes(0, 1))
+    if len(rows) == 3:
+        columns = [np.cross(rows[i - 2], rows[i - 1]) for i in range(3)]
+    elif len(rows) == 2:
+        columns = [rows[1][:, ::-1] * (1, -1), rows[0][:, ::-1] * (-1, 1)]
+    else:
+        columns = [np.ones_like(rows[0])]
+    determinants = np.einsum("ni,ni->n", rows[0], columns[0])
+    return np.stack(columns, axis=2) / determinants[:, None, None] if determinants.all() else None

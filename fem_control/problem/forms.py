@@ -140,9 +140,10 @@ def has_affine_cells(mesh: Any) -> bool:
     if mesh.ufl_cell().is_simplex:
         return True
     dimension = mesh.topological_dimension
-    corners = mesh.coordinates.dat.data_ro_with_halos[V.cell_node_list].reshape(-1, *(2,) * dimension, V.block_size)
-    size = np.abs(np.diff(corners, axis=1)).max(initial=0)
-    twists = (np.diff(np.diff(corners, axis=i + 1), axis=j + 1) for i in range(dimension) for j in range(i))
+    # The cells are the last axis, so that each difference runs over contiguous memory.
+    corners = mesh.coordinates.dat.data_ro_with_halos.take(V.cell_node_list.T, axis=0).reshape(*(2,) * dimension, -1)
+    size = np.abs(np.diff(corners, axis=0)).max(initial=0)
+    twists = (np.diff(np.diff(corners, axis=i), axis=j) for i in range(dimension) for j in range(i))
     return not anywhere(any(np.abs(twist).max(initial=0) > 1e-11 * size for twist in twists), mesh.comm)
 
 
