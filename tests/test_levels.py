@@ -7,6 +7,7 @@ from common import distance, fields, solve, square
 from firedrake import Function, FunctionSpace, SpatialCoordinate, dx, grad, inner
 
 import fem_control as fc
+from fem_control.levels.affine_prolongation import affine_prolongation
 from fem_control.levels.transfer import MeshTransfer
 
 
@@ -75,3 +76,12 @@ def test_a_solver_follows_its_mesh(method):
     result = solver.solve()
     assert result.objective == pytest.approx(solve(tracking(mesh), "direct").objective, rel=1e-9)
     assert max(result.krylov_iterations) <= 10
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_tables_interpolate_between_affine_meshes(dimension):
+    """If they gave up, Firedrake's slower interpolation would hide it."""
+    mesh = (fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh)[dimension - 1](*[2] * dimension)
+    spaces = [FunctionSpace(level, "CG", 1) for level in fc.mesh_hierarchy(mesh, 1)]
+    coarse, fine = (V.mesh().coordinates.dat.data_ro for V in spaces)
+    assert affine_prolongation(*spaces, halved=True) @ coarse == pytest.approx(fine)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import ufl
@@ -24,8 +23,8 @@ class Translation:
     Each ``interpolate`` in a form that is translated adds one of the ``images``.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: ControlProblem, affine: bool) -> None:
+        self.problem, self._affine = problem, affine
         self.images: list[Image] = []
         self.groups: dict[Function, list[Field]] = {}
         self.views: dict[Field, Function] = {}
@@ -70,10 +69,6 @@ class Translation:
     def interpolate(self, operand: Any, space: Any, options: dict[str, Any], only: Field | None = None) -> Any:
         """An interpolant of this model's fields, in terms of new images."""
         return Interpolation(self.fields, self.images, space, options, only)(operand)
-
-    @cached_property
-    def _affine(self) -> bool:
-        return forms.has_affine_cells(self.problem.mesh)
 
     def translate(self, form: ufl.Form, adjoints: dict[int, Field] | None = None) -> ufl.Form:
         """A form of the user's in this model's fields, with the adjoints in place of the test function."""

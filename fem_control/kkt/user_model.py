@@ -27,7 +27,7 @@ class UserModel(Model):
 
     def __init__(self, problem: ControlProblem) -> None:
         super().__init__(problem.mesh)
-        self.problem, translation = problem, Translation(problem)
+        self.problem, translation = problem, Translation(problem, self.affine)
         self.groups, self.states, self._views = translation.groups, translation.states, translation.views
         self.fields, self.images = translation.fields, translation.images
         self._stand_for = translation.stand_for()
