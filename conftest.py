@@ -32,5 +32,5 @@ def pytest_runtest_setup(item):
     slow = item.get_closest_marker("slow")
     if not slow or os.environ.get("FEM_CONTROL_SLOW", "0") != "0":
         return
-    if "nprocs" not in slow.kwargs or f"nprocs={slow.kwargs['nprocs']}" in item.name:
+    if "nprocs" not in slow.kwargs or item.get_closest_marker(f"parallel[{slow.kwargs['nprocs']}]"):
         pytest.skip("slow: set FEM_CONTROL_SLOW=1")

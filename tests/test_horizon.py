@@ -64,18 +64,17 @@ def over(unsteady, steps, **keywords):
 
 
 @pytest.mark.parallel([1, 2, 3])
-def test_heat_has_the_reference_optimum_by_every_method():
-    mesh = UnitSquareMesh(20, 20)
-    # CG meets the other ranks thousands of times, which takes minutes where three share two cores.
-    for method in ("direct", "sweep", "reduced") if mesh.comm.size < 3 else ("direct", "sweep"):
-        horizon = over(heat(mesh), 10, scheme="euler")
-        result, problem = optimum(horizon, method), horizon.problem
-        assert result.objective == pytest.approx(1.52084088e-3, rel=1e-8)
-        assert result.times == [n / 10 for n in range(1, 11)] and float(horizon.t) == 1
-        assert distance(problem.state, result.at(1).state) + distance(problem.control, result.controls[0]) < 1e-14
-        # βu = λ, at every step.
-        step = result.at(0.3)
-        assert errornorm(1e-5 * step.controls[0], step.adjoint) < 1e-6 * errornorm(0 * step.adjoint, step.adjoint)
+# CG meets the other ranks thousands of times, which takes minutes where three share two cores.
+@pytest.mark.parametrize("method", ["direct", "sweep", pytest.param("reduced", marks=pytest.mark.slow(nprocs=3))])
+def test_heat_has_the_reference_optimum_by_every_method(method):
+    horizon = over(heat(UnitSquareMesh(20, 20)), 10, scheme="euler")
+    result, problem = optimum(horizon, method), horizon.problem
+    assert result.objective == pytest.approx(1.52084088e-3, rel=1e-8)
+    assert result.times == [n / 10 for n in range(1, 11)] and float(horizon.t) == 1
+    assert distance(problem.state, result.at(1).state) + distance(problem.control, result.controls[0]) < 1e-14
+    # βu = λ, at every step.
+    step = result.at(0.3)
+    assert errornorm(1e-5 * step.controls[0], step.adjoint) < 1e-6 * errornorm(0 * step.adjoint, step.adjoint)
 
 
 def every_kind(mesh):
