@@ -20,6 +20,7 @@ __all__ = ["Dt"]
 
 SCHEMES = ("bdf2", "euler")
 SLACK = 1e-6  # of a step: a remainder this small is rounding
+SHORTEST = 1e-12  # of the time: the rounding of the time is then a thousandth of a step
 
 
 class BackwardDifferences:
@@ -122,8 +123,13 @@ def number(name: str, value: Any) -> float:
 
 def step_length(dt: Any, time: float) -> float:
     length = number("dt", dt)
-    if length <= 1e-12 * abs(time):
-        raise ProblemError(f"dt is {length:g}. Give a positive step, large enough to change the time.")
+    if length <= 0:
+        raise ProblemError(f"dt is {length:g}. Give a positive step.")
+    if length <= SHORTEST * abs(time):
+        raise ProblemError(
+            f"dt is {length:g}, which is lost in the rounding of t = {time:g}. "
+            "Give a longer step, or count the time from the start of the run."
+        )
     return length
 
 

@@ -1,4 +1,4 @@
-"""The steps of a horizon, with the weights of their differences and of their quadrature."""
+"""Times that do not drift, and the steps of a horizon, with the weights of their differences and their quadrature."""
 
 from __future__ import annotations
 
@@ -12,6 +12,45 @@ import numpy as np
 from fem_control.problem.time_derivative import SLACK, bdf
 
 INSTANT = 1e-7  # of a step: the length of one that only imposes a final condition, and leaves the algebraic fields free
+ULPS = 4  # units in the last place: the rounding of a few sums and products
+SINGLE = ULPS * float(np.finfo(np.float32).eps)  # of a time: the same in single precision, as data files often have it
+SLIVER = 1e-3  # of a step: a gap above this is never put down to single precision
+
+
+def rounding(time: float, dt: float) -> float:
+    """How far apart two computations of one time may be, among steps of ``dt``."""
+    return SLACK * dt + ULPS * math.ulp(time)
+
+
+def tolerance(time: float, dt: float) -> float:
+    """How far a time that the user gives may be from the end of a step, and still mean it."""
+    return max(rounding(time, dt), min(SINGLE * abs(time), SLIVER * dt))
+
+
+def time_after(start: float, count: int, dt: float) -> float:
+    """start + count dt, as a short decimal if only rounding is between them: 0.3, not 0.30000000000000004."""
+    time = start + count * dt
+    size = max(abs(start), abs(time), dt)
+    decimal = round(time, 14 - math.floor(math.log10(size)))
+    return decimal + 0.0 if abs(decimal - time) <= 2 * math.ulp(size) else time  # the sum turns -0.0 into 0.0
+
+
+def steps_between(start: float, end: float, dt: float) -> int:
+    """How many steps reach ``end``, the last maybe a shorter one. It is 0 if the times are the same, or else less."""
+    gap = end - start
+    slack = tolerance(max(abs(start), abs(end)), dt)
+    return -1 if gap < -slack else math.ceil((gap - slack) / dt)
+
+
+def last_length(start: float, count: int, end: float, dt: float) -> float:
+    """The length of a step to ``end`` that follows ``count`` whole ones from ``start``."""
+    left = (end - start) - count * dt
+    return dt if abs(left - dt) <= rounding(max(abs(start), abs(end)), dt) else left
+
+
+def in_full(time: float) -> str:
+    """For a message. Six digits would make two late times look the same."""
+    return f"{time:.15g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +66,30 @@ class TimeGrid:
     @classmethod
     def up_to(cls, start: float, end: float, dt: float, second_order: bool, before: float | None = None) -> TimeGrid:
         """With a shorter last step if need be."""
-        count = math.ceil((end - start) / dt - SLACK)
-        last = end - (start + (count - 1) * dt)
-        times = *(float(f"{start + n * dt:.15g}") for n in range(1, count)), end  # 0.3, not 0.30000000000000004
-        return cls(start, times, (*[dt] * (count - 1), last if last < (1 - SLACK) * dt else dt), second_order, before)
+        whole = max(steps_between(start, end, dt) - 1, 0)
+        times = [time_after(start, n + 1, dt) for n in range(whole)]
+        lengths = [dt] * whole
+        last = last_length(start, whole, end, dt)
+        return cls(start, (*times, end), (*lengths, last), second_order, before)
 
     def __len__(self) -> int:
         return len(self.times)
 
     def find(self, time: float) -> int | None:
         """The step that ends at a time; -1 for the start."""
-        n = int(np.argmin(np.abs(np.array([self.start, *self.times]) - time))) - 1
-        return n if abs((self.times[n] if n >= 0 else self.start) - time) <= SLACK * self.lengths[max(n, 0)] else None
+        n, nearest = self._nearest(time)
+        size = max(abs(self.start), abs(time))
+        return n if abs(nearest - time) <= tolerance(size, self.lengths[max(n, 0)]) else None
+
+    def miss(self, time: float) -> str:
+        """A sentence that says how far a time is from the steps."""
+        _, nearest = self._nearest(time)
+        return f"The nearest is t = {in_full(nearest)}, which is {abs(nearest - time):.3g} away."
+
+    def _nearest(self, time: float) -> tuple[int, float]:
+        ends = self.start, *self.times
+        n = int(np.argmin(np.abs(np.array(ends) - time)))
+        return n - 1, ends[n]
 
     def coarser(self, ratio: int, kept: Iterable[int]) -> TimeGrid:
         """With one step for ``ratio`` of these, but for those whose ends are ``kept``."""
