@@ -16,6 +16,7 @@ from fem_control.problem import nodes
 
 # Of √(aᵢᵢ aⱼⱼ). A weaker coupling joins no aggregate, so none crosses a large jump in a coefficient.
 STRONG = 0.02
+DEPENDENT = 1e-10  # of a mode's length: if the earlier modes leave less of it, that is their rounding errors
 GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": STRONG,
@@ -67,6 +68,20 @@ def rotations(x: np.ndarray, comm: Any) -> list[np.ndarray]:
     return found
 
 
+def _orthonormal(modes: list[np.ndarray], matrix: PETSc.Mat) -> list[PETSc.Vec]:
+    """A basis of the modes' span, as PETSc asks of a null space, by Gram-Schmidt twice over."""
+    basis: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = matrix.createVecRight()
+        vector.array[:] = mode.ravel()
+        length = vector.norm()
+        for earlier in 2 * basis:
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.normalize() > DEPENDENT * length:
+            basis.append(vector)
+    return basis
+
+
 def aggregates(
     matrix: PETSc.Mat, width: int, modes: list[np.ndarray], prefix: str, parameters: dict[str, Any]
 ) -> list[Coarser]:
@@ -80,10 +95,8 @@ def aggregates(
         graph.axpy(1.0, ones, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     graph.setBlockSize(width)
     graph.setOption(PETSc.Mat.Option.SPD, True)
-    vectors = [graph.createVecRight() for _ in modes]
-    for vector, mode in zip(vectors, modes, strict=True):
-        vector.array[:] = mode.ravel()
-    if modes:
+    vectors = _orthonormal(modes, graph)
+    if vectors:
         graph.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=graph.comm))
     pc = PETSc.PC().create(graph.comm)
     pc.setOptionsPrefix(prefix)
@@ -91,7 +104,7 @@ def aggregates(
     with defaults(prefix, GAMG | parameters):
         pc.setFromOptions()
         pc.setUp()
-    found = [Coarser(pc.getMGInterpolation(i), len(modes) or width) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    found = [Coarser(pc.getMGInterpolation(i), len(vectors) or width) for i in range(pc.getMGLevels() - 1, 0, -1)]
     pc.destroy()
     graph.destroy()
     return found
