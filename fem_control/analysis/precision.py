@@ -11,6 +11,7 @@ from scipy.special import ellipj, ellipkm1
 from fem_control.errors import ProblemError
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import anywhere, dense, products, total
+from fem_control.linalg.replicated import replicated
 
 SINGULAR = 1e-13  # a smaller ratio of the extreme eigenvalues is a zero, rounded
 ROOT_ERROR = 1e-4  # relative: it would take 1e8 samples to notice
@@ -124,7 +125,7 @@ class Basis:
         while count:
             before = np.sqrt(np.diag(self.gram(X)))
             X = self.remainder(X / np.where(before > 0, before, 1))
-            squares, axes = np.linalg.eigh(self.gram(X))
+            squares, axes = replicated(self.comm, np.linalg.eigh, self.gram(X))
             lost = squares <= max(SINGULAR * squares[-1], SINGULAR**2)
             X = X @ (axes / np.sqrt(np.where(lost, 1, squares)))
             if lost.any():  # what is left of these is below the Gram matrix's resolution, or nothing at all

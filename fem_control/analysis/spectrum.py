@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_control.analysis.precision import Basis
+from fem_control.linalg.replicated import replicated
 
 BLOCK = 6  # it finds eigenvalues of this multiplicity, the highest that the symmetries of a cube cause
 RESIDUAL = 1e-4  # relative to an eigenvalue, whose error is about the square of it
@@ -31,7 +32,7 @@ def dominant(H: Callable[[np.ndarray], np.ndarray], basis: Basis, rank: int) -> 
         images, V, new = H(block), basis.columns[:, first:], block.shape[1]
         T = np.pad(T, (0, new))
         T[:, -new:] = comm.allreduce(V.T @ images)
-        values, vectors = np.linalg.eigh(T, UPLO="U")
+        values, vectors = replicated(comm, np.linalg.eigh, T, UPLO="U")
         order = np.argsort(-np.abs(values))
         kept = np.sort(order[:rank])[::-1]
         beyond = basis.remainder(precision.solve(images))

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.linalg.options import at_least, defaults
 from fem_control.linalg.parallel import anywhere, from_rows, to_rows
+from fem_control.linalg.replicated import replicated
 from fem_control.problem import nodes
 
 
@@ -22,7 +23,8 @@ def element_bounds(space: Any) -> tuple[float, float]:
         return 1.0, 1.0
     rule = make_quadrature(space.finat_element.complex, 2 * nodes.scalar_element(space).degree())
     table = nodes.tabulate(space, np.asarray(rule.point_set.points)) * np.sqrt(_weights(rule))[:, None]
-    values = np.linalg.svd(table / np.linalg.norm(table, axis=0), compute_uv=False) ** 2
+    table = table / np.linalg.norm(table, axis=0)
+    values = replicated(space.comm, np.linalg.svdvals, table) ** 2
     return float(values[-1]), float(values[0])
 
 

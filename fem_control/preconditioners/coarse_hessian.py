@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import first_index
+from fem_control.linalg.replicated import replicated
 from fem_control.reduced.space import ReducedSpace
 
 FEW = 0.25  # the most controls for each state unknown
@@ -58,7 +59,7 @@ class CoarseHessian:
         space.update()
         if not space.regular:
             return False
-        *self.factors, singular = lapack.dgetrf(space.dense_hessian())
+        *self.factors, singular = replicated(self.comm, lapack.dgetrf, space.dense_hessian())
         return not singular and bool(np.isfinite(self.factors[0]).all())
 
     def _factor_sparse(self) -> bool:

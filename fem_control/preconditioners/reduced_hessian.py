@@ -13,6 +13,7 @@ from fem_control.levels.hierarchy import chain, interpolation
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import at_least
 from fem_control.linalg.parallel import anywhere, product, to_rows, total
+from fem_control.linalg.replicated import replicated
 from fem_control.linalg.views import views
 from fem_control.preconditioners.coarse_hessian import CoarseHessian
 from fem_control.reduced.iterative import constraint_rows
@@ -124,11 +125,10 @@ class ReducedHessian:
             basis[-1] = basis[-1] / size
             images.append(self._precondition(space.hessian(basis[-1])))
             basis.append(images[-1] - space.comm.allreduce(np.array(basis) @ images[-1]) @ basis)
-        ritz = (
-            np.abs(np.linalg.eigvals(space.comm.allreduce(np.array(basis[:-1]) @ np.array(images).T)))
-            if images
-            else [1]
-        )
+        if not images:
+            return 1.0, 1.1
+        projected = space.comm.allreduce(np.array(basis[:-1]) @ np.array(images).T)
+        ritz = np.abs(replicated(space.comm, np.linalg.eigvals, projected))
         return float(min(ritz)), 1.1 * float(max(ritz))
 
     def _stationary(self, g: np.ndarray) -> np.ndarray:
