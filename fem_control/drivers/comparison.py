@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +17,11 @@ from fem_control import display
 from fem_control.kkt import otd
 from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg.parallel import total
+from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.problem.horizon import Horizon
 from fem_control.solver.horizon.result import HorizonResult
+from fem_control.solver.horizon.start import restored
 from fem_control.solver.result import Result, finite
 from fem_control.solver.solver import ControlSolver
 
@@ -93,25 +96,18 @@ def compare_approaches(
         )
         for approach in ("dto", "otd")
     }
-    horizon = problem if isinstance(problem, Horizon) else None
-    problem, time = (horizon.problem, float(horizon.t)) if horizon else (problem, 0.0)
-    guess = [(part, read(part).copy()) for f in (problem.state, *problem.controls) for part in parts(f)]
+    unsteady = isinstance(problem, Horizon)
     results, symmetric = {}, {}
     with stop_annotating():
         for approach, solver in solvers.items():
-            try:
+            with restored(problem) if unsteady else _guess_kept(problem):
                 results[approach] = solver.solve()
                 stage = solver.snes.getAttr("stage")
                 symmetric[approach] = (
                     _is_symmetric(stage.jacobian)
-                    if horizon
+                    if unsteady
                     else otd.is_symmetric(stage.system.model, stage.system.lagrangian.blocks)
                 )
-            finally:
-                if horizon:
-                    horizon.set_time(time)
-                for part, values in guess:
-                    write(part, values)
         a, b = results["dto"], results["otd"]
         steps: Any = [(1.0, a, b)]
         if isinstance(a, HorizonResult) and isinstance(b, HorizonResult):
@@ -125,6 +121,16 @@ def compare_approaches(
             abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1),
             symmetric,
         )
+
+
+@contextmanager
+def _guess_kept(problem: ControlProblem) -> Iterator[None]:
+    guess = [(part, read(part).copy()) for f in (problem.state, *problem.controls) for part in parts(f)]
+    try:
+        yield
+    finally:
+        for part, values in guess:
+            write(part, values)
 
 
 def _is_symmetric(jacobian: Linearisation) -> bool:

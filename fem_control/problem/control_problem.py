@@ -119,6 +119,10 @@ class ControlProblem:
         """Forms and expressions that a subclass adds."""
         return []
 
+    def copies_of_state(self) -> list[Function]:
+        """Functions that stand for the state in the forms of a subclass."""
+        return []
+
     def subject(self, bc: Any) -> Function:
         """The state or the control that a condition acts on. Where they share a space object, it is the state."""
         space = bc.parent_function_space
@@ -308,7 +312,7 @@ def _check_appearance(problem: ControlProblem) -> None:
         return {*problem.aliases(unknown), *(f for f in containers if view_path(unknown, f))}
 
     containers, in_equations = problem.containers(), _functions(problem.equations())
-    if not in_equations & names(problem.state):
+    if not in_equations & names(problem.state).union(*map(names, problem.copies_of_state())):
         raise ProblemError("The state does not appear in F. Write F in the Function that you pass as state.")
     elsewhere = _functions([problem.constraints, problem.inequalities, [q.form for q in problem.integrals()]])
     elsewhere |= _functions(problem.others())

@@ -12,9 +12,9 @@ from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.linalg.room import refuse_beyond_memory
-from fem_control.problem import forms
+from fem_control.problem import edits, forms
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import is_mixed, parts
+from fem_control.problem.functions import copy_values, is_mixed, parts
 from fem_control.problem.integrals import as_form, found_in
 from fem_control.problem.loads import as_integrals
 from fem_control.problem.one_step import OneStep
@@ -28,11 +28,11 @@ PER_STEP = 1000  # numbers: what Python's objects for one step take, however sma
 class Horizon:
     """Minimise ∫ J dt, plus costs at single times, subject to F = 0 at every step from the present time on.
 
-    The present values of ``t`` and of the state are the start.
+    The present values of ``t`` and of the state are the start. A state that is set later is a new initial state.
 
     :arg problem: one that holds ``Dt``. Its bounds, constraints and inequalities hold at each step.
     :arg t: the ``Constant`` that stands for the time in the forms and the conditions.
-    :arg dt: the length of a step. The last is shorter if need be.
+    :arg dt: the length of a step. The last is shorter if need be. It cannot change afterwards.
     :arg scheme: ``"bdf2"``, whose first step is backward Euler, or ``"euler"``.
     :arg final: a 0-form that is added once, at the end.
     :arg at: ``{time: form}``, the same at the ends of other steps.
@@ -73,6 +73,11 @@ class Horizon:
             self.start = {f: copy_of(f) for f in (problem.state, *changing)}
             self.history: Sequence[Mapping[Any, Any]] = ()  # of what is under Dt, if there were steps before
             self.step = self.one_step()
+        #: For each control that changes with time, its value at each step, from a solve until the user sets it.
+        self.optimum: dict[Function, list[Function]] = {}
+        self._fixed = {"dt": (dt, length), "end_time": (end_time, end)}
+        edits.note(problem.state, start)  # it is this horizon's start, and no news to an older one
+        self._edits = self._count_edits()
 
     @property
     def times(self) -> list[float]:
@@ -86,6 +91,45 @@ class Horizon:
         self.t.assign(time)
         if self.update is not None:
             self.update(time)
+
+    def reach(self, time: float) -> None:
+        """``set_time``, in a pass over the steps."""
+        self.set_time(time)
+        for name, (given, first) in self._fixed.items():
+            if float(given) != first:
+                raise ProblemError(
+                    f"{name} has changed from {first:g} to {float(given):g} by t = {time:g}, but the steps of a "
+                    "Horizon are fixed when it is made. Make a new Horizon; a TimeStepper follows a dt that changes."
+                )
+
+    def follow_edits(self) -> None:
+        """Take up what the user has set since the last pass: a new initial state, and controls."""
+        state = self.problem.state
+        time = float(self.t)
+        for part, start in zip(parts(state), parts(self.start[state]), strict=True):
+            if not edits.is_edited(part):
+                continue
+            if time != edits.last_time(part) and self.grid.find(time) != -1:
+                raise ProblemError(
+                    f"The state has been set, and t is {time:g}, but this Horizon starts at t = {self.grid.start:g}. "
+                    "Set t back to make that state the initial one, or make a new Horizon to start at another time."
+                )
+            copy_values(part, start)
+        edits.note(state, time)
+        before = self._edits
+        self._edits = self._count_edits()
+        self.optimum = {u: steps for u, steps in self.optimum.items() if self._edits[u] == before[u]}
+
+    def note_values(self) -> None:
+        """The present values are the library's own, and so no edit of the user's."""
+        for function in self.start:
+            edits.note(function, float(self.t))
+
+    def _count_edits(self) -> dict[Function, list[int]]:
+        changing = [u for u in self.start if u is not self.problem.state]
+        for u in changing:
+            edits.note(u, float(self.t), counting=True)
+        return {u: edits.counts(u) for u in changing}
 
 
 def _static(problem: ControlProblem, static: Any) -> tuple[Function, ...]:

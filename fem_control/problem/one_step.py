@@ -66,6 +66,9 @@ class OneStep(ControlProblem):
     def others(self) -> list[Any]:
         return [*(cost.form for cost in self.costs), *(piece for piece in self.initial if piece is not None)]
 
+    def copies_of_state(self) -> list[Function]:
+        return [past for k, f, past in self.pasts if f is self.state and not k]
+
     def _past(self, problem: ControlProblem, datum: Any, k: int) -> Any:
         """What stands for a datum k steps ago; ``None`` if it is the datum itself."""
         unknowns = (problem.state, *problem.controls)

@@ -18,7 +18,10 @@ from fem_control.solver.result import Result
 
 
 class HorizonSimulation(NotAfterAHorizon):
-    """``solver`` is a ``StateSolver`` of one step. The controls keep their values, unless ``update`` sets them."""
+    """``solver`` is a ``StateSolver`` of one step.
+
+    A control follows the last optimum, until the user sets it. Otherwise it keeps its value, unless ``update`` sets it.
+    """
 
     def __init__(self, horizon: Horizon, solver: Any) -> None:
         self.problem, self.solver, self.verbose = horizon, solver, solver.verbose
@@ -36,7 +39,9 @@ class HorizonSimulation(NotAfterAHorizon):
                 state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
             moments, terms = [Moment(grid.start, state, tuple(controls))], []
             for n, time in enumerate(grid.times):
-                horizon.set_time(time)
+                for control, values in horizon.optimum.items():
+                    copy_values(values[n], control)
+                horizon.reach(time)
                 step.enter(grid, n)
                 try:
                     result = self.solver.solve(rough=rough)

@@ -30,6 +30,7 @@ from fem_control.solver.context import at_work
 from fem_control.solver.horizon import methods
 from fem_control.solver.horizon.levels import Coarser
 from fem_control.solver.horizon.result import HorizonResult, Moment
+from fem_control.solver.horizon.second_opinion import HorizonOpinion
 from fem_control.solver.horizon.stage import HorizonStage
 from fem_control.solver.horizon.start import at_the_start, restored_after_failure
 from fem_control.solver.plan import OF_A_LEVEL, REPORT, LevelPlan, Plan, Request
@@ -40,7 +41,7 @@ VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at o
 MATRICES = 0.5  # of the memory that those leave: the budget for matrices and factors, unless the user sets one
 COARSE = {"snes_rtol": 1e-2, "snes_saddle": "ignore"}  # a first guess need not be better than its discretisation
 FEWEST = 8  # steps on a coarser level
-OURS = "horizon_memory", "multilevel_sequencing", "sweep_foresight"
+OURS = "horizon_memory", "multilevel_sequencing", "second_opinion", "sweep_foresight"
 
 
 class HorizonSolver(NotAfterAHorizon):
@@ -76,6 +77,7 @@ class HorizonSolver(NotAfterAHorizon):
             self._request = Request.read(method, solver_parameters, options_prefix)
             self._unchecked = set(self._request.written)
             self._step = horizon.one_step(reversible=True) if approach == "otd" else horizon.step
+            horizon.follow_edits()
             self._budget = self._make_budget()
             self._derive()
 
@@ -96,6 +98,7 @@ class HorizonSolver(NotAfterAHorizon):
         memory.make_room(model)
         lagrangian = StepLagrangian(model, self._approach)
         self.system = SpaceTimeSystem(Step(lagrangian, lagrangian, model.roles), self._budget)
+        self._second_opinion = HorizonOpinion(model, self.system.step)
         self._stage: HorizonStage | None = None
         self._coarser: list[Coarser] = []
         self.solution: np.ndarray | None = None
@@ -123,7 +126,7 @@ class HorizonSolver(NotAfterAHorizon):
             model.refresh()
             schedule.note()
         for n, time in enumerate(horizon.grid.times):
-            horizon.set_time(time)
+            horizon.reach(time)
             step.enter(horizon.grid, n)
             model.refresh()
             schedule.note()
@@ -222,6 +225,8 @@ class HorizonSolver(NotAfterAHorizon):
             guess = self._record()
             try:
                 result = self._solve(guess, self.solution if kept else None, progress, rough)
+                if result.converged:
+                    self._ask_second_opinion(result)
             finally:
                 self.system.schedule.load(len(horizon.grid) - 1, constants=True)
             self._interrupted = False
@@ -232,11 +237,22 @@ class HorizonSolver(NotAfterAHorizon):
             for source, function in zip((result.state, *result.controls), unknowns, strict=True):
                 copy_values(source, function)
             self._written = list(map(fingerprint, unknowns))
+            horizon.optimum = {
+                u: [moment.controls[i] for moment in result.moments[1:]]
+                for i, u in enumerate(horizon.problem.controls)
+                if u in horizon.start
+            }
             self._model.update_integrals()
         for function in unknowns:
             function.create_block_variable()  # to a tape, the optimum is new input
         self._warn_of_unused_options()
         return result
+
+    def _ask_second_opinion(self, result: HorizonResult) -> None:
+        assert self._stage is not None and self.solution is not None
+        if is_set(self._stage.options.get("second_opinion", True)):
+            objectives = [moment.objective for moment in result.moments[1:]]
+            self._second_opinion.check_steps(self.system.path(self.solution), self._stage.jacobian, objectives)
 
     def _recover(self) -> None:
         """An exception may leave any object half updated, and kernels for affine cells hold only while those are."""

@@ -49,6 +49,8 @@ class HorizonStage:
 
     def _create(self) -> None:
         """For each solve, as the number of steps may change."""
+        if self.snes is not None:  # its end would reset the KSP that it holds, which serves the next solve too
+            self.snes.setKSP(PETSc.KSP().create(self.system.comm))
         self.snes = PETSc.SNES().create(self.system.comm)
         self.snes.setOptionsPrefix(self.options.prefix)
         self.snes.setAttr("stage", weakref.proxy(self))  # a cycle through PETSc's SNES would never be collected

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
@@ -12,27 +12,42 @@ from fem_control.problem.time_derivative import copy_of
 
 
 @contextmanager
-def restored_after_failure(horizon: Horizon) -> Iterator[None]:
-    problem, time = horizon.problem, float(horizon.t)
+def restored(horizon: Horizon, always: bool = True) -> Iterator[None]:
+    """The time, the state and the controls go back to what they were: ``always``, or only after a failure."""
+    horizon.follow_edits()
+    problem = horizon.problem
+    time = float(horizon.t)
     saved = {f: copy_of(f) for f in (problem.state, *problem.controls)}
+    optimum = dict(horizon.optimum)
+    restore = True
     try:
         yield
-    except BaseException:
+        restore = always
+    finally:
         try:
-            horizon.set_time(time)
+            if restore:
+                horizon.set_time(time)
         finally:
-            for function, values in saved.items():
-                copy_values(values, function)
-        raise
+            if restore:
+                horizon.optimum = optimum
+                for function, values in saved.items():
+                    copy_values(values, function)
+            horizon.note_values()
+
+
+def restored_after_failure(horizon: Horizon) -> AbstractContextManager[None]:
+    return restored(horizon, always=False)
 
 
 @contextmanager
 def at_the_start(horizon: Horizon, step: OneStep) -> Iterator[None]:
     """The time and the state go back to the start. So do the controls, for a while: their values are the guess."""
-    guess = {u: copy_of(u) for u in horizon.start if u is not horizon.problem.state}
-    horizon.set_time(horizon.grid.start)
-    for function, values in horizon.start.items():
-        copy_values(values, function)
+    state = horizon.problem.state
+    guess = {u: copy_of(u) for u in horizon.start if u is not state}
+    copy_values(horizon.start[state], state)
+    horizon.reach(horizon.grid.start)  # ``update`` may set the initial state
+    for control in guess:
+        copy_values(horizon.start[control], control)
     step.begin(horizon.history)
     yield
     for control, values in guess.items():

@@ -1,0 +1,76 @@
+"""The second opinion on each step of a horizon, and on its costs at single times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ufl.algorithms import expand_derivatives
+
+from fem_control.errors import ProblemError
+from fem_control.kkt.assembly import Assembly
+from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.path import Path
+from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
+from fem_control.problem import support
+from fem_control.solver.second_opinion import AGREEMENT, Plain, SecondOpinion
+
+
+@dataclass
+class StepEquations:
+    """The derivative of the equations of step ``n``, which gives their sizes."""
+
+    jacobian: SpaceTimeJacobian
+    path: Path
+    n: int
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        parts = [part for part in self.jacobian.parts if part.kind.equation]
+        product = self.jacobian.step_product(self.n, parts, x)
+        self.path.load(self.n)  # a matrix that was not kept is assembled at the Jacobian's own point
+        return product / self.path.layout.quadrature[self.n]
+
+
+class HorizonOpinion(SecondOpinion):
+    model: StepModel
+    system: Step
+
+    @cached_property
+    def _costs(self) -> list[Plain]:
+        return [Plain(cost.form) for cost in self.model.problem.costs]
+
+    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, objectives: list[Any]) -> None:
+        """``objectives`` holds J at each step."""
+        for n, time in enumerate(path.schedule.grid.times):
+            path.schedule.load_fields(n)
+            path.load(n)
+            equations: Any = StepEquations(jacobian, path, n)
+            try:
+                self.check(objectives[n], equations, self.system.layout.gather())
+                for number in sorted(path.factors(n).keys() - {RUNNING}):
+                    self._check_cost(number)
+            except ProblemError as error:
+                raise ProblemError(f"In the step to t = {time:g}: {error}") from None
+
+    def _check_cost(self, number: int) -> None:
+        assembly = self.system.objectives[number]
+        ours = assembly()
+        if not np.isfinite(ours):
+            raise ProblemError(
+                f"The cost at this time is {ours}. Look for a log, sqrt, power or division that is undefined there."
+            )
+        if not self._available:
+            return
+        with self.model.shown():
+            theirs = float(self._costs[number]())
+        if abs(theirs - ours) <= AGREEMENT * abs(ours):
+            return
+        magnitude = Assembly(support.magnitude(expand_derivatives(assembly.form)), self.model.affine)
+        if not abs(theirs - ours) <= AGREEMENT * magnitude():
+            raise ProblemError(
+                f"The second opinion disagrees: at the result, the cost at this time is {theirs:.12g} by Firedrake's "
+                f"assemble, and {ours:.12g} by fem_control. Look for data that share memory with the state or a "
+                'control. The option "second_opinion": False skips the check.'
+            )
