@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import BackwardDifferences
-from fem_control.problem.time_grid import TimeGrid
+from fem_control.problem.time_grid import TimeGrid, time_after
 from fem_control.solver.horizon.solver import HorizonSolver
 from fem_control.solver.result import Result
 
@@ -45,11 +45,12 @@ class Lookahead:
         layout.blocks(guess)[:] = blocks[np.minimum(np.arange(layout.steps) + 1, len(blocks) - 1)]
         return True
 
-    def step(self, dt: float, before: float | None, limit: float, past: BackwardDifferences) -> Result:
-        """From the present time and state, which then are those after a step. The window ends by ``limit``."""
+    def step(self, end: float, dt: float, before: float | None, limit: float, past: BackwardDifferences) -> Result:
+        """From the present time and state, which then are those at ``end``. The window ends by ``limit``."""
         horizon, problem, start = self.horizon, self.horizon.problem, float(self.horizon.t)
-        end = min(float(f"{start + self.count * dt:.15g}"), limit)
-        horizon.grid = TimeGrid.up_to(start, end, dt, horizon.scheme == "bdf2", before)
+        last = min(time_after(start, self.count, dt), limit)
+        grid = TimeGrid.up_to(start, last, dt, horizon.scheme == "bdf2", before)
+        horizon.grid = replace(grid, times=(end, *grid.times[1:]))  # the run's own count of time does not drift
         horizon.history = past.old, past.older
         for function, values in horizon.start.items():
             copy_values(function, values)

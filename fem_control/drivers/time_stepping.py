@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import ufl
@@ -20,11 +21,11 @@ from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.io.disk import make_directory
-from fem_control.io.output import TimeSeries
-from fem_control.io.series import ContinuedSeries
+from fem_control.io.output import ContinuedSeries, TimeSeries
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, named_like
-from fem_control.problem.time_derivative import SLACK, BackwardDifferences, check_stepping, number, step_length
+from fem_control.problem.time_derivative import BackwardDifferences, check_stepping, number, step_length
+from fem_control.problem.time_grid import Clock, in_full, last_length, steps_between
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
 
@@ -72,7 +73,7 @@ class TimeStepper:
         self._steps: list[dict[str, Any]] = []
         self._last: Result | None = None
         self._saved, self._summary = 0, dict[str, Any]()
-        self._length()
+        self._clock = Clock(self.time, self._length())
         self._set_time(self.time)
         with stop_annotating():
             self._differences = BackwardDifferences(problem)
@@ -90,10 +91,12 @@ class TimeStepper:
             )
         )
         self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
-        self._series = None
+        self._series: TimeSeries | None = None
+        self._output: Path | None = None
         if output is not None:
-            self._series = ContinuedSeries(output, self.time, self._comm) if self._steps else TimeSeries(output)
+            self._series = ContinuedSeries(output, self.time) if self._steps else TimeSeries(output)
             make_directory(self._series.directory, self._comm)
+            self._output = self._series.directory.resolve()
 
     @property
     def time(self) -> float:
@@ -145,6 +148,8 @@ class TimeStepper:
         if progress := checkpoint.read():
             self._steps, self._summary = progress["steps"], progress["last"]
             self._saved = len(self._steps)
+            for step in self._steps:
+                self._count(step)
             self._set_time(self._steps[-1]["time"])
             if self.verbose and self._comm.rank == 0:
                 print(f"Resuming from '{checkpoint.name}' at t = {self.time:g}.", flush=True)
@@ -152,22 +157,26 @@ class TimeStepper:
 
     def step(self) -> Result:
         """Take one step. After a failure the time, the state and the control are as they were."""
-        return self._advance(self._length(), None)
+        return self._advance(self._length(), self._now().tick().time, None)
 
     def run(self, end_time: float, callback: Callable[[float, Result], Any] | None = None) -> Trajectory:
         """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
         end = number("end_time", end_time)
         if not (callback is None or callable(callback)):
             raise ProblemError("callback must be a function of the time and the step's result.")
-        if (end - self.time) / self._length() < (-SLACK if self._steps else SLACK):
+        if steps_between(self.time, end, self._length()) < (0 if self._steps else 1):
             source = f" in the checkpoint '{self._checkpoint.name}'" if self._checkpoint and self._saved else ""
-            raise ProblemError(f"The time{source} is already {self.time:g}. Give a later end time than {end:g}.")
+            raise ProblemError(
+                f"The time{source} is already {in_full(self.time)}. Give a later end time than {in_full(end)}."
+            )
         bar = ProgressBar(self.time, end, self.verbose and self._comm.rank == 0)
         try:
             self._end = end
-            while (left := (end - self.time) / self._length()) >= SLACK:
-                dt = self._length() if left > 1 - SLACK else end - self.time
-                self._advance(dt, callback, end if left < 1 + SLACK else None)
+            while (left := steps_between(self.time, end, dt := self._length())) > 0:
+                if left > 1:
+                    self._advance(dt, self._now().tick().time, callback)
+                else:
+                    self._advance(last_length(self.time, 0, end, dt), end, callback)
                 bar.show(self._steps[-1])
         finally:
             self._end = math.inf
@@ -175,16 +184,22 @@ class TimeStepper:
         self._save()
         return self.trajectory()
 
-    def _advance(self, dt: float, callback: Callable[[float, Result], Any] | None, end: float | None = None) -> Result:
+    def _now(self) -> Clock:
+        return self._clock.set(self.time, self._length())
+
+    def _count(self, step: dict[str, Any]) -> None:
+        self._clock = self._clock.set(self._clock.time, step["dt"]).tick().set(step["time"], step["dt"])
+
+    def _advance(self, dt: float, end: float, callback: Callable[[float, Result], Any] | None) -> Result:
         start, differences = self.time, self._differences
-        end = float(f"{start + dt:.15g}") if end is None else end  # 0.3, not 0.30000000000000004
+        self._clock = self._now()
         for datum in self._present:
             copy_values(datum, differences.old[datum])
         before = self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None
         differences.weigh(dt, before)
         try:
             if self._lookahead:
-                result = self._lookahead.step(self._length(), before, self._end, differences)
+                result = self._lookahead.step(end, self._length(), before, self._end, differences)
             else:
                 self._set_time(end)
                 result = self.solver.solve()
@@ -192,7 +207,7 @@ class TimeStepper:
             self._set_time(start)
             if not isinstance(error, ConvergenceError) or error.result is None:
                 raise
-            reason = f"The step from t = {start:g} to {end:g} failed, and a smaller dt may help. {error}"
+            reason = f"The step from t = {in_full(start)} to {in_full(end)} failed, and a smaller dt may help. {error}"
             raise ConvergenceError(reason, self._trajectory(error.result, reason)) from None
         differences.shift()
         with stop_annotating():
@@ -208,6 +223,7 @@ class TimeStepper:
                 "quantities": quantities,
             }
         )
+        self._count(self._steps[-1])
         self._last = result
         self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
         # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
@@ -251,6 +267,7 @@ class TimeStepper:
             Trajectory(**{f.name: getattr(last, f.name) for f in fields(Result)}),
             reason=reason,
             steps=steps,
+            output=self._output,
             objective=math.fsum(step["dt"] * step["objective"] for step in steps),
             krylov_iterations=krylov if last.converged else krylov + last.krylov_iterations,
         )

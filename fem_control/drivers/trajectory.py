@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from dataclasses import dataclass, field
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 from fem_control import display
@@ -23,6 +25,8 @@ class Trajectory(Result):
     """
 
     steps: list[dict[str, Any]] = field(default_factory=list)
+    #: The directory to which the run has written its series, if any.
+    output: Path | None = None
 
     @property
     def times(self) -> list[float]:
@@ -64,8 +68,9 @@ class ProgressBar:
         left = timedelta(seconds=round((now - self._clock) * (self.end - t) / (t - self._clock_time)))
         if first := self._clock_time == self.start:  # the first step pays for the compiler, and spoils estimates
             self._clock, self._clock_time = now, t
+        digits = max(6, 2 + int(math.log10(abs(t) / step["dt"] + 1)))  # enough to tell two steps apart
         line = (
-            f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.6g} "
+            f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.{digits}g} "
             f"Newton {step['newton_iterations']:<2} Krylov {sum(step['krylov_iterations']):<4} {left} left"
         )
         self._open = sys.stdout.isatty() and not display.in_notebook()

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from fem_control.errors import ProblemError
-from fem_control.io.disk import cause, make_directory
+from fem_control.io.disk import make_directory, save_whole
 from fem_control.io.root import on_root
 
 if TYPE_CHECKING:
@@ -37,14 +36,5 @@ def chart(comm: MPI.Comm, filename: Filename | None, draw: Callable[[Figure], No
 
 def save(comm: MPI.Comm, filename: Filename, write: Callable[[Path], object]) -> None:
     """Let rank 0 write a file."""
-
-    def attempt() -> None:
-        try:
-            write(Path(filename))
-        except (OSError, ValueError) as error:
-            raise ProblemError(
-                f"Cannot save '{filename}': {cause(error) if isinstance(error, OSError) else error}."
-            ) from None
-
     make_directory(Path(filename).parent, comm)
-    on_root(comm, attempt)
+    on_root(comm, lambda: save_whole(filename, write))

@@ -1,8 +1,10 @@
 """Room to write in, and the words for the lack of it."""
 
 import errno
+import os
+from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryDirectory, TemporaryFile
 
 from mpi4py import MPI
 
@@ -32,6 +34,24 @@ def make_directory(directory: Path, comm: MPI.Comm) -> None:
         on_root(comm, make)
     except OSError as error:
         raise cannot_write(directory, error) from None
+
+
+def save_whole(filename: str | os.PathLike[str], write: Callable[[Path], object], what: str = "") -> None:
+    """Write a file on this rank. An older one stays as it was unless the new one is whole."""
+    path = Path(filename)
+    try:
+        if path.exists() and not path.is_file():  # such as a pipe, which is not to be replaced
+            write(path)
+            return
+        folder = path.resolve().parent
+        with TemporaryDirectory(dir=folder) as draft:
+            write(Path(draft, path.name))
+            for written in Path(draft).iterdir():  # matplotlib may add a suffix
+                os.replace(written, path.with_name(written.name).resolve())
+    except OSError as error:
+        raise ProblemError(f"Cannot save {what}'{filename}': {cause(error)}.") from None
+    except ValueError as error:
+        raise ProblemError(f"Cannot save {what}'{filename}': {error}. Choose another name.") from None
 
 
 def cannot_write(directory: Path, error: OSError) -> ProblemError:

@@ -24,6 +24,8 @@ from ufl.core.expr import Expr
 
 from fem_control.problem.functions import is_real
 
+UNNAMED = re.compile(r"(function_\d+(\[\d+\])*)?")  # Firedrake's default
+
 
 class Solution(Protocol):
     """What the files and the plots show of a ``Result``."""
@@ -44,24 +46,35 @@ def named_fields(result: Solution) -> dict[str, dict[str, Function]]:
             "adjoint" + name[5:] if re.fullmatch(r"state(_\d+)?", name) else f"adjoint_{name}"
             for name in fields["state"]
         ]
-        fields["adjoint"] = dict(zip(names, result.adjoint.subfunctions, strict=True))
+        fields["adjoint"] = dict(zip(distinct(names), result.adjoint.subfunctions, strict=True))
     return fields
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that has occurred before gets its place in the list as a suffix, until no other is the same."""
+    taken, found = set(names), list[str]()
+    for number, name in enumerate(names):
+        if name in found:
+            while name in taken:
+                name = f"{name}_{number}"
+            taken.add(name)
+        found.append(name)
+    return found
 
 
 def _named(role: str, functions: Sequence[Function]) -> dict[str, Function]:
     fields = [pair for f in functions for pair in _fields(f)]
-    named: dict[str, Function] = {}
-    for number, (name, field) in enumerate(fields):
-        if re.match(r"function_\d+", name):  # Firedrake's default
-            name = role if len(fields) == 1 else f"{role}_{number}"
-        named[f"{name}_{number}" if name in named else name] = field
-    return named
+    names = []
+    for number, (name, _) in enumerate(fields):
+        default = role if len(fields) == 1 else f"{role}_{number}"
+        names.append(default if UNNAMED.fullmatch(name) else name)
+    return {name: field for name, (_, field) in zip(distinct(names), fields, strict=True)}
 
 
 def _fields(f: Function) -> Iterator[tuple[str, Function]]:
     """A field of a mixed function takes the name of its space, unless it has been given one."""
     if len(f.subfunctions) == 1:  # that has another name
-        yield f.name(), f
+        yield str(f.name()), f
         return
     for i, (field, space) in enumerate(zip(f.subfunctions, f.function_space(), strict=True)):
         yield space.name if space.name and field.name() == f"{f.name()}[{i}]" else field.name(), field
@@ -89,7 +102,7 @@ def _lagrange(part: Expr, field: Function) -> Function:
     if element.family() not in ("Quadrature", "HDiv Trace"):
         degree = int(np.max(element.embedded_superdegree))
         family = "CG" if degree and element in H1 else "DG"
-        if is_real(field):
+        if is_real(field) and mesh.topological_dimension:
             family, degree = "CG", 1  # DG0 would make all the fields of its file discontinuous
         return Function(lagrange_space(mesh, family, degree, part.ufl_shape)).interpolate(part)
 

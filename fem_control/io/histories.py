@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_control.io.fields import named_fields
+from fem_control.io.fields import distinct, named_fields
 from fem_control.linalg.parallel import largest
 from fem_control.problem.functions import is_real
 
@@ -31,7 +31,9 @@ def histories(result: Any) -> Curves:
                 now = {"largest": largest(values, field.comm, -np.inf), "least": -largest(-values, field.comm, -np.inf)}
             for label, value in now.items():
                 panels.setdefault(name, {}).setdefault(label, []).append(value)
-        panels.setdefault("running cost", {"J": []})["J"].append(moment.objective)
+    *_, title = distinct([*panels, "running cost"])
+    if costs := [moment.objective for moment in result.moments[1:]]:
+        panels[title] = {"J": costs}
     return panels
 
 
@@ -39,6 +41,7 @@ def draw_histories(figure: SubFigure, times: list[float], panels: Curves) -> Non
     for axes, (title, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         for label, values in curves.items():
             axes.plot(times, values, ".-", markersize=3, label=label)
-        axes.set(title=title, xlabel="t")
+        axes.set_title(title, parse_math=False)
+        axes.set_xlabel("t")
         if len(curves) > 1:
             axes.legend(fontsize="small")

@@ -3,104 +3,198 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from firedrake import Function, VTKFile
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from fem_control.errors import ProblemError
+from fem_control.io import pvd
 from fem_control.io.disk import cannot_write, make_directory
-from fem_control.io.fields import Solution, lagrange_fields, named_fields
+from fem_control.io.fields import Solution, distinct, lagrange_fields, mesh_of, named_fields
 from fem_control.io.root import on_each, on_root
+from fem_control.problem.time_derivative import number
 
-ROLES = ("state", "control", "adjoint")
-FOOTER = b"</Collection>\n</VTKFile>\n"
+DRAFT = ".fem-control.partial"  # the folder in which new files wait until all are whole
+ENTITIES = {'"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
+NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
     """Write state.pvd, control.pvd and, unless the result is a simulation's, adjoint.pvd. Call it on every rank.
 
-    The result of a horizon gives a series, with an entry for each of its times.
+    The result of a horizon gives a series, with an entry for each of its times. An older result's files are replaced.
+    A directory that holds the series of a run is refused, and so is that of a horizon, except for another horizon.
     """
-    series = TimeSeries(directory)
-    for step in getattr(result, "moments", [None, result])[1:]:
-        series.write(step, getattr(step, "time", 0.0))
+    folder, comm = _path(directory), result.state.comm
+    times = getattr(result, "times", None) or [0.0]
+    is_horizon = hasattr(result, "moments")
+    entries = [(step, step.time) for step in getattr(result, "moments", [])[1:]] or [(result, times[-1])]
+    make_directory(folder, comm)
+    with _explained(folder):
+        if comm.bcast(on_root(comm, lambda: _has_written(result, times[-1], folder))):
+            return
+        on_root(comm, lambda: _spare_series(folder, is_horizon))
+        with _replacing(folder, comm) as draft:
+            writer = _Writer(draft)
+            for step, time in entries:
+                writer.add(step, time)
+            on_root(comm, lambda: [pvd.mark(path) for path in pvd.found_in(draft)])
+
+
+def _has_written(result: Solution, time: float, directory: Path) -> bool:
+    """Whether the result is that of a run of time steps whose own series is there."""
+    if not result.converged or getattr(result, "output", None) != directory.resolve():
+        return False
+    return any(time in pvd.times(path) for path in pvd.found_in(directory))
+
+
+def _spare_series(directory: Path, is_horizon: bool) -> None:
+    for path in pvd.found_in(directory):
+        times = pvd.times(path)
+        replaceable = (is_horizon or len(times) == 1) if pvd.is_marked(path) else times in ([], [0])
+        if not replaceable:
+            raise ProblemError(
+                f"'{path}' holds a series of {len(times)} time(s), which write_vtk would destroy. "
+                "Choose another directory, or remove that one."
+            )
 
 
 class TimeSeries:
     """The files of `write_vtk`, with one entry for each call of `write`. The first call replaces an older series."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self.directory = Path(directory)
-        self._files: dict[str, VTKFile] = {}
-        self._begun: set[str] = set()  # the roles whose collections belong to this series
+        self.directory = _path(directory)
+        self._writer: _Writer | None = None
 
     def write(self, result: Solution, time: float) -> None:
-        """Add the result's present values at this time. Call it on every rank. A call that fails adds no entry."""
-        comm = result.state.comm
-        with stop_annotating():
-            copies = {role: _copies(fields) for role, fields in named_fields(result).items() if fields}
+        """Add the result's present values at this time. Call it on every rank. A call that fails changes no entry."""
+        comm, time = result.state.comm, number("The time", time)
         make_directory(self.directory, comm)
+        with _explained(self.directory):
+            if self._writer is None and self._carries_on(comm):
+                self._writer = _Writer(self.directory)
+            if self._writer is not None:
+                self._writer.add(result, time)
+                return
+            with _replacing(self.directory, comm) as draft:
+                _Writer(draft).add(result, time)
+        self._writer = _Writer(self.directory)
+
+    def _carries_on(self, comm: MPI.Comm) -> bool:
+        return False
+
+
+class ContinuedSeries(TimeSeries):
+    """That of a resumed run. It keeps the entries up to ``time``, as later ones came after the last checkpoint."""
+
+    def __init__(self, directory: str | os.PathLike[str], time: float) -> None:
+        super().__init__(directory)
+        self._time = time
+
+    def _carries_on(self, comm: MPI.Comm) -> bool:
+        def trim() -> bool:
+            kept = {path: pvd.trim(path, self._time) for path in pvd.found_in(self.directory)}
+            if not any(kept.values()):
+                return False
+            for path in kept:
+                if not kept[path]:
+                    path.unlink()
+            return True
+
+        return bool(comm.bcast(on_root(comm, trim)))
+
+
+class _Writer:
+    """Appends to the collections of a directory."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._files: dict[str, VTKFile] = {}
+        self._contents: list[tuple[str, object]] = []
+
+    def add(self, result: Solution, time: float) -> None:
+        """An entry in each collection, or in none."""
+        comm, copies = result.state.comm, _copies(result)
+        contents = [(f.name(), f.function_space()) for functions in copies.values() for f in functions]
+        if contents != self._contents:  # a VTKFile keeps to the names and the cells of its first entry
+            self._files, self._contents = {}, contents
         sizes = None
         try:
-            on_root(comm, self._remove_older)
-            for role in copies:
-                self._open(role, comm)
+            files = [self._open(name, comm) for name in copies]
             sizes = on_root(comm, lambda: {path: path.stat().st_size for path in map(self._collection, copies)})
-            for role, functions in copies.items():
-                self._add(role, functions, float(time), comm)
-        except OSError as error:
+            for file, functions in zip(files, copies.values(), strict=True):
+                on_each(comm, partial(file.write, *functions, time=time))
+        except Exception:
             self._files.clear()  # they count the entries
-            on_root(comm, lambda: _cut_back(sizes or {}))
-            raise cannot_write(self.directory, error) from None
+            on_root(comm, lambda: pvd.cut_back(sizes or {}))
+            raise
 
-    def _collection(self, role: str) -> Path:
-        return self.directory / f"{role}.pvd"
+    def _collection(self, name: str) -> Path:
+        return self._directory / f"{name}.pvd"
 
-    def _remove_older(self) -> None:
-        for role in ROLES:
-            if role not in self._begun and self._collection(role).is_file():
-                self._collection(role).unlink()
-
-    def _open(self, role: str, comm: MPI.Comm) -> None:
-        if role in self._files:
-            return
-        # VTKFile does these on rank 0, while the others wait for it.
-        path = self._collection(role)
-        make_directory(self.directory / role, comm)
-        append = role in self._begun and comm.bcast(on_root(comm, lambda: _is_whole(path)))
-        self._files[role] = on_each(comm, lambda: VTKFile(str(path), comm=comm, mode="a" if append else "w"))
-        self._begun.add(role)
-
-    def _add(self, role: str, functions: list[Function], time: float, comm: MPI.Comm) -> None:
-        on_each(comm, lambda: self._files[role].write(*functions, time=time))
+    def _open(self, name: str, comm: MPI.Comm) -> VTKFile:
+        if name not in self._files:
+            # VTKFile does these on rank 0, while the others wait for it.
+            path = self._collection(name)
+            on_root(comm, lambda: path.with_suffix("").mkdir(exist_ok=True))
+            mode = "a" if comm.bcast(on_root(comm, lambda: pvd.is_whole(path))) else "w"
+            self._files[name] = on_each(comm, lambda: VTKFile(str(path), comm=comm, mode=mode))
+        return self._files[name]
 
 
-def _copies(fields: dict[str, Function]) -> list[Function]:
-    copies = []
-    for whole_name, field in fields.items():
-        for name, copy in lagrange_fields(whole_name, field):
-            # VTKFile pastes the name into ASCII XML as it stands.
-            copy.rename(escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode())
-            copies.append(copy)
-    return copies
+@contextmanager
+def _replacing(directory: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """An empty folder, whose series takes the place of the directory's once it is written."""
+    draft = directory / DRAFT
 
+    def clear() -> None:
+        shutil.rmtree(draft, ignore_errors=True)
 
-def _is_whole(collection: Path) -> bool:
     try:
-        ElementTree.parse(collection)
-    except (FileNotFoundError, ElementTree.ParseError):
-        return False
-    return True
+        on_root(comm, clear)  # a run may have been killed in it
+        on_root(comm, draft.mkdir)
+        yield draft
+        on_root(comm, lambda: pvd.move(draft, directory))
+    except Exception:
+        on_root(comm, clear)
+        raise
+    on_root(comm, clear)
 
 
-def _cut_back(sizes: dict[Path, int]) -> None:
-    """Give collections their earlier sizes, which takes no room on the disk."""
-    for path, size in sizes.items():
-        with suppress(OSError), path.open("r+b") as file:
-            file.truncate(size)
-            file.seek(size - len(FOOTER))
-            file.write(FOOTER)
+@contextmanager
+def _explained(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise cannot_write(directory, error) from None
+
+
+def _path(directory: str | os.PathLike[str]) -> Path:
+    if not isinstance(directory, str | os.PathLike):
+        raise ProblemError(f"The directory for the output must be a path, not a {type(directory).__name__}.")
+    return Path(directory)
+
+
+@stop_annotating()
+def _copies(result: Solution) -> dict[str, list[Function]]:
+    """By their collection. One holds one mesh, so a role has a further one for each further mesh."""
+    collections: dict[str, list[Function]] = {}
+    own = mesh_of(result.state.subfunctions[0])
+    for role, fields in named_fields(result).items():
+        parts = [part for name, field in fields.items() for part in lagrange_fields(name, field)]
+        meshes = sorted(dict.fromkeys(mesh_of(copy) for _, copy in parts), key=lambda mesh: mesh is not own)
+        names = distinct([NOT_IN_XML.sub("\ufffd", name) for name, _ in parts])
+        for name, (_, copy) in zip(names, parts, strict=True):
+            # VTKFile pastes the name into ASCII XML as it stands.
+            copy.rename(escape(name, ENTITIES).encode("ascii", "xmlcharrefreplace").decode())
+            place = meshes.index(mesh_of(copy))
+            collections.setdefault(f"{role}_mesh{place + 1}" if place else role, []).append(copy)
+    return collections

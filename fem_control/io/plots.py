@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from firedrake import Function
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
-from fem_control.io.disk import cause, make_directory
-from fem_control.io.fields import Solution, lagrange_fields, mesh_of, named_fields
+from fem_control.io.disk import make_directory, save_whole
+from fem_control.io.fields import Solution, distinct, lagrange_fields, mesh_of, named_fields
 from fem_control.io.histories import Curves, draw_histories, histories
 from fem_control.io.root import on_root
-from fem_control.io.sampling import Grid, Trace, boundary_trace
+from fem_control.io.sampling import Dots, Grid, Trace, boundary_trace, dots
 from fem_control.problem.functions import is_real
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 # In inches.
 WIDTH = 13.0
 HISTORY_HEIGHT = 2.6
+
+Panel = tuple[Grid, np.ndarray] | Trace
 
 
 def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Figure | None:
@@ -41,7 +44,6 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
         make_directory(Path(filename).parent, mesh.comm)
 
     title = f"{result.method}: {'converged' if result.converged else 'not converged'}"
-    panels: dict[str, np.ndarray | Trace] = {}
     with stop_annotating():
         grid = Grid(mesh)
         fields = []
@@ -51,31 +53,42 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
                     title += f"    {name} = {', '.join(f'{value:.6g}' for value in field.dat.data_ro.flat)}"
                 else:
                     fields += [(role, *part) for part in lagrange_fields(name, field)]
-        for (role, name, field), values in zip(fields, grid.sample([field for *_, field in fields]), strict=True):
-            trace = boundary_trace(field) if role == "control" else None
-            panels[f"{name} ({role})" if name in panels else name] = trace or values
+        panels = _panels(grid, fields)
 
     times, curves = getattr(result, "times", []), histories(result) if hasattr(result, "moments") else {}
     title += f"    t = {times[-1]:g}" if curves else ""
 
     def draw() -> Figure:
         figure = _figure(grid, panels, result.history, times, curves, managed=filename is None)
-        figure.suptitle(title)
+        figure.suptitle(title, parse_math=False)
         if filename is not None:
-            try:
-                figure.savefig(filename, dpi=120)
-            except OSError as error:
-                raise ProblemError(f"Cannot save the plot as '{filename}': {cause(error)}.") from None
-            except ValueError as error:
-                raise ProblemError(f"Cannot save the plot as '{filename}': {error}. Choose another name.") from None
+            save_whole(filename, lambda path: figure.savefig(path, dpi=120), "the plot as ")
         return figure
 
     return on_root(mesh.comm, draw)
 
 
+def _panels(grid: Grid, fields: list[tuple[str, str, Function]]) -> dict[str, Panel]:
+    """By their titles. ``fields`` holds each Lagrange field after its role and its name."""
+    found: dict[int, Panel] = {}
+    for mesh in dict.fromkeys(mesh_of(field) for *_, field in fields):
+        own = {i: field for i, (*_, field) in enumerate(fields) if mesh_of(field) is mesh}
+        if mesh.topological_dimension != mesh.geometric_dimension:
+            found |= {i: dots(field) for i, field in own.items()}
+            continue
+        over = grid if mesh is grid.mesh else Grid(mesh)
+        for i, values in zip(own, over.sample(list(own.values())), strict=True):
+            trace = boundary_trace(own[i]) if fields[i][0] == "control" else None
+            found[i] = trace or (over, values)
+    titles: list[str] = []
+    for role, name, _ in fields:
+        titles.append(f"{name} ({role})" if name in titles else name)
+    return {title: found[i] for i, title in enumerate(distinct(titles))}
+
+
 def _figure(
     grid: Grid,
-    panels: dict[str, np.ndarray | Trace],
+    panels: dict[str, Panel],
     history: list[dict[str, Any]],
     times: list[float],
     curves: Curves,
@@ -95,16 +108,19 @@ def _figure(
     figure = new_figure(figsize=(WIDTH, sum(heights) + 0.3), layout="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
 
-    dimension = grid.mesh.geometric_dimension
     for number, (name, data) in enumerate(panels.items(), 1):
-        solid = isinstance(data, Trace) and dimension == 3
+        solid = isinstance(data, Trace) and data.points.shape[1] == 3
         axes = parts[0].add_subplot(rows, columns, number, projection="3d" if solid else None)
-        if isinstance(data, Trace):
-            axes.set_title(f"{name}, on the boundary")
+        if isinstance(data, Dots):
+            _draw_dots(axes, grid, data)
+        elif isinstance(data, Trace):
+            name += ", on the boundary"
             _draw_trace(axes, data)
         else:
-            axes.set_title(name if grid.z is None else f"{name}, z = {round(grid.z, 12):.3g}")
-            _draw_field(axes, grid, data)
+            over, values = data
+            name += "" if over.z is None else f", z = {round(over.z, 12):.3g}"
+            _draw_field(axes, over, values)
+        axes.set_title(name, parse_math=False)  # a name is text, whatever dollar signs it has
     if curves:
         draw_histories(parts[1], times, curves)
     if history:
@@ -154,6 +170,21 @@ def _draw_field(axes: Axes, grid: Grid, values: np.ndarray) -> None:
         )
         axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     _colour_bar(axes, image)
+
+
+def _draw_dots(axes: Axes, grid: Grid, field: Dots) -> None:
+    points, values = field
+    if not len(points):
+        return
+    axes.set_xlim(*grid.axes[0][[0, -1]])
+    if points.shape[1] == 1:
+        axes.stem(points.ravel(), values.ravel())
+        return
+    shades, style = _colours(values, values.ndim == 2)
+    marks = axes.scatter(*points.T, c=shades, edgecolors="black", linewidths=0.5, clip_on=False, **style)  # type: ignore[misc]
+    axes.set_ylim(*grid.axes[1][[0, -1]])
+    axes.set_aspect("equal")
+    _colour_bar(axes, marks)
 
 
 def _draw_trace(axes: Axes, trace: Trace) -> None:

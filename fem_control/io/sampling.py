@@ -3,7 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import H1, DirichletBC, Function, FunctionSpace, MeshGeometry, PointEvaluator, SpatialCoordinate
+from firedrake import (
+    H1,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    PointEvaluator,
+    SpatialCoordinate,
+    VectorFunctionSpace,
+)
 
 from fem_control.io.fields import lagrange_space, mesh_of
 from fem_control.linalg.parallel import largest, total
@@ -52,6 +61,22 @@ class Grid:
 class Trace(NamedTuple):
     points: np.ndarray
     values: np.ndarray
+
+
+class Dots(Trace):
+    """The values of a field that lives on points, or on a curve or a surface."""
+
+
+def dots(field: Function) -> Dots:
+    """A Lagrange field at its nodes, or at some of them if they are many."""
+    mesh, comm = mesh_of(field), field.comm
+    element = field.ufl_element()
+    scalar = element.sub_elements[0] if field.ufl_shape else element
+    points = Function(VectorFunctionSpace(mesh, scalar)).interpolate(SpatialCoordinate(mesh))
+    positions = points.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    values = field.dat.data_ro.reshape(-1, *field.ufl_shape)
+    stride = 1 + int(total(len(values), comm)) // BOUNDARY_POINTS
+    return Dots(*(np.concatenate(comm.allgather(array[::stride])) for array in (positions, values)))
 
 
 def boundary_trace(field: Function) -> Trace | None:

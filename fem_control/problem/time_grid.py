@@ -48,6 +48,26 @@ def last_length(start: float, count: int, end: float, dt: float) -> float:
     return dt if abs(left - dt) <= rounding(max(abs(start), abs(end)), dt) else left
 
 
+@dataclass(frozen=True)
+class Clock:
+    """The time of a run, as ``count`` steps of ``dt`` after ``start``. A sum of steps would drift."""
+
+    start: float
+    dt: float
+    count: int = 0
+
+    @property
+    def time(self) -> float:
+        return time_after(self.start, self.count, self.dt) if self.count else self.start
+
+    def set(self, time: float, dt: float) -> Clock:
+        """This clock, unless the time or the step has been changed."""
+        return self if (time, dt) == (self.time, self.dt) else Clock(time, dt)
+
+    def tick(self) -> Clock:
+        return Clock(self.start, self.dt, self.count + 1)
+
+
 def in_full(time: float) -> str:
     """For a message. Six digits would make two late times look the same."""
     return f"{time:.15g}"
