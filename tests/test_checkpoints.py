@@ -143,7 +143,7 @@ def test_every_format_is_read(tmp_path, sample):
     resumed = stepper(path)
     assert resumed.time == 0.2
     assert_same(resumed.run(0.4), stepper().run(0.4))
-    assert Path(path).read_bytes()[-101:].startswith(b"\nfem-control checkpoint 0002") and stepper(path).time == 0.4
+    assert Path(path).read_bytes()[-101:].startswith(b"\nfem-control checkpoint 0003") and stepper(path).time == 0.4
 
 
 def test_a_finished_run_takes_no_more_steps(tmp_path):
@@ -161,7 +161,7 @@ def test_a_finished_run_takes_no_more_steps(tmp_path):
         (lambda data: data[: len(data) // 2], "is damaged"),
         (lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "is damaged"),
         (lambda data: b"", "is no checkpoint"),
-        (lambda data: data.replace(b"checkpoint 0001", b"checkpoint 0003"), "has format 3, and needs a later"),
+        (lambda data: data.replace(b"checkpoint 0001", b"checkpoint 0004"), "has format 4, and needs a later"),
         (lambda data: data.replace(b"checkpoint 0001", b"checkpoint 0002"), "is damaged"),
     ],
     ids=["cut short", "one bit", "empty", "later format", "wrong seal"],

@@ -13,12 +13,15 @@ from firedrake import Function
 
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
+from fem_control.io.checkpoints.changes import Changes, preserved, terms_of
 from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, read, write
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.time_derivative import copy_of
+from fem_control.problem.time_grid import in_full
 from fem_control.solver.horizon.solver import HorizonSolver
-from fem_control.solver.horizon.start import restored_after_failure
+from fem_control.solver.horizon.start import at_the_start, restored
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
 
@@ -53,28 +56,30 @@ def solve_with_checkpoint(
     file = Checkpoint(
         checkpoint, problem.mesh, known_by, iterate, lambda: settings | format1.describe(problem, not simulate)
     )
-    resumed = file.read() is not None
 
     def save(export: Callable[[Function, Function], Any]) -> None:
         for name, function in unknowns.items():
             export(function, iterate[name])
         file.write({"converged": False})
 
-    parameters = dict(solver_parameters or {})
-    if resumed:
-        parameters["multilevel_sequencing"] = False  # a coarse optimum would displace the iterate
-    try:
-        _copy(iterate, unknowns)
-        solver = (StateSolver if simulate else ControlSolver)(problem, method, solver_parameters=parameters, **keywords)
-        if resumed and solver.verbose and file.comm.rank == 0:
-            print(f"Resuming from '{file.name}'.", flush=True)
-        solver.on_iterate = _now_and_then(save, file.comm)
-        result = solver.solve()
-    except BaseException:
-        _copy(guess, unknowns)
-        raise
-    _copy(unknowns, iterate)
-    file.write({"converged": True})
+    with file.held():
+        resumed = file.read() is not None
+        parameters = dict(solver_parameters or {})
+        if resumed:
+            parameters["multilevel_sequencing"] = False  # a coarse optimum would displace the iterate
+        try:
+            _copy(iterate, unknowns)
+            kind = StateSolver if simulate else ControlSolver
+            solver = kind(problem, method, solver_parameters=parameters, **keywords)
+            if resumed and solver.verbose and file.comm.rank == 0:
+                print(f"Resuming from '{file.name}'.", flush=True)
+            solver.on_iterate = _now_and_then(save, file.comm)
+            result = solver.solve()
+        except BaseException:
+            _copy(guess, unknowns)
+            raise
+        _copy(unknowns, iterate)
+        file.write({"converged": True})
     return result
 
 
@@ -92,34 +97,25 @@ def _now_and_then(save: Callable[[Any], None], comm: Any) -> Callable[[Any], Non
 
 
 def _solve_horizon(solver: HorizonSolver, checkpoint: str | os.PathLike[str]) -> Result:
-    """The file holds every field at every step, the multipliers too. A run is known by its problem at the start."""
+    """The file holds every field at every step, the multipliers too."""
     horizon, system = solver.problem, solver.system
-    problem, grid, step = horizon.problem, horizon.grid, system.step
-    terms = {
-        "the kind of run": "a horizon",
-        "the approach": step.lagrangian.approach,
-        "the scheme": horizon.scheme,
-        "the start time": grid.start,
-        "the time step": grid.lengths[0],
-        "the end time": grid.times[-1],
-        "the initial condition": [horizon.start[problem.state], horizon.initial],
-        "the static controls": [u not in horizon.start for u in problem.controls],
-        "the costs at single times": [[time, form] for time, form in sorted(horizon.costs.items())],
-    }
+    step = system.step
     own = [field for field in step.model.fields if field not in step.pasts]
     lasting = {field: Function(field.space) for field in step.roles.static}
-    steps = [{field: Function(field.space) for field in own if field not in lasting} | lasting for _ in grid.times]
-    data = {
-        f"field{own.index(field)}_step{n}": function
-        for n, each in enumerate(steps)
-        for field, function in each.items()
-        if not (n and field in lasting)
-    }
-    with restored_after_failure(horizon):
-        horizon.set_time(grid.start)
-        known_by = identity.Identity(terms | identity.terms(problem, True), named_unknowns(problem, False))
-        file = Checkpoint(checkpoint, problem.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
-        resumed = file.read() is not None
+    steps = [{field: Function(field.space) for field in own if field not in lasting} | lasting for _ in horizon.times]
+    data: dict[str, Function | list[Function]] = {}
+    for i, field in enumerate(own):
+        if field in lasting:
+            data[f"field{i}_step0"] = lasting[field]
+        else:
+            data[f"field{i}"] = [each[field] for each in steps]
+    known_by, changes = _know(horizon, step.lagrangian.approach)
+    file = Checkpoint(checkpoint, horizon.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
+
+    def check(progress: dict[str, Any]) -> None:
+        if found := changes.first_difference(progress.get("changes", {})):
+            n, key = found
+            raise other_data(file, [key], horizon.grid.times[n])
 
     def resume(guess: np.ndarray) -> bool:
         layout = system.layout
@@ -133,15 +129,49 @@ def _solve_horizon(solver: HorizonSolver, checkpoint: str | os.PathLike[str]) ->
         for n, each in enumerate(steps):
             for field, function in each.items():
                 write(function, path.values(field, n))
-        file.write({"converged": converged})
+        file.write({"converged": converged, "changes": changes.log})
 
-    if resumed and solver.verbose and file.comm.rank == 0:
-        print(f"Resuming from '{file.name}'.", flush=True)
-    solver.on_guess, solver.on_iterate = resume if resumed else None, _now_and_then(save, file.comm)
-    result = solver.solve()
-    assert solver.solution is not None
-    save(solver.solution, True)
+    with file.held():
+        resumed = file.read(check) is not None
+        if resumed and solver.verbose and file.comm.rank == 0:
+            print(f"Resuming from '{file.name}'.", flush=True)
+        solver.on_guess, solver.on_iterate = resume if resumed else None, _now_and_then(save, file.comm)
+        result = solver.solve()
+        assert solver.solution is not None
+        save(solver.solution, True)
     return result
+
+
+def _know(horizon: Horizon, approach: str | None) -> tuple[identity.Identity, Changes]:
+    """A horizon is known by its problem at the start, and by its data at each step."""
+    problem, grid, comm = horizon.problem, horizon.grid, horizon.mesh.comm
+    with restored(horizon), at_the_start(horizon, horizon.step):
+        terms = {
+            "the kind of run": "a horizon",
+            "the approach": approach,
+            "the scheme": horizon.scheme,
+            "the start time": grid.start,
+            "the time step": grid.lengths[0],
+            "the end time": grid.times[-1],
+            "the initial condition": [copy_of(problem.state), horizon.initial],
+            "the static controls": [u not in horizon.start for u in problem.controls],
+            "the costs at single times": [[time, form] for time, form in sorted(horizon.costs.items())],
+            **identity.terms(problem, True),
+        }
+        known_by = identity.Identity(terms, named_unknowns(problem, False), grid.start, grid.lengths[0])
+        changes = Changes(known_by, known_by.terms, [horizon.t], comm)
+        with preserved(changes.data.values(), comm):
+            for n, end in enumerate(grid.times):
+                horizon.set_time(end)
+                changes.note(n)
+    return known_by, changes
+
+
+def other_data(file: Checkpoint, keys: list[str], time: float) -> ProblemError:
+    return file.refusal(
+        f"belongs to another problem: at t = {in_full(time)} it differs in the data of {terms_of(keys)}, "
+        "which update must set as it did then"
+    )
 
 
 def named_unknowns(problem: ControlProblem, simulate: bool) -> dict[str, Function]:

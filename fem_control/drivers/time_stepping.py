@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Integral
 from pathlib import Path
@@ -15,13 +16,12 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control.drivers.lookahead import Lookahead
-from fem_control.drivers.resumption import named_unknowns
+from fem_control.drivers.run_file import RunFile
 from fem_control.drivers.trajectory import ProgressBar, Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.io.checkpoints import format1, identity
-from fem_control.io.checkpoints.file import Checkpoint
 from fem_control.io.disk import make_directory
 from fem_control.io.output import ContinuedSeries, TimeSeries
+from fem_control.problem import edits
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, named_like
 from fem_control.problem.time_derivative import BackwardDifferences, check_stepping, number, step_length
@@ -111,61 +111,48 @@ class TimeStepper:
         if self._update is not None:
             self._update(time)
 
-    def _resume(self, path: str | os.PathLike[str], simulate: bool) -> Checkpoint:
-        """A run is known by its initial condition, and by its problem at the end of the first step."""
-        start, dt, differences = self.time, self._length(), self._differences
-        settings = {
-            "the kind of run": "time steps",
-            "the scheme": self.scheme,
-            "the start time": start,
-            "the time step": dt,
-        }
-
-        def after_a_step(describe: Callable[[], Any]) -> Any:
-            self._set_time(start + dt)
-            try:
-                return describe()
-            finally:
-                self._set_time(start)
-
-        def probe() -> dict[str, Any]:
-            found = after_a_step(lambda: format1.describe(differences.problem, not simulate))
-            return settings | {
-                "the equation or its initial condition" if name == "the equation" else name: value
-                for name, value in found.items()
-            }
-
-        data = named_unknowns(self.problem, simulate)
-        terms = settings | identity.terms(self.problem, not simulate)
-        terms["the lookahead"] = self._lookahead and self._lookahead.count
-        terms["the initial condition"] = list(differences.old.items())
-        known_by = after_a_step(lambda: identity.Identity(terms, data))
-        for i, datum in enumerate(differences.old):
-            data[f"older{i}"] = differences.older[datum]
-            if datum not in self._present:
-                data[f"old{i}"] = differences.old[datum]
-        checkpoint = Checkpoint(path, self.problem.mesh, known_by, data, probe)
+    def _resume(self, path: str | os.PathLike[str], simulate: bool) -> RunFile:
+        settings = {"the scheme": self.scheme, "the lookahead": self._lookahead and self._lookahead.count}
+        checkpoint = RunFile(
+            path, self.problem, self._differences, self.t, self.dt, self._update, self._quantities, settings, simulate
+        )
         if progress := checkpoint.read():
             self._steps, self._summary = progress["steps"], progress["last"]
             self._saved = len(self._steps)
+            self.dt = progress.get("dt") or self.dt
+            edits.note(self.problem.state, self.time)
             for step in self._steps:
                 self._count(step)
-            self._set_time(self._steps[-1]["time"])
             if self.verbose and self._comm.rank == 0:
-                print(f"Resuming from '{checkpoint.name}' at t = {self.time:g}.", flush=True)
+                print(f"Resuming from '{checkpoint.file.name}' at t = {in_full(self.time)}.", flush=True)
         return checkpoint
+
+    @contextmanager
+    def _stepping(self) -> Iterator[None]:
+        if self._checkpoint is None:
+            yield
+            return
+        self._checkpoint.check_start()
+        with self._checkpoint.file.held():
+            yield
 
     def step(self) -> Result:
         """Take one step. After a failure the time, the state and the control are as they were."""
-        return self._advance(self._length(), self._now().tick().time, None)
+        with self._stepping():
+            return self._advance(self._length(), self._now().tick().time, None)
 
     def run(self, end_time: float, callback: Callable[[float, Result], Any] | None = None) -> Trajectory:
         """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
         end = number("end_time", end_time)
         if not (callback is None or callable(callback)):
             raise ProblemError("callback must be a function of the time and the step's result.")
+        with self._stepping():
+            self._run(end, callback)
+        return self.trajectory()
+
+    def _run(self, end: float, callback: Callable[[float, Result], Any] | None) -> None:
         if steps_between(self.time, end, self._length()) < (0 if self._steps else 1):
-            source = f" in the checkpoint '{self._checkpoint.name}'" if self._checkpoint and self._saved else ""
+            source = f" in the checkpoint '{self._checkpoint.file.name}'" if self._checkpoint and self._saved else ""
             raise ProblemError(
                 f"The time{source} is already {in_full(self.time)}. Give a later end time than {in_full(end)}."
             )
@@ -182,7 +169,6 @@ class TimeStepper:
             self._end = math.inf
             bar.close()
         self._save()
-        return self.trajectory()
 
     def _now(self) -> Clock:
         return self._clock.set(self.time, self._length())
@@ -193,6 +179,8 @@ class TimeStepper:
     def _advance(self, dt: float, end: float, callback: Callable[[float, Result], Any] | None) -> Result:
         start, differences = self.time, self._differences
         self._clock = self._now()
+        if self._checkpoint is not None:
+            self._checkpoint.before_step()
         for datum in self._present:
             copy_values(datum, differences.old[datum])
         before = self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None
@@ -210,6 +198,7 @@ class TimeStepper:
             reason = f"The step from t = {in_full(start)} to {in_full(end)} failed, and a smaller dt may help. {error}"
             raise ConvergenceError(reason, self._trajectory(error.result, reason)) from None
         differences.shift()
+        edits.note(self.problem.state, end)
         with stop_annotating():
             quantities = {name: float(assemble(form)) for name, form in self._quantities.items()}
         self._steps.append(
@@ -226,6 +215,8 @@ class TimeStepper:
         self._count(self._steps[-1])
         self._last = result
         self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
+        if self._checkpoint is not None:
+            self._checkpoint.after_step(len(self._steps) - 1)
         # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
         if self._series is not None:
             self._series.write(result, end)
@@ -237,7 +228,7 @@ class TimeStepper:
 
     def _save(self) -> None:
         if self._checkpoint is not None and self._saved < len(self._steps):
-            self._checkpoint.write({"steps": self._steps, "last": self._summary})
+            self._checkpoint.write(self._steps, self._summary, self.dt)
             self._saved = len(self._steps)
 
     def trajectory(self) -> Trajectory:

@@ -46,7 +46,7 @@ def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
             writer = _Writer(draft)
             for step, time in entries:
                 writer.add(step, time)
-            on_root(comm, lambda: [pvd.mark(path) for path in pvd.found_in(draft)])
+            on_root(comm, lambda: pvd.mark(draft))
 
 
 def _has_written(result: Solution, time: float, directory: Path) -> bool:

@@ -23,8 +23,9 @@ def times(collection: Path) -> list[float]:
     return [float(time) for time in ENTRY.findall(collection.read_bytes())]
 
 
-def mark(collection: Path) -> None:
-    collection.write_bytes(collection.read_bytes().replace(b"<Collection>", MARK + b"<Collection>"))
+def mark(directory: Path) -> None:
+    for collection in found_in(directory):
+        collection.write_bytes(collection.read_bytes().replace(b"<Collection>", MARK + b"<Collection>"))
 
 
 def is_marked(collection: Path) -> bool:

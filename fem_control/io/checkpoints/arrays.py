@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Arrays:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self.own: dict[str, np.ndarray] = {}
+        self._stacks: dict[str, list[np.ndarray]] = {}
         self._names: dict[int, str] = {}
 
     def add(self, rows: np.ndarray) -> str:
@@ -28,32 +30,48 @@ class Arrays:
         self.own[name] = rows
         return name
 
+    def stack(self, layers: list[np.ndarray]) -> str:
+        """The name of one dataset for arrays of one shape. Each is read as ``layer(name, n)``."""
+        name = f"stack{len(self._stacks)}"
+        self._stacks[name] = layers
+        return name
+
+    def __len__(self) -> int:
+        return len(self.own) + len(self._stacks)
+
     def size(self) -> int:
         """In bytes, on all ranks."""
-        return int(self.comm.allreduce(sum(rows.nbytes for rows in self.own.values())))
+        arrays = chain(self.own.values(), *self._stacks.values())
+        return int(self.comm.allreduce(sum(rows.nbytes for rows in arrays)))
 
     def write(self, file: Any) -> None:
         """To an h5py file that all ranks have open."""
         group = file.create_group(GROUP)
-        places = [
-            (
-                group.create_dataset(name, (self.comm.allreduce(len(rows)), *rows.shape[1:]), rows.dtype),
-                first_index(len(rows), self.comm),
-                rows,
-            )
-            for name, rows in self.own.items()
-        ]
+        places = []
+        for name, rows in (self.own | {name: layers[0] for name, layers in self._stacks.items()}).items():
+            layers = [len(self._stacks[name])] if name in self._stacks else []
+            shape = *layers, self.comm.allreduce(len(rows)), *rows.shape[1:]
+            first = first_index(len(rows), self.comm)
+            places.append((name, group.create_dataset(name, shape, rows.dtype), slice(first, first + len(rows))))
 
         def fill() -> None:
-            for dataset, first, rows in places:
-                if rows.size:
-                    dataset[first : first + len(rows)] = rows
+            for name, dataset, run in places:
+                if run.start == run.stop:
+                    continue
+                if name in self._stacks:
+                    dataset[:, run] = np.stack(self._stacks[name])
+                elif self.own[name].size:
+                    dataset[run] = self.own[name]
 
         try:
             on_each(self.comm, fill)
         finally:
             places.clear()  # HDF5 does not close a file while anything in it is open
             del group
+
+
+def layer(name: str, n: int) -> str:
+    return f"{name}:{n}"
 
 
 class Stored:
@@ -65,8 +83,10 @@ class Stored:
     @classmethod
     def in_file(cls, file: Any, comm: MPI.Comm) -> Stored:
         def share(name: str) -> np.ndarray:
+            name, *layers = name.split(":")
             dataset = file[GROUP][name]
-            return dataset[len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size]
+            count = dataset.shape[len(layers)]
+            return dataset[*map(int, layers), count * comm.rank // comm.size : count * (comm.rank + 1) // comm.size]
 
         return cls(lambda name: on_each(comm, lambda: share(name)), comm)
 

@@ -9,10 +9,13 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 from pyop2 import op2
 
-from fem_control.io.checkpoints import reference
+from fem_control.io.checkpoints import reference, words
 from fem_control.io.checkpoints.arrays import Arrays
 from fem_control.io.origins import original_numbers
-from fem_control.linalg.parallel import first_index
+from fem_control.linalg.parallel import first_index, largest
+
+WAVE_NUMBERS = np.array([[2, 7, 23], [3, -11, 17], [5, 13, -19]])  # by axis and wave, across the mesh
+THINNEST = 1e-6  # of the largest coordinate: the least width of a mesh
 
 
 class Cells:
@@ -91,10 +94,31 @@ class Cells:
 
     def store(self, arrays: Arrays) -> dict[str, Any]:
         kept = self._kept | {"nodes": self.table(self.space), "vertices": self.table(self.vertices)}
-        return {name: arrays.add(rows) for name, rows in kept.items()} | {"kind": self.kind}
+        return {name: arrays.add(rows) for name, rows in kept.items()} | {"kind": self.kinds[0]}
 
     @cached_property
-    def kind(self) -> str:
-        """What two meshes must share before their cells can be paired."""
-        count = self.comm.allreduce(self.owned)
-        return f"{count} cells, {self.vertices.dim()} vertices, {self.space.ufl_element()!r}"
+    def kinds(self) -> list[str]:
+        """What two meshes must share before their cells can be paired: as it is written, and as format 2 had it."""
+        size = f"{self.comm.allreduce(self.owned)} cells, {self.vertices.dim()} vertices"
+        return [f"{size}, {element}" for element in (words.of_element(self.space), repr(self.space.ufl_element()))]
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """For each owned cell, a few smooth functions of its place, which no symmetry of a mesh leaves as they are."""
+        centres = self._kept["centres"]
+        low = np.array([-largest(-axis, self.comm, -np.inf) for axis in centres.T])
+        high = np.array([largest(axis, self.comm, -np.inf) for axis in centres.T])
+        # Centres that differ only by rounding must give the same waves.
+        width = max((high - low).max(), THINNEST * abs(np.r_[low, high]).max()) or 1.0
+        return np.cos(1 + (centres - low) / width @ WAVE_NUMBERS[: len(low)])
+
+    def sums(self, values: np.ndarray) -> list[float]:
+        """Of values by cell, node and component, whatever the order of the cells and of their nodes.
+
+        The first is the sum of their sizes, which bounds the others.
+        """
+        values = np.nan_to_num(values[: self.owned].astype(float), posinf=0, neginf=0)
+        weights = np.cos(np.arange(values.shape[2]))
+        sizes, signed = abs(values).sum(axis=(1, 2)), values.sum(axis=1) @ weights
+        own = np.r_[sizes.sum(), sizes @ self.waves[:, 0], signed @ self.waves]
+        return self.comm.allreduce(own).tolist()

@@ -1,12 +1,14 @@
-"""Copies of a checkpoint's functions for Firedrake's ``load_function``. Resuming does not use them."""
+"""Copies of a checkpoint's functions for Firedrake's ``load_function``. Only format 1 resumes from them."""
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from firedrake import CheckpointFile, Function
+from firedrake.embedding import get_embedding_element_for_checkpointing
 
 from fem_control.io.checkpoints import reference
 
@@ -34,6 +36,42 @@ def save(file: CheckpointFile, mesh: Any, functions: Mapping[str, Function]) -> 
         file.save_mesh(mesh)
     for name, function in functions.items():
         file.save_function(function, name=name)
+
+
+class InertFile(CheckpointFile):
+    """Loads the copies of some ``functions``, and runs nothing that the file holds.
+
+    Firedrake would evaluate the text of each element, and unpickle its tables of names. Here it never sees either: the
+    elements are those of the present functions, and the tables follow from the file's groups.
+    """
+
+    def __init__(self, filename: str, mesh: Any, functions: Mapping[str, Function]) -> None:
+        super().__init__(filename, "r", comm=mesh.comm)
+        self._coordinate_element = mesh.coordinates.ufl_element()
+        self._elements = {name: f.ufl_element() for name, f in functions.items()}
+        for name, f in functions.items():
+            embedding = get_embedding_element_for_checkpointing(f.ufl_element(), f.ufl_shape)
+            self._elements[f"firedrake_embedded_{name}"] = embedding
+
+    def has_attr(self, path: str, key: str) -> bool:
+        if key.endswith("_radial_coordinates") or key.startswith("firedrake_mixed"):  # resuming needs neither
+            return False
+        return key.endswith(("_repr", "_map")) or bool(super().has_attr(path, key))
+
+    def get_attr(self, path: str, key: str) -> Any:
+        group = self.h5pyfile[path]
+        if key.endswith("_map"):
+            inner = "firedrake_meshes" if key.endswith("topology_name_map") else "firedrake_functions"
+            outer = group if key.endswith("topology_name_map") else group["firedrake_function_spaces"]
+            return np.void(pickle.dumps({name: owner for owner in outer for name in outer[owner].get(inner, ())}))
+        if key == "firedrake_coordinate_element_repr":
+            return repr(self._coordinate_element)
+        if key.endswith("_repr"):
+            return repr(self._elements[min(self._elements.keys() & set(group["firedrake_functions"]))])
+        value = group.attrs[key]
+        if isinstance(value, np.void) or key.endswith("_base_mesh") and "firedrake_meshes" in path:
+            raise KeyError(key)  # Firedrake does without the coordinates of a column's base
+        return value
 
 
 def size_bound(mesh: Any, functions: Mapping[str, Function], cells: int) -> int:

@@ -34,7 +34,7 @@ class Pairing:
 
     def __init__(self, cells: Cells, stored: Stored, record: dict[str, Any]) -> None:
         self.cells, self.stored, self.comm = cells, stored, cells.comm
-        if record["kind"] != cells.kind:
+        if record["kind"] not in cells.kinds:
             raise OtherMesh
         corners = cells.corners()
         reach = self._reach(corners)

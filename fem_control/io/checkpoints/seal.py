@@ -43,6 +43,16 @@ def version_of(path: Path, latest: int) -> int | None:
     return int(seal[1])
 
 
+def of(path: Path) -> bytes | None:
+    """The end of the file, which every write changes. ``None`` if there is no file to read."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - SEAL_LENGTH, 0))
+            return file.read()
+    except OSError:
+        return None
+
+
 @contextmanager
 def replacing(path: Path, version: int, size: int, comm: MPI.Comm) -> Iterator[Path]:
     """A file to write at most ``size`` bytes to, which is then sealed and takes the place of ``path``.

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake import (
     Cofunction,
+    Constant,
     FiniteElement,
     Function,
     FunctionSpace,
@@ -23,7 +25,7 @@ from firedrake import (
 )
 
 from fem_control.io.checkpoints import reference
-from fem_control.io.checkpoints.arrays import Arrays
+from fem_control.io.checkpoints.arrays import Arrays, layer
 from fem_control.io.checkpoints.cells import Cells
 from fem_control.io.checkpoints.pairing import NeedsSameRanks, Pairing
 from fem_control.linalg.parallel import anywhere, largest
@@ -32,6 +34,34 @@ RTOL = 1e-6  # data that come from an iterative solve differ a little with the n
 LARGE = 1e-3  # of a field's largest value: values above this show how noisy it is
 NOISE_MARGIN = 1e3  # the small values may be this many times as noisy as the large ones
 ROUNDING = 1e-14  # of a field's largest value
+
+POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "TensorProductElement")
+
+Source: TypeAlias = Constant | Function | Cofunction
+
+
+class Part(NamedTuple):
+    """A field of a function, or with no ``space`` the numbers of a ``Constant`` or of a Real field."""
+
+    space: Any
+    dat: Any
+    dual: bool = False
+
+
+def parts_of(datum: Source) -> list[Part]:
+    if isinstance(datum, Constant):
+        return [Part(None, datum.dat)]
+    dual = isinstance(datum, Cofunction)
+    whole = datum.function_space().dual() if dual else datum.function_space()
+    return [
+        Part(None if space.ufl_element().family() == "Real" else space.collapse(), dat, dual)
+        for space, dat in zip(whole, datum.dat, strict=True)
+    ]
+
+
+def same_sums(ours: Sequence[float], theirs: Sequence[float]) -> bool:
+    """For the results of ``sums``."""
+    return len(ours) == len(theirs) and bool(np.allclose(ours, theirs, rtol=0, atol=RTOL * ours[0]))
 
 
 class Geometry:
@@ -42,6 +72,9 @@ class Geometry:
 
     def store(self, arrays: Arrays) -> dict[str, Any]:
         return {"mesh": self.cells.store(arrays)}
+
+    def sums(self) -> list[float]:
+        return self.cells.sums(self.cells.corners())
 
     def agrees(self, pairing: Pairing, record: dict[str, Any]) -> bool:
         cells = self.cells
@@ -56,11 +89,40 @@ class Field:
         self.cells, self.space, self.dual = cells, space, dual
         self.values = dat.data_ro_with_halos.reshape(-1, space.block_size).copy()
         self._owned = self.values[: space.node_set.size]
-        self._samples = None
-        if reference.depends_on_geometry(reference.element_of(space)):
-            function = Cofunction(space.dual(), val=dat).riesz_representation() if dual else Function(space, val=dat)
-            samples = Function(_sample_space(space)).interpolate(function)
-            self._samples = Field(cells, samples.function_space(), samples.dat)
+        self._samples = self._sampled() if reference.depends_on_geometry(reference.element_of(space)) else None
+
+    def _sampled(self) -> Field:
+        function = Cofunction(self.space.dual()) if self.dual else Function(self.space)
+        function.dat.data_wo.flat[:] = self._owned
+        samples = Function(_sample_space(self.space))
+        samples.interpolate(function.riesz_representation() if self.dual else function)
+        return Field(self.cells, samples.function_space(), samples.dat)
+
+    def sums(self) -> list[float]:
+        """A few numbers that tell it from other fields, on any number of ranks."""
+        element = self.space.ufl_element()
+        moments = "integral" in (element.variant() or "") or element.mapping() not in ("identity", "symmetries")
+        at_points = element.family() in POINT_VALUES and not moments and not self._samples
+        if at_points or "Quadrature" in element.family() or reference.is_trace(reference.element_of(self.space)):
+            return self.cells.sums(self.values[self.cells.nodes(self.space)])
+        return (self._samples or self._sampled()).sums()  # its degrees of freedom change as a cell turns
+
+    @staticmethod
+    def store_series(fields: Sequence[Field], arrays: Arrays) -> dict[str, Any]:
+        """One record for many fields of one space. ``of_series`` gives that of each."""
+        cells, space = fields[0].cells, fields[0].space
+        record = {
+            "mesh": cells.store(arrays),
+            "nodes": arrays.add(cells.table(space)),
+            "values": arrays.stack([field._owned for field in fields]),
+        }
+        samples = [field._samples for field in fields if field._samples]
+        return record | ({"samples": Field.store_series(samples, arrays)} if samples else {})
+
+    @staticmethod
+    def of_series(record: dict[str, Any], n: int) -> dict[str, Any]:
+        samples = {"samples": Field.of_series(record["samples"], n)} if "samples" in record else {}
+        return record | {"values": layer(record["values"], n)} | samples
 
     def store(self, arrays: Arrays) -> dict[str, Any]:
         record = {
@@ -86,7 +148,8 @@ class Field:
                 raise NeedsSameRanks(f"the element {self.space.ufl_element()} on a mesh that has moved")
             samples = Function(self._samples.space)
             samples.dat.data_wo.flat[:] = self._samples.load(pairing, record["samples"])
-            return _fit(self.space, samples).dat.data_ro
+            function = _fit(self.space, samples)
+            return (function.riesz_representation() if self.dual else function).dat.data_ro
         values = self.values.copy()
         values[self.cells.nodes(self.space)] = self._stored(pairing, record)
         return values[: len(self._owned)]
@@ -131,6 +194,9 @@ class Marks:
 
     def store(self, arrays: Arrays) -> dict[str, Any]:
         return {"mesh": self.cells.store(arrays), "values": arrays.add(self._owned)}
+
+    def sums(self) -> list[float]:
+        return self.cells.sums(self._owned[..., None])
 
     def agrees(self, pairing: Pairing, record: dict[str, Any]) -> bool:
         theirs = pairing.at_points(pairing.stored.rows(record["values"], pairing.rows), self._points)
