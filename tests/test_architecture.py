@@ -10,6 +10,7 @@ import fem_control as fc
 ROOT = Path(fc.__file__).parent
 LOW = {"linalg", "_accelerate", "problem"}
 MAY_IMPORT = {
+    "_requirements": set(),
     "errors": set(),
     "display": set(),
     "linalg": set(),
@@ -25,7 +26,7 @@ MAY_IMPORT = {
     "analysis": LOW | {"kkt", "reduced", "optimise.metric"},
     "solver": LOW | {"kkt", "levels", "reduced", "preconditioners", "optimise", "analysis"},
     "drivers": LOW | {"kkt", "reduced", "analysis", "solver", "io"},
-    "cases": {"", "equations"},
+    "cases": {"", "equations", "linalg.room"},
 }
 
 

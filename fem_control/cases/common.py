@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from firedrake import COMM_WORLD, assemble
-from mpi4py import MPI
 
 import fem_control as fc
+from fem_control.linalg import room
 
 Outcome = tuple[fc.Result, dict[str, Any]]
 
@@ -48,14 +47,13 @@ def whole(least: int) -> Callable[[str], int]:
 
 def check_memory(unknowns: float, bytes_each: float) -> None:
     """Refuse, before any work, a size that cannot fit. ``bytes_each`` is what the leanest method needs."""
-    node = COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
-    memory = COMM_WORLD.allreduce(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if node.rank == 0 else 0)
-    node.Free()
+    memory = room.memory(COMM_WORLD)
     if unknowns > memory / bytes_each:
         raise fc.ProblemError(
-            f"That --cells needs more memory than the {memory / 2**30:.0f} GB here, which hold about "
+            f"That --cells needs more memory than the {memory / room.GB:,.1f} GB here, which hold about "
             f"{memory / bytes_each:.2g} unknowns. Give a smaller --cells."
         )
+    room.refuse_beyond_indices(unknowns, "That --cells")
 
 
 def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, multiple: int = 1) -> Any:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 
 from fem_control.linalg.native import Int, Library
+from fem_control.linalg.room import refuse_beyond_indices
 
 
 def anywhere(flag: Any, comm: MPI.Comm) -> bool:
@@ -32,7 +33,7 @@ def largest(values: Any, comm: MPI.Comm, initial: float = 0.0) -> float:
 def collect_garbage(comm: MPI.Comm) -> None:
     """Free the PETSc objects that every rank has dropped. On several ranks nothing else does."""
     if comm.size > 1:
-        if comm == PETSc.COMM_WORLD.tompi4py():
+        if comm.size == PETSc.COMM_WORLD.size:
             _anchor()
         PETSc.garbage_cleanup(comm)
 
@@ -128,6 +129,7 @@ def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix of which this rank holds ``rows``, with global column numbers."""
     rows.sum_duplicates()
+    refuse_beyond_indices(largest([rows.nnz, rows.shape[1]], comm), "A matrix")
     own = rows.indptr.astype(Int), rows.indices.astype(Int), rows.data.astype(float)  # PETSc keeps these copies
     csr: Any = own
     if comm.size > 1:  # PETSc would insert the entries one by one
