@@ -18,13 +18,14 @@ from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.factorisation import Solver
 from fem_control.linalg.parallel import anywhere, total
-from fem_control.optimise.metric import Metric
+from fem_control.linalg.scaling import balance
 from fem_control.problem.functions import parts, write
 
 Values = dict[Field, np.ndarray]
 
-KRYLOV_RTOL = 1e-6  # of each of two solves, the second for the residual of the first
-SOLVED = 1e-6  # a relative residual above this is a failure
+KRYLOV_RTOL = 1e-6  # of each solve. The later ones are for the residual of the earlier.
+SOLVES = 5  # the most. Two do, unless units hide some equations from the Krylov method's norm.
+SOLVED = 1e-6  # a relative residual of the balanced equations above this is a failure
 
 
 class Stage(Protocol):
@@ -93,11 +94,12 @@ class Optimum:
 
     def solve(self, jacobian: Linearisation, rhs: np.ndarray) -> np.ndarray:
         """By the plan's own linear solver; or if it has none, or that fails, by a factorisation."""
-        x = self._refined(jacobian, rhs, lambda r: self.guess(jacobian, r, KRYLOV_RTOL))
+        scales = balance(jacobian.matrix).rows[self.layout.row]
+        x = self._refined(jacobian, rhs, scales, lambda r: self.guess(jacobian, r, KRYLOV_RTOL))
         if x is None:
             lu = Solver("sensitivity_", jacobian.traits.lu(whole=True))
             if lu.update(jacobian.matrix):
-                x = self._refined(jacobian, rhs, lambda r: lu(r[self.layout.row]))
+                x = self._refined(jacobian, rhs, scales, lambda r: lu(r[self.layout.row]))
         if x is None:
             raise ProblemError(
                 "The KKT matrix is singular at this optimum, so the optimum has no derivative. Regularise the "
@@ -106,13 +108,28 @@ class Optimum:
         return x
 
     def _refined(
-        self, jacobian: Linearisation, rhs: np.ndarray, solve: Callable[[np.ndarray], np.ndarray | None]
+        self,
+        jacobian: Linearisation,
+        rhs: np.ndarray,
+        scales: np.ndarray,
+        solve: Callable[[np.ndarray], np.ndarray | None],
     ) -> np.ndarray | None:
-        if (x := solve(rhs)) is None:
-            return None
-        correction, norm = solve(rhs - jacobian.apply(x)), Metric(self.system).dual_norm
-        x = x if correction is None else x + correction
-        return x if norm(rhs - jacobian.apply(x)) <= SOLVED * norm(rhs) else None
+        """Iterative refinement. The ``scales`` of the equations take their units out of the residual."""
+
+        def norm(residual: np.ndarray) -> float:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return float(np.sqrt(total((scales * residual) ** 2, self.model.comm)))
+
+        allowed = SOLVED * norm(rhs)
+        x, residual = np.zeros_like(rhs), rhs
+        for count in range(1, SOLVES + 1):
+            if (correction := solve(residual)) is None:
+                break
+            x = x + correction
+            residual = rhs - jacobian.apply(x)
+            if count > 1 and norm(residual) <= allowed:
+                break
+        return x if norm(residual) <= allowed else None
 
 
 def _at_nodes(groups: list[tuple[Function, list[Field]]], given: Any, change: Callable[[Any], Any]) -> Values:

@@ -12,6 +12,7 @@ from fem_control.levels import families
 from fem_control.levels.galerkin import Aggregates as Aggregates
 from fem_control.levels.galerkin import GalerkinLevels
 from fem_control.linalg.parallel import largest, product
+from fem_control.linalg.scaling import name_fields
 
 SEPARATE = "pollution-removing"  # the interpolation in which no field takes another's values
 
@@ -21,10 +22,16 @@ def chain(finest: Linearisation) -> list[Linearisation]:
     return [*(chain(finest.below.linearisation) if finest.below else ()), finest]
 
 
+def paired_block(linearisation: Linearisation, entries: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
+    """The square block of some entries, with each state's equation in its row."""
+    layout = linearisation.layout
+    rows = layout.partner[entries]
+    return name_fields(linearisation.block(rows, entries, reuse), layout.group[entries], layout.group[rows])
+
+
 def state_operator(linearisation: Linearisation, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
     """A, the derivative of the state equation by the state."""
-    states = linearisation.layout.where(Role.STATE)
-    return linearisation.block(linearisation.layout.partner[states], states, reuse)
+    return paired_block(linearisation, linearisation.layout.where(Role.STATE), reuse)
 
 
 def interpolation(fine: Linearisation, role: Role) -> PETSc.Mat:

@@ -10,6 +10,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import collect_garbage
+from fem_control.linalg.scaling import scale_factor
 
 # The paired diagonal is a sound pivot even where it is small. MUMPS's own threshold (CNTL 1) would delay most of it.
 LU: dict[str, Any] = {
@@ -36,8 +38,12 @@ def watching_memory() -> Iterator[list[int]]:
         del _watchers[depth:]
 
 
+def _uses_mumps(pc: PETSc.PC) -> bool:
+    return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+
 def _mumps(pc: PETSc.PC) -> PETSc.Mat | None:
-    return pc.getFactorMatrix() if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps" else None
+    return pc.getFactorMatrix() if _uses_mumps(pc) else None
 
 
 def lacks_memory(pc: PETSc.PC) -> bool:
@@ -62,9 +68,25 @@ def set_up(ksp: PETSc.KSP) -> bool:
         ksp.setErrorIfNotConverged(strict)
 
 
+def _balance(pc: PETSc.PC) -> None:
+    """MUMPS chooses pivots by their sizes, and so by the units, unless it is given the balanced matrix."""
+    if not _uses_mumps(pc):
+        return
+    matrix = pc.getOperators()[1]
+    if matrix.getType() not in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ):
+        return
+    pc.setFactorSetUpSolverType()
+    factor, state = pc.getFactorMatrix(), (matrix.id, matrix.stateGet())
+    if factor.getAttr("balanced") != state:
+        factor.setAttr("balanced", state)
+        collect_garbage(matrix.comm.tompi4py())  # the factors that this one replaces, and the pieces of its matrix
+        scale_factor(factor, matrix, symmetric=pc.getType() == "cholesky")
+
+
 def _set_up(ksp: PETSc.KSP) -> bool:
     if ksp.pc.getFailedReason() and _mumps(ksp.pc) is not None:
         _forget_factor(ksp)
+    _balance(ksp.pc)
     ksp.setUp()
     while (factor := _mumps(ksp.pc)) is not None and factor.getMumpsInfog(1) in OUT_OF_WORKSPACE:
         percent, options = factor.getMumpsIcntl(14), PETSc.Options(ksp.pc.getOptionsPrefix())
@@ -74,6 +96,7 @@ def _set_up(ksp: PETSc.KSP) -> bool:
         _forget_factor(ksp)
         options["mat_mumps_icntl_14"] = 3 * max(percent, 0) + 50
         try:
+            _balance(ksp.pc)
             ksp.setUp()
         finally:
             del options["mat_mumps_icntl_14"]
@@ -95,15 +118,19 @@ def report(pc: PETSc.PC, worked: bool) -> None:
 
 
 def negative_pivots(ksp: PETSc.KSP) -> int:
-    """Of a factorisation with the options ``CHOLESKY``."""
-    return int(ksp.pc.getFactorMatrix().getMumpsInfog(12))
+    """Of a factorisation with the options ``CHOLESKY``. None are known of a solver that a user puts in its place."""
+    return int(ksp.pc.getFactorMatrix().getMumpsInfog(12)) if _counts_pivots(ksp.pc) else 0
+
+
+def _counts_pivots(pc: PETSc.PC) -> bool:
+    return _uses_mumps(pc) and pc.getType() == "cholesky"
 
 
 def is_definite(matrix: PETSc.Mat, parameters: dict[str, Any], prefix: str) -> bool:
     """Whether a symmetric matrix has only positive pivots."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     solver = Solver(prefix, parameters | CHOLESKY)
-    return solver.update(matrix) and not negative_pivots(solver.ksp)
+    return solver.update(matrix) and _counts_pivots(solver.ksp.pc) and not negative_pivots(solver.ksp)
 
 
 class Solver:
@@ -114,8 +141,8 @@ class Solver:
         self.ksp: PETSc.KSP = None
 
     def update(self, matrix: PETSc.Mat) -> bool:
-        chosen = PETSc.Options(self.prefix).getString("pc_type", "lu") == "lu"
-        with defaults(self.prefix, self.parameters if chosen else {}):
+        ours = PETSc.Options(self.prefix).getString("pc_type", "lu") in ("lu", self.parameters.get("pc_type"))
+        with defaults(self.prefix, self.parameters if ours else {}):
             if self.ksp is None or self.ksp.getOperators()[0] != matrix:
                 self.ksp = PETSc.KSP().create(matrix.comm)
                 self.ksp.setOptionsPrefix(self.prefix)

@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2.caching import memory_cache
@@ -17,18 +18,27 @@ TYPES = Int, np.int32, float, np.float32
 
 
 @memory_cache()
-def _load(comm: MPI.Comm, name: str, header: str, flags: tuple[str, ...]) -> ctypes.CDLL:
+def _load(comm: MPI.Comm, name: str, header: str, flags: tuple[str, ...], petsc: bool) -> ctypes.CDLL:
     source = header + files("fem_control").joinpath(f"{name}.c").read_text()
-    return load(source, "c", cppargs=("-fno-finite-math-only", "-fno-strict-aliasing", *flags), comm=comm)
+    flags = "-fno-finite-math-only", "-fno-strict-aliasing", *flags
+    links: tuple[str, ...] = ()
+    if petsc:
+        flags += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+        links += petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
+        links += *petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib"), "-lpetsc"
+    return load(source, "c", cppargs=flags, ldargs=links, comm=comm)
 
 
 class Library:
-    """The functions of the package's file ``name.c``. They take arrays, ``None`` and integers, and return one."""
+    """The functions of the package's file ``name.c``. They take arrays, ``None`` and integers, and return one.
 
-    def __init__(self, name: str, comm: MPI.Comm, *flags: str, **constants: int | str) -> None:
+    With ``petsc`` they may call PETSc.
+    """
+
+    def __init__(self, name: str, comm: MPI.Comm, *flags: str, petsc: bool = False, **constants: int | str) -> None:
         header = f"#include <stdint.h>\ntypedef {np.dtype(Int).name}_t Int;\n"
         header += "".join(f"#define {key} {value}\n" for key, value in constants.items())
-        self._library = _load(comm, name, header, flags)
+        self._library = _load(comm, name, header, flags, petsc)
 
     def __call__(self, function: str, *arguments: Any) -> int:
         assert all(a.flags.c_contiguous and a.dtype in TYPES for a in arguments if isinstance(a, np.ndarray))

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from scipy.linalg import lapack
 
 from fem_control.kkt.protocols import Linearisation, Role
+from fem_control.levels.hierarchy import paired_block
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import first_index
 from fem_control.linalg.replicated import replicated
@@ -66,7 +67,7 @@ class CoarseHessian:
         layout = self.jacobian.layout
         kept = layout.where(Role.STATE, Role.CONTROL, Role.ADJOINT)
         self.controls = layout.role[kept] == Role.CONTROL
-        self.K = self.jacobian.block(layout.partner[kept], kept, self.K)
+        self.K = paired_block(self.jacobian, kept, self.K)
         return self.sparse.update(self.K)
 
     def __call__(self, g: np.ndarray) -> np.ndarray:

@@ -9,16 +9,18 @@ from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, dense, total
 
+SEMINORM = 1e-9  # of the diagonal
+
 
 class InnerProduct:
     """``mass`` is the lumped one of L². ``-riesz_...``: the solver for the ``matrix`` (Cholesky by MUMPS)."""
 
     def __init__(self, matrix: PETSc.Mat, mass: np.ndarray, prefix: str) -> None:
         comm, diagonal = matrix.comm.tompi4py(), matrix.getDiagonal()
-        # A little of L² makes a seminorm definite, and more of it stands in where there is nothing.
+        # A little more on the diagonal makes a seminorm definite, in each control's units. L² stands in for nothing.
         positive = diagonal.array_r > 0
         scale = total(diagonal.array_r[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0
-        diagonal.array[:] = np.where(positive, diagonal.array_r + 1e-9 * scale * mass, scale * mass)
+        diagonal.array[:] = np.where(positive, (1 + SEMINORM) * diagonal.array_r, scale * mass)
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.ksp = PETSc.KSP().create(comm)
@@ -28,7 +30,7 @@ class InnerProduct:
         cholesky = factorisation.LU | factorisation.CHOLESKY if chosen else {}
         with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
             self.ksp.setFromOptions()
-            definite = factorisation.set_up(self.ksp) and not (chosen and factorisation.negative_pivots(self.ksp))
+            definite = factorisation.set_up(self.ksp) and not factorisation.negative_pivots(self.ksp)
         self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
         self.x, self.b = matrix.createVecs()
 

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_control import display
+from fem_control.linalg.parallel import collect_garbage
 
 COLUMNS = {
     "level": "5d",
@@ -22,6 +23,7 @@ COLUMNS = {
 
 class Progress:
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
+        self.comm = comm
         self.shown = verbose and comm.rank == 0
         self.history: list[dict[str, Any]] = []
         self.on_row: Callable[[dict[str, Any]], None] | None = None
@@ -33,6 +35,7 @@ class Progress:
 
     def record(self, **row: Any) -> None:
         self.pause()
+        collect_garbage(self.comm)  # what the last step has dropped
         widths = {name: int(style.rstrip("deg").split(".")[0]) for name, style in COLUMNS.items()}
         if not self.history:
             self.say("  ".join(name.rjust(width) for name, width in widths.items()), heading=True)

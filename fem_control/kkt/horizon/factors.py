@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import gc
 import math
+import weakref
 import zlib
 from collections.abc import Hashable
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.parts import FEW, Part
@@ -15,14 +18,15 @@ from fem_control.kkt.horizon.shear import Shear, sheared
 from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.factorisation import Solver
-from fem_control.linalg.parallel import product, total
+from fem_control.linalg.parallel import collect_garbage, largest, product, total
+from fem_control.linalg.scaling import balance, name_fields
 
 # For a scalar state in the plane, its solves are three to five times as fast as MUMPS's, and it factors half as fast.
 PLAIN: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
-GAP = 4  # steps from one test of borrowed factors to the next: the state moves little in between
+GAP = 4  # steps from one full test of borrowed factors to the next: in between, half a test sees a jump
 OVERHEAD = 2**20  # bytes that a solver takes on each rank, however small its matrix
-MOST = 500  # factorisations at once on several ranks: each takes some of MPI's few thousand communicators
+MOST = 300  # factorisations by MUMPS in a process: each takes five of the 2,048 communicators that MPICH has
 
 
 class Factor:
@@ -39,6 +43,11 @@ class Factor:
         self._pivoting = Solver(prefix, options) if plain else None
         self._matrix: PETSc.Mat = None
         self._pattern: Hashable = None
+        _alive.add(self)
+
+    @property
+    def is_plain(self) -> bool:
+        return self._pivoting is not None
 
     def update(self, matrix: PETSc.Mat, pattern: Hashable, key: Hashable = None) -> Factor:
         if self._matrix is not None and pattern == self._pattern:
@@ -54,20 +63,30 @@ class Factor:
         return self
 
     def _is_accurate(self) -> bool:
-        x = np.random.default_rng(0).uniform(1, 2, self._matrix.size[0])
-        return bool(np.abs(self.solver(product(self._matrix, x)) - x).max(initial=0) <= ACCURATE)
+        units = balance(self._matrix).columns
+        x = units * np.random.default_rng(0).uniform(1, 2, len(units))
+        error = self.solver(product(self._matrix, x)) - x
+        return bool(np.abs(error / units).max(initial=0) <= ACCURATE)
 
     @property
     def bytes(self) -> float:
         entries, pc = self._matrix.getInfo()["nz_used"], self.solver.ksp and self.solver.ksp.pc
         factored = self.regular and pc.getType() in ("lu", "cholesky", "ilu")
         fill = pc.getFactorMatrix().getInfo()["nz_used"] if factored else 0
-        return float(16 * fill + 32 * entries + OVERHEAD * self._matrix.comm.size)
+        return float(16 * fill + 44 * entries + OVERHEAD * self._matrix.comm.size)
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         if not self.regular:
             return np.full_like(rhs, np.nan)
         return self.shear.after(self.solver(self.shear.before(rhs))) if self.shear else self.solver(rhs, transpose)
+
+
+_alive: weakref.WeakSet[Factor] = weakref.WeakSet()
+
+
+def _by_mumps(comm: MPI.Comm) -> int:
+    """How many factorisations hold communicators, whichever solvers they belong to."""
+    return int(largest(sum(not factor.is_plain for factor in _alive), comm))
 
 
 def _row_by_row(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -77,7 +96,7 @@ def _row_by_row(matrix: PETSc.Mat) -> PETSc.Mat:
     copy.setType("aij")
     copy.setOption(PETSc.Mat.Option.USE_INODES, False)
     copy.setPreallocationCSR(matrix.getValuesCSR())
-    return copy
+    return name_fields(copy, *matrix.getAttr("fields"))
 
 
 class Factors:
@@ -97,6 +116,10 @@ class Factors:
         self._spare, self._bytes, self._spent = Factor(prefix, self.options, False), 0.0, 0.0
         self._keys: list[Hashable] = []
         self._tolerated, self._shears = 0.0, whole
+        self._needs_pivots = False  # whether PETSc's own LU has failed on a step
+        if _by_mumps(layout.comm) > MOST / 2:  # some may hang in the reference cycles of a dropped solver
+            gc.collect()
+            collect_garbage(layout.comm)
 
     @property
     def parts(self) -> list[Part]:
@@ -118,6 +141,8 @@ class Factors:
             found = sheared(matrix, jacobian.layout.step, self.entries)
             (matrix, into.shear), self._shears = found or (matrix, None), found is not None
         pattern = jacobian.shift is None, into.shear is None, *(part for part in self.parts if part.kind.cost in active)
+        group = jacobian.layout.step.group
+        name_fields(matrix, group[self.entries], group[self.rows])
         return into.update(matrix, pattern, None if live else self._key(n))
 
     def update(self) -> bool:
@@ -129,12 +154,17 @@ class Factors:
             old, self.kept = self.kept, []
             by_key = {factor.key: factor for factor in old if factor}
             used = {id(by_key[key]) for key in keys if key in by_key}
+            by_mumps = _by_mumps(jacobian.layout.comm)
             for n, key in enumerate(keys):
                 factor = by_key.get(key) or self._stand_in(n, old)
                 if factor is None and self._has_room(len(used) + 1):
                     own = old[n] if id(old[n]) not in used else None
-                    factor = self.factor(n, own or Factor(self.prefix, self.options, self._may_be_plain()))
-                    self._bytes = max(self._bytes, factor.bytes)
+                    if into := own or self._new(by_mumps < MOST or len(used) < FEW):
+                        was_plain = into.is_plain
+                        factor = self.factor(n, into)
+                        self._bytes = max(self._bytes, factor.bytes)
+                        self._needs_pivots |= was_plain and not factor.is_plain
+                        by_mumps += not (own or factor.is_plain)
                 if factor is not None:
                     by_key[key] = factor
                     used.add(id(factor))
@@ -143,9 +173,16 @@ class Factors:
             budget.spent += self._spent
         return all(factor.regular for factor in self.kept if factor)
 
+    def _new(self, may_use_mumps: bool) -> Factor | None:
+        """In space PETSc's own LU is the slower, but it is better to keep that than nothing."""
+        plain = self._may_be_plain() and (self.jacobian.traits.dimension <= 2 or not may_use_mumps)
+        if may_use_mumps or (plain and not self._needs_pivots):
+            return Factor(self.prefix, self.options, plain)
+        return None
+
     def _may_be_plain(self) -> bool:
         jacobian, states = self.jacobian, self.jacobian.layout.step.having(Role.STATE)
-        scalar = len(states) == 1 and states[0].width == 1 and jacobian.traits.dimension <= 2
+        scalar = len(states) == 1 and states[0].width == 1
         shared = jacobian.held is None and jacobian.shift is None
         chosen = PETSc.Options(self.prefix).hasName("pc_type")
         return (
@@ -156,18 +193,20 @@ class Factors:
         )
 
     def _has_room(self, count: int) -> bool:
-        few = self.jacobian.layout.comm.size == 1 or count <= MOST
-        return count <= FEW or (few and self.jacobian.budget.allows(count * self._bytes))
+        return count <= FEW or self.jacobian.budget.allows(count * self._bytes)
 
     def _stand_in(self, n: int, old: list[Factor | None]) -> Factor | None:
         """The factors of the step before, or this step's ``old`` ones."""
         if not self.tolerance or self.jacobian.held is not None or self.jacobian.shift is not None:
             return None
         if n % GAP and n > 1 and self._is_like_the_last(n):
-            if self.kept[-1] is self.kept[-2]:
-                return self.kept[-1]
-            if self.kept[-1] is old[n - 1] and self.kept[-1] and self.kept[-1].key != self._keys[n - 1]:
-                return old[n]
+            last, likely = self.kept[-1], None
+            if last is self.kept[-2]:
+                likely = last
+            elif last and last is old[n - 1] and last.key != self._keys[n - 1]:
+                likely = old[n]
+            if likely and self._serves(likely, n, powers=1):
+                return likely
         distinct = dict.fromkeys(factor for factor in (old[n], *self.kept[-1:]) if factor and factor.regular)
         return next((factor for factor in distinct if self._serves(factor, n)), None)
 
@@ -178,8 +217,8 @@ class Factors:
         plain = path.factors(n).keys() == path.factors(n - 1).keys() == {RUNNING}
         return plain and math.isclose(differences[n, 0], differences[n - 1, 0])
 
-    def _serves(self, factor: Factor, n: int) -> bool:
-        """By two steps of the power method on I - LU⁻¹D, from a smooth vector, as the state sees it."""
+    def _serves(self, factor: Factor, n: int, powers: int = 2) -> bool:
+        """By some steps of the power method on I - LU⁻¹D, from a smooth vector, as the state sees it."""
         layout, entries = self.jacobian.layout, self.entries
         one, state = layout.step, layout.step.role[entries] == Role.STATE
         if not isinstance(factor.key, tuple) or factor.key[1:] != (self.foresight,):
@@ -188,7 +227,7 @@ class Factors:
             noise = np.random.default_rng(one.comm.rank).standard_normal(len(entries)) + 0.1
             factor.probe = factor(noise * state * one.weights[entries])
         error, sizes = factor.probe, []
-        for _ in range(2):
+        for _ in range(powers):
             sizes.append(total(error[state] ** 2, one.comm))
             error = error - factor(self._product(n, error))
             if not total(error[state] ** 2, one.comm) <= self.tolerance**2 * sizes[-1] + 1e-20 * sizes[0]:

@@ -11,6 +11,8 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.horizon.path import Path
 from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
+from fem_control.linalg.room import refuse_beyond_indices
+from fem_control.linalg.scaling import name_fields
 
 Matrices = Callable[[int], Iterator[tuple[Any, float, PETSc.Mat]]]  # a step's parts, with their factors
 
@@ -24,6 +26,7 @@ def assemble(path: Path, matrices: Matrices, entries: np.ndarray, paired: bool, 
     # The step vectors stand one after another on each rank.
     sizes = np.array(comm.allgather(one.size))
     starts, width = np.cumsum(sizes) - sizes, layout.steps * one.global_size
+    refuse_beyond_indices(width, "The matrix of all the steps")
     stacked = []
     for step in range(layout.steps):
         K = sp.csr_array((one.size, one.global_size))
@@ -39,7 +42,8 @@ def assemble(path: Path, matrices: Matrices, entries: np.ndarray, paired: bool, 
     # Factorisations need a diagonal, and SciPy's sums would drop zeros.
     rows, own = rows.tocoo(), np.arange(n)
     places = np.append(rows.row, own), np.append(rows.col, start + own)
-    return from_rows(sp.csr_array((np.append(rows.data, np.zeros(n)), places), shape=rows.shape), n, comm)
+    matrix = from_rows(sp.csr_array((np.append(rows.data, np.zeros(n)), places), shape=rows.shape), n, comm)
+    return name_fields(matrix, layout.group[entries], layout.group[layout.row if paired else entries])
 
 
 def _on_diagonal(values: np.ndarray, start: int, width: int) -> sp.csr_array:
