@@ -11,6 +11,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from fem_control.errors import ProblemError
+from fem_control.linalg import failures
 
 _ours: list[Collection[str]] = []  # the keys that running solvers have put into PETSc's one database
 
@@ -72,10 +73,10 @@ def explained(parameters: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        first: BaseException = error
-        while isinstance(first.__cause__, PETSc.Error):
-            first = first.__cause__
-        cause = str(first).splitlines()[-1].partition("] ")[2].rstrip(". ")
+        first = failures.origin(error)
+        if not isinstance(first, PETSc.Error):
+            raise
+        cause = failures.words(first)
         words = set(cause.partition("Available options")[0].replace('"', " ").split())
         guilty = [key for key, value in parameters.items() if str(value) in words]
         if not guilty or not any(reader in str(first) for reader in ("SetFromOptions", "MatGetFactor")):

@@ -7,20 +7,36 @@ a loop of large solves fill the memory.
 from __future__ import annotations
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
+from fem_control.errors import ConvergenceError
 from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
+from fem_control.linalg import failures
+from fem_control.linalg.factorisation import watching_memory
 from fem_control.linalg.parallel import collect_garbage
 
 WORTH_COLLECTING = 50_000  # state unknowns on this rank: to solve for them takes several times as long as to collect
-PETSC_ERROR = 55  # "out of memory"
-LACK = (
-    "There is not enough memory{}. Use more ranks or a coarser mesh, or a method that factors less, such as "
-    '"multilevel" or "schur". If mat_mumps_icntl_23 is set, raise it.'
-)
+PETSC_ERROR, LACK = failures.OUT_OF_MEMORY, failures.LACK
 _uncollected = 0
+
+
+@contextmanager
+def blamed_if_short() -> Iterator[None]:
+    """Where a solve fails after a factorisation has lacked memory, give that as the reason."""
+    with watching_memory() as codes:
+        try:
+            yield
+        except ConvergenceError as error:
+            if codes:
+                reason = LACK.format(f" for a factorisation (MUMPS error {codes[0]})")
+                error.args = (reason,)
+                if error.result is not None:
+                    error.result.reason = reason
+            raise
 
 
 def make_room(model: Model) -> None:
