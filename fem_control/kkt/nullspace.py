@@ -7,7 +7,8 @@ As in Firedrake, the state is the solution with Nᵀy = 0. Each null vector sing
 - If NᵀC = 0 follows from the other equations whatever the control, the equation there is dropped.
   Otherwise it is a condition on the control, and counts as a constraint.
 
-Either way, the operator of the remaining state equations is square and regular.
+Either way, the operator of the remaining state equations is square and regular. ``Solvability`` checks that A has
+these null vectors, and that the equations which were dropped hold.
 """
 
 from __future__ import annotations
@@ -20,13 +21,13 @@ from firedrake import FunctionSpace
 from ufl.algorithms import expand_derivatives
 
 from fem_control.kkt.fields import Field, Role
-from fem_control.kkt.lagrangian import Lagrangian
+from fem_control.kkt.lagrangian import HUGE, Lagrangian
 from fem_control.kkt.numbering import Numbering
+from fem_control.kkt.solvability import Solvability, Vector
 from fem_control.kkt.terms import NullVector, variables
 from fem_control.linalg.parallel import first_index, largest, total
+from fem_control.linalg.replicated import replicated
 from fem_control.problem import forms, nodes, support
-
-Vector = dict[Field, np.ndarray]
 
 
 class Gauge:
@@ -34,12 +35,15 @@ class Gauge:
         self.lagrangian, self.model, self.comm = lagrangian, lagrangian.model, lagrangian.model.comm
         self.borders: list[NullVector] = []
         self._idle_adjoints: list[Vector] = []
+        self._dropped: list[tuple[Vector, Field, np.ndarray]] = []
+        self._solvability = Solvability(lagrangian)
 
     def dot(self, a: Vector, b: Vector) -> float:
         return total([a[field] @ b[field] for field in a], self.comm)
 
     def number(self, fixed: Vector, paired: bool) -> Numbering:
         lagrangian, self.borders, self._idle_adjoints = self.lagrangian, [], []
+        self._dropped = []
         self._plain = lagrangian.number(fixed, [], paired)  # in which the null vectors are probed
         if not self.model.nullspace:
             return self._plain
@@ -53,6 +57,8 @@ class Gauge:
             else:
                 fixed[state][dof] = True
             needed = lagrangian.optimising and self._constrains_control(vector)
+            if not needed:
+                self._dropped.append((vector, state, dof))
             for adjoint in self.model.fields:
                 if adjoint.state is state and needed:
                     roles.append((adjoint, dof[~adjoint.fixed[dof]], Role.CONSTRAINT))
@@ -107,10 +113,10 @@ class Gauge:
             ] / 1e20
 
     def _slope_in_controls(self, multipliers: Vector) -> np.ndarray:
-        """The same, with the state eliminated where a condition makes it an expression of the controls."""
+        """The same, with the state eliminated where a condition, or an integral, makes it an expression of the rest."""
         numbering, slope = self._plain, self._slope(multipliers)
         primal = numbering.where(Role.STATE, Role.CONTROL)
-        for wall in self.model.walls():
+        for wall in [*(f for f in self._auxiliary()[::-1] if f.real), *self.model.walls()]:
             assert wall.state is not None
             index, own, weight = numbering.index[wall.state], np.zeros(numbering.size + 1), np.zeros(numbering.size + 1)
             own[primal], weight[primal] = slope, self._slope({wall: np.ones(wall.size)})
@@ -119,24 +125,36 @@ class Gauge:
         return slope
 
     def _is_invariant(self, vector: Vector) -> bool:
+        """Whether J, the restrictions and the integrals are all the same along a null vector."""
         lagrangian, model = self.lagrangian, self.model
-        multipliers = {field.function for field in model.having(Role.CONSTRAINT)}
-        constraints = ufl.Form([i for i in model.equations.integrals() if multipliers & forms.terminals(i.integrand())])
+        multipliers = [*model.having(Role.CONSTRAINT), *self._auxiliary()]
+        functions = {field.function for field in multipliers}
+        constraints = ufl.Form([i for i in model.equations.integrals() if functions & forms.terminals(i.integrand())])
         form = expand_derivatives(forms.add([model.objective, constraints]))
         moved = [field for field, values in vector.items() if largest(np.abs(values), self.comm)]
+        if any(field.bounds is not None for field in moved):
+            return False
         plain = support.generic(form, [variable.function for variable in variables(model)]) is None
-        with lagrangian.probing():
-            for field in self.model.having(Role.CONSTRAINT):
-                field.set(1.0)
-            products = lagrangian.gradient(self._plain, () if plain else moved) * self._plain.gather(vector)
-        return abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm)
+        for multiplier in (None, *multipliers):  # one at a time, as each has its own units
+            with lagrangian.probing() as random:
+                if multiplier is not None:
+                    multiplier.set(HUGE * random.uniform(0.5, 1, multiplier.size))
+                products = lagrangian.gradient(self._plain, () if plain else moved) * self._plain.gather(vector)
+            if not abs(total(products, self.comm)) <= 1e-10 * total(np.abs(products), self.comm):
+                return False
+        return True
+
+    def _auxiliary(self) -> list[Field]:
+        """The multipliers of the states that the user did not declare."""
+        return [field for field in self.model.having(Role.ADJOINT) if field.state not in self.model.nullspace[0]]
 
     def _constrains_control(self, vector: Vector) -> bool:
         adjoint: dict[Field, Any] = {
-            f: vector[f.state] for f in self.model.having(Role.ADJOINT) if f.state and f not in self.model.walls()
+            f: vector[f.state] for f in self.model.fields if f.state in vector and f not in self.model.walls()
         }
         random = np.random.default_rng(self.comm.rank)
         slope = self._slope_in_controls(adjoint)
+        adjoint = {field: values for field, values in adjoint.items() if field.state in vector}
         usual = self._slope({field: values * random.uniform(-1, 1, field.size) for field, values in adjoint.items()})
         tolerance = 1e-16 * total(usual**2, self.comm)
         if total(slope**2, self.comm) <= tolerance:
@@ -145,8 +163,27 @@ class Gauge:
         others = [self._slope_in_controls({mu: np.ones(mu.size)}) for mu in self.model.having(Role.CONSTRAINT)]
         if others:
             G = np.array(others)
-            slope = slope - np.linalg.lstsq(self.comm.allreduce(G @ G.T), self.comm.allreduce(G @ slope))[0] @ G
+            gram, moments = self.comm.allreduce(G @ G.T), self.comm.allreduce(G @ slope)
+            slope = slope - replicated(self.comm, np.linalg.lstsq, gram, moments)[0] @ G
         return total(slope**2, self.comm) > tolerance
+
+    def check_operator(self) -> None:
+        """Refuse null vectors that the operator lacks at the fields' values."""
+        if self.model.nullspace:
+            self.model.update_images()
+            self._solvability.check_operator()
+
+    def settle(self) -> None:
+        """The fields hold a solution. ``project`` it, and refuse it unless it solves the dropped equations too."""
+        if not self.model.nullspace:
+            return
+        self.project()
+        self.model.update_images()
+        if not self.lagrangian.optimising:  # else no integral has changed
+            self._solvability.update_integrals()
+        self._solvability.check_operator()
+        for vector, state, dof in self._dropped:
+            self._solvability.check_data(vector, state, dof)
 
     def project(self) -> None:
         """Remove the null vectors from the state's fields, and from the adjoint's where it is not unique."""
@@ -154,7 +191,7 @@ class Gauge:
             if basis:
                 values = {field: field.values for field in basis[0]}
                 gram = [[self.dot(a, b) for b in basis] for a in basis]
-                weights = np.linalg.solve(gram, [self.dot(a, values) for a in basis])
+                weights = replicated(self.comm, np.linalg.solve, gram, [self.dot(a, values) for a in basis])
                 for field in values:
                     shift = sum(w * vector[field] for w, vector in zip(weights, basis, strict=True))
                     field.set(values[field] - shift * ~field.fixed)

@@ -104,6 +104,8 @@ class SteadySystem:
                 {field: field.fixed | self._untouched.get(field, False) for field in self.model.fields}, paired
             )
         self.layout.tie()
+        if isinstance(self.model, UserModel):
+            self.gauge.check_operator()
         if self.lagrangian.optimising:
             self.model.check_fixed_values()
         return self.layout.gather()

@@ -55,6 +55,8 @@ class UserModel(Model):
         for states, basis in bases:
             if hasattr(basis, "orthonormalize"):  # else a field with no null space
                 space, ends = basis.nullspace(), np.cumsum([state.size for state in states])[:-1]
+                if anywhere(any(v.local_size != sum(y.size for y in states) for v in space.getVecs()), self.comm):
+                    raise ProblemError("A vector of the nullspace is not in the state's space. Build it there.")
                 vectors += [{state: np.ones(state.size) for state in states}] * space.hasConstant()
                 vectors += [dict(zip(states, np.split(v.array_r.copy(), ends), strict=True)) for v in space.getVecs()]
         return [{state: vector.get(state, np.zeros(state.size)) for state in self.states} for vector in vectors]

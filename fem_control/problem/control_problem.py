@@ -78,6 +78,8 @@ class ControlProblem:
         self.sparsity = restrictions.weights(sparsity, len(self.controls))
         if not isinstance(nullspace, VectorSpaceBasis | MixedVectorSpaceBasis | None):
             raise ProblemError("nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis.")
+        if isinstance(nullspace, MixedVectorSpaceBasis) and len(nullspace) != len(state.function_space()):
+            raise ProblemError("nullspace must have one entry for each field of the state.")
         _check_forms(self)
         _check_conditions(self)
         self.doubts: list[str] = []  # an optimisation warns of these

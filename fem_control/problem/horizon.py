@@ -18,8 +18,8 @@ from fem_control.problem.functions import copy_values, is_mixed, parts
 from fem_control.problem.integrals import as_form, found_in
 from fem_control.problem.loads import as_integrals
 from fem_control.problem.one_step import OneStep
-from fem_control.problem.time_derivative import SLACK, check_stepping, copy_of, number, step_length
-from fem_control.problem.time_grid import TimeGrid
+from fem_control.problem.time_derivative import check_stepping, copy_of, number, step_length
+from fem_control.problem.time_grid import TimeGrid, in_full, steps_between
 from fem_control.problem.unknowns import holds_any
 
 PER_STEP = 1000  # numbers: what Python's objects for one step take, however small the mesh
@@ -60,8 +60,8 @@ class Horizon:
         self.problem, self.t, self.scheme, self.update, self.mesh = problem, t, scheme, update, problem.mesh
         start, end = float(t), number("end_time", end_time)
         length = step_length(dt, max(abs(start), abs(end)))
-        if (end - start) / length < SLACK:
-            raise ProblemError(f"The time is already {start:g}. Give a later end time than {end:g}.")
+        if steps_between(start, end, length) < 1:
+            raise ProblemError(f"The time is already {in_full(start)}. Give a later end time than {in_full(end)}.")
         each = problem.state.function_space().dim() + PER_STEP
         refuse_beyond_memory(8 * each * (end - start) / length, "One trajectory of the state", self.mesh.comm)
         self.grid = TimeGrid.up_to(start, end, length, scheme == "bdf2")
@@ -98,8 +98,8 @@ class Horizon:
         for name, (given, first) in self._fixed.items():
             if float(given) != first:
                 raise ProblemError(
-                    f"{name} has changed from {first:g} to {float(given):g} by t = {time:g}, but the steps of a "
-                    "Horizon are fixed when it is made. Make a new Horizon; a TimeStepper follows a dt that changes."
+                    f"{name} has changed from {in_full(first)} to {in_full(float(given))} by t = {in_full(time)}, but "
+                    "the steps of a Horizon are fixed when it is made. Make a new Horizon, or use a TimeStepper."
                 )
 
     def follow_edits(self) -> None:
@@ -111,8 +111,9 @@ class Horizon:
                 continue
             if time != edits.last_time(part) and self.grid.find(time) != -1:
                 raise ProblemError(
-                    f"The state has been set, and t is {time:g}, but this Horizon starts at t = {self.grid.start:g}. "
-                    "Set t back to make that state the initial one, or make a new Horizon to start at another time."
+                    f"The state has been set, and t is {in_full(time)}, but this Horizon starts at "
+                    f"t = {in_full(self.grid.start)}. Set t back to make that state the initial one, or make a new "
+                    "Horizon to start at another time."
                 )
             copy_values(part, start)
         edits.note(state, time)
@@ -182,10 +183,12 @@ def _costs(grid: TimeGrid, final: Any, at: Any) -> dict[float, ufl.Form]:
         n, form = grid.find(number("A time in at", time)), as_integrals(as_form(given))
         if n is None or n < 0:
             raise ProblemError(
-                f"at has a cost at t = {float(time):g}, which is not the end of a step. They end at "
-                f"{grid.times[0]:g} to {grid.times[-1]:g}, every {grid.lengths[0]:g}. Choose a dt that meets that time."
-                + " Put a cost on the initial state in final=, in terms of its controls."
-                * (n is not None)
+                f"at has a cost at t = {in_full(float(time))}, which is not the end of a step. "
+                + (
+                    f"{grid.miss(float(time))} Choose a dt that meets that time."
+                    if n is None
+                    else "Put a cost on the initial state in final=, in terms of its controls."
+                )
             )
         if not isinstance(form, ufl.Form) or form.arguments():
             raise ProblemError("final, and each cost in at, must be a 0-form, such as (y - target)**2*dx.")

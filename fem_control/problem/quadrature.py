@@ -68,6 +68,19 @@ def _imposed(integral: ufl.Integral) -> dict[str, Any]:
     return {}
 
 
+def change_by_degree(integrals: list[ufl.Integral], more: int) -> ufl.Form:
+    """What some integrals gain by ``more`` degrees than they have been given, where another rule is possible."""
+    terms = []
+    for integral in integrals:
+        metadata = integral.metadata()
+        degree = metadata.get(ESTIMATED, metadata.get("quadrature_degree"))
+        if "quadrature_rule" in metadata or _imposed(integral) or not integral.ufl_domain().topological_dimension:
+            continue
+        terms.append(integral.reconstruct(metadata={"quadrature_degree": int(np.max(degree)) + more}))
+        terms.append(integral.reconstruct(-integral.integrand()))
+    return ufl.Form(terms)
+
+
 def mass(a: Any, b: Any, space: Any) -> ufl.Form:
     """⟨a, b⟩ over the cells, or over the facets if the space lives on those alone."""
     mesh, product = space.mesh(), ufl.inner(a, b)

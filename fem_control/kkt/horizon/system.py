@@ -17,6 +17,7 @@ from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.protocols import Below, Point, Role, Traits
+from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.linalg.room import Budget
 
@@ -59,6 +60,10 @@ class SpaceTimeSystem:
             layout.blocks(z)[n] = x[layout.now]
             if not n:
                 layout.constants(z)[:] = x[layout.static]
+        if isinstance(self.model, UserModel) and self.model.nullspace:
+            self.path(z).load(layout.steps - 1)
+            step.gauge.check_operator()
+            schedule.load(-1)
         if self.initial.expressions:
             start = self.path(z).start
             entries = step.layout.gather({y: np.ones(y.size) for y in start}) * (step.layout.role == Role.STATE)
