@@ -27,6 +27,7 @@ from fem_control.problem.rate import Dt
 from fem_control.problem.uniform import mesh_hierarchy
 from fem_control.solver.horizon.result import HorizonResult
 from fem_control.solver.methods import METHODS
+from fem_control.solver.optimality import Optimality
 from fem_control.solver.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
 
@@ -41,6 +42,7 @@ __all__ = [
     "HorizonResult",
     "LagrangeNewton",
     "MaternPrior",
+    "Optimality",
     "PointBlockILU",
     "ProblemError",
     "ReducedSQP",

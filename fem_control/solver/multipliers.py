@@ -17,13 +17,8 @@ from fem_control.linalg.parallel import total
 from fem_control.problem.functions import parts, write
 
 
-def of_restrictions(system: SteadySystem, model: UserModel, z: np.ndarray) -> dict[str, Any]:
-    """By their names in ``Result``."""
-    return from_gradient(system, model, system.evaluate(z).gradient) if system.traits.bounded else {}
-
-
 def from_gradient(system: SteadySystem, model: UserModel, gradient: np.ndarray) -> dict[str, Any]:
-    """The same, at the fields' values."""
+    """By their names in ``Result``, at the fields' values."""
     problem, force = model.problem, np.append(-gradient, 0)
 
     def density(field: Field) -> np.ndarray:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from firedrake import Function
 
 from fem_control import display
+from fem_control.solver.optimality import Optimality
 
-SADDLE = 'This stationary point is a saddle. The option "snes_saddle": "leave" descends from it.'
+SADDLE = 'This stationary point is a saddle. Without the option "snes_saddle": "keep" the solve descends from it.'
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Result:
     :ivar sparsity_multipliers: the same for the sparsity.
     :ivar state_bound_multiplier: the same for the state's bounds.
     :ivar inequality_multipliers: one for each inequality, which is a number for a 0-form.
+    :ivar optimality: how well the point meets each condition of optimality; ``None`` if the optimiser gave up.
     """
 
     converged: bool
@@ -51,6 +53,7 @@ class Result:
     sparsity_multipliers: tuple[Function | None, ...] = ()
     state_bound_multiplier: Function | None = None
     inequality_multipliers: list[float | Function] = field(default_factory=list)
+    optimality: Optimality | None = None
 
     @property
     def newton_iterations(self) -> int:
@@ -76,6 +79,7 @@ class Result:
                     "history",
                 )
             }
+            | {"optimality": self.optimality and asdict(self.optimality)}
         )
 
     def _heading(self) -> str:

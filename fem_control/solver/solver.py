@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
@@ -35,6 +36,7 @@ from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
+from fem_control.solver.rounds import Outcome, solve_in_rounds
 from fem_control.solver.second_opinion import SecondOpinion
 
 Reason = PETSc.SNES.ConvergedReason
@@ -243,7 +245,7 @@ class ControlSolver(AfterTheOptimum):
         try:
             if self.plan.sequencing and (spare := self._sequence(levels, progress)):
                 return self._result(False, "a coarse level failed", progress), spare
-            reason = fine.solve(progress)
+            outcome = self._solve_finest(progress)
         except PETSc.Error as error:
             cause: BaseException = error
             while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:  # raised in Python, through PETSc
@@ -255,6 +257,7 @@ class ControlSolver(AfterTheOptimum):
             if self.plan.then:
                 return self._result(False, "PETSc raised an error", progress), 0
             raise
+        reason = outcome.reason
         if (
             reason == Reason.DIVERGED_LINEAR_SOLVE
             and self.plan.parameters.get("pc_type") == "mg"
@@ -264,7 +267,22 @@ class ControlSolver(AfterTheOptimum):
         if reason < 0:
             self._hopeless = reason == Reason.DIVERGED_TR_DELTA
             return self._result(False, diagnosis.failure(reason, fine), progress), 0
-        return self._result(True, diagnosis.success(reason, fine), progress), 0
+        return self._result(outcome.converged, outcome.failure or diagnosis.success(reason, fine), progress, outcome), 0
+
+    def _solve_finest(self, progress: Progress) -> Outcome:
+        fine, earlier = self._fine, self._fine.solution
+
+        def run(guess: np.ndarray) -> tuple[np.ndarray, int]:
+            fine.guess, fine.solution = guess, earlier
+            reason = fine.solve(progress)
+            return fine.guess, reason
+
+        outcome = solve_in_rounds(fine, run, fine.guess, progress)
+        fine.guess = outcome.z
+        fine.solution = self._system.values(outcome.z) if outcome.converged else earlier
+        if outcome.failure:
+            fine.snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)
+        return outcome
 
     def _sequence(self, levels: list[Level], progress: Progress) -> int:
         """Solve each coarser level, and start the next from its solution. Return how many had better go."""
@@ -281,10 +299,12 @@ class ControlSolver(AfterTheOptimum):
                 level.solution = None
         return 0
 
-    def _result(self, converged: bool, reason: str, progress: Progress) -> Result:
+    def _result(self, converged: bool, reason: str, progress: Progress, outcome: Outcome | None = None) -> Result:
         model, problem = self._model, self.problem
-        others = multipliers.of_restrictions(self._system, model, self._fine.guess) if converged else {}
         self._system.load(self._fine.guess)
+        others: dict[str, Any] = {"optimality": outcome and outcome.optimality}
+        if converged and outcome and outcome.point and self._system.traits.bounded:
+            others |= multipliers.from_gradient(self._system, model, outcome.point.gradient)
         if converged:
             self._system.gauge.project()
         model.update_images()

@@ -1,0 +1,176 @@
+"""Whether a point meets the conditions of Karush, Kuhn and Tucker. No optimiser has a say in this.
+
+Each figure is a ratio Σ w |r| / Σ w s over one field's rows, for the worst field. r is what a condition misses, and s
+the size of the terms that it is made of. The weights w are one, or else the size of what the row multiplies in the
+Lagrangian, whichever is worse: so neither small nor large values of a field hide the others.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from fem_control.kkt.protocols import Linearisation, Point, Role, System
+from fem_control.linalg.parallel import anywhere
+from fem_control.solver.scales import Scales, Survey, ratio
+
+RTOL = 1e-8  # the default snes_rtol
+TOLERANCE = 1e-5  # of each figure, at that or a smaller snes_rtol
+HELD = 1e-3  # the share of its terms that a control at a bound adds to s: it must not hide the free ones
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """How far a point is from meeting each condition of optimality, from 0 to 1, and without units.
+
+    :ivar feasibility: the state equation, the constraints, the inequalities and all the bounds.
+    :ivar stationarity: the adjoint equation, and the gradient by the controls.
+    :ivar signs: the multipliers of bounds, inequalities and sparsity that point the wrong way.
+    :ivar complementarity: the multipliers of those that are not active.
+    """
+
+    feasibility: float
+    stationarity: float = 0.0
+    signs: float = 0.0
+    complementarity: float = 0.0
+
+    @property
+    def worst(self) -> float:
+        return max(asdict(self).values())
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {value:.0e}" for name, value in asdict(self).items())
+
+
+FAULTS = {
+    "feasibility": "it is not feasible: the state equation, a constraint or a bound is missed",
+    "stationarity": "it is not stationary: the gradient of the Lagrangian is left",
+    "signs": "a multiplier has the wrong sign: J would fall away from a bound or an inequality",
+    "complementarity": "complementarity fails: a bound or an inequality that is not active exerts a force",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``faults`` says in words what fails, and is empty if the point passes."""
+
+    figures: Optimality
+    faults: str
+
+
+def tolerance(rtol: float) -> float:
+    """Of each figure, for a solve that was asked for this relative error."""
+    return min(TOLERANCE * max(rtol / RTOL, 1), math.sqrt(max(rtol, RTOL)))
+
+
+def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linearisation], rtol: float) -> Verdict:
+    """Most points pass on the terms alone. Only the others pay for a floor, which can only lower the figures."""
+    allowed = tolerance(rtol)
+    with np.errstate(all="ignore"):
+        check = Check(system, point)
+        scales = check.survey.terms()
+        figures = check.figures(scales)
+        if figures.worst > allowed:
+            scales = check.survey.shaken(scales)
+            figures = check.figures(scales)
+        if figures.worst > allowed:
+            scales = check.survey.thorough(scales, linearise(point.z))
+            figures = check.figures(scales)
+        judged = figures
+        if figures.worst > allowed and rtol > RTOL:
+            judged = check.figures(scales.loosened(rtol / RTOL))
+    faults = (
+        f"{FAULTS[name]}, by {getattr(figures, name):.1e} of the terms, where {allowed:.0e} is allowed"
+        for name, value in asdict(judged).items()
+        if value > allowed
+    )
+    return Verdict(figures, "; and ".join(faults))
+
+
+class Check:
+    """The conditions at one point. The multiplier of a bound is what is left of the gradient there."""
+
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point = system, point
+        self.survey = Survey(system, point)
+        self.fields = self.survey.fields
+        self.variables = self.survey.primal & system.traits.optimising  # the other rows are equations
+        self.weights = np.abs(self.survey.sizes)
+
+    def figures(self, scales: Scales) -> Optimality:
+        if self.system.traits.bounded:
+            return self._with_bounds(scales)
+        residual = np.abs(self.point.gradient)
+        shares = self._shares(residual, scales, scales.terms + residual)
+        variables = self.fields.sums(self.variables) > 0
+        return Optimality(_worst(shares[~variables]), _worst(shares[variables]))
+
+    def _shares(self, residual: np.ndarray, scales: Scales, terms: np.ndarray) -> np.ndarray:
+        """For each field, the larger of the two ratios."""
+        excess = np.maximum(residual - scales.floor, 0)
+        return np.maximum(self._ratios(excess, terms), self._ratios(self.weights * excess, self.weights * terms))
+
+    def _ratios(self, residual: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        above, below = self.fields.sums(residual), self.fields.sums(terms)
+        return np.where(np.isfinite(above), ratio(above, below), 1.0)
+
+    def _with_bounds(self, scales: Scales) -> Optimality:
+        z, g, role = self.point.z, self.point.gradient, self.system.layout.role
+        lower, upper = self.system.limits()
+        gamma = self.system.sparsity()
+        inequalities = (role == Role.CONSTRAINT) & (lower == 0)
+
+        # The slope of steepest descent, and the room that there is for it: up to a bound, or to the kink of γ|u|.
+        rise = -g - np.where(z >= 0, gamma, -gamma)
+        fall = g - np.where(z <= 0, gamma, -gamma)
+        slope = np.maximum(np.maximum(rise, fall), 0)
+        ceiling = np.where((gamma > 0) & (z < 0), np.minimum(upper, 0), upper)
+        ground = np.where((gamma > 0) & (z > 0), np.maximum(lower, 0), lower)
+        room = np.maximum(np.where(rise > 0, ceiling - z, z - ground) - scales.errors, 0)
+        held = self.variables & (room == 0)
+        slope[held] = 0
+
+        defect = np.where(inequalities, np.maximum(g, 0), np.abs(g))
+        residual = np.where(self.variables, slope, defect)
+        terms = scales.terms + gamma + np.where(held & ~np.isfinite(g), 0, np.abs(g))
+        terms[held & (role == Role.CONTROL)] *= HELD
+        excess = np.maximum(residual - scales.floor, 0)
+
+        # Near its bound an unknown can gain only its slope times its room.
+        typical = ratio(self.fields.sums(self.weights), self.fields.sums(np.ones(len(z))))[self.fields.of]
+        near = self.variables & (room < typical)
+        distance = np.minimum(np.minimum(z - lower, upper - z), np.where(gamma > 0, np.abs(z), np.inf))
+        leaving = self.variables & (distance <= np.maximum(scales.errors, RTOL * self.weights))
+        plain = np.where(near, excess * ratio(room, typical), excess)
+        weighted = excess * np.where(self.variables, np.minimum(room, self.weights), self.weights)
+
+        def share(rows: np.ndarray) -> float:
+            first = self._ratios(np.where(rows, plain, 0), terms)
+            second = self._ratios(np.where(rows, weighted, 0), self.weights * terms)
+            return _worst(np.maximum(first, second))
+
+        outside = np.where(self.variables, np.maximum(np.maximum(lower - z, z - upper) - scales.errors, 0), 0)
+        beyond = _worst(self._ratios(outside, self.weights + outside))
+        slack = ratio(np.maximum(-g - scales.floor, 0), terms)
+        negative = self._force(np.where(inequalities, np.minimum(z, 0), 0), scales, terms)
+        idle = self._force(np.where(inequalities, np.maximum(z, 0) * slack, 0), scales, terms)
+        return Optimality(
+            feasibility=max(share(~self.variables), beyond),
+            stationarity=share(self.variables & ~leaving & ~near),
+            signs=max(share(leaving), negative),
+            complementarity=max(share(near & ~leaving), idle),
+        )
+
+    def _force(self, multipliers: np.ndarray, scales: Scales, terms: np.ndarray) -> float:
+        """What some multipliers of inequalities add to the gradient, as a share of its terms."""
+        if not anywhere(multipliers.any(), self.fields.comm):
+            return 0.0
+        force = self.survey.response(-multipliers) * self.variables
+        return _worst(self._shares(force, scales, np.maximum(terms, force)))
+
+
+def _worst(shares: np.ndarray) -> float:
+    return float(np.max(shares, initial=0.0))

@@ -1,0 +1,152 @@
+"""Solving until the point passes the check of optimality. Each round starts the optimiser afresh, with new scales."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.kkt.protocols import Linearisation, Point, Role, System
+from fem_control.linalg.options import Options
+from fem_control.linalg.parallel import anywhere
+from fem_control.solver.optimality import RTOL, Optimality, Verdict, judge
+from fem_control.solver.progress import Progress
+from fem_control.solver.scales import Fields
+
+Reason = PETSc.SNES.ConvergedReason
+
+ROUNDS = 4
+TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
+TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
+ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow. It has units, and the check has none.
+VANISHED = 1e-6  # of what it was, or of J: a field or a term that is this small may be an inexact zero
+
+
+class Solving(Protocol):
+    """What ``Level`` and ``HorizonStage`` have in common."""
+
+    snes: PETSc.SNES
+    options: Options
+    krylov: list[int]
+    rough: float
+
+    @property
+    def system(self) -> System: ...
+
+    def linearise(self, z: np.ndarray) -> Linearisation: ...
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``reason`` is PETSc's, from the last round. ``failure`` says why the check refuses the point, if it does."""
+
+    point: Point | None
+    z: np.ndarray
+    reason: int
+    optimality: Optimality | None = None
+    failure: str = ""
+
+    @property
+    def converged(self) -> bool:
+        return self.reason > 0 and not self.failure
+
+
+def solve_in_rounds(
+    stage: Solving, run: Callable[[np.ndarray], tuple[np.ndarray, int]], start: np.ndarray, progress: Progress
+) -> Outcome:
+    """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
+    z, reason = run(start)
+    if reason <= 0:
+        return Outcome(None, z, reason)
+    rtol, counts = _asked(stage, reason), list(stage.krylov)
+    for number in range(1, ROUNDS + 1):
+        point, verdict = _judged(stage, z, start, rtol, last=number == ROUNDS)
+        if not verdict.faults or number == ROUNDS:
+            break
+        progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
+        start = z
+        # The multipliers help near the optimum, and mislead far from it.
+        guess = z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else z
+        with _tightened(stage, max(rtol * TIGHTER**number, TIGHTEST)):
+            end, ended = run(guess)
+        counts += stage.krylov
+        stage.krylov = list(counts)
+        if ended == Reason.DIVERGED_LOCAL_MIN:
+            return Outcome(None, end, ended)
+        # A tighter tolerance may be out of reach, and the iterate good enough all the same.
+        z = z if anywhere(not np.isfinite(end).all(), stage.system.layout.comm) else end
+        stage.snes.setConvergedReason(reason)
+    failure = verdict.faults and (
+        f"The optimiser stopped at a point that is not optimal, and {ROUNDS - 1} fresh starts did not help: "
+        f"{verdict.faults}. Start from another guess, or try another method."
+    )
+    return Outcome(point, point.z, reason, verdict.figures, failure)
+
+
+def _asked(stage: Solving, reason: int) -> float:
+    """The relative error that the user is content with."""
+    rtol = max(stage.snes.getTolerances()[0], stage.rough, RTOL)
+    if stage.snes.getType() == "ksponly":
+        rtol = max(rtol, stage.snes.ksp.getTolerances()[0])
+    if reason == Reason.CONVERGED_FNORM_ABS and "snes_atol" in stage.options.parameters:
+        rtol = max(rtol, ABSOLUTE)
+    return float(rtol)
+
+
+@contextmanager
+def _tightened(stage: Solving, rtol: float) -> Iterator[None]:
+    """A horizon makes a SNES from the options for each solve, and a steady problem keeps its own."""
+    parameters, rough, tolerances = stage.options.parameters, stage.rough, stage.snes.getTolerances()
+    rtol = min(rtol, max(tolerances[0], rough))
+    stage.options.parameters = MappingProxyType({**parameters, "snes_rtol": rtol, "snes_atol": 0.0})
+    stage.snes.setTolerances(rtol=rtol, atol=0.0)
+    stage.rough = 0.0
+    try:
+        yield
+    finally:
+        stage.options.parameters, stage.rough = parameters, rough
+        stage.snes.setTolerances(*tolerances)
+
+
+def _judged(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
+    """The point itself; or, if that fails and this passes, the point with its inexact zeros made exact."""
+    system = stage.system
+    point = system.evaluate(z)
+    verdict = judge(system, point, stage.linearise, rtol)
+    for zeros in _zeros(system, point, start, last) if verdict.faults else ():
+        exact = system.evaluate(np.where(zeros, 0, z))
+        if exact.objective <= point.objective + RTOL * abs(point.objective) or not system.traits.optimising:
+            other = judge(system, exact, stage.linearise, rtol)
+            if not other.faults:
+                return exact, other
+    return point, verdict
+
+
+def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Iterator[np.ndarray]:
+    """Ever more entries that may be inexact zeros. A field of those has no scale: in other units it is plainly wrong.
+
+    First come the fields that the round has all but removed, and the multipliers that do no work.
+    """
+    fields, role, z = Fields(system), system.layout.role, point.z
+    multipliers = role > Role.CONTROL
+    vanished = fields.sums(np.abs(z)) <= VANISHED * fields.sums(np.abs(start))
+    zeros = vanished[fields.of]
+    candidates = [zeros]
+    if system.traits.optimising:
+        # The work of a multiplier is its product with the terms of its equation.
+        change = system.evaluate(np.where(role == Role.STATE, z / 2, z)).gradient - point.gradient
+        work = fields.sums(np.abs(z) * (np.abs(change) + np.abs(point.gradient)) * multipliers)
+        idle = work <= VANISHED * (work.sum() + abs(point.objective))
+        candidates += [zeros | multipliers & idle[fields.of], zeros | multipliers]
+    if last:
+        candidates += [zeros | (role != Role.STATE), np.ones(len(z), dtype=bool)]
+    tried = z == 0
+    for candidate in candidates:
+        if anywhere((candidate & ~tried).any(), fields.comm):
+            tried = tried | candidate
+            yield candidate

@@ -1,0 +1,163 @@
+"""The scales against which a point's optimality is judged. All come from that point alone.
+
+With g = ∇L and K its Jacobian, row i of g is a sum of terms whose size is about |K z|ᵢ. Where they all vanish, as in
+an exact fit, what is left of g is what small errors δ in the unknowns cause: about (|K| δ)ᵢ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_control.kkt.protocols import Linearisation, Point, Role, System
+from fem_control.linalg.parallel import largest, total
+
+ACCURACY = 1e-7  # the relative error that an unknown may have: ten times the default snes_rtol
+OFFSET = 1e-4  # the share of a field's offset that counts in its size, so that an offset of 1e8 hides no error
+STEP = 1e-4  # relative, of a finite difference
+CURVATURE = 1e-2  # the share of Hz in the terms: in a close fit, Hz is far larger than J's own gradient
+DRAWS = 3  # one random change of the unknowns may happen to leave a row as it is
+LINKS = 2  # an error passes from field to field through so many equations
+
+
+class Fields:
+    """Sums and extremes over each field's entries, on all ranks."""
+
+    def __init__(self, system: System) -> None:
+        self.comm = system.layout.comm
+        self.of = system.layout.group.astype(np.intp)
+        self.count = int(largest(self.of, self.comm)) + 1
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(np.bincount(self.of, values, self.count).astype(float))
+
+    def maxima(self, values: np.ndarray) -> np.ndarray:
+        maxima = np.full(self.count, -np.inf)
+        np.maximum.at(maxima, self.of, values)
+        self.comm.Allreduce(MPI.IN_PLACE, maxima, MPI.MAX)
+        return maxima
+
+
+class Scales(NamedTuple):
+    """For each row: the size of its ``terms``, and the ``floor`` that the ``errors`` of the unknowns explain."""
+
+    terms: np.ndarray
+    floor: np.ndarray | float = 0.0
+    errors: np.ndarray | float = 0.0
+
+    def loosened(self, factor: float) -> Scales:
+        return Scales(self.terms, factor * self.floor, factor * self.errors)
+
+
+class Survey:
+    """``sizes`` are the unknowns without their fields' offsets."""
+
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point = system, point
+        self.layout = system.layout
+        self.fields = Fields(system)
+        self.primal = self.layout.role <= Role.CONTROL
+        self._random = np.random.default_rng(self.layout.comm.rank)
+
+        z, of = point.z, self.fields.of
+        least, most = -self.fields.maxima(-z), self.fields.maxima(z)
+        offsets = (1 - OFFSET) * np.clip(0, least, most) * (self.fields.sums(self.primal) > 0)
+        self.sizes = z - offsets[of]
+        # A multiple of a field would be lost on an operator that annihilates it, as div does a velocity.
+        peaks = np.maximum(most - offsets, offsets - least)
+        self._profile = self.sizes * (2 + self.sizes * ratio(1.0, peaks)[of]) / 2
+
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """|g(z + change) - g(z)|, within the bounds of the controls."""
+        z = self.point.z + change
+        if self.system.traits.bounded:
+            z = np.where(self.layout.role == Role.CONTROL, np.clip(z, *self.system.limits()), z)
+        return _magnitude(self.system.evaluate(z).gradient - self.point.gradient)
+
+    def terms(self) -> Scales:
+        """By one evaluation of the gradient. The controls go against the state, or their terms would cancel."""
+        steps = STEP * np.array([1, -0.6, 1 / CURVATURE, -0.6 / CURVATURE])
+        change = self.response(steps[self.layout.role] * self._profile)
+        if not self.system.traits.optimising:
+            return Scales(change / STEP)
+        return Scales(change * (np.array([CURVATURE, CURVATURE, 1, 1]) / STEP)[self.layout.role])
+
+    def shaken(self, scales: Scales) -> Scales:
+        """With a floor, by one more evaluation. An iterative solver leaves rough errors, which K amplifies."""
+        errors = ACCURACY * np.abs(self.sizes)
+        return Scales(scales.terms, self.response(self._rough(errors)), errors)
+
+    def thorough(self, scales: Scales, jacobian: Linearisation) -> Scales:
+        """With all that errors explain, by some tens of products with the Jacobian at the point."""
+
+        def times(change: np.ndarray) -> np.ndarray:
+            return _magnitude(jacobian.apply(change))
+
+        terms, errors = scales.terms, ACCURACY * np.abs(self.sizes)
+        floor = self._bound(times, errors)
+        if self.system.traits.optimising:
+            by_role = {role: times(self.sizes * (self.layout.role == role)) for role in Role}
+            forces = by_role[Role.ADJOINT] + by_role[Role.CONSTRAINT]
+            curvature = by_role[Role.STATE] + by_role[Role.CONTROL]
+            terms = np.maximum(terms, np.where(self.primal, forces, curvature))
+            floor = np.maximum(floor, self._near_zero(times, terms))
+        gains = self._gains(times)
+        for _ in range(LINKS):
+            errors = np.maximum(errors, ratio(floor[self.layout.partner], gains))
+            floor = np.maximum(floor, self._bound(times, errors))
+        if self.system.traits.optimising:
+            floor += self._from_the_adjoint(times, by_role)
+        return Scales(terms, floor, errors)
+
+    def _rough(self, values: np.ndarray) -> np.ndarray:
+        return values * self._random.uniform(-2, 2, len(values))
+
+    def _bound(self, times: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        """About |K| |values|. Random signs suit a short row, and equal ones an integral."""
+        bound = times(np.abs(values))
+        for _ in range(DRAWS):
+            bound = np.maximum(bound, times(self._rough(values)))
+        return bound
+
+    def _gains(self, times: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """How strongly each state, and each adjoint, acts on its own equation."""
+        layout, gains = self.layout, np.zeros(self.layout.size)
+        states = layout.role == Role.STATE
+        if self.system.traits.optimising:
+            states &= layout.role[layout.partner] == Role.ADJOINT
+        for field in np.flatnonzero(self.fields.sums(states)):
+            own = states & (self.fields.of == field)
+            gains[own] = self._bound(times, own * 1.0)[layout.partner[own]]
+        return np.maximum(gains, gains[layout.partner])
+
+    def _near_zero(self, times: Callable[[np.ndarray], np.ndarray], terms: np.ndarray) -> np.ndarray:
+        """An unknown whose optimum is zero has no relative accuracy. Its error δ counts by its share Hδ² in J."""
+        sizes, comm = np.abs(self.sizes) * self.primal, self.layout.comm
+        curvature = self._bound(times, sizes) * self.primal
+        energy = sizes * curvature
+        mean = total(energy + sizes * terms, comm) / max(total(self.primal, comm), 1)
+        return curvature * np.minimum(ACCURACY * np.sqrt(ratio(mean, energy)), 2)
+
+    def _from_the_adjoint(
+        self, times: Callable[[np.ndarray], np.ndarray], by_role: dict[Role, np.ndarray]
+    ) -> np.ndarray:
+        """In the controls' rows. The adjoint is as uncertain as its right-hand side, which is all error in a fit."""
+        role, comm = self.layout.role, self.layout.comm
+        sizes = np.abs(self.sizes) * (role == Role.STATE)
+        pieces = sum(by_role.values()) + _magnitude(self.point.gradient)
+        uncertainty = ACCURACY * ratio(total(sizes * pieces, comm), total(sizes * by_role[Role.ADJOINT], comm))
+        reach = np.maximum(by_role[Role.ADJOINT], times(np.abs(self.sizes) * (role == Role.ADJOINT)))
+        return uncertainty * reach * (role == Role.CONTROL)
+
+
+def ratio(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
+    """a/b, or zero where b is not positive."""
+    return np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape), where=np.greater(b, 0))
+
+
+def _magnitude(values: np.ndarray) -> np.ndarray:
+    """What is not finite gives no scale."""
+    return np.where(np.isfinite(values), np.abs(values), 0)
