@@ -143,13 +143,14 @@ class Check:
         typical = ratio(self.fields.sums(self.weights), self.fields.sums(np.ones(len(z))))[self.fields.of]
         near = self.variables & (room < typical)
         distance = np.minimum(np.minimum(z - lower, upper - z), np.where(gamma > 0, np.abs(z), np.inf))
-        leaving = self.variables & (distance <= np.maximum(scales.errors, RTOL * self.weights))
+        leaving = self.variables & (distance <= self.survey.errors) & (room > distance)
         plain = np.where(near, excess * ratio(room, typical), excess)
         weighted = excess * np.where(self.variables, np.minimum(room, self.weights), self.weights)
+        work = terms * np.where(near & (role == Role.STATE), np.maximum(self.weights, typical), self.weights)
 
         def share(rows: np.ndarray) -> float:
             first = self._ratios(np.where(rows, plain, 0), terms)
-            second = self._ratios(np.where(rows, weighted, 0), self.weights * terms)
+            second = self._ratios(np.where(rows, weighted, 0), work)
             return _worst(np.maximum(first, second))
 
         outside = np.where(self.variables, np.maximum(np.maximum(lower - z, z - upper) - scales.errors, 0), 0)

@@ -25,6 +25,7 @@ TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
 TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
 ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow. It has units, and the check has none.
 VANISHED = 1e-6  # of what it was, or of J: a field or a term that is this small may be an inexact zero
+UNSOLVED = 1e-5  # of its terms: the residual of an equation that does not hold
 
 
 class Solving(Protocol):
@@ -128,25 +129,29 @@ def _judged(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last:
 
 
 def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Iterator[np.ndarray]:
-    """Ever more entries that may be inexact zeros. A field of those has no scale: in other units it is plainly wrong.
-
-    First come the fields that the round has all but removed, and the multipliers that do no work.
-    """
+    """Sets of entries that may be inexact zeros. A field of those has no scale: in other units it is plainly wrong."""
     fields, role, z = Fields(system), system.layout.role, point.z
-    multipliers = role > Role.CONTROL
+    states, multipliers = role == Role.STATE, role > Role.CONTROL
     vanished = fields.sums(np.abs(z)) <= VANISHED * fields.sums(np.abs(start))
-    zeros = vanished[fields.of]
-    candidates = [zeros]
+
+    # The terms of each equation. A state that is all error leaves a residual as large as they are.
+    terms = np.abs(system.evaluate(np.where(states, z / 2, z)).gradient - point.gradient)
+    partner = system.layout.partner
+    unsolved = fields.sums(np.abs(point.gradient[partner]) * states) > UNSOLVED * fields.sums(terms[partner])
+    zeros = (vanished | unsolved)[fields.of]
+    candidates = [vanished[fields.of], zeros]
     if system.traits.optimising:
-        # The work of a multiplier is its product with the terms of its equation.
-        change = system.evaluate(np.where(role == Role.STATE, z / 2, z)).gradient - point.gradient
-        work = fields.sums(np.abs(z) * (np.abs(change) + np.abs(point.gradient)) * multipliers)
-        idle = work <= VANISHED * (work.sum() + abs(point.objective))
-        candidates += [zeros | multipliers & idle[fields.of], zeros | multipliers]
+        # A multiplier may be idle if its term in the Lagrangian is negligible, and J does not hold its state.
+        work = fields.sums(np.abs(z) * (terms + np.abs(point.gradient)) * multipliers)
+        slopes = system.evaluate(np.where(multipliers, 0, z)).gradient
+        driven = fields.sums((slopes[partner] != 0) & (role == Role.ADJOINT)) > 0
+        idle = ~driven & (work <= VANISHED * (work.sum() + abs(point.objective)))
+        candidates += [multipliers & idle[fields.of], zeros | multipliers & idle[fields.of], zeros | multipliers]
     if last:
-        candidates += [zeros | (role != Role.STATE), np.ones(len(z), dtype=bool)]
-    tried = z == 0
+        candidates += [zeros | ~states, np.ones(len(z), dtype=bool)]
+    tried = [np.zeros(len(z), dtype=bool)]
     for candidate in candidates:
-        if anywhere((candidate & ~tried).any(), fields.comm):
-            tried = tried | candidate
+        candidate = candidate & (z != 0)
+        if all(anywhere((candidate != earlier).any(), fields.comm) for earlier in tried):
+            tried.append(candidate)
             yield candidate

@@ -16,11 +16,14 @@ from fem_control.kkt.protocols import Linearisation, Point, Role, System
 from fem_control.linalg.parallel import largest, total
 
 ACCURACY = 1e-7  # the relative error that an unknown may have: ten times the default snes_rtol
-OFFSET = 1e-4  # the share of a field's offset that counts in its size, so that an offset of 1e8 hides no error
+OFFSET = 1e-6  # the share of a field's offset that counts in its size, so that an offset of 1e8 hides no error
+DIGITS = 1e-11  # the relative error that an unknown may have, however small its field's variation
 STEP = 1e-4  # relative, of a finite difference
 CURVATURE = 1e-2  # the share of Hz in the terms: in a close fit, Hz is far larger than J's own gradient
 DRAWS = 3  # one random change of the unknowns may happen to leave a row as it is
 LINKS = 2  # an error passes from field to field through so many equations
+
+Product = Callable[[np.ndarray], np.ndarray]  # from v to |K v|
 
 
 class Fields:
@@ -53,7 +56,7 @@ class Scales(NamedTuple):
 
 
 class Survey:
-    """``sizes`` are the unknowns without their fields' offsets."""
+    """``sizes`` are the unknowns without their fields' offsets, and ``errors`` those that they may have."""
 
     def __init__(self, system: System, point: Point) -> None:
         self.system, self.point = system, point
@@ -66,6 +69,7 @@ class Survey:
         least, most = -self.fields.maxima(-z), self.fields.maxima(z)
         offsets = (1 - OFFSET) * np.clip(0, least, most) * (self.fields.sums(self.primal) > 0)
         self.sizes = z - offsets[of]
+        self.errors = ACCURACY * np.abs(self.sizes) + DIGITS * np.abs(z)
         # A multiple of a field would be lost on an operator that annihilates it, as div does a velocity.
         peaks = np.maximum(most - offsets, offsets - least)
         self._profile = self.sizes * (2 + self.sizes * ratio(1.0, peaks)[of]) / 2
@@ -87,8 +91,7 @@ class Survey:
 
     def shaken(self, scales: Scales) -> Scales:
         """With a floor, by one more evaluation. An iterative solver leaves rough errors, which K amplifies."""
-        errors = ACCURACY * np.abs(self.sizes)
-        return Scales(scales.terms, self.response(self._rough(errors)), errors)
+        return Scales(scales.terms, self.response(self._rough(self.errors)), self.errors)
 
     def thorough(self, scales: Scales, jacobian: Linearisation) -> Scales:
         """With all that errors explain, by some tens of products with the Jacobian at the point."""
@@ -96,7 +99,7 @@ class Survey:
         def times(change: np.ndarray) -> np.ndarray:
             return _magnitude(jacobian.apply(change))
 
-        terms, errors = scales.terms, ACCURACY * np.abs(self.sizes)
+        terms, errors = scales.terms, self.errors
         floor = self._bound(times, errors)
         if self.system.traits.optimising:
             by_role = {role: times(self.sizes * (self.layout.role == role)) for role in Role}
@@ -109,20 +112,20 @@ class Survey:
             errors = np.maximum(errors, ratio(floor[self.layout.partner], gains))
             floor = np.maximum(floor, self._bound(times, errors))
         if self.system.traits.optimising:
-            floor += self._from_the_adjoint(times, by_role)
+            floor += self._from_the_adjoint(times, by_role[Role.ADJOINT])
         return Scales(terms, floor, errors)
 
     def _rough(self, values: np.ndarray) -> np.ndarray:
         return values * self._random.uniform(-2, 2, len(values))
 
-    def _bound(self, times: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    def _bound(self, times: Product, values: np.ndarray) -> np.ndarray:
         """About |K| |values|. Random signs suit a short row, and equal ones an integral."""
         bound = times(np.abs(values))
         for _ in range(DRAWS):
             bound = np.maximum(bound, times(self._rough(values)))
         return bound
 
-    def _gains(self, times: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _gains(self, times: Product) -> np.ndarray:
         """How strongly each state, and each adjoint, acts on its own equation."""
         layout, gains = self.layout, np.zeros(self.layout.size)
         states = layout.role == Role.STATE
@@ -133,7 +136,7 @@ class Survey:
             gains[own] = self._bound(times, own * 1.0)[layout.partner[own]]
         return np.maximum(gains, gains[layout.partner])
 
-    def _near_zero(self, times: Callable[[np.ndarray], np.ndarray], terms: np.ndarray) -> np.ndarray:
+    def _near_zero(self, times: Product, terms: np.ndarray) -> np.ndarray:
         """An unknown whose optimum is zero has no relative accuracy. Its error δ counts by its share Hδ² in J."""
         sizes, comm = np.abs(self.sizes) * self.primal, self.layout.comm
         curvature = self._bound(times, sizes) * self.primal
@@ -141,15 +144,14 @@ class Survey:
         mean = total(energy + sizes * terms, comm) / max(total(self.primal, comm), 1)
         return curvature * np.minimum(ACCURACY * np.sqrt(ratio(mean, energy)), 2)
 
-    def _from_the_adjoint(
-        self, times: Callable[[np.ndarray], np.ndarray], by_role: dict[Role, np.ndarray]
-    ) -> np.ndarray:
+    def _from_the_adjoint(self, times: Product, force: np.ndarray) -> np.ndarray:
         """In the controls' rows. The adjoint is as uncertain as its right-hand side, which is all error in a fit."""
         role, comm = self.layout.role, self.layout.comm
         sizes = np.abs(self.sizes) * (role == Role.STATE)
-        pieces = sum(by_role.values()) + _magnitude(self.point.gradient)
-        uncertainty = ACCURACY * ratio(total(sizes * pieces, comm), total(sizes * by_role[Role.ADJOINT], comm))
-        reach = np.maximum(by_role[Role.ADJOINT], times(np.abs(self.sizes) * (role == Role.ADJOINT)))
+        errors = np.copysign(self.errors, self.sizes)
+        noise = sum(times(errors * (role == each)) for each in Role) + ACCURACY * _magnitude(self.point.gradient)
+        uncertainty = ratio(total(sizes * noise, comm), total(sizes * force, comm))
+        reach = np.maximum(force, times(np.abs(self.sizes) * (role == Role.ADJOINT)))
         return uncertainty * reach * (role == Role.CONTROL)
 
 
