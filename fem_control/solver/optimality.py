@@ -77,7 +77,7 @@ def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linear
             scales = check.survey.shaken(scales)
             figures = check.figures(scales)
         if figures.worst > allowed:
-            scales = check.survey.thorough(scales, linearise(point.z))
+            scales = check.survey.thorough(scales, linearise(point.z.copy()))
             figures = check.figures(scales)
         judged = figures
         if figures.worst > allowed and rtol > RTOL:
@@ -119,7 +119,7 @@ class Check:
 
     def _with_bounds(self, scales: Scales) -> Optimality:
         z, g, role = self.point.z, self.point.gradient, self.system.layout.role
-        lower, upper = self.system.limits()
+        lower, upper = self.survey.limits
         gamma = self.system.sparsity()
         inequalities = (role == Role.CONSTRAINT) & (lower == 0)
 

@@ -41,14 +41,16 @@ class Solving(Protocol):
 
     def linearise(self, z: np.ndarray) -> Linearisation: ...
 
+    def conclude(self, minimum: bool | None, note: str = "") -> None: ...
+
 
 @dataclass(frozen=True)
 class Outcome:
     """``reason`` is PETSc's, from the last round. ``failure`` says why the check refuses the point, if it does."""
 
-    point: Point | None
     z: np.ndarray
     reason: int
+    gradient: np.ndarray | None = None
     optimality: Optimality | None = None
     failure: str = ""
 
@@ -63,7 +65,7 @@ def solve_in_rounds(
     """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
     z, reason = run(start)
     if reason <= 0:
-        return Outcome(None, z, reason)
+        return Outcome(z, reason)
     rtol, counts = _asked(stage, reason), list(stage.krylov)
     for number in range(1, ROUNDS + 1):
         point, verdict = _judged(stage, z, start, rtol, last=number == ROUNDS)
@@ -78,15 +80,17 @@ def solve_in_rounds(
         counts += stage.krylov
         stage.krylov = list(counts)
         if ended == Reason.DIVERGED_LOCAL_MIN:
-            return Outcome(None, end, ended)
+            return Outcome(end, ended)
         # A tighter tolerance may be out of reach, and the iterate good enough all the same.
         z = z if anywhere(not np.isfinite(end).all(), stage.system.layout.comm) else end
-        stage.snes.setConvergedReason(reason)
+        if ended <= 0:
+            stage.conclude(None)
+            stage.snes.setConvergedReason(reason)
     failure = verdict.faults and (
         f"The optimiser stopped at a point that is not optimal, and {ROUNDS - 1} fresh starts did not help: "
         f"{verdict.faults}. Start from another guess, or try another method."
     )
-    return Outcome(point, point.z, reason, verdict.figures, failure)
+    return Outcome(point.z, reason, point.gradient, verdict.figures, failure)
 
 
 def _asked(stage: Solving, reason: int) -> float:

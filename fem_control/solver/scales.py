@@ -7,6 +7,7 @@ an exact fit, what is left of g is what small errors δ in the unknowns cause: a
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +75,15 @@ class Survey:
         peaks = np.maximum(most - offsets, offsets - least)
         self._profile = self.sizes * (2 + self.sizes * ratio(1.0, peaks)[of]) / 2
 
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.system.limits()
+
     def response(self, change: np.ndarray) -> np.ndarray:
         """|g(z + change) - g(z)|, within the bounds of the controls."""
         z = self.point.z + change
         if self.system.traits.bounded:
-            z = np.where(self.layout.role == Role.CONTROL, np.clip(z, *self.system.limits()), z)
+            z = np.where(self.layout.role == Role.CONTROL, np.clip(z, *self.limits), z)
         return _magnitude(self.system.evaluate(z).gradient - self.point.gradient)
 
     def terms(self) -> Scales:

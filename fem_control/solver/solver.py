@@ -303,8 +303,8 @@ class ControlSolver(AfterTheOptimum):
         model, problem = self._model, self.problem
         self._system.load(self._fine.guess)
         others: dict[str, Any] = {"optimality": outcome and outcome.optimality}
-        if converged and outcome and outcome.point and self._system.traits.bounded:
-            others |= multipliers.from_gradient(self._system, model, outcome.point.gradient)
+        if converged and outcome and outcome.gradient is not None and self._system.traits.bounded:
+            others |= multipliers.from_gradient(self._system, model, outcome.gradient)
         if converged:
             self._system.gauge.project()
         model.update_images()

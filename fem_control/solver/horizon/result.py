@@ -9,7 +9,7 @@ from firedrake import Function
 
 from fem_control.errors import ProblemError
 from fem_control.problem.time_derivative import number
-from fem_control.problem.time_grid import TimeGrid
+from fem_control.problem.time_grid import TimeGrid, in_full
 from fem_control.solver.result import Result, finite
 
 
@@ -68,7 +68,8 @@ class HorizonResult(Result):
         n = self.grid.find(number("The time", time))
         if n is None or n + 1 >= len(self.moments):
             raise ProblemError(
-                f"No step ends at t = {float(time):g}. Give one of result.times, or the start, {self.grid.start:g}."
+                f"No step ends at t = {in_full(float(time))}. {self.grid.miss(float(time))} "
+                f"Give one of result.times, or the start, {in_full(self.grid.start)}."
             )
         return self.moments[n + 1]
 

@@ -35,6 +35,7 @@ from fem_control.solver.horizon.stage import HorizonStage
 from fem_control.solver.horizon.start import at_the_start, restored_after_failure
 from fem_control.solver.plan import OF_A_LEVEL, REPORT, LevelPlan, Plan, Request
 from fem_control.solver.progress import Progress
+from fem_control.solver.rounds import Outcome, solve_in_rounds
 
 Reason = PETSc.SNES.ConvergedReason
 VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at once
@@ -277,20 +278,28 @@ class HorizonSolver(NotAfterAHorizon):
         while True:
             assert self._stage is not None
             stage, plan = self._stage, self.plan
-            stage.rough, z = rough, guess.copy() if plan.then else guess
-            reason = stage.solve(z, progress, not warm)
-            if reason > 0:
-                self.solution = z
-                return self._result(z, True, diagnosis.success(reason, stage), progress)
-            why = diagnosis.failure(reason, stage)
+            stage.rough = rough
+            outcome = self._solve_finest(stage, guess, progress, not warm)
+            reason = outcome.reason
+            if outcome.converged:
+                self.solution = outcome.z
+                return self._result(outcome, diagnosis.success(reason, stage), progress, stage)
+            why = outcome.failure or diagnosis.failure(reason, stage)
             if not plan.then or reason in (Reason.DIVERGED_TR_DELTA, Reason.DIVERGED_LOCAL_MIN):
                 self._stage = None
-                return self._result(z, False, why, progress, stage)
+                return self._result(outcome, why, progress, stage)
             progress.say(f"{plan.method} failed: {why}\nTrying {plan.then[0]}.")
             if first is not None and reason != Reason.DIVERGED_LINEAR_SOLVE:  # the coarser levels may have misled it
                 guess, warm = first, False
             self._unchecked = set()
             self._build(plan.then, (f"{plan.method} failed: {why}",), retry=True)
+
+    def _solve_finest(self, stage: HorizonStage, guess: np.ndarray, progress: Progress, cold: bool) -> Outcome:
+        def run(start: np.ndarray) -> tuple[np.ndarray, int]:
+            z = start.copy()
+            return z, stage.solve(z, progress, cold and start is guess)
+
+        return solve_in_rounds(stage, run, guess, progress)
 
     def _tell_iterate(self, row: dict[str, Any]) -> None:
         stage = self._stage
@@ -299,17 +308,13 @@ class HorizonSolver(NotAfterAHorizon):
             with isolated():
                 self.on_iterate(stage.iterate)
 
-    def _result(
-        self, z: np.ndarray, converged: bool, reason: str, progress: Progress, stage: HorizonStage | None = None
-    ) -> HorizonResult:
-        stage = stage or self._stage
-        assert stage is not None
-        moments, objective = self._moments(z, converged)
+    def _result(self, outcome: Outcome, reason: str, progress: Progress, stage: HorizonStage) -> HorizonResult:
+        moments, objective = self._moments(outcome)
         return HorizonResult.of(
             self.problem.grid,
             moments,
             static=tuple(u not in self.problem.start for u in self.problem.problem.controls),
-            converged=converged,
+            converged=outcome.converged,
             objective=objective,
             method=stage.plan.method,
             krylov_iterations=list(stage.krylov),
@@ -317,14 +322,16 @@ class HorizonSolver(NotAfterAHorizon):
             unknowns=self.system.layout.global_size,
             reason=reason,
             minimum=stage.minimum,
-            note=stage.note if converged else "",
+            note=stage.note if outcome.converged else "",
+            optimality=outcome.optimality,
         )
 
-    def _moments(self, z: np.ndarray, converged: bool) -> tuple[list[Moment], float]:
+    def _moments(self, outcome: Outcome) -> tuple[list[Moment], float]:
         """From the start on; and the objective."""
         system, model, problem, layout = self.system, self._model, self.problem.problem, self.system.layout
-        path, grid, count = system.path(z), system.schedule.grid, len(problem.controls)
-        gradient = system.evaluate(z).gradient if converged and system.traits.bounded else None
+        path, grid, count = system.path(outcome.z), system.schedule.grid, len(problem.controls)
+        converged = outcome.converged
+        gradient = outcome.gradient if converged and system.traits.bounded else None
 
         def copy(f: Function) -> Function:
             return model.export(f, named_like(f))
