@@ -70,7 +70,7 @@ def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linear
     """Most points pass on the terms alone. Only the others pay for a floor, which can only lower the figures."""
     allowed = tolerance(rtol)
     with np.errstate(all="ignore"):
-        check = Check(system, point)
+        check = Check(Survey(system, point, loose=rtol > RTOL))
         scales = check.survey.terms()
         figures = check.figures(scales)
         if figures.worst > allowed:
@@ -93,11 +93,10 @@ def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linear
 class Check:
     """The conditions at one point. The multiplier of a bound is what is left of the gradient there."""
 
-    def __init__(self, system: System, point: Point) -> None:
-        self.system, self.point = system, point
-        self.survey = Survey(system, point)
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.system, self.point = survey, survey.system, survey.point
         self.fields = self.survey.fields
-        self.variables = self.survey.primal & system.traits.optimising  # the other rows are equations
+        self.variables = self.survey.primal & self.system.traits.optimising  # the other rows are equations
         self.weights = np.abs(self.survey.sizes)
 
     def figures(self, scales: Scales) -> Optimality:

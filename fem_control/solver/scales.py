@@ -57,9 +57,12 @@ class Scales(NamedTuple):
 
 
 class Survey:
-    """``sizes`` are the unknowns without their fields' offsets, and ``errors`` those that they may have."""
+    """``sizes`` are the unknowns without their fields' offsets, and ``errors`` those that they may have.
 
-    def __init__(self, system: System, point: Point) -> None:
+    A ``loose`` solve is asked for an error relative to the whole of each field, so its offsets count in full.
+    """
+
+    def __init__(self, system: System, point: Point, loose: bool) -> None:
         self.system, self.point = system, point
         self.layout = system.layout
         self.fields = Fields(system)
@@ -69,6 +72,7 @@ class Survey:
         z, of = point.z, self.fields.of
         least, most = -self.fields.maxima(-z), self.fields.maxima(z)
         offsets = (1 - OFFSET) * np.clip(0, least, most) * (self.fields.sums(self.primal) > 0)
+        offsets *= not loose
         self.sizes = z - offsets[of]
         self.errors = ACCURACY * np.abs(self.sizes) + DIGITS * np.abs(z)
         # A multiple of a field would be lost on an operator that annihilates it, as div does a velocity.
