@@ -1,5 +1,6 @@
 """PDE-constrained optimisation in the full space, for Firedrake."""
 
+from fem_control import _requirements  # noqa: F401
 from fem_control.drivers.adaptation import adapt
 from fem_control.drivers.adjoint import reduced_functional
 from fem_control.drivers.comparison import Comparison, compare_approaches

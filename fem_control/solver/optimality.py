@@ -39,6 +39,7 @@ class Optimality:
 
     @property
     def worst(self) -> float:
+        """The largest of the four."""
         return max(asdict(self).values())
 
     def __str__(self) -> str:

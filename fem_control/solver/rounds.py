@@ -68,7 +68,7 @@ def solve_in_rounds(
         return Outcome(z, reason)
     rtol, counts = _asked(stage, reason), list(stage.krylov)
     for number in range(1, ROUNDS + 1):
-        point, verdict = _judged(stage, z, start, rtol, last=number == ROUNDS)
+        point, verdict = examine(stage, z, start, rtol, last=number == ROUNDS)
         if not verdict.faults or number == ROUNDS:
             break
         progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
@@ -118,7 +118,7 @@ def _tightened(stage: Solving, rtol: float) -> Iterator[None]:
         stage.snes.setTolerances(*tolerances)
 
 
-def _judged(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
+def examine(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
     """The point itself; or, if that fails and this passes, the point with its inexact zeros made exact."""
     system = stage.system
     point = system.evaluate(z)

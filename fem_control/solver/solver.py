@@ -18,6 +18,7 @@ from fem_control.kkt.protocols import Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.levels.coarse_lagrangian import coarsen
+from fem_control.linalg import failures
 from fem_control.linalg.factorisation import watching_memory
 from fem_control.linalg.options import is_set, isolated
 from fem_control.linalg.parallel import anywhere, collect_garbage, total
@@ -164,7 +165,7 @@ class ControlSolver(AfterTheOptimum):
         with watching_memory() as lacks, firedrake_pc.serving(self._model, self._system):
             result, spare = self._attempt(progress, rough)
         if not result.converged and (codes := self._model.comm.allreduce(lacks)):
-            result.reason, spare = memory.LACK.format(f" for a factorisation (MUMPS error {codes[0]})"), 0
+            result.reason, spare = failures.LACK.format(f" for a factorisation (MUMPS error {codes[0]})"), 0
         return result, spare
 
     def solve(self, *, rough: float = 0.0) -> Result:
@@ -247,15 +248,9 @@ class ControlSolver(AfterTheOptimum):
                 return self._result(False, "a coarse level failed", progress), spare
             outcome = self._solve_finest(progress)
         except PETSc.Error as error:
-            cause: BaseException = error
-            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:  # raised in Python, through PETSc
-                cause = cause.__cause__
-            if not isinstance(cause, PETSc.Error):
-                raise cause from None
-            if cause.ierr == memory.PETSC_ERROR:
-                raise MemoryError(memory.LACK.format("")) from error
-            if self.plan.then:
-                return self._result(False, "PETSc raised an error", progress), 0
+            first = failures.origin(error)
+            if self.plan.then and isinstance(first, PETSc.Error) and first.ierr != failures.OUT_OF_MEMORY:
+                return self._result(False, f"PETSc raised an error ({failures.words(first)})", progress), 0
             raise
         reason = outcome.reason
         if (
@@ -306,7 +301,7 @@ class ControlSolver(AfterTheOptimum):
         if converged and outcome and outcome.gradient is not None and self._system.traits.bounded:
             others |= multipliers.from_gradient(self._system, model, outcome.gradient)
         if converged:
-            self._system.gauge.project()
+            self._system.gauge.settle()
         model.update_images()
         state, *controls = (model.export(f, named_like(f)) for f in (problem.state, *problem.controls))
         return Result(

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from firedrake import Function
@@ -35,7 +35,7 @@ from fem_control.solver.horizon.stage import HorizonStage
 from fem_control.solver.horizon.start import at_the_start, restored_after_failure
 from fem_control.solver.plan import OF_A_LEVEL, REPORT, LevelPlan, Plan, Request
 from fem_control.solver.progress import Progress
-from fem_control.solver.rounds import Outcome, solve_in_rounds
+from fem_control.solver.rounds import Outcome, Solving, solve_in_rounds
 
 Reason = PETSc.SNES.ConvergedReason
 VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at once
@@ -299,7 +299,7 @@ class HorizonSolver(NotAfterAHorizon):
             z = start.copy()
             return z, stage.solve(z, progress, cold and start is guess)
 
-        return solve_in_rounds(stage, run, guess, progress)
+        return solve_in_rounds(cast(Solving, stage), run, guess, progress)
 
     def _tell_iterate(self, row: dict[str, Any]) -> None:
         stage = self._stage
@@ -350,7 +350,7 @@ class HorizonSolver(NotAfterAHorizon):
                 others = multipliers.from_gradient(system.step, model, g)
                 others |= {name: others[name][:count] for name in ("bound_multipliers", "sparsity_multipliers")}
             if converged:
-                system.step.gauge.project()
+                system.step.gauge.settle()
                 model.update_images()
             factors = path.factors(n)
             values = {cost: system.step.objectives[cost]() for cost in factors}

@@ -1,0 +1,54 @@
+"""The share of a large solve that goes to checking its result.
+
+    scripts/run python benchmarks/optimality.py [PROBLEM ...] [--cells N]
+
+The problems and their sizes are those of simulations.py. Each first runs on a small mesh, which compiles its kernels.
+The times are the CPU time of one rank.
+"""
+
+import argparse
+import time
+from collections import Counter
+
+from measure import header, measure, row, serve
+from simulations import SIZES
+
+
+def work(name, cells):
+    from problems import BENCHMARKS
+
+    import fem_control as fc
+    from fem_control.solver import rounds
+    from fem_control.solver.second_opinion import SecondOpinion
+
+    seconds = Counter()
+
+    def clocked(function, key):
+        def call(*arguments, **keywords):
+            begin = time.process_time()
+            result = function(*arguments, **keywords)
+            seconds[key] += time.process_time() - begin
+            return result
+
+        return call
+
+    rounds.examine = clocked(rounds.examine, "optimality")
+    SecondOpinion.check = clocked(SecondOpinion.check, "second opinion")
+    for size in (min(SIZES[name][1], cells), cells):
+        problem = BENCHMARKS[name].build(size, fc.mesh_hierarchy)
+        seconds.clear()
+        result = clocked(fc.solve, "solve")(problem, verbose=False)
+    return {"unknowns": result.unknowns, "worst": result.optimality.worst, **seconds}
+
+
+if __name__ == "__main__":
+    serve(work)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
+    parser.add_argument("--cells", type=int, help="in place of the table's")
+    options = parser.parse_args()
+    header("problem", "unknowns", "seconds", "check of optimality", "second opinion", "worst figure")
+    for name in options.problems:
+        found = measure(__file__, {"name": name, "cells": options.cells or SIZES[name][0]})
+        shares = (f"{found[key] / found['solve']:.1%}" for key in ("optimality", "second opinion"))
+        row(name, f"{found['unknowns']:,}", found["solve"], *shares, f"{found['worst']:.0e}")
