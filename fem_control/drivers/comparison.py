@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from fem_control import display
 from fem_control.kkt import otd
 from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg.parallel import total
+from fem_control.problem import marks
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.problem.horizon import Horizon
@@ -31,6 +33,7 @@ class Comparison:
     """The two results, and their differences relative to the larger of the two: in L² for the functions.
 
     ``symmetric["dto"]`` and ``symmetric["otd"]`` say whether each Jacobian is symmetric at its solution.
+    ``note`` says so if F has no term that the two treat differently.
     """
 
     dto: Result
@@ -40,6 +43,7 @@ class Comparison:
     adjoint: float
     objective: float
     symmetric: dict[str, bool]
+    note: str = ""
 
     def _differences(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in ("state", "control", "adjoint", "objective")}
@@ -48,6 +52,7 @@ class Comparison:
         """The numbers, for JSON."""
         return finite(self._differences()) | {
             "symmetric": self.symmetric,
+            "note": self.note,
             "dto": self.dto.to_dict(),
             "otd": self.otd.to_dict(),
         }
@@ -62,6 +67,7 @@ class Comparison:
                 *lines,
                 "Relative differences",
                 *(f"  {name:<10} {value:.2e}" for name, value in self._differences().items()),
+                *([self.note] if self.note else []),
             ]
         )
 
@@ -70,7 +76,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         rows = ((name.upper(), getattr(self, name).objective, self.symmetric[name]) for name in ("dto", "otd"))
         approaches = display.table("the two approaches", ("approach", "objective", "symmetric"), rows)
-        return approaches + display.facts("Relative differences", self._differences())
+        return approaches + display.facts("Relative differences", self._differences()) + html.escape(self.note)
 
 
 def compare_approaches(
@@ -120,7 +126,20 @@ def compare_approaches(
             _distance((w, p.adjoint, q.adjoint) for w, p, q in steps),
             abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1),
             symmetric,
+            _note(problem),
         )
+
+
+def _note(problem: ControlProblem | Horizon) -> str:
+    steady = problem.problem if isinstance(problem, Horizon) else problem
+    equations = [form for form in steady.equations() if isinstance(form, ufl.Form)]
+    if any(not marks.separate(form)[1].empty() for form in equations):
+        return ""
+    outcome = "the two solved the same system" if steady is problem else "the two differ only in time"
+    return (
+        f"No term of F is marked as a stabilisation, so {outcome}. "
+        "Mark one of your own with fem_control.equations.stabilisation_term."
+    )
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 from firedrake import Function
 from ufl.algorithms import expand_derivatives
 
+from fem_control.errors import ProblemError
 from fem_control.kkt import otd, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.dependence import Dependence
@@ -17,6 +18,7 @@ from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.protocols import Role
+from fem_control.linalg.parallel import anywhere, total
 from fem_control.problem import forms, marks
 
 HUGE = 1e30  # a multiplier of this size drowns the objective
@@ -107,6 +109,38 @@ class Lagrangian:
         finally:
             for field, values in saved.items():
                 field.set(values)
+
+    def undetermined(self) -> dict[Field, np.ndarray]:
+        """The state's degrees of freedom that have no equation, as off the subdomain of one; and their multipliers'."""
+        found: dict[Field, np.ndarray] = {}
+        adjoints = {f.state: f for f in self.model.having(Role.ADJOINT) if f.state and not f.real}
+        with self.probing():
+            for state, adjoint in adjoints.items():
+                own = [term for term in self.gradients if term.row.field is adjoint]
+                idle = self.dependence.idle(adjoint, own, ~adjoint.fixed)
+                if anywhere(idle.any(), self.model.comm):
+                    found[state] = found[adjoint] = idle
+        return found
+
+    def check_unused(self, undetermined: dict[Field, np.ndarray]) -> None:
+        """Values that have no equation are kept. Refuse that if anything depends on them."""
+        model = self.model
+        for number, state in enumerate(model.having(Role.STATE)):
+            if state not in undetermined:
+                continue
+            rows = [v for v in terms.variables(model) if v.field is state]
+            for form in (model.objective, marks.state_terms(model.equations)):
+                with self.probing() as random:
+                    for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
+                        field.set(random.uniform(0.5, 1, field.size) * ~field.fixed)
+                    model.update_images()
+                    slopes = terms.gradients(expand_derivatives(form), rows, model.affine)
+                    used = undetermined[state] & ~self.dependence.idle(state, slopes, undetermined[state])
+                if count := int(total(used, model.comm)):
+                    raise ProblemError(
+                        f"F has no equation for {count} values of the state's field {number}, but J or an equation "
+                        "depends on them. If that field's equation is on a subdomain, use the field only there."
+                    )
 
     def untouched(self) -> dict[Field, np.ndarray]:
         """The degrees of freedom of the controls on which nothing depends. A simulation touches none."""

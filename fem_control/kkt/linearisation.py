@@ -12,6 +12,7 @@ from fem_control.kkt.bases import Owner
 from fem_control.kkt.protocols import Below, Layout, Linearisation, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import product
+from fem_control.linalg.scaling import name_fields
 from fem_control.linalg.split_matrix import SplitMatrix
 
 
@@ -25,6 +26,7 @@ class Assembled(Owner):
         self.held: np.ndarray | None = None
         self._shared: dict[Any, Any] = {}
         self.matrix.setAttr("linearisation", weakref.ref(self))
+        name_fields(self.matrix, layout.group, layout.group[layout.row])
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, traits.exact and not layout.paired)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 

@@ -12,7 +12,8 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.native import Int, Library
-from fem_control.linalg.parallel import Routes
+from fem_control.linalg.parallel import Routes, largest
+from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.linalg.split_matrix import SplitMatrix
 from fem_control.linalg.views import CSR, views
 
@@ -145,6 +146,8 @@ class MergedMatrix:
         counts = np.zeros(height + 1, dtype=Int)
         for piece in pieces:
             self._call("count", piece, piece.remote, counts)
+        entries = largest(counts.sum(dtype=np.int64), self.numbering.comm)
+        refuse_beyond_indices(entries, "One rank's part of the matrix")
         self.pointers = np.cumsum(counts, dtype=Int) - counts
         slots, ends = np.empty(self.pointers[-1], dtype=Int), self.pointers.copy()
         for piece in pieces:

@@ -49,7 +49,7 @@ class Gauge:
             return self._plain
         fixed = {field: mask.copy() for field, mask in fixed.items()}
         roles = []
-        pins = self._pins()
+        pins = self._pins(fixed)
         free = lagrangian.optimising and not all(self._is_invariant(vector) for vector, _, _ in pins)
         for vector, state, dof in pins:
             if free:
@@ -75,7 +75,7 @@ class Gauge:
             ]
         return lagrangian.number(fixed, roles, paired)
 
-    def _pins(self) -> list[tuple[Vector, Field, np.ndarray]]:
+    def _pins(self, fixed: Vector) -> list[tuple[Vector, Field, np.ndarray]]:
         """A basis with, for each vector, a degree of freedom where it is one and the others vanish."""
         basis = [dict(vector) for vector in self.model.nullspace]
         pins = []
@@ -89,7 +89,7 @@ class Gauge:
                 if x is None
                 else np.repeat(x @ np.pi ** -np.arange(x.shape[1]), state.width)
             ).astype(float)
-            key[np.abs(vector[state]) < 0.7 * sizes[state]] = np.inf
+            key[fixed[state] | (np.abs(vector[state]) < 0.7 * sizes[state])] = np.inf
             best, owner = min(self.comm.allgather((key.min(initial=np.inf), self.comm.rank)))
             dof = np.flatnonzero((key == best) & (self.comm.rank == owner))[:1]
             pivot = total(vector[state][dof], self.comm)

@@ -58,6 +58,7 @@ class SteadySystem:
         self._changed_at: dict[Any, int] = {}  # the last epoch in which a block's data changed
         self._layout: Numbering | None = None
         self._untouched: dict[Field, np.ndarray] = {}
+        self._undetermined: dict[Field, np.ndarray] | None = None
         self._boundary_values: dict[Field, np.ndarray] = {}  # in full, during a ramp
 
     @property
@@ -96,13 +97,20 @@ class SteadySystem:
             if old and anywhere(any((new[field] != old[field]).any() for field in new), self.comm):
                 self._layout = None
             self._untouched = new
+        if self._undetermined is None or (changed and self._undetermined):  # most problems need look only once
+            old, new = self._undetermined or {}, self.lagrangian.undetermined()
+            if isinstance(self.model, UserModel):
+                self.lagrangian.check_unused(new)
+            if anywhere(any(not np.array_equal(old[field], new.get(field, ())) for field in old), self.comm):
+                self._layout = None
+            self._undetermined = new
 
     def arrange(self, paired: bool) -> np.ndarray:
         """Number the unknowns, unless that is done. Return the initial guess, made consistent with the conditions."""
         if self._layout is None or self._layout.paired != paired:
-            self._layout = self.gauge.number(
-                {field: field.fixed | self._untouched.get(field, False) for field in self.model.fields}, paired
-            )
+            kept = self._untouched | (self._undetermined or {})
+            fixed = {field: field.fixed | kept.get(field, False) for field in self.model.fields}
+            self._layout = self.gauge.number(fixed, paired)
         self.layout.tie()
         if isinstance(self.model, UserModel):
             self.gauge.check_operator()
@@ -146,7 +154,7 @@ class SteadySystem:
             if field.bounds is not None:
                 index = self.layout.index[field]
                 if field.role == Role.STATE and isinstance(self.model, UserModel):
-                    self._check_boundary_values(field, index < 0)
+                    self._check_boundary_values(field, self._given(field) & (index < 0))
                 np.maximum.at(lower, index[index >= 0], field.bounds[0][index >= 0])
                 np.minimum.at(upper, index[index >= 0], field.bounds[1][index >= 0])
         if anywhere((lower > upper).any(), self.comm):
@@ -154,6 +162,10 @@ class SteadySystem:
                 "Two controls meet on the boundary, where their bounds leave no value. Widen the bounds."
             )
         return lower, upper
+
+    def _given(self, state: Field) -> np.ndarray:
+        """Where a condition takes the place of F."""
+        return [field for field in self.model.fields if field.state is state][-1].fixed
 
     def _check_boundary_values(self, field: Field, fixed: np.ndarray) -> None:
         assert field.bounds is not None

@@ -90,7 +90,8 @@ class Translation:
         if ufl.algorithms.analysis.has_exact_type(form, ufl.classes.CoefficientDerivative):
             form = expand_derivatives(form)
         images = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
-        blocks = len(adjoints or ()) > 1 and not any(mapping.keys() & forms.terminals(image) for image in images)
+        tested = any(mapping.keys() & forms.terminals(key.operator) for key in images)
+        blocks = len(adjoints or ()) > 1 and not tested
         # The degrees are estimated on the user's functions: the part of a mixed one counts with the whole's degree.
         if blocks and adjoints:
             form = self._pin_by_field(ufl.replace(form, images) if images else form, adjoints)

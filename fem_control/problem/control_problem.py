@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from fem_control.errors import ProblemError
-from fem_control.problem import interpolants, restrictions, subdomains
+from fem_control.problem import interpolants, noise, restrictions, subdomains
 from fem_control.problem.functions import is_mixed, parts, view_path
 from fem_control.problem.integrals import Integral, as_form, found_in
 from fem_control.problem.loads import as_integrals
@@ -82,6 +82,8 @@ class ControlProblem:
             raise ProblemError("nullspace must have one entry for each field of the state.")
         _check_forms(self)
         _check_conditions(self)
+        in_costs = _functions([self.J, [q.form for q in found_in([self.J])], self.others()])
+        noise.check_equations(in_costs, _functions(self.equations()))
         self.doubts: list[str] = []  # an optimisation warns of these
         if not unsteady:  # else the problem of one step is checked, with all that a Horizon adds
             _check_appearance(self)
@@ -262,7 +264,8 @@ def _check_forms(problem: ControlProblem) -> None:
 def _check_integral(name: str, integral: ufl.Integral, mesh: Any) -> None:
     domain = integral.ufl_domain()
     images = [o for o in extract_base_form_operators(integral.integrand()) if isinstance(o, ufl.Interpolate)]
-    outside = ufl.replace(integral.integrand(), {image: ufl.Coefficient(image.target_space) for image in images})
+    stand_ins = {interpolants.Key(image): ufl.Coefficient(image.target_space) for image in images}
+    outside = ufl.replace(integral.integrand(), stand_ins)
     domains = () if extract_base_form_operators(outside) else extract_domains(outside)
     if domain.topological_dimension == 0:
         if any(other is not domain for other in domains):

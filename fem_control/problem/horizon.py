@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.linalg.room import refuse_beyond_memory
-from fem_control.problem import edits, forms
+from fem_control.problem import edits, forms, noise
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_mixed, parts
 from fem_control.problem.integrals import as_form, found_in
@@ -68,6 +68,8 @@ class Horizon:
         self.static = _static(problem, static)
         self.initial = _initial(problem, initial, self.static)
         self.costs = _costs(self.grid, final, at)
+        self._given: dict[str, Any] = {"scheme": scheme, "at": dict(self.costs), "update": update}
+        self._add_priors()
         with stop_annotating():
             changing = [u for u in problem.controls if not any(u is s for s in self.static)]
             self.start = {f: copy_of(f) for f in (problem.state, *changing)}
@@ -78,6 +80,28 @@ class Horizon:
         self._fixed = {"dt": (dt, length), "end_time": (end_time, end)}
         edits.note(problem.state, start)  # it is this horizon's start, and no news to an older one
         self._edits = self._count_edits()
+
+    def _add_priors(self) -> None:
+        """That of a static field is a cost at the end, and no part of the running cost."""
+        densities, _ = noise.split_densities(self.problem.J, self.static)
+        if densities.empty():
+            return
+        if any(set(noise.noises(cost.coefficients())) & set(densities.coefficients()) for cost in self.costs.values()):
+            raise ProblemError("The problem has this MaternPrior already. Leave prior.form out of final and at.")
+        end = self.grid.times[-1]
+        self.costs[end] = self.costs[end] + densities if end in self.costs else densities
+
+    def with_field(self, problem: ControlProblem) -> Horizon:
+        """This horizon for a problem in which a control has become the state's last field. It goes to its start."""
+        self.follow_edits()
+        self.t.assign(self.grid.start)
+        copy_values(self.start[self.problem.state], self.problem.state)
+        dt, end_time = (given for given, _ in self._fixed.values())
+        initial = [*self.initial, None]
+        horizon = Horizon(problem, self.t, dt, end_time, static=self.static, initial=initial, **self._given)
+        for control in horizon.start.keys() & self.start.keys():
+            copy_values(self.start[control], horizon.start[control])
+        return horizon
 
     @property
     def times(self) -> list[float]:
@@ -135,6 +159,8 @@ class Horizon:
 
 def _static(problem: ControlProblem, static: Any) -> tuple[Function, ...]:
     given = () if static is None else tuple(static) if isinstance(static, list | tuple) else (static,)
+    drivers = {id(noise.FIELDS[w]): w for w in noise.noises(problem.controls)}
+    given = tuple(drivers.get(id(f), f) for f in given)  # the field of a prior stands for its noise
     if not all(any(f is u for u in problem.controls) for f in given):
         raise ProblemError("static must hold some of the problem's controls. Pass each as control= too.")
     return tuple(u for u in problem.controls if any(f is u for f in given))
@@ -160,7 +186,9 @@ def _initial(problem: ControlProblem, initial: Any, static: tuple[Function, ...]
             f"initial must be an expression of the state's shape, {state.ufl_shape}"
             + (", or a list with one for each field." if is_mixed(state) else ".")
         )
-    others = [f for f in (state, *problem.controls) if not any(f is s for s in static)]
+    lasting = noise.places(state, static)
+    others = [part for i, part in enumerate(parts(state)) if i not in lasting] if lasting else [state]
+    others += [u for u in problem.controls if not any(u is s for s in static)]
     for piece in (piece for piece in pieces if piece is not None):
         if holds_any(piece, others):
             raise ProblemError(

@@ -12,6 +12,23 @@ from fem_control.errors import ProblemError
 from fem_control.problem import forms
 
 
+class Key:
+    """An interpolant, as a key of a mapping for ``ufl.replace``.
+
+    That would take the shape of w for the shape of interpolate(w[0], P), if w is a test function, and so refuse it.
+    """
+
+    def __init__(self, operator: ufl.Interpolate) -> None:
+        self.operator = operator
+        self.ufl_shape = operator.ufl_shape
+
+    def __hash__(self) -> int:
+        return hash(self.operator)
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self.operator == (other.operator if isinstance(other, Key) else other))
+
+
 def operators(item: Any) -> list[Any]:
     """Those of a form or an expression, each after those that it holds."""
     found = (node for e in forms.integrands(item) for node in unique_post_traversal(e))
@@ -33,7 +50,7 @@ def stand_ins(item: Any, mapping: dict[Any, Any], make: Callable[[Any, Any, dict
                 "Write that term in plain UFL."
             )
         operand = ufl.replace(operator.ufl_operands[0], mapping | found)
-        found[operator] = make(operand, operator.target_space, options(operator))
+        found[Key(operator)] = make(operand, operator.target_space, options(operator))
     return found
 
 

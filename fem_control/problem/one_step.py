@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import ufl
-from firedrake import Constant, Function
+from firedrake import Constant, Function, interpolate
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms
+from fem_control.problem import forms, noise
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values, view_path
+from fem_control.problem.functions import copy_values, parts, view_path
 from fem_control.problem.integrals import Integral, replace
 from fem_control.problem.loads import Load
+from fem_control.problem.rewriting import part_of
 from fem_control.problem.time_derivative import copy_of, in_order, rewritten, under_derivatives
 from fem_control.problem.time_grid import TimeGrid
 from fem_control.problem.unknowns import holds_any
@@ -33,6 +34,9 @@ class OneStep(ControlProblem):
 
     ``pasts`` lists (k, unknown, its value k steps ago). If the step is ``reversible`` it has those for k = 0 too, so
     that the adjoint equation can have differences of its own, by the ``factors``.
+
+    The field of a static prior is a part of the state, but the same at all times: it is ``lasting``. An initial state
+    that holds one is ``implied`` by the step's own unknowns, and replaces ``lagged[k]`` while ``openings[k]`` is one.
     """
 
     def __init__(
@@ -47,19 +51,28 @@ class OneStep(ControlProblem):
         self.static, self.initial, self.costs = static, initial, _merged(costs, (problem.state, *problem.controls))
         self.weights = [Constant(0.0) for _ in range(2 + second_order)]
         self.factors = [Constant(1.0) for _ in range(4)] if reversible else []
+        self.lasting = noise.places(problem.state, static)
+        fields = [parts(problem.state)[i] for i in self.lasting]
+        self.implied = [i for i, piece in enumerate(initial) if piece is not None and holds_any(piece, fields)]
+        self.openings = [Constant(0.0) for _ in self.weights] if self.implied else []
+        if self.implied and reversible:
+            raise ProblemError('With approach="otd", the initial state cannot have a MaternPrior. Use approach="dto".')
         operands, data = under_derivatives(problem, [cost.form for cost in self.costs])
         self.pasts: list[tuple[int, Function, Function]] = []
         self.lagged: list[dict[Any, Any]] = []
         for k in range(len(self.weights)):
             copies = {datum: self._past(problem, datum, k) for datum in data if k or reversible}
             self.lagged.append({datum: copy for datum, copy in copies.items() if copy is not None})
+        earlier = [lagged | self._with_priors(problem.state, k) for k, lagged in enumerate(self.lagged)]
         differences = {
-            node: sum(a * ufl.replace(g, past) for a, past in zip(self.weights, self.lagged, strict=True))
+            node: sum(a * ufl.replace(g, past) for a, past in zip(self.weights, earlier, strict=True))
             for node, g in operands.items()
         }
         for cost in self.costs:
             cost.form = replace(cost.form, differences)
-        super().__init__(**rewritten(problem, differences, [past for _, _, past in self.pasts]))
+        arguments = rewritten(problem, differences, [past for _, _, past in self.pasts])
+        _, arguments["J"] = noise.split_densities(arguments["J"], static)  # they are among the costs
+        super().__init__(**arguments)
         if any(isinstance(f, Integral) for _, f, _ in self.pasts) and any(piece is not None for piece in initial):
             raise ProblemError("With initial=, write Dt inside an integral of the state, and not around it.")
 
@@ -87,6 +100,23 @@ class OneStep(ControlProblem):
             past = past.sub(i)
         return past
 
+    def _with_priors(self, state: Function, k: int) -> dict[Function, Any]:
+        """The state k steps ago, and its parts under a ``Dt``, where priors make them more than copies."""
+        past = next((past for lag, f, past in self.pasts if lag == k and f is state), None)
+        if past is None or not self.lasting:
+            return {}
+        fields = list(ufl.split(past))
+        for i in self.lasting:
+            fields[i] = ufl.split(state)[i]
+        for i in self.implied:
+            piece, V = self.initial[i], state.function_space()[i].collapse()
+            same = isinstance(piece, Function) and piece.ufl_element() == V.ufl_element()
+            start = piece if same else interpolate(piece, V)
+            fields[i] = (1 - self.openings[k]) * fields[i] + self.openings[k] * start
+        whole = ufl.as_vector([component for field in fields for component in forms.components(field)])
+        paths = {datum: view_path(datum, state) for datum in self.lagged[k] if isinstance(datum, Function)}
+        return {datum: part_of(state, whole, datum, path) for datum, path in paths.items() if path is not None}
+
     def begin(self, history: Sequence[Mapping[Any, Any]]) -> None:
         """The past is the present, but for what a ``history`` knows of one and of two steps ago."""
         for q in self.integrals():
@@ -99,6 +129,8 @@ class OneStep(ControlProblem):
         values = [*grid.differences[n, : len(self.weights)], *(grid.reversal[n] if self.factors else ())]
         for constant, value in zip(self.weights + self.factors, values, strict=True):
             constant.assign(float(value))
+        for k, opening in enumerate(self.openings):
+            opening.assign(float(k == n + 1))
 
     def enter(self, grid: TimeGrid, n: int) -> None:
         """Set the weights and the costs' data for a step."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, overload
 
 import ufl
 from firedrake import Function, FunctionSpace, MixedFunctionSpace, TestFunction
@@ -12,9 +12,10 @@ from pyop2 import op2
 from ufl import grad, inner
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms
+from fem_control.problem import forms, noise
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import is_mixed, parts
+from fem_control.problem.horizon import Horizon
 from fem_control.problem.rewriting import Rewriting, obstacle
 
 ROBIN = 1 / 1.42  # of κ: with ∂m/∂n + ROBIN κ m = 0 the variance on the boundary is near that inside
@@ -41,6 +42,7 @@ class MaternPrior:
         self.field, self.variance, self.length, self.mean = field, variance, length, mean
         self.mesh = field.function_space().mesh()
         self.noise = Function(FunctionSpace(self.mesh, field.ufl_element()), name=f"noise of {field.name()}")
+        noise.FIELDS[self.noise] = field
         self.form = inner(self.noise, self.noise) / 2 * ufl.dx(self.mesh)
 
     def equation(self, m: Any, test: Any) -> ufl.Form:
@@ -53,14 +55,22 @@ class MaternPrior:
         inside = inner(grad(m), grad(test)) + kappa**2 * inner(m, test) - inner(self.noise, test) / gamma
         return inside * ufl.dx(mesh) + ROBIN * kappa * inner(m, test) * ds
 
-    def added_to(self, problem: ControlProblem) -> ControlProblem:
-        """The problem with this prior's density in J.
+    @overload
+    def added_to(self, problem: ControlProblem) -> ControlProblem: ...
+
+    @overload
+    def added_to(self, problem: Horizon) -> Horizon: ...
+
+    def added_to(self, problem: ControlProblem | Horizon) -> ControlProblem | Horizon:
+        """The problem with this prior's density in J. Over a horizon in which the field is static, that counts once.
 
         No form in m alone is that density. So m becomes the last field of the state, and w takes its place among the
         controls. The new state shares its memory with the old one and with m, so a solve leaves the optimum in them.
         """
+        if isinstance(problem, Horizon):
+            return problem.with_field(self.added_to(problem.problem))
         if not isinstance(problem, ControlProblem) or self.field not in problem.controls:
-            raise ProblemError("added_to needs a ControlProblem of which the prior's field is a control.")
+            raise ProblemError("added_to needs a ControlProblem or a Horizon of which the prior's field is a control.")
         k, y, m = problem.controls.index(self.field), problem.state, self.field
         what = obstacle(problem) or ("sparsity of its field" if problem.sparsity[k] is not None else None)
         if what or any(problem.subject(bc) is m for bc in problem.bcs):

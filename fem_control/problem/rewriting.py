@@ -47,7 +47,7 @@ class Rewriting:
         self.problem, self.space = problem, space
         self.mapping = dict.fromkeys(problem.F.arguments(), test)
         for old, new in unknowns.items():
-            self.mapping |= {view: _part(old, new, view, path) for view, path in problem.aliases(old).items()}
+            self.mapping |= {view: part_of(old, new, view, path) for view, path in problem.aliases(old).items()}
 
     def __call__(self, item: Any) -> Any:
         return integrals.replace(item, self.mapping)
@@ -80,7 +80,7 @@ class Rewriting:
         return MixedVectorSpaceBasis(Z, bases)
 
 
-def _part(old: Function, new: Any, view: Function, path: tuple[int, ...]) -> Any:
+def part_of(old: Function, new: Any, view: Function, path: tuple[int, ...]) -> Any:
     """What ``view`` is of ``old``, of ``new``."""
     if not path:
         return new

@@ -31,7 +31,7 @@ class Path:
     def values(self, field: Field, n: int) -> np.ndarray:
         """At the end of a step, or before the first."""
         self.layout.present(self.z, max(n, 0), self._x)
-        if n >= 0 or field in self.step.roles.static:
+        if n >= 0 or field in self.step.roles.static or field in self.step.roles.lasting:
             return self._values(field, max(n, 0))
         if field in self.initial.expressions:
             return self.start[field]
@@ -44,7 +44,7 @@ class Path:
 
     def load_start(self) -> None:
         self.schedule.load(-1)
-        for field in self.initial.controls:
+        for field in (*self.initial.controls, *self.step.roles.lasting):
             field.set(self.values(field, 0))
 
     @cached_property

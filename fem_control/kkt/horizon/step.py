@@ -34,12 +34,16 @@ class Lag(NamedTuple):
 
 @dataclass(frozen=True)
 class Roles:
-    """What a step's fields are to the horizon. ``initial`` has the expression for some fields of the state."""
+    """What a step's fields are to the horizon. ``initial`` has the expression for some fields of the state.
+
+    The ``lasting`` ones are those of static priors.
+    """
 
     lags: list[Lag]
     static: list[Field]
     initial: dict[Field, Any]
     costs: list[ufl.Form]
+    lasting: list[Field]
 
     @property
     def forms(self) -> list[Any]:
@@ -63,6 +67,7 @@ class StepModel(UserModel):
             [field for control in problem.static for field in groups[control]],
             {state: translation.own(piece) for state, piece in pairs if piece is not None},
             [translation.translate(cost.form) for cost in problem.costs],
+            [self.states[i] for i in problem.lasting],
         )
 
     @cached_property
@@ -154,7 +159,7 @@ class Step(SteadySystem):
     def hold(self, held: dict[Field, np.ndarray]) -> None:
         """Number the unknowns without those that are ``held``, unless that is done."""
         differs = any(not np.array_equal(mask, self._held.get(field, ())) for field, mask in held.items())
-        if self._layout is None or self.comm.allreduce(differs):
+        if self._layout is None or held.keys() != self._held.keys() or self.comm.allreduce(differs):
             fixed = {field: field.fixed | held.get(field, False) for field in self.model.fields}
             self._held, self._layout = held, self.gauge.number(fixed, True)
 

@@ -48,7 +48,7 @@ class SpaceTimeSystem:
         """Number the unknowns, unless that is done, and return the guess."""
         step, self.schedule, old = self.step, schedule, self._layout
         schedule.load(-1, constants=True)
-        step.hold(self._untouched())
+        step.hold(self._undetermined() | self._untouched())
         static, weights = [*step.roles.static, *self._static_multipliers()], schedule.grid.weights
         if not (old and old.step is step.layout and static == self.static and np.array_equal(old.quadrature, weights)):
             self.static, self._layout = static, SpaceTimeLayout(step, static, weights)
@@ -76,6 +76,22 @@ class SpaceTimeSystem:
             self.step.layout.tie()
             self.schedule.amend(n)
             yield n
+
+    def _undetermined(self) -> dict[Field, np.ndarray]:
+        """The state's values that have no equation at any step, and their multipliers."""
+        lagrangian, found = self.step.lagrangian, None
+        for n in range(len(self.schedule.grid)):
+            self.schedule.load(n)
+            now = lagrangian.undetermined()
+            found = (
+                now if found is None else {field: mask & found[field] for field, mask in now.items() if field in found}
+            )
+            if not found:
+                return {}
+        assert found is not None
+        if isinstance(self.model, UserModel):
+            lagrangian.check_unused(found)
+        return found
 
     def _untouched(self) -> dict[Field, np.ndarray]:
         """The controls on which nothing depends at any step, and the past fields on which nothing depends at all."""

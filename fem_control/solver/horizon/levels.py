@@ -103,4 +103,5 @@ def _moved(roles: Roles, model: CoarseModel) -> Roles:
         [of[field] for field in roles.static],
         {of[state]: moved(e) for state, e in roles.initial.items()},
         list(map(moved, roles.costs)),
+        [of[field] for field in roles.lasting],
     )

@@ -32,9 +32,7 @@ class HorizonSimulation(NotAfterAHorizon):
         results: list[Result] = []
         with stop_annotating(), restored_after_failure(horizon):
             with at_the_start(horizon, step):
-                for part, piece in zip(parts(step.state), step.initial, strict=True):
-                    if piece is not None:
-                        copy_values(assemble(interpolate(piece, part.function_space())), part)
+                self._set_initial(step.state)
                 step.begin(horizon.history)
                 state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
             moments, terms = [Moment(grid.start, state, tuple(controls))], []
@@ -49,6 +47,10 @@ class HorizonSimulation(NotAfterAHorizon):
                     reason = f"The step to t = {time:g} failed, and a smaller dt may help. {error}"
                     failure = self._result([*results, error.result], moments, math.nan, reason)
                     raise ConvergenceError(reason, failure) from None
+                if not n and step.lasting:  # only now are the fields of the priors known
+                    for i in step.lasting:
+                        copy_values(parts(step.state)[i], parts(state)[i])
+                    self._set_initial(state)
                 result.controls = result.controls[: len(controls)]
                 results.append(result)
                 moments.append(Moment(time, result.state, result.controls, objective=result.objective))
@@ -60,8 +62,14 @@ class HorizonSimulation(NotAfterAHorizon):
             print(f"Simulated {len(grid)} steps, in {result.newton_iterations} Newton steps.", flush=True)
         return result
 
+    def _set_initial(self, state: Function) -> None:
+        for part, piece in zip(parts(state), self.problem.initial, strict=True):
+            if piece is not None:
+                copy_values(assemble(interpolate(piece, part.function_space())), part)
+
     def _result(self, results: list[Result], moments: list[Moment], objective: float, reason: str) -> HorizonResult:
         horizon, last = self.problem, results[-1]
+        checked = [result.optimality for result in results if result.optimality]
         return HorizonResult.of(
             horizon.grid,
             moments,
@@ -73,4 +81,5 @@ class HorizonSimulation(NotAfterAHorizon):
             history=last.history,
             unknowns=last.unknowns * len(horizon.grid),
             reason=reason,
+            optimality=max(checked, key=lambda figures: figures.worst) if last.converged else None,
         )
