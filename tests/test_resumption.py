@@ -295,3 +295,10 @@ def test_the_sums_of_a_datum_are_the_same_on_any_number_of_ranks(path):
         assert known_by.same_outline(*outlines)
         datum.dat.data[:1] *= math.e
         assert not known_by.same_outline(outlines[0], Identity({}, {}).term(datum).outline())
+
+
+def test_a_horizons_file_grows_as_its_numbers_do(tmp_path):
+    for steps in (3, 103):
+        Tank().solve(tmp_path / f"{steps}.h5", steps / 10)
+    growth = (tmp_path / "103.h5").stat().st_size - (tmp_path / "3.h5").stat().st_size
+    assert growth < 1.5 * 100 * 3 * 5 * 8  # three fields on five nodes
