@@ -91,7 +91,7 @@ def test_every_format_gives_the_same_disc():
 def test_files_from_windows(save):
     for kind in ("order2-msh22", "order2-msh41"):
         text = disc(kind).decode().replace("\n", "\r\n")
-        for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252"):
+        for encoding in ("utf-8", "utf-8-sig"):
             check_disc(read_mesh(save(text.encode(encoding))), 2)
 
 
@@ -253,6 +253,8 @@ def test_unusable_files_are_explained_on_every_rank(save, tmp_path):
         (disc("order1-msh41").replace(b'"diameter"', b'"rim"'), "'rim' to two"),
         (disc("order2-msh41-bin").replace(b"\n", b"\r\n"), "line ends were converted"),
         (gzip.compress(disc("order1-msh41")), "is compressed"),
+        (disc("order1-msh41").decode().encode("utf-16"), "is in UTF-16"),
+        (disc("order1-msh41").replace(b"diameter", "diamètre".encode("cp1252")), "not in UTF-8"),
         (b"$NOD\n0\n$ENDNOD\n", "format 1"),
         (disc("order1-msh41").replace(b"$EndNodes\n", b""), r"lacks the line \$EndNodes"),
         (disc("order1-msh41").replace(b"$EndElements", b"99 1 2 3\n$EndElements"), "more numbers than it announces"),

@@ -101,7 +101,7 @@ def _names(sections: Sections) -> dict[tuple[int, int], str]:
             try:
                 text = line.decode()
             except UnicodeDecodeError:
-                text = line.decode("cp1252", "replace")  # a geometry typed in a Western Windows editor
+                raise ProblemError(f"has a name that is not in UTF-8, in the line {line!r}. Save it so.") from None
             if not (found := re.fullmatch(r'(?:(\d)\s+)?-?(\d+)\s*(?:"(.*)"|\s([^\s"][^"]*))', text)):
                 raise ValueError(f"$PhysicalNames has the line {text!r}, in place of a dimension, a tag and a name")
             dimension, tag, quoted, bare = found.groups()

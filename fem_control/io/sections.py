@@ -16,6 +16,7 @@ from fem_control.errors import ProblemError
 
 OTHER_FILES = {
     (b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ"): "is compressed. Unpack it first.",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b"$\0", b"\0$"): "is in UTF-16. Save it in UTF-8.",
     (b"$NOD",): "has Gmsh's format 1. Save it in format 4.1 or 2.2.",
     (b"version https://git-lfs",): "is a pointer of Git LFS. Fetch the mesh with `git lfs pull`.",
     (b"(0 ", b"(1 ", b"(2 "): "is a mesh for Fluent, which uses the same suffix. Export it in Gmsh's format.",
@@ -28,7 +29,7 @@ class Sections:
     """``sections[name]`` lists the bodies of those with that name: the format allows several."""
 
     def __init__(self, content: bytes) -> None:
-        self._bodies = _split(_as_utf8(content))
+        self._bodies = _split(content.removeprefix(codecs.BOM_UTF8))
         self._order, self._converted = "", False  # the byte order, which text lacks
         header = self["MeshFormat"][0]
         try:
@@ -57,14 +58,6 @@ class Sections:
         if self._converted:
             how = "it is binary, and its line ends were converted as if it were text"
         return ProblemError(f"is damaged ({how}). Save it again from Gmsh.")
-
-
-def _as_utf8(content: bytes) -> bytes:
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if content.startswith(tuple(start.encode(encoding) for start in "\ufeff$")):
-            content = content.decode(encoding, "replace").encode()
-            break
-    return content.removeprefix(codecs.BOM_UTF8)
 
 
 def _split(content: bytes) -> dict[str, list[bytes]]:
