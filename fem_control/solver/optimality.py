@@ -20,6 +20,7 @@ from fem_control.solver.scales import Scales, Survey, ratio
 RTOL = 1e-8  # the default snes_rtol
 TOLERANCE = 1e-5  # of each figure, at that or a smaller snes_rtol
 HELD = 1e-3  # the share of its terms that a control at a bound adds to s: it must not hide the free ones
+BESIDE = 0.25  # of its field's size: nearer to a bound, an unknown's slope is read as that bound's multiplier
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,7 @@ class Check:
         # Near its bound an unknown can gain only its slope times its room.
         typical = ratio(self.fields.sums(self.weights), self.fields.sums(np.ones(len(z))))[self.fields.of]
         near = self.variables & (room < typical)
+        beside = room < BESIDE * typical
         distance = np.minimum(np.minimum(z - lower, upper - z), np.where(gamma > 0, np.abs(z), np.inf))
         leaving = self.variables & (distance <= self.survey.errors) & (room > distance)
         plain = np.where(near, excess * ratio(room, typical), excess)
@@ -160,9 +162,9 @@ class Check:
         idle = self._force(np.where(inequalities, np.maximum(z, 0) * slack, 0), scales, terms)
         return Optimality(
             feasibility=max(share(~self.variables), beyond),
-            stationarity=share(self.variables & ~leaving & ~near),
+            stationarity=share(self.variables & ~leaving & ~beside),
             signs=max(share(leaving), negative),
-            complementarity=max(share(near & ~leaving), idle),
+            complementarity=max(share(near & beside & ~leaving), idle),
         )
 
     def _force(self, multipliers: np.ndarray, scales: Scales, terms: np.ndarray) -> float:

@@ -16,14 +16,15 @@ from ufl.algorithms import expand_derivatives
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
-from fem_control.kkt.protocols import Linearisation, Role
+from fem_control.kkt.protocols import Linearisation, Role, System
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
-from fem_control.linalg.parallel import largest, total
+from fem_control.linalg.parallel import anywhere, largest, total
 from fem_control.problem import forms, interpolants, support
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import copy_values, parts, write
 from fem_control.problem.unknowns import holds_any
+from fem_control.solver.slope import slopes_that_differ
 
 AGREEMENT = 1e-10  # relative to the terms of a sum: far above its rounding errors, and far below any mistake
 SHAKES = 3  # one random change of the unknowns may happen to leave a sum as it is
@@ -92,6 +93,7 @@ class SecondOpinion:
         self._draws: dict[Any, np.ndarray] = {}
         self._magnitudes: dict[Field | None, Assembly] = {}
         self._available: bool | None = None
+        self._slope_agrees = False
 
     @cached_property
     def _objective(self) -> Plain:
@@ -171,6 +173,53 @@ class SecondOpinion:
             given = scratch.dat[self.model.states.index(field)].data_ro.reshape(-1)
             self._check_condition(bc, field, dofs, given)
 
+    def check_slope(self, values: dict[Field, np.ndarray], gradient: np.ndarray) -> None:
+        """At a result with these values of the fields. Once is enough, as the forms stay what they are."""
+        saved = {field: field.values.copy() for field in self.model.fields}
+
+        def terms(z: np.ndarray) -> np.ndarray:
+            self.system.load(z)
+            return np.array([*self._terms(), untested_terms(self.system, z, untested)])
+
+        if self._wants_slope(self.system):
+            untested = self._untested_entries()
+            for field, each in values.items():
+                field.set(each)
+            self._compare_slopes(terms, self.system, self.system.layout.gather(), gradient)
+            for field, each in saved.items():
+                field.set(each)
+            self.model.update_images()
+
+    def _wants_slope(self, system: System) -> bool:
+        return bool(self._available) and system.traits.exact and not self._slope_agrees
+
+    def _compare_slopes(
+        self, terms: Callable[[np.ndarray], np.ndarray], system: System, z: np.ndarray, gradient: np.ndarray
+    ) -> None:
+        with np.errstate(all="ignore"):
+            slopes = slopes_that_differ(terms, system.layout, z, gradient)
+        if slopes:
+            finding = "the Lagrangian has the slope {:.6g} by Firedrake's assemble, and {:.6g} by fem_control"
+            raise _disagreement(finding.format(*slopes))
+        self._slope_agrees = True
+
+    @property
+    def _tested(self) -> list[Field]:
+        """The multipliers of the equations that Firedrake assembles."""
+        return [*(a for _, adjoints in self.model.conditions.tested for a in adjoints.values()), *self._constraints]
+
+    def _untested_entries(self) -> np.ndarray:
+        """Those of the other multipliers."""
+        layout = self.system.layout
+        tested = layout.gather({field: np.ones(field.size) for field in self._tested})
+        return (layout.role > Role.CONTROL) & (tested == 0)
+
+    def _terms(self) -> list[float]:
+        """J, and each of those equations times its multiplier, at the fields' values."""
+        with self.model.shown():
+            objective = 0.0 if self.model.problem.J.empty() else float(self._objective())
+            return [objective, *self._sums({field: field.values for field in self._tested}).values()]
+
     def _sums(self, weights: dict[Field, np.ndarray]) -> dict[Field, float]:
         sums = {mu: float(plain()) * total(weights[mu], self.comm) for mu, plain in self._constraints.items()}
         for residual in self._residuals:
@@ -222,6 +271,13 @@ class SecondOpinion:
         cured, before = ours(np.where(dofs, given, values)), ours(values)
         if not cured < CURED * before:  # else Newton's method has merely stopped there
             raise _disagreement(f"the state differs by {defect:.3g} from the condition on {bc.sub_domain}")
+
+
+def untested_terms(system: System, z: np.ndarray, entries: np.ndarray) -> float:
+    """The terms of the Lagrangian for equations that are no form of the user's, such as that of an integral."""
+    if not anywhere(entries.any(), system.layout.comm):
+        return 0.0
+    return total(z[entries] @ system.evaluate(z).gradient[entries], system.layout.comm)
 
 
 def _disagreement(finding: str) -> ProblemError:

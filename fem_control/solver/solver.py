@@ -116,6 +116,7 @@ class ControlSolver(AfterTheOptimum):
         self._second_opinion = SecondOpinion(self._model, self._system)
         self._system.refresh()
         methods, reason = self._request.methods(self._system)
+        self._gradient: np.ndarray | None = None  # at the last result
         self._retrying = self._hopeless = False
         self._build(methods, (reason,))
 
@@ -192,6 +193,8 @@ class ControlSolver(AfterTheOptimum):
                 raise ConvergenceError(result.reason, result)
             if is_set(self._fine.options.get("second_opinion", True)):
                 self._second_opinion.check(result.objective, self._fine.jacobian, self._fine.guess)
+                assert self._fine.solution is not None and self._gradient is not None
+                self._second_opinion.check_slope(self._fine.solution, self._gradient)
             changed = (self.problem.state, *(self.problem.controls if self._optimising else ()))
             for function in changed:
                 self._model.export(function, function)
@@ -273,7 +276,7 @@ class ControlSolver(AfterTheOptimum):
             return fine.guess, reason
 
         outcome = solve_in_rounds(fine, run, fine.guess, progress)
-        fine.guess = outcome.z
+        fine.guess, self._gradient = outcome.z, outcome.gradient
         fine.solution = self._system.values(outcome.z) if outcome.converged else earlier
         if outcome.failure:
             fine.snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)

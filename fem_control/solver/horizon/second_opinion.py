@@ -15,7 +15,7 @@ from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
 from fem_control.problem import support
-from fem_control.solver.second_opinion import AGREEMENT, Plain, SecondOpinion
+from fem_control.solver.second_opinion import AGREEMENT, Plain, SecondOpinion, untested_terms
 
 
 @dataclass
@@ -53,6 +53,24 @@ class HorizonOpinion(SecondOpinion):
                     self._check_cost(number)
             except ProblemError as error:
                 raise ProblemError(f"In the step to t = {time:g}: {error}") from None
+
+    def check_whole_slope(self, system: Any, z: np.ndarray, gradient: np.ndarray) -> None:
+        """That of the Lagrangian of the whole horizon, whose ``SpaceTimeSystem`` has the result ``z``."""
+
+        def terms(z: np.ndarray) -> np.ndarray:
+            path, found = system.path(z), []
+            for n in range(system.layout.steps):
+                path.schedule.load_fields(n)
+                path.load(n)
+                factors = path.factors(n)
+                found += [factors[RUNNING] * term for term in self._terms()]
+                with self.model.shown():
+                    found += [float(self._costs[number]()) for number in sorted(factors.keys() - {RUNNING})]
+            return np.array([*found, untested_terms(system, z, untested)])
+
+        if self._wants_slope(system):
+            untested = system.layout.repeated(self._untested_entries())
+            self._compare_slopes(terms, system, z, gradient)
 
     def _check_cost(self, number: int) -> None:
         assembly = self.system.objectives[number]

@@ -225,9 +225,9 @@ class HorizonSolver(NotAfterAHorizon):
             kept = not anywhere(self._written != list(map(fingerprint, unknowns)), self._comm)
             guess = self._record()
             try:
-                result = self._solve(guess, self.solution if kept else None, progress, rough)
+                result, outcome = self._solve(guess, self.solution if kept else None, progress, rough)
                 if result.converged:
-                    self._ask_second_opinion(result)
+                    self._ask_second_opinion(result, outcome)
             finally:
                 self.system.schedule.load(len(horizon.grid) - 1, constants=True)
             self._interrupted = False
@@ -249,11 +249,12 @@ class HorizonSolver(NotAfterAHorizon):
         self._warn_of_unused_options()
         return result
 
-    def _ask_second_opinion(self, result: HorizonResult) -> None:
-        assert self._stage is not None and self.solution is not None
+    def _ask_second_opinion(self, result: HorizonResult, outcome: Outcome) -> None:
+        assert self._stage is not None and outcome.gradient is not None
         if is_set(self._stage.options.get("second_opinion", True)):
             objectives = [moment.objective for moment in result.moments[1:]]
-            self._second_opinion.check_steps(self.system.path(self.solution), self._stage.jacobian, objectives)
+            self._second_opinion.check_steps(self.system.path(outcome.z), self._stage.jacobian, objectives)
+            self._second_opinion.check_whole_slope(self.system, outcome.z, outcome.gradient)
 
     def _recover(self) -> None:
         """An exception may leave any object half updated, and kernels for affine cells hold only while those are."""
@@ -264,7 +265,9 @@ class HorizonSolver(NotAfterAHorizon):
             self._derive()
         self._interrupted = True
 
-    def _solve(self, guess: np.ndarray, last: np.ndarray | None, progress: Progress, rough: float) -> HorizonResult:
+    def _solve(
+        self, guess: np.ndarray, last: np.ndarray | None, progress: Progress, rough: float
+    ) -> tuple[HorizonResult, Outcome]:
         if self._stage is None:
             self._choose()
         if self.on_guess is not None:
@@ -283,11 +286,11 @@ class HorizonSolver(NotAfterAHorizon):
             reason = outcome.reason
             if outcome.converged:
                 self.solution = outcome.z
-                return self._result(outcome, diagnosis.success(reason, stage), progress, stage)
+                return self._result(outcome, diagnosis.success(reason, stage), progress, stage), outcome
             why = outcome.failure or diagnosis.failure(reason, stage)
             if not plan.then or reason in (Reason.DIVERGED_TR_DELTA, Reason.DIVERGED_LOCAL_MIN):
                 self._stage = None
-                return self._result(outcome, why, progress, stage)
+                return self._result(outcome, why, progress, stage), outcome
             progress.say(f"{plan.method} failed: {why}\nTrying {plan.then[0]}.")
             if first is not None and reason != Reason.DIVERGED_LINEAR_SOLVE:  # the coarser levels may have misled it
                 guess, warm = first, False
