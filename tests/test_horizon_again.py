@@ -31,6 +31,7 @@ def simulated(horizon):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_every_method_solves_again_from_a_new_initial_state():
     for method in ("direct", "sweep", "schur", "reduced", "feasible"):
         horizon, y, _, t = drift()

@@ -11,8 +11,8 @@ import fem_control as fc
 class Neumann:
     """k (-Δy + c y) = k (g u + f) between insulated walls, with the constants as its null space."""
 
-    def __init__(self, cells=8):
-        mesh = fd.UnitSquareMesh(cells, cells)
+    def __init__(self, cells=8, mesh=None):
+        mesh = mesh or fd.UnitSquareMesh(cells, cells)
         V = FunctionSpace(mesh, "CG", 1)
         self.x, self.v = fd.SpatialCoordinate(mesh)[0], TestFunction(V)
         self.y, self.u, self.f = Function(V), Function(V), Function(V)
@@ -37,6 +37,7 @@ def solve(problem):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_a_null_space_that_the_operator_lacks_is_refused_in_any_units():
     s = Neumann()
     solver = fc.ControlSolver(s.problem(), verbose=False)
@@ -87,6 +88,15 @@ def test_sources_must_balance_but_for_their_interpolation():
     assert extremes(simulate(s.problem()).state) == pytest.approx((0, 0), abs=1e-14)
 
 
+def test_an_extruded_mesh_may_have_interpolated_sources():
+    s = Neumann(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(8), 8))
+    s.f.interpolate(fd.conditional(s.x < 0.3, 0.7, -0.3))
+    assert simulate(s.problem()).converged
+    s.u.assign(0.1)
+    with pytest.raises(fc.ProblemError, match="allow no state"):
+        simulate(s.problem())
+
+
 def test_sources_may_lose_what_quadrature_does():
     s, share = Neumann(16), Constant(0.3)
     problem = s.problem(F=s.F - (fd.conditional(s.x < 0.3, 1, 0) - share) * s.v * dx)
@@ -108,6 +118,15 @@ def test_an_optimisation_is_refused_only_if_the_control_cannot_balance_the_sourc
         solve(s.problem())
 
 
+def test_a_solver_notices_when_its_objective_comes_to_see_the_null_space():
+    s, weight = Neumann(), Constant(0.0)
+    problem = s.problem(weight * (s.y - s.x) ** 2 * dx + Constant(1e-4) * s.u**2 * dx)
+    solver = fc.ControlSolver(problem, verbose=False)
+    solver.solve()
+    weight.assign(1)
+    assert solver.solve().objective == pytest.approx(solve(s.problem()).objective, rel=1e-9)
+
+
 def test_integrals_and_state_bounds_see_the_normalised_state():
     s = Neumann(4)
     mean = fc.integral(s.y * dx)
@@ -122,6 +141,7 @@ def test_integrals_and_state_bounds_see_the_normalised_state():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_a_closed_flow_may_lose_only_what_interpolation_does():
     mesh, t = fd.UnitSquareMesh(8, 8), Constant(0.0)
     V = fd.VectorFunctionSpace(mesh, "CG", 2)

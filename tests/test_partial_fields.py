@@ -38,6 +38,7 @@ def halves(rate=lambda y: y):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_values_without_an_equation_are_kept():
     problem = halves()(dx(11))
     x = problem.mesh.coordinates.dat.data_ro

@@ -49,6 +49,7 @@ def heat(source):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_a_static_source_has_its_prior_once_in_either_order():
     for steps, first in ((2, True), (5, False)):
         problem, prior, final = heat(1)

@@ -13,6 +13,7 @@ these null vectors, and that the equations which were dropped hold.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ class Gauge:
         self.borders: list[NullVector] = []
         self._idle_adjoints: list[Vector] = []
         self._dropped: list[tuple[Vector, Field, np.ndarray]] = []
+        self._decided: tuple[bool, list[bool]] = False, []
+        self._pinned: list[tuple[Vector, Field, np.ndarray]] = []
         self._solvability = Solvability(lagrangian)
 
     def dot(self, a: Vector, b: Vector) -> float:
@@ -49,14 +52,13 @@ class Gauge:
             return self._plain
         fixed = {field: mask.copy() for field, mask in fixed.items()}
         roles = []
-        pins = self._pins(fixed)
-        free = lagrangian.optimising and not all(self._is_invariant(vector) for vector, _, _ in pins)
-        for vector, state, dof in pins:
+        self._pinned = self._pins(fixed)
+        free, conditions = self._decided = self._decide()
+        for (vector, state, dof), needed in zip(self._pinned, conditions, strict=True):
             if free:
                 roles.append((state, dof, Role.CONTROL))
             else:
                 fixed[state][dof] = True
-            needed = lagrangian.optimising and self._constrains_control(vector)
             if not needed:
                 self._dropped.append((vector, state, dof))
             for adjoint in self.model.fields:
@@ -74,6 +76,22 @@ class Gauge:
                 if largest(np.abs(values), self.comm)
             ]
         return lagrangian.number(fixed, roles, paired)
+
+    def _decide(self) -> tuple[bool, list[bool]]:
+        """Whether anything depends on the state along N; and for each vector, whether it constrains the control."""
+        optimising, self._idle_adjoints = self.lagrangian.optimising, []
+        vectors = [vector for vector, _, _ in self._pinned]
+        free = optimising and not all(map(self._is_invariant, vectors))
+        return free, [optimising and self._constrains_control(vector) for vector in vectors]
+
+    def is_outdated(self, changed: Collection[Any]) -> bool:
+        """Whether new values of some data call for another numbering, as a weight that was zero may."""
+        if not (self._pinned and self.lagrangian.optimising):
+            return False
+        fields = {field for vector, _, _ in self._pinned for field in vector if largest(abs(vector[field]), self.comm)}
+        fields.update(self.model.having(Role.CONTROL))
+        terms = [term for term in self.lagrangian.gradients if term.row.field in fields]
+        return any(term.assembly.data.intersection(changed) for term in terms) and self._decide() != self._decided
 
     def _pins(self, fixed: Vector) -> list[tuple[Vector, Field, np.ndarray]]:
         """A basis with, for each vector, a degree of freedom where it is one and the others vanish."""

@@ -97,6 +97,8 @@ class SteadySystem:
             if old and anywhere(any((new[field] != old[field]).any() for field in new), self.comm):
                 self._layout = None
             self._untouched = new
+        if self._layout is not None and self.gauge.is_outdated(changed):
+            self._layout = None
         if self._undetermined is None or (changed and self._undetermined):  # most problems need look only once
             old, new = self._undetermined or {}, self.lagrangian.undetermined()
             if isinstance(self.model, UserModel):

@@ -15,20 +15,21 @@ RIDGE = 1e-10  # keeps a fit regular where the nodes lie in a plane, as on a bou
 
 
 def interpolation_error(space: WithGeometry, values: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """An estimate for each owned degree of freedom; zero if those are not values at points.
+    """An estimate for each owned degree of freedom; zero for H(div) and H(curl), which keep their fluxes.
 
     Around each vertex a linear function is fitted to the ``given`` values. With its misfit s, and their range o, the
-    estimate is s (CURVED + min(1, s/(JUMP o))²). Beyond degree one the first term goes. Both arrays include the halo.
+    estimate is s (CURVED + min(1, s/(JUMP o))²). Beyond degree one the first term goes. Without the nodes'
+    positions it is CONSTANT o. Both arrays include the halo.
     """
     width = space.block_size
     errors = np.zeros((space.node_set.total_size, width))
-    points = nodes.reference_points(space)
-    if points is not None:
-        mesh = space.mesh()
-        degree = space.ufl_element().embedded_superdegree
-        cells = nodes.cell_nodes(space)
-        corners = nodes.cell_nodes(FunctionSpace(mesh, "CG", 1))
-        x = nodes.cell_points(mesh, points, slice(None))
+    mesh = space.mesh()
+    if nodes.scalar_element(space).mapping() == "identity" and not (mesh.extruded and mesh.variable_layers):
+        points = nodes.reference_points(space)
+        degree = 0 if points is None else space.ufl_element().embedded_superdegree
+        cells = _cell_nodes(space)
+        corners = _cell_nodes(FunctionSpace(mesh, "CG", 1))
+        x = np.zeros((*cells.shape, 0)) if points is None else nodes.cell_points(mesh, points, slice(None))
         for k in range(width):
             cell, place = np.nonzero(given[k::width][cells])
             node = cells[cell, place]
@@ -39,6 +40,15 @@ def interpolation_error(space: WithGeometry, values: np.ndarray, given: np.ndarr
             estimate = _estimate(patch, np.repeat(x[cell, place], count, axis=0), g, degree)
             np.maximum.at(errors[:, k], np.repeat(node, count), estimate[patch])
     return errors[: space.node_set.size].ravel()
+
+
+def _cell_nodes(space: WithGeometry) -> np.ndarray:
+    """On an extruded mesh, in every layer; if it is periodic, in all but the one that closes it."""
+    cells, mesh = nodes.cell_nodes(space), space.mesh()
+    if not mesh.extruded:
+        return cells
+    layers = np.arange(mesh.layers - 1 - mesh.extruded_periodic)
+    return (cells[:, None] + layers[:, None] * space.offset).reshape(-1, cells.shape[1])
 
 
 def _estimate(patch: np.ndarray, x: np.ndarray, g: np.ndarray, degree: int) -> np.ndarray:

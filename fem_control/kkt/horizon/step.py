@@ -17,6 +17,7 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
+from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms, marks
 from fem_control.problem.one_step import OneStep
 from fem_control.problem.time_derivative import in_order
@@ -159,7 +160,8 @@ class Step(SteadySystem):
     def hold(self, held: dict[Field, np.ndarray]) -> None:
         """Number the unknowns without those that are ``held``, unless that is done."""
         differs = any(not np.array_equal(mask, self._held.get(field, ())) for field, mask in held.items())
-        if self._layout is None or held.keys() != self._held.keys() or self.comm.allreduce(differs):
+        differs = anywhere(differs, self.comm) or held.keys() != self._held.keys()
+        if self._layout is None or differs or self.gauge.is_outdated(self.model.data):
             fixed = {field: field.fixed | held.get(field, False) for field in self.model.fields}
             self._held, self._layout = held, self.gauge.number(fixed, True)
 

@@ -81,5 +81,5 @@ class HorizonSimulation(NotAfterAHorizon):
             history=last.history,
             unknowns=last.unknowns * len(horizon.grid),
             reason=reason,
-            optimality=max(checked, key=lambda figures: figures.worst) if last.converged else None,
+            optimality=max(checked, key=lambda figures: figures.worst, default=None) if last.converged else None,
         )
