@@ -37,7 +37,9 @@ def origin(error: PETSc.Error) -> BaseException:
 
 def words(error: BaseException) -> str:
     """PETSc's own message, without its trace of calls."""
-    return str(error).splitlines()[-1].partition("] ")[2].rstrip(". ") or str(error)
+    lines = [line.partition("] ")[2].rstrip(". ") for line in str(error).splitlines()]
+    said = [line for line in lines if line and "() at " not in line]
+    return ". ".join(said[1:] or said) or str(error)  # the first is only the name of the error's code
 
 
 @contextmanager

@@ -5,11 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import at_least, choice, defaults
-from fem_control.linalg.parallel import anywhere, index_set
+from fem_control.linalg.parallel import anywhere, fetch, from_rows, index_set, to_rows
+from fem_control.linalg.scaling import name_fields
+from fem_control.linalg.views import views
 from fem_control.preconditioners.base import Preconditioner, nodal
 from fem_control.preconditioners.subdomains import subdomains
 
@@ -47,7 +51,7 @@ class Schwarz(Preconditioner):
         self.asm.setASMLocalSubdomains(len(sets), [index_set(unknowns) for unknowns in sets])
         self.asm.setOperators(*pc.getOperators())
         self.asm.setUp()
-        self.solvers = self.asm.getASMSubKSP()
+        self.subsolvers = self.solvers = self.asm.getASMSubKSP()
         factor = self.options.getString("sub_pc_type", "lu") == "lu"
         self.defaults = {f"sub_{key}": value for key, value in self.jacobian.traits.lu().items() if factor}
         with defaults(self.parent_prefix, self.defaults):
@@ -60,14 +64,35 @@ class Schwarz(Preconditioner):
         self.scatter = PETSc.Scatter().create(
             pc.getOperators()[1].createVecRight(), index_set(np.concatenate(sets)), self.stacked, None
         )
-        ends = np.cumsum([len(unknowns) for unknowns in sets])
-        self.work: list[Any] = [
-            (slice(end - len(unknowns), end), *solver.getOperators()[0].createVecs())
-            for unknowns, end, solver in zip(sets, ends, self.solvers, strict=True)
-        ]
+        self.diagonal: PETSc.Mat = None
+        if factor:
+            self._join(np.concatenate(sets))
+        vectors = [solver.getOperators()[0].createVecs() for solver in self.solvers]
+        ends = np.cumsum([b.size for b, _ in vectors])
+        self.work: list[Any] = [(slice(end - b.size, end), b, x) for end, (b, x) in zip(ends, vectors, strict=True)]
+
+    def _join(self, unknowns: np.ndarray) -> None:
+        """Factor diag(Kⱼ) as one matrix. Each of MUMPS's factors takes five of MPICH's 2,048 communicators."""
+        layout = self.jacobian.layout
+        blocks = sp.block_diag([to_rows(solver.getOperators()[0]) for solver in self.subsolvers], format="csr")
+        self.diagonal = from_rows(blocks, len(unknowns), MPI.COMM_SELF)
+        groups = (fetch(group, unknowns, layout.comm) for group in (layout.group, layout.group[layout.row]))
+        name_fields(self.diagonal, *groups)
+        solver = PETSc.KSP().create(MPI.COMM_SELF)
+        solver.setOptionsPrefix(self.parent_prefix + "sub_")
+        solver.setOperators(self.diagonal)
+        solver.setType("preonly")
+        with defaults(self.parent_prefix, self.defaults):
+            solver.setFromOptions()
+        self.solvers = [solver]
 
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()
+        if self.diagonal is not None:
+            values = [views(solver.getOperators()[0])[0].values for solver in self.subsolvers]
+            np.concatenate(values, out=views(self.diagonal)[0].values)
+            self.diagonal.assemble()
+            self.diagonal.stateIncrease()
         with defaults(self.parent_prefix, self.defaults):
             worked = [self.spare or factorisation.set_up(solver) for solver in self.solvers]
         self.failed = anywhere(not all(worked), self.jacobian.layout.comm)

@@ -12,6 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.parts import FEW, Part
 from fem_control.kkt.horizon.shear import Shear, sheared
@@ -109,6 +110,8 @@ class Factors:
     def __init__(self, jacobian: SpaceTimeJacobian, prefix: str, whole: bool) -> None:
         layout = jacobian.layout
         self.jacobian, self.prefix, self.whole, self.options = jacobian, prefix, whole, jacobian.traits.lu(whole)
+        if whole and (kind := PETSc.Options(prefix).getString("pc_type", "lu")) in ("cholesky", "icc"):
+            raise ProblemError(f"The option {prefix}pc_type is {kind}, but a step's matrix is not symmetric. Use lu or ilu.")
         self.entries = layout.now if whole else layout.now[layout.step.role[layout.now] == Role.STATE]
         self.rows = layout.step.partner[self.entries]
         self.foresight, self.tolerance = 1.0, 0.0
