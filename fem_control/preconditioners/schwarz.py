@@ -50,11 +50,11 @@ class Schwarz(Preconditioner):
         self.asm.setASMOverlap(0)
         self.asm.setASMLocalSubdomains(len(sets), [index_set(unknowns) for unknowns in sets])
         self.asm.setOperators(*pc.getOperators())
-        self.asm.setUp()
-        self.subsolvers = self.solvers = self.asm.getASMSubKSP()
         factor = self.options.getString("sub_pc_type", "lu") == "lu"
         self.defaults = {f"sub_{key}": value for key, value in self.jacobian.traits.lu().items() if factor}
         with defaults(self.parent_prefix, self.defaults):
+            self.asm.setUp()
+            self.subsolvers = self.solvers = self.asm.getASMSubKSP()
             for solver in self.solvers:
                 solver.setFromOptions()
 

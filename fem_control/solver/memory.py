@@ -20,7 +20,6 @@ from fem_control.linalg.factorisation import watching_memory
 from fem_control.linalg.parallel import collect_garbage
 
 WORTH_COLLECTING = 50_000  # state unknowns on this rank: to solve for them takes several times as long as to collect
-PETSC_ERROR, LACK = failures.OUT_OF_MEMORY, failures.LACK
 _uncollected = 0
 
 
@@ -32,7 +31,7 @@ def blamed_if_short() -> Iterator[None]:
             yield
         except ConvergenceError as error:
             if codes:
-                reason = LACK.format(f" for a factorisation (MUMPS error {codes[0]})")
+                reason = failures.LACK.format(f" for a factorisation (MUMPS error {codes[0]})")
                 error.args = (reason,)
                 if error.result is not None:
                     error.result.reason = reason

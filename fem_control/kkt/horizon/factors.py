@@ -111,7 +111,9 @@ class Factors:
         layout = jacobian.layout
         self.jacobian, self.prefix, self.whole, self.options = jacobian, prefix, whole, jacobian.traits.lu(whole)
         if whole and (kind := PETSc.Options(prefix).getString("pc_type", "lu")) in ("cholesky", "icc"):
-            raise ProblemError(f"The option {prefix}pc_type is {kind}, but a step's matrix is not symmetric. Use lu or ilu.")
+            raise ProblemError(
+                f"The option {prefix}pc_type is {kind}, but a step's matrix is not symmetric. Use lu or ilu."
+            )
         self.entries = layout.now if whole else layout.now[layout.step.role[layout.now] == Role.STATE]
         self.rows = layout.step.partner[self.entries]
         self.foresight, self.tolerance = 1.0, 0.0
