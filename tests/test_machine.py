@@ -171,9 +171,9 @@ def test_any_solver_may_precondition_cg(options):
 def test_petscs_errors_come_in_words():
     with pytest.raises(fc.ProblemError, match="at least two fields.*options"):
         solve(poisson(square(4)), "schwarz", sub_pc_type="fieldsplit")
-    with pytest.raises(fc.ConvergenceError, match="has not converged"):
-        strict = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1, "ksp_error_if_not_converged": True}
-        solve(heat(square(4), 8), "sweep", sweep=strict)
+    strict = {"snes_type": "newtonls", "snes_max_it": 0, "snes_error_if_not_converged": True}
+    with pytest.raises(fc.ConvergenceError, match="PETSc has stopped.*not converged"):
+        solve(poisson(square(4)), "direct", **strict)
     with pytest.raises(fc.ProblemError, match="not symmetric"):
         solve(heat(square(4), 8), "sweep", sweep_pc_type="icc")
 
