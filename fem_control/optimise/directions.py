@@ -13,21 +13,28 @@ from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.barrier import Barrier
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.scales import Scales
+from fem_control.optimise.state_equation import STALLED
 from fem_control.optimise.steps import Reason, Stop, Workbench
-from fem_control.reduced.conjugate import ConjugateGradients, Outcome
-from fem_control.reduced.space import ReducedSpace
+from fem_control.reduced.conjugate import SEMINORM, ConjugateGradients, Outcome
+from fem_control.reduced.curvature import UNLIKELY
+from fem_control.reduced.space import ReducedSpace, pseudo_inverse
 
 PATIENCE = 150  # iterations of CG: about the cost of factoring the KKT matrix
 GLANCE = 20  # iterations of CG that only look for negative curvature
 STIFF = 1e4  # times the metric
 SHORTEST = 1e-8  # step length
 LEAST_SHIFT, MOST_SHIFT = 1e-10, 1e20  # of the metric, in which the problem's own curvature is about one
+FIRST_SHIFT = 1e-4  # of the metric, where nothing tells how much is needed
+SEMIDEFINITE = 1e-12  # of the metric: a shift that only keeps a flat direction from being singular
+FAR = 100.0  # units: the longest that a shifted step should be
+PROJECTIONS = 12  # steps of the chord method
 
 
 @dataclass(frozen=True)
 class Direction:
     """``p`` changes the unknowns, and ``dv`` the barrier's variables. The merit function falls at the rate
     ``decrement``. ``length`` is the step's square in the metric, of which ``shift`` times was added to the Hessian.
+    ``adjoint`` is the change in the multipliers, if the KKT matrix has given the step.
     """
 
     kind: str
@@ -37,6 +44,7 @@ class Direction:
     shift: float
     length: float
     rough: bool = False
+    adjoint: np.ndarray | float = 0.0
 
 
 class Directions:
@@ -46,9 +54,7 @@ class Directions:
 
     def __init__(self, bench: Workbench, barrier: Barrier, scales: Scales) -> None:
         self.bench, self.barrier, self.metric = bench, barrier, bench.metric
-        shares = self.metric.weights / self.metric.volumes[bench.layout.group]
-        self._metric = scales.objective * shares / scales.unit**2
-        self.M = self._metric[self.space.u]
+        self.rescale(scales)
         self._solver = factorisation.Solver(bench.prefix + "riesz_", factorisation.LU | factorisation.CHOLESKY)
         self._by_cg = bench.settings.steps != "kkt" and bench.traits.exact
         self._cg_alone = bench.settings.steps == "cg"
@@ -57,6 +63,12 @@ class Directions:
         self._rtol = min(bench.ksp_rtol, bench.rtol) if on_states else bench.ksp_rtol
         self._last_shift = 0.0  # the last that negative curvature called for
         self._convex = False  # it is known that every Hessian will be definite
+
+    def rescale(self, scales: Scales) -> None:
+        """The reduced space of an unstable equation is lost in rounding errors, so the KKT matrix must do alone."""
+        self._metric, self.M = scales.metric, scales.metric[self.space.u]
+        self._unit = scales.unit
+        self.unstable = scales.unstable and self.bench.traits.exact and self.bench.settings.steps != "cg"
 
     @property
     def space(self) -> ReducedSpace:
@@ -78,6 +90,8 @@ class Directions:
     def find(self, point: Iterate, gauss_newton: bool, shift: float, rtol: float, stand_in: bool) -> Direction:
         """With at least a ``shift``. Gauss-Newton's may be the ``stand_in`` for a Hessian that is not definite."""
         self.linearise(point, gauss_newton)
+        if self.unstable:
+            return self._descending(point, shift)
         space, iterations = self.space, 0
         r, q = -space.reduce(self.gradient), -space.everywhere(self.gradient[space.c])
         outcome = None
@@ -86,7 +100,12 @@ class Directions:
             outcome = self.cg.solve(r, q, shift, rtol, limit)
             iterations += outcome.iterations
             if outcome.curvature is None:
-                break
+                # With next to no curvature, only the shift sets the step's length.
+                excess = self._in_units(outcome.control) / FAR
+                if not (0 < shift < FIRST_SHIFT and excess > 2):
+                    break
+                shift = min(shift * excess, 1.0)
+                continue
             if stand_in and not gauss_newton:
                 return self.find(point, True, shift, rtol, False)
             if not (math.isfinite(outcome.curvature) and shift < MOST_SHIFT):
@@ -113,6 +132,52 @@ class Directions:
             raise Stop(Reason.DIVERGED_LINEAR_SOLVE, point)
         return self.lifted(outcome, kind, shift)
 
+    def _in_units(self, control: np.ndarray) -> float:
+        """The largest root mean square over the controls."""
+        z = np.zeros(len(self._unit))
+        z[self.space.u] = control
+        return float(self.metric.root_mean_squares(z / self._unit).max())
+
+    def _descending(self, point: Iterate, shift: float) -> Direction:
+        """From the KKT matrix, with a shift that grows until the step descends."""
+        while shift < MOST_SHIFT:
+            found = self._from_the_matrix(point, "shifted" if shift else "feasible", shift)
+            if found is not None and (found.decrement >= 0 or self.bench.traits.linear):
+                return found
+            shift = max(10 * shift, FIRST_SHIFT)
+        raise Stop(Reason.DIVERGED_LINEAR_SOLVE, point)
+
+    def without_the_barrier(self, point: Iterate) -> Direction | None:
+        """The affine scaling step: Newton's for μ = 0. ``None`` if it cannot be found."""
+        self.linearise(point, False)
+        barrier, space, v = self.barrier, self.space, self.barrier.variables(point)
+        self.gradient += barrier.force_without_mu(v) - barrier.force(v)
+        outcome = None
+        if self.bench.traits.exact and not self.unstable:
+            r, q = -space.reduce(self.gradient), -space.everywhere(self.gradient[space.c])
+            outcome = self.cg.solve(r, q, SEMIDEFINITE, 1e-3, PATIENCE if self._by_cg else GLANCE)
+            if outcome.converged or (outcome.curvature is None and self._cg_alone):
+                return self.lifted(outcome, "feasible")
+        with self.bench.uncounted():
+            return self._from_the_matrix(point, "feasible", SEMIDEFINITE)
+
+    def projected(self, point: Iterate) -> Iterate | None:
+        """Back to the state equation, by the chord method on the last KKT matrix. The controls may move too."""
+        bench, metric, a, last = self.bench, self.metric, self.space.a, math.inf
+        for _ in range(PROJECTIONS):
+            rhs = np.zeros(len(point.z))
+            rhs[a] = -point.gradient[a]
+            rounding = metric.rounding_errors(bench.stage.jacobian, point.z * metric.primal) * ~metric.primal
+            if metric.dual_norm(rhs) <= 10 * metric.dual_norm(rounding):
+                return point
+            with bench.uncounted():
+                p = bench.stage.solve_linear(self._matrix, rhs, self._rtol)
+            size = math.inf if p is None else metric.relative(p, point.z)
+            if p is None or not size < last / 2:
+                return point if last <= STALLED else None
+            point, last = bench.advance(point, p * metric.primal), size
+        return None
+
     def lifted(self, outcome: Outcome, kind: str, shift: float = 0.0) -> Direction:
         p = self.space.lift(outcome.control)
         return replace(
@@ -131,14 +196,16 @@ class Directions:
         diagonal[space.u] += shift * self.M
         diagonal[c], rhs[c] = -1 / self.stiffness[c], -self.gradient[c] / self.stiffness[c]
         try:
-            p = self._solve(bench.stage.jacobian.modified(held, diagonal), rhs * ~held, diagonal) * ~held
+            self._matrix = bench.stage.jacobian.modified(held, diagonal)
+            p = self._solve(self._matrix, rhs * ~held, diagonal) * ~held
         except Stop as stop:
             if stop.reason == Reason.DIVERGED_LINEAR_SOLVE and bench.traits.exact:
                 return None  # CG may do, even if the optimum is not unique and the matrix is singular
             raise
         constraints = (p[c] - self.gradient[c]) / self.stiffness[c]
         p[c] = 0  # the barrier keeps these multipliers
-        return self._direction(kind, p * self.metric.primal if bench.traits.exact else p, constraints, shift)
+        found = self._direction(kind, p * self.metric.primal if bench.traits.exact else p, constraints, shift)
+        return replace(found, adjoint=p[space.a])
 
     def _solve(self, jacobian: Linearisation, rhs: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """The rows in which the barrier outweighs all else are solved first, or they would be all that a Krylov
@@ -164,7 +231,12 @@ class Directions:
             alpha *= 0.8
         best = straight(alpha), alpha, direction
         for length in (1.0, 0.6, 0.3, 0.1):
-            if length > 1.1 * alpha and self.bench.traits.exact and barrier.longest(v, length * dv) < 1:
+            if (
+                length > 1.1 * alpha
+                and self.bench.traits.exact
+                and not self.unstable
+                and barrier.longest(v, length * dv) < 1
+            ):
                 bent = self._bent(v, direction, length)
                 curvature = dot(bent.p, self.space.jacobian.apply(bent.p)) + direction.shift * bent.length
                 value = dot(smooth, bent.dv) + curvature / 2 + barrier.value(v + bent.dv) - psi
@@ -182,7 +254,7 @@ class Directions:
         for _ in range(5 if space.constraints else 0):
             moves = normals * ((control > low) & (control < high)) / stiffness
             missing, effects = (space.comm.allreduce(normals @ x) for x in (wanted - control, moves.T))
-            control = np.clip(control + np.linalg.lstsq(effects, missing)[0] @ moves, low, high)
+            control = np.clip(control + pseudo_inverse(effects, space.comm) @ missing @ moves, low, high)
         constraints = alpha * direction.dv[space.c] + space.here(space.comm.allreduce(normals @ (control - wanted)))
         return self._direction(direction.kind, space.lift(control), constraints, direction.shift)
 
@@ -197,8 +269,16 @@ class Directions:
         self.linearise(point, False)
         space = self.space
         r = np.sqrt(self.M) * np.random.default_rng(space.comm.rank).standard_normal(len(space.u)) * space.free
-        outcome = self.cg.solve(r, np.zeros(space.constraints), LEAST_SHIFT / 100, 1e-3, 2 * GLANCE)
+        rtol = UNLIKELY / math.sqrt(space.comm.allreduce(len(r)) or 1)
+        outcome = self.cg.solve(r, np.zeros(space.constraints), SEMIDEFINITE, rtol, 2 * GLANCE)
         direction = self.lifted(outcome, "off a saddle")
         if outcome.curvature is not None:
             return outcome.curvature, direction
         return space.dot(r, outcome.control) / direction.length if direction.length else math.inf, direction
+
+    def is_flat(self, curvature: float, direction: Direction) -> bool:
+        """Whether what ``probe`` found is no curvature: neither in the metric, nor beside the regularisation's."""
+        control = direction.p[self.space.u]
+        own = self.space.dot(control, np.abs(self.cg.regularisation) * control)
+        regularised = curvature * direction.length > SEMINORM * own > 0
+        return curvature < LEAST_SHIFT and not regularised and not self.unstable

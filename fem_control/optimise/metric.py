@@ -61,6 +61,15 @@ class Metric:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.sqrt(self.comm.allreduce(np.bincount(self.layout.group, self.weights * z * z, self.groups)))
 
+    def root_mean_squares(self, z: np.ndarray) -> np.ndarray:
+        return self.field_sizes(z) / np.sqrt(self.volumes)
+
+    def relative_at_nodes(self, change: np.ndarray, z: np.ndarray) -> float:
+        """The largest relative change in any value of a control. It sees the small values of a field too."""
+        changed = (self.layout.role == Role.CONTROL) & (change != 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            return largest(np.abs(change[changed] / z[changed]), self.comm)
+
     def in_units(self, change: np.ndarray, sizes: np.ndarray) -> float:
         """The norm of a change, with each field's part relative to a size of its own."""
         with np.errstate(over="ignore", invalid="ignore"):

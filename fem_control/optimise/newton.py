@@ -17,6 +17,8 @@ from fem_control.optimise.reduced_steps import QuasiNewton
 from fem_control.optimise.state_equation import StateEquation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Strategy, Workbench
 
+BREAKDOWNS = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_FUNCTION_NANORINF
+REMNANT = 1e-6  # of the largest that a field has been: less may be only the error of the iteration
 STAGNANT = 12  # steps in the full space that do not halve the least residual so far: Newton's method is lost
 
 
@@ -26,6 +28,7 @@ class Iteration:
     def __init__(self, bench: Workbench, strategy: Strategy | None, fallback: bool) -> None:
         self.bench, self.strategy, self.fallback, self.point = bench, strategy, fallback, bench.start
         self._met_negative_curvature = False
+        self._largest = bench.metric.field_sizes(self.point.z)  # that each field has been
 
     def run(self) -> int:
         bench, metric, candidates = self.bench, self.bench.metric, [self.point]
@@ -56,6 +59,7 @@ class Iteration:
     def _take(self, strategy: Strategy, step: Step, estimate: Estimate | None) -> Estimate:
         metric, self.point = self.bench.metric, step.end
         metric.floor = np.where(metric.floor > 0, metric.floor, 1e-8 * metric.sizes(self.point.z))
+        self._largest = np.maximum(self._largest, metric.field_sizes(self.point.z))
         estimate = strategy.judge(step, estimate) if estimate else Estimate()
         self.bench.stage.record(self.point, estimate.error if math.isfinite(estimate.error) else None, step)
         return estimate
@@ -84,28 +88,48 @@ class Iteration:
         raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
 
     def _leave_saddle(self, estimate: Estimate) -> Step | None:
-        bench, settings = self.bench, self.bench.settings
-        always = settings.saddle == "leave"
-        wanted = always or bench.stage.looks_for_saddles or self._met_negative_curvature
-        if not (settings.fallback and settings.minimising and settings.saddle != "ignore" and wanted):
+        bench, saddle = self.bench, self.bench.settings.saddle
+        if saddle == "ignore" or not bench.traits.exact:
+            return None
+        if saddle == "keep" and not (bench.stage.looks_for_saddles or self._met_negative_curvature):
+            return None
+        if saddles.is_vouched_for(bench, self.point):
+            bench.stage.conclude(True, clear=True)
             return None
         if bench.traits.bounded or not math.isfinite(estimate.error):  # else the last Jacobian is near enough
             bench.stage.linearise(self.point.z)
-        minimum, step = saddles.inspect(bench, self.point, always)
-        bench.stage.conclude(None if step else minimum)
-        return step
+        return saddles.inspect(bench, self.point)
 
     def _feasible(self, candidates: list[Iterate], warm: bool) -> int:
         path, estimate = FeasiblePath(self.bench, candidates, warm), Estimate()
         self.point = path.start
-        while True:
-            if not estimate.reason:
-                estimate = self._take(path, self._step(path, estimate), estimate)
-            elif isinstance(end := path.finish(self.point), Step):
-                estimate = self._take(path, end, None)
-            else:
-                self.point = end
-                return estimate.reason or 0
+        try:
+            while True:
+                if not estimate.reason:
+                    estimate = self._take(path, self._step(path, estimate), estimate)
+                elif isinstance(end := path.finish(self.point), Step):
+                    estimate = self._take(path, end, None)
+                else:
+                    self.point = end
+                    return estimate.reason or 0
+        except Stop as stop:
+            if path.is_plunging() and stop.reason in BREAKDOWNS:
+                raise path.unbounded(self.point) from None
+            raise
+
+    def remove_remnants(self) -> None:
+        """No iteration arrives at an optimum that is zero. So try zero for the fields that have all but vanished."""
+        bench, metric, z = self.bench, self.bench.metric, self.point.z
+        sizes = metric.field_sizes(z)
+        vanished = (sizes > 0) & (sizes < REMNANT * self._largest)
+        if not vanished.any():
+            return
+        zero = bench.evaluate(metric.clip(np.where(vanished[bench.layout.group], 0, z)))
+        lower, upper = metric.all_limits
+        slack = (bench.layout.role == Role.CONSTRAINT) & (zero.z == lower) & (zero.gradient < 0)
+        settled = (zero.gradient == 0) | slack | metric.binding(zero.z, zero.gradient)
+        if not anywhere((~settled | (zero.z < lower) | (zero.z > upper)).any(), metric.comm):
+            self.point = zero
 
     def _simulate(self, failure: Stop) -> int:
         found = StateEquation(self.bench).solve(self.bench.start)
@@ -115,6 +139,38 @@ class Iteration:
         self.bench.stage.record(found, None, Step("continued", 1.0, self.point, found))
         self.point = found
         return int(Reason.CONVERGED_SNORM_RELATIVE)
+
+
+class Descent(Iteration):
+    """From a point that another solver has found stationary, down to a minimum."""
+
+    def run(self) -> int:
+        if step := self._leave_saddle(Estimate()):
+            self.point = step.end
+            self.bench.stage.record(self.point, None, step)
+            return self._feasible([self.point], False)
+        return int(Reason.CONVERGED_FNORM_RELATIVE)
+
+
+def finish(iteration: Iteration, x: PETSc.Vec) -> int:
+    """Run it, leave its last iterate in ``x``, and return the reason."""
+    try:
+        reason = iteration.run()
+        iteration.remove_remnants()
+        return reason
+    except Stop as stop:
+        iteration.point = stop.point or iteration.point
+        iteration.bench.stage.conclude(False if stop.reason == Reason.DIVERGED_LOCAL_MIN else None, stop.detail)
+        return stop.reason
+    finally:
+        x.array[:] = iteration.point.z
+
+
+def leave_saddle(snes: PETSc.SNES, x: PETSc.Vec) -> None:
+    """For one of PETSc's own solvers, which has converged to ``x``."""
+    bench = Workbench(snes.getAttr("stage"), snes, x.array_r.copy())
+    if (reason := finish(Descent(bench, None, True), x)) < 0:
+        snes.setConvergedReason(reason)
 
 
 class LagrangeNewton:
@@ -127,15 +183,7 @@ class LagrangeNewton:
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
         bench = Workbench(snes.getAttr("stage"), snes, x.array_r.copy())
-        iteration = self.iteration(bench)
-        try:
-            snes.setConvergedReason(iteration.run())
-        except Stop as stop:
-            iteration.point = stop.point or iteration.point
-            bench.stage.conclude(False if stop.reason == Reason.DIVERGED_LOCAL_MIN else None, stop.detail)
-            snes.setConvergedReason(stop.reason)
-        finally:
-            x.array[:] = iteration.point.z
+        snes.setConvergedReason(finish(self.iteration(bench), x))
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:

@@ -3,57 +3,112 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from fem_control.linalg.options import defaults
 from fem_control.optimise.metric import Iterate
-from fem_control.optimise.reduced_steps import ReducedSteps
 from fem_control.optimise.state_equation import state_equation
 from fem_control.optimise.steps import Reason, Step, Stop, Workbench
-from fem_control.reduced.curvature import is_convex, lowest_curvature
+from fem_control.reduced.curvature import Curvature, is_like_a_mass_matrix, is_semidefinite, lowest_curvature
+from fem_control.reduced.space import ReducedSpace
 
-ALONG = 0.02  # a cosine: less of a direction than this in the way so far is what a symmetry leaves of it
+NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further off is the same stationary point
+LANCZOS = 100  # iterations: the most that a look takes
+WEAK = 1e-6  # of the terms of a control's gradient: a bound with a smaller force does not hold against curvature
+ROUNDED = 1e-12  # of J: a smaller fall may be rounding errors
+# In space, a factorisation of the state operator may cost far more than the whole of an iterative solve.
+ITERATIVE = {"solves": "adaptive", "pc_type": "gamg", "ksp_rtol": 1e-6, "ksp_max_it": 60}
 
 
-def inspect(bench: Workbench, point: Iterate, always: bool) -> tuple[bool | None, Step | None]:
-    """Whether it is a minimum by the last Jacobian, and a step along negative curvature if that should be followed.
+def is_convex(bench: Workbench) -> bool:
+    """Whether the last Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
+    traits = bench.traits
+    factor = traits.linear and (traits.dimension < 3 or bench.stage.is_direct)
+    for W in bench.stage.hessians():
+        if W is None:
+            return False
+        convex = is_like_a_mass_matrix(W) or (factor and is_semidefinite(W, traits, bench.prefix))
+        W.destroy()
+        if not convex:
+            return False
+    return True
 
-    Unless ``always``, it is followed only if the iteration has moved in that direction.
-    """
-    # A linear-quadratic problem is usually convex, which is quicker to prove than Lanczos is to run.
-    if bench.traits.linear and is_convex(bench.stage.jacobian, bench.prefix):
-        return True, None
-    steps = ReducedSteps(bench)
-    steps.gradient(point)
-    if not steps.space.regular:
-        return None, None
-    curvature = lowest_curvature(steps.space, glance=True)
+
+def is_vouched_for(bench: Workbench, point: Iterate) -> bool:
+    """Whether a coarser level has found clearly positive curvature at the same point."""
+    if bench.settings.saddle == "leave" or not bench.stage.coarser_is_clear:
+        return False
+    return bench.metric.relative(point.z - bench.start.z, point.z) <= NEARBY
+
+
+def inspect(bench: Workbench, point: Iterate) -> Step | None:
+    """Tell the stage whether it is a minimum, by the last Jacobian. Return a step down from it, if one is wanted."""
+    stage = bench.stage
+    if is_convex(bench):
+        stage.conclude(True, clear=True)
+        return None
+    space = _reduced_space(bench, point)
+    curvature = lowest_curvature(space, LANCZOS, glance=True) if space.regular else None
+    if curvature is None or math.isnan(curvature.lowest):
+        return None
     if curvature.is_minimum:
-        return True, None
+        stage.conclude(True, clear=curvature.clear)
+        return None
     if bench.traits.linear and not bench.traits.bounded:
         raise Stop(Reason.DIVERGED_LOCAL_MIN)
-    follow = always or _came_along(steps, point.z, curvature.vector)
-    return False, _escape(steps, point, curvature.vector) if follow else None
+    if bench.settings.saddle == "keep":
+        stage.conclude(False)
+        return None
+    return _escape(bench, point, space.lift(curvature.vector), curvature)
 
 
-def _came_along(steps: ReducedSteps, z: np.ndarray, direction: np.ndarray) -> bool:
-    """Whether the control's way from the start has a part along a direction. From zero to zero, any will do."""
-    space = steps.space
-    way, weights = (z - steps.bench.start.z)[space.u], steps.metric.weights[space.u]
-    length, size, unit = (math.sqrt(space.dot(v, weights * v)) for v in (way, z[space.u], direction))
-    if length <= 1e-5 * size or size == 0:
-        return size == 0
-    return abs(space.dot(way, weights * direction)) > ALONG * length * unit
+def _reduced_space(bench: Workbench, point: Iterate) -> ReducedSpace:
+    """Without the controls that a bound holds firmly."""
+    traits, metric = bench.traits, bench.metric
+    iterative = traits.dimension == 3 and traits.one_element and not bench.stage.is_direct
+    with defaults(bench.prefix + "forward_", ITERATIVE if iterative else {}):
+        space = ReducedSpace.of(bench.stage.jacobian, bench.prefix)
+        space.update(exact=not iterative)
+    if metric.limits is not None and space.regular:
+        adjoints = np.abs(space.couple_back(point.z[space.a]))
+        firm = np.abs(point.gradient[space.u]) > WEAK * adjoints
+        fixed = metric.limits[0] == metric.limits[1]
+        space.hold(metric.binding(point.z, point.gradient)[space.u] & firm | fixed[space.u])
+    return space
 
 
-def _escape(steps: ReducedSteps, point: Iterate, direction: np.ndarray) -> Step | None:
-    """Down a direction of negative curvature: back the way we came, if that descends."""
-    bench, metric, merit, p = steps.bench, steps.metric, steps.merit, steps.space.lift(direction)
-    p *= -1 if metric.dot(p, metric.weights * (bench.start.z - point.z)) < 0 else 1
-    p *= max(metric.sizes(point.z)[1], 1.0) / metric.sizes(p)[1]
-    for alpha in 0.5 ** np.arange(24):
-        for sign in (1, -1):
-            trial = state_equation(bench).newton(bench.advance(point, p, sign * alpha), 12)
-            if trial and merit(trial) < merit(point) - merit.noise(point):
-                return Step("off a saddle", float(alpha), point, trial, convex=False)
+def _escape(bench: Workbench, point: Iterate, p: np.ndarray, curvature: Curvature) -> Step | None:
+    """Along a direction of negative curvature, by the Lagrangian. The first length is the control's size, or the one
+    at which the curvature alone would use up J.
+    """
+    metric, rows = bench.metric, bench.metric.equations
+    lengths = metric.sizes(point.z)[1] / metric.sizes(p)[1], math.sqrt(abs(2 * point.objective / curvature.lowest))
+    p = p * (max(lengths) or 1.0)
+
+    def trial_at(alpha: float) -> Iterate | None:
+        return state_equation(bench).newton(bench.advance(point, p, alpha), 12)
+
+    def lagrangian(trial: Iterate) -> float:
+        return trial.objective + metric.dot(trial.z[rows], trial.gradient[rows])
+
+    found = descend(trial_at, lagrangian, lagrangian(point) - ROUNDED * abs(point.objective), way_back(bench, point, p))
+    return Step("off a saddle", abs(found[0]), point, found[1], convex=False) if found else None
+
+
+def way_back(bench: Workbench, point: Iterate, p: np.ndarray) -> int:
+    """The sign with which a direction leads towards the guess. Of two minima, the user would expect the nearer."""
+    return 1 if bench.metric.dot(p, bench.metric.weights * (bench.start.z - point.z)) >= 0 else -1
+
+
+def descend(
+    trial_at: Callable[[float], Iterate | None], merit: Callable[[Iterate], float], enough: float, sign: int
+) -> tuple[float, Iterate] | None:
+    """The longest of ever shorter steps, either way, that takes the merit function below ``enough``."""
+    for length in 0.25 ** np.arange(12):
+        for alpha in (sign * float(length), -sign * float(length)):
+            trial = trial_at(alpha)
+            if trial and merit(trial) < enough:
+                return alpha, trial
     return None

@@ -18,9 +18,9 @@ class Settings:
     ``-snes_nonmonotone <n>``: the steps that may pass before the merit function has fallen (5).
     ``-snes_correction <bool>``: the second-order correction (true).
     ``-snes_fallback <bool>``: leave the full space where its line search fails (true).
-    ``-snes_saddle auto|leave|ignore``: what to do at a saddle. ``leave`` always looks for negative curvature at the
-    end, and follows it. ``auto`` looks where that is cheap or a step has met some, and follows it unless the iteration
-    has not moved in that direction, as happens when a symmetry of the problem and of the initial guess forbids it.
+    ``-snes_saddle auto|leave|keep|ignore``: ``auto`` looks for negative curvature at the end, unless a coarser level
+    has clearly found none, and follows it. ``leave`` takes no coarser level's word. ``keep`` stays at a saddle, and
+    looks only where that is cheap or a step has met negative curvature.
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
@@ -60,7 +60,7 @@ class Settings:
             nonmonotone=at_least(options, "snes_nonmonotone", 0, 5),
             correction=is_set(options.get("snes_correction")) and minimising,
             fallback=fallback,
-            saddle=choice(options, "snes_saddle", ("auto", "leave", "ignore"), "auto"),
+            saddle=choice(options, "snes_saddle", ("auto", "leave", "keep", "ignore"), "auto"),
             forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive"),
             reuse=is_set(options.get("snes_reuse")) and not traits.bounded,
             reuse_ratio=real(options, "snes_reuse_ratio", 0.0),

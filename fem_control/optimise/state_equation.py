@@ -90,6 +90,7 @@ class StateEquation:
                 p = self._correction(point, load)
             assert p is not None
             scale = np.maximum(metric.field_sizes(point.z), metric.field_sizes(point.z + p)) + self._noise / NEARLY * 10
+            scale[scale == 0] = math.inf  # a field that has yet to move, such as an integral of the others' squares
             size = metric.in_units(p, scale)
             if size <= rtol:
                 return bench.advance(point, p)

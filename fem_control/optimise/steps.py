@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -81,7 +83,11 @@ class Stage(Protocol):
 
     @property
     def looks_for_saddles(self) -> bool:
-        """Whether that is cheap here, and has not been done for a nearby problem."""
+        """Whether that is worth its cost even if a saddle will be kept."""
+
+    @property
+    def coarser_is_clear(self) -> bool:
+        """Whether the guess is a coarser level's solution, with clearly positive curvature there."""
 
     @property
     def is_direct(self) -> bool:
@@ -91,6 +97,11 @@ class Stage(Protocol):
 
     def linearise(self, z: np.ndarray) -> Linearisation: ...
 
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        """Terms of the last Hessian by the state and the control, each by its own unknowns; ``None`` for one that is
+        not assembled.
+        """
+
     def solve_linear(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
         """With the last Jacobian or a modified copy. ``None`` if that fails."""
 
@@ -99,7 +110,8 @@ class Stage(Protocol):
 
     def record(self, point: Iterate, error: float | None, step: Step | None) -> None: ...
 
-    def conclude(self, minimum: bool | None, note: str = "") -> None: ...
+    def conclude(self, minimum: bool | None, note: str = "", clear: bool = False) -> None:
+        """A ``clear`` minimum will be one on a finer level too."""
 
     def describe(self) -> str: ...
 
@@ -140,6 +152,18 @@ class Workbench:
     def count(self, iterations: int) -> None:
         """A Newton step that was found without the stage's linear solver."""
         self.stage.krylov.append(iterations)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """The linear solves in here belong to the last Newton step."""
+        krylov = self.stage.krylov
+        steps, limit = len(krylov), self.max_it
+        self.max_it = math.inf
+        try:
+            yield
+        finally:
+            self.max_it = limit
+            krylov[steps - 1 :] = [sum(krylov[steps - 1 :])]
 
     def rounding(self, point: Iterate) -> float:
         return self.metric.dual_norm(self.metric.rounding_errors(self.stage.jacobian, point.z))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import total
-from fem_control.reduced.space import ReducedSpace
+from fem_control.reduced.space import ReducedSpace, pseudo_inverse
 
 SEMINORM = 1e-8  # of the metric: so much makes the regularisation definite
 NO_CURVATURE = 1e-13  # of the preconditioner's: less is rounding errors
@@ -38,12 +38,12 @@ class ConjugateGradients:
         self.stiffness[space.c] = 0
         self.normals = np.reshape(space.normals, (space.constraints, self.n)) * space.free
         self.R = space.jacobian.regularisation(space.u)
-        self._diagonal = self.R.getDiagonal().array_r.copy()
+        self.regularisation = self.R.getDiagonal().array_r.copy()  # its diagonal
         self._plain = self.R.getInfo()["nz_used"] <= self.R.size[0]  # it is diagonal
         self._counted = np.append(np.ones(self.n), np.full(space.constraints, float(space.comm.rank == 0)))
 
     def _prepare(self, shift: float) -> None:
-        space, own = self.space, self._diagonal
+        space, own = self.space, self.regularisation
         added = self.stiffness[space.u] + (shift + np.where(own > 0, SEMINORM, 1)) * self.metric
         self._jacobi, self._factored = np.abs(own) + added, False
         if not self._plain:
@@ -54,8 +54,7 @@ class ConjugateGradients:
             self._factored = self.solver.update(self.R) and not factorisation.negative_pivots(self.solver.ksp)
         self._images = np.reshape([self._invert(normal) for normal in self.normals], self.normals.shape)
         coupling = space.comm.allreduce(self.normals @ self._images.T) + np.diag(1 / self.D)
-        scale = np.outer(*2 * [np.diag(coupling) ** -0.5])
-        self._inverse = scale * np.linalg.pinv(scale * coupling, 1e-14) if space.constraints else coupling
+        self._inverse = pseudo_inverse(coupling, space.comm) if space.constraints else coupling
 
     def _invert(self, r: np.ndarray) -> np.ndarray:
         return (self.solver(r) if self._factored else r / self._jacobi) * self.space.free

@@ -12,15 +12,27 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg.options import at_least
 from fem_control.linalg.parallel import first_index, product, products, to_rows, total
+from fem_control.linalg.replicated import replicated
 from fem_control.reduced.forward import ForwardSolver
 from fem_control.reduced.inner_product import InnerProduct
 
 Operator = Callable[[np.ndarray], np.ndarray]
+DEPENDENT = 1e-14  # of the largest singular value: with less, constraints repeat each other
 PANEL = 96  # columns of Z at a time
+
+
+def pseudo_inverse(gram: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """Of a small matrix of the constraints' products, whatever their units. All ranks get the same."""
+    size = np.sqrt(np.abs(gram.diagonal()))
+    scale = np.outer(*2 * [1 / np.where(size > 0, size, 1.0)])
+    if not np.isfinite(gram).all():
+        return np.full_like(gram, np.nan)
+    return scale * replicated(comm, np.linalg.pinv, scale * gram, DEPENDENT)
 
 
 class ReducedSpace:
@@ -45,6 +57,7 @@ class ReducedSpace:
         self.forward = ForwardSolver.of(jacobian, prefix)
         self.B: PETSc.Mat = None
         self._state: tuple[Any, ...] = (None,)
+        self._inner: InnerProduct | None = None
         self.regular = True
 
     def update(self, exact: bool = True) -> None:
@@ -57,12 +70,12 @@ class ReducedSpace:
             self.B = jacobian.block(self.a, self.u, self.B)
             self.free = np.ones(len(self.u), dtype=bool) if jacobian.held is None else ~jacobian.held[self.u]
         self._state = self.matrix.stateGet(), exact
-        # For each constraint: the adjoint that it causes, and its reduced gradient.
-        self._adjoints, self.normals = [], []
+        # For each constraint: its gradient, the adjoint that it causes, and its reduced gradient.
+        self.rows, self._adjoints, self.normals = [], [], []
         for unit in np.eye(self.constraints):
             z = np.zeros(jacobian.layout.size)
             z[self.c] = self.here(unit)
-            row = jacobian.apply(z)
+            self.rows.append(row := jacobian.apply(z))
             self._adjoints.append(-self.adjoint_solve(row[self.s]))
             self.normals.append(row[self.u] + self.couple_back(self._adjoints[-1]))
 
@@ -121,11 +134,16 @@ class ReducedSpace:
 
     def riesz(self, gradient: np.ndarray) -> np.ndarray:
         """From a gradient to a direction, in the control's own inner product."""
-        origin, u = self.jacobian.origin, self.u
-        inner = origin.share(
-            InnerProduct, lambda: InnerProduct(origin.regularisation(u), origin.layout.weights[u], self.prefix)
-        )
+        inner = self._inner or self.jacobian.origin.share(InnerProduct, self._inner_product)
         return inner.solve(gradient * self.free) * self.free
+
+    def _inner_product(self) -> InnerProduct:
+        origin = self.jacobian.origin
+        return InnerProduct(origin.regularisation(self.u), origin.layout.weights[self.u], self.prefix)
+
+    def renew_inner_product(self) -> None:
+        """The shared one only preconditions, so it may be that of an earlier regularisation."""
+        self._inner = self._inner_product()
 
     def calibrate(self, gradient: np.ndarray) -> None:
         """Scale BFGS's first matrix by the true curvature along the gradient."""
@@ -149,7 +167,8 @@ class ReducedSpace:
         defect = np.array([self.dot(normal, control) for normal in self.normals])
         if residual is not None:
             defect += self.everywhere(residual[self.c]) + [self.dot(a, residual[self.a]) for a in self._adjoints]
-        multipliers = np.linalg.lstsq([[self.dot(a, b) for b in images] for a in self.normals], defect)[0]
+        gram = np.array([[self.dot(a, b) for b in images] for a in self.normals])
+        multipliers = pseudo_inverse(gram, self.comm) @ defect
         return control - multipliers @ images, multipliers
 
     def multiplier_step(self, multipliers: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ class AfterTheOptimum:
             raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
         with at_work(), fine.options.inserted():
             z = system.layout.gather(self._solutions[fine])
-            space = ReducedSpace.of(fine.linearise(z), fine.options.prefix)
+            space = ReducedSpace(fine.linearise(z), fine.options.prefix)
+            space.renew_inner_product()
             space.update()
             if system.traits.kinked:
                 raise ProblemError(

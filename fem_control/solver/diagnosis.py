@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.kkt.fields import Role
 from fem_control.levels.hierarchy import state_operator
-from fem_control.linalg import factorisation
+from fem_control.linalg import factorisation, scaling
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, largest, product
+from fem_control.problem import forms
 from fem_control.solver.level import Level
 
 Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 CLOSER = "Start closer to the solution, or use fem_control.continuation in a parameter such as the Reynolds number."
+KINKS = {classes.Abs: "abs", classes.MaxValue: "max", classes.MinValue: "min", classes.Conditional: "conditional"}
+ROOTS = {classes.Sqrt: "sqrt", classes.Power: "a power"}
 
 
 def success(reason: int, level: Any) -> str:
@@ -32,7 +37,7 @@ def failure(reason: int, level: Any) -> str:
     ksp, steps = level.snes.ksp, len(level.krylov)
     direct = ksp.pc.getType() in ("lu", "cholesky")
     if reason == Reason.DIVERGED_FUNCTION_NANORINF and level.note:
-        return f"The residual is finite, but {level.note}. Look for a sqrt, abs or power at zero, and smooth it."
+        return f"The residual is finite, but {level.note}.{_advice(level, ROOTS | KINKS, 'at zero')}"
     if reason == Reason.DIVERGED_TR_DELTA and level.snes.getType() == "python":
         return (
             f"The constraints are infeasible, at least near this control: {level.note}. Relax them, or widen the "
@@ -43,6 +48,8 @@ def failure(reason: int, level: Any) -> str:
             "The residual is NaN or infinite" + (" at the initial guess" if not steps else "") + ". Look for NaN in "
             "the data, and for a log, sqrt, power or division that is undefined there; then start elsewhere."
         )
+    if reason == Reason.DIVERGED_LOCAL_MIN and level.minimum is None:  # PETSc's own meaning
+        return f"The residual has a local minimum here, and is not zero. The equations may have no solution. {CLOSER}"
     if reason == Reason.DIVERGED_LOCAL_MIN:
         how = level.note or "it is quadratic, with negative curvature in the control"
         return f"The objective is unbounded below: {how}. Check the signs in J, or add regularisation or bounds."
@@ -79,21 +86,46 @@ def failure(reason: int, level: Any) -> str:
     if hint and not limited and not level.note:
         return hint
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
+        constrained = bool(level.system.model.having(Role.CONSTRAINT))
         return (
-            f"The optimality system is singular, or nearly so, in Newton step {steps}. Look for constraints "
-            "that repeat each other or that the control cannot meet."
+            f"The optimality system is singular, or nearly so, in Newton step {steps}."
+            + " Look for constraints that repeat each other or that the control cannot meet." * constrained
             if direct
             else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or "
             'does not suit this problem. Try another, or method="direct".'
         )
+    kinks = _advice(level, KINKS, "at its kink")
     if reason == Reason.DIVERGED_LINE_SEARCH and level.note:
-        return f"The line search stalled in Newton step {steps}: {level.note}."
+        return f"The line search stalled in Newton step {steps}: {level.note}.{kinks}"
     if reason == Reason.DIVERGED_LINE_SEARCH:
-        return f"The line search stalled in Newton step {steps}. {CLOSER} Check that the forms are differentiable."
+        return f"The line search stalled in Newton step {steps}. {CLOSER}{kinks}"
     if reason == Reason.DIVERGED_MAX_IT:
-        return f"Newton's method ran out of iterations ({steps}). Raise snes_max_it. {CLOSER}"
+        return f"Newton's method ran out of iterations ({steps}). Raise snes_max_it. {CLOSER}{kinks}"
     name = next((name for name in dir(Reason) if getattr(Reason, name) == reason), reason)
     return f"PETSc's nonlinear solver stopped with {name}. {CLOSER}"
+
+
+def _advice(level: Level, kinds: dict[type, str], where: str) -> str:
+    """A sentence on those of these operators that the forms apply to the unknowns, if there are any."""
+    model = level.system.model
+    unknowns = {field.function for field in model.having(Role.STATE, Role.CONTROL)}
+    unknowns |= {image.function for image in model.images if image.varies}
+    found = set()
+    for integrand in (*forms.integrands(model.objective), *forms.integrands(model.equations)):
+        for node in unique_pre_traversal(integrand):
+            if type(node) in kinds and not _is_whole_power(node):
+                operands = node.ufl_operands[:1] if isinstance(node, classes.Conditional) else node.ufl_operands
+                if any(forms.terminals(operand) & unknowns for operand in operands):
+                    found.add(kinds[type(node)])
+    if not found:
+        return ""
+    return (
+        f" The forms apply {' and '.join(sorted(found))} to the unknowns, which has no derivative {where}. Smooth it."
+    )
+
+
+def _is_whole_power(node: classes.Expr) -> bool:
+    return isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue)
 
 
 def _state_is_singular(level: Level) -> bool:
@@ -110,9 +142,10 @@ def _state_is_singular(level: Level) -> bool:
     # A regular operator gives back a random vector from its image; a singular one adds some of its null space.
     x, b = A.createVecs()
     wanted = np.random.default_rng(comm.rank).standard_normal(len(states))
-    b.array[:] = product(A, wanted)
+    units = scaling.balance(A).columns
+    b.array[:] = product(A, units * wanted)
     ksp.solve(b, x)
-    return not largest(np.nan_to_num(np.abs(x.array_r - wanted), nan=np.inf), comm) < 1e-4
+    return not largest(np.nan_to_num(np.abs(x.array_r / units - wanted), nan=np.inf), comm) < 1e-4
 
 
 def _lacks_regularisation(level: Level) -> bool:

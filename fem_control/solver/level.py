@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from fem_control.linalg import factorisation
 from fem_control.linalg.options import Options, choice, is_set
 from fem_control.linalg.parallel import anywhere, product
 from fem_control.optimise.metric import Iterate, Metric
+from fem_control.optimise.newton import leave_saddle
 from fem_control.optimise.settings import Settings
 from fem_control.optimise.steps import Step, Stop
 from fem_control.preconditioners.coarse_lu import offer
@@ -41,6 +43,7 @@ class Level:
         self.guess = np.zeros(0)
         self.solution: Values | None = None
         self.minimum: bool | None = None
+        self.clear = False  # whether a finer level may take its word for that
         self.note, self.rough = "", 0.0
         self._progress: Progress
         self._jacobian: Jacobian | None = None
@@ -70,6 +73,10 @@ class Level:
     @property
     def looks_for_saddles(self) -> bool:
         return (self.is_direct or self.system.layout.global_size < SMALL) and self.solution is None
+
+    @property
+    def coarser_is_clear(self) -> bool:
+        return self.coarser is not None and self._coarse_is_current and self.coarser.clear
 
     @property
     def is_direct(self) -> bool:
@@ -181,6 +188,10 @@ class Level:
         self.snes.computeJacobian(self._x, *self.snes.getJacobian()[:2])
         return self.jacobian
 
+    def hessians(self) -> Iterator[PETSc.Mat]:
+        primal = self.system.layout.where(Role.STATE, Role.CONTROL)
+        yield self.jacobian.block(primal, primal)
+
     def solve_linear(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
         if jacobian not in self._solvers:
             ksp = PETSc.KSP().create(self.system.comm)
@@ -251,8 +262,8 @@ class Level:
         self._converging = error is not None and error < NEAR
         self._row(point, error, *((iterations, step.length, step.kind) if step else (None, None, None)))
 
-    def conclude(self, minimum: bool | None, note: str = "") -> None:
-        self.minimum, self.note = minimum, note
+    def conclude(self, minimum: bool | None, note: str = "", clear: bool = False) -> None:
+        self.minimum, self.note, self.clear = minimum, note, clear
 
     def _monitor(self, iteration: int) -> None:
         """Keep the history for one of PETSc's own nonlinear solvers."""
@@ -280,11 +291,14 @@ class Level:
     def solve(self, progress: Progress) -> int:
         """Solve from ``guess``, leave the last iterate there, and return PETSc's reason."""
         self._progress, self.krylov, self._recorded, self.minimum, self._converging = progress, [], 0, None, False
-        x, self.note = self.system.layout.vector(), ""
+        x, self.note, self.clear = self.system.layout.vector(), "", False
         x.array[:] = self.guess = Metric(self.system).clip(self.guess)
         try:
             with self.options.inserted():
                 self.ready().solve(None, x)
+                if self.snes.getType() != "python" and self.snes.getConvergedReason() > 0 and self.system.traits.exact:
+                    self._recorded = len(self.krylov)
+                    leave_saddle(self.snes, x)
         finally:
             self._coarse_is_current, self._fresh = False, None
         self.guess, reason = x.array_r.copy(), int(self.snes.getConvergedReason())

@@ -57,7 +57,8 @@ METHODS: dict[str, Parameters] = {
         "ksp_max_it": 500,
     },
     "reduced": NEWTON
-    | {"snes_python_type": "fem_control.ReducedSQP", "snes_max_it": 1000, "ksp_type": "preonly", "pc_type": "none"},
+    | {"snes_python_type": "fem_control.ReducedSQP", "snes_max_it": 1000, "ksp_type": "preonly", "pc_type": "none"}
+    | {"snes_steps": "cg"},  # for the way down from a saddle
     **{name: NEWTON | parameters for name, parameters in linear_quadratic.METHODS.items()},
 }
 ALGEBRAIC = python_pc("preconditioners.algebraic.AlgebraicMultigrid")

@@ -16,6 +16,7 @@ ITERATIONS = 50  # of Newton's method in one step, with old factors or new
 CHORD = 0.2  # old factors serve while each correction is at most this much of the last
 SHORTEST = 1e-4  # step length
 STALLED = 1e-8  # a relative correction that may be rounding errors, if new factors do not shrink it
+ROUNDED = 1e-12  # a relative change in the state whose effect may be that of rounding errors
 LAG = 0.03  # the relative error that old factors may leave in a step, if they only precondition
 FAINT = 1e-4  # of the whole state: the size of a field that may be zero but for the others' rounding errors
 
@@ -108,7 +109,12 @@ class Forward:
             else:
                 r = residual(y)
                 if fresh:
-                    return factor if size <= STALLED else None
+                    # A field may be the small difference of large terms, as the value of an active inequality is.
+                    random = np.random.default_rng(0).uniform(-1, 1, (2, len(y)))
+                    noise = factor(random[0] * (residual(y + ROUNDED * random[1] * y) - r))
+                    block[places] = y
+                    stalled = self._sizes(p) <= STALLED * scale + self._sizes(noise)
+                    return factor if stalled.all() else None
                 factor = p = None
         return None
 

@@ -61,8 +61,6 @@ def merge(method: str, given: Parameters, system: SpaceTimeSystem) -> Parameters
         parameters["snes_max_it"] = 500
     if parameters["pc_type"] == "python" and traits.linear and not traits.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"] / 10  # one Newton step can do
-    if system.layout.global_size > AFFORDABLE:
-        parameters["snes_saddle"] = "ignore"  # a look for negative curvature may cost as much as the solve
     if given.get("pc_type", parameters["pc_type"]) != parameters["pc_type"]:
         parameters = {key: value for key, value in parameters.items() if not key.startswith(("pc_", "mat_"))}
         parameters |= LU if given["pc_type"] == "lu" else {}

@@ -40,7 +40,7 @@ from fem_control.solver.rounds import Outcome, Solving, solve_in_rounds
 Reason = PETSc.SNES.ConvergedReason
 VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at once
 MATRICES = 0.5  # of the memory that those leave: the budget for matrices and factors, unless the user sets one
-COARSE = {"snes_rtol": 1e-2, "snes_saddle": "ignore"}  # a first guess need not be better than its discretisation
+COARSE = {"snes_rtol": 1e-2}  # a first guess need not be better than its discretisation
 FEWEST = 8  # steps on a coarser level
 OURS = "horizon_memory", "multilevel_sequencing", "second_opinion", "sweep_foresight"
 
@@ -199,14 +199,20 @@ class HorizonSolver(NotAfterAHorizon):
     def _sequence(self, guess: np.ndarray, progress: Progress) -> bool:
         """Solve the coarser levels in turn. Return whether the last has given ``guess`` better values."""
         guesses, cold = [guess, *(level.arrange() for level in self._coarser)], True
+        clear = False
         for number, level in enumerate(self._coarser[::-1]):
-            z = guesses.pop()
-            cold = HorizonStage(level.system, self.plan, number).solve(z, progress, cold) <= 0
+            z, stage = guesses.pop(), HorizonStage(level.system, self.plan, number)
+            stage.coarser_is_clear = clear
+            cold = stage.solve(z, progress, cold) <= 0
+            clear = stage.clear and not cold
+            del stage
             if cold:
                 progress.say("That level is too coarse to give a first guess.")
             else:
                 level.prolong(z, guesses[-1])
             memory.collect(self._comm, len(z))
+        assert self._stage is not None
+        self._stage.coarser_is_clear = clear
         return not cold
 
     def solve(self, *, rough: float = 0.0) -> HorizonResult:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class HorizonStage:
         self.krylov: list[int] = []
         self.minimum: bool | None = None
         self.note, self.rough, self.looks_for_saddles = "", 0.0, False
+        self.clear = False  # whether a finer level may take its word that there is a minimum
+        self.coarser_is_clear = False
         self.iterate = np.zeros(0)
         self._progress: Progress
         self._jacobian: SpaceTimeJacobian | None = None
@@ -78,6 +81,26 @@ class HorizonStage:
             self.jacobian.share(ForwardSolver, lambda: Forward(self.jacobian, self.options.prefix))
             self.jacobian.share(InnerProduct, lambda: Stepwise(self.jacobian, self.options.prefix))
         return self.jacobian
+
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        """One for each step that differs from the others."""
+        jacobian, one = self.jacobian, self.system.layout.step
+        if not self.system.initial.linear:
+            yield None
+        parts = [part for part in jacobian.parts if not part.kind.equation]
+        primal = one.where(Role.STATE, Role.CONTROL)
+        rows, columns = one.rows(primal), one.columns(primal)
+        for n in {jacobian.step_key(n, parts): n for n in range(self.system.layout.steps)}.values():
+            W = None
+            for _, factor, matrix in jacobian.matrices(n, parts):
+                term = matrix.createSubMatrix(rows, columns)
+                term.scale(factor)
+                if W is not None:
+                    term.axpy(1.0, W, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                    W.destroy()
+                W = term
+            if W is not None:
+                yield W
 
     def _solver(self, jacobian: SpaceTimeJacobian) -> PETSc.KSP:
         if jacobian not in self._solvers:
@@ -145,13 +168,14 @@ class HorizonStage:
             kind=step.kind if step else None,
         )
 
-    def conclude(self, minimum: bool | None, note: str = "") -> None:
-        self.minimum, self.note = minimum, note
+    def conclude(self, minimum: bool | None, note: str = "", clear: bool = False) -> None:
+        self.minimum, self.note, self.clear = minimum, note, clear
 
     def solve(self, z: np.ndarray, progress: Progress, cold: bool) -> int:
         """From ``z``, which then holds the last iterate. If it is ``cold``, its state is only the initial one."""
         system = self.system
         self._progress, self.krylov, self._recorded, self.minimum, self.note = progress, [], 0, None, ""
+        self.clear = False
         self.looks_for_saddles = cold and system.layout.global_size < SMALL
         system.schedule.load(-1, constants=True)
         with self.options.inserted():
@@ -174,4 +198,5 @@ class HorizonStage:
                 while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:  # raised in Python, through PETSc
                     cause = cause.__cause__
                 raise cause from None
+        self.coarser_is_clear = False  # that was of this guess alone
         return int(self.snes.getConvergedReason())
