@@ -18,6 +18,7 @@ def work(name, cells):
     from problems import BENCHMARKS
 
     import fem_control as fc
+    from fem_control.optimise.newton import Iteration
     from fem_control.solver import rounds
     from fem_control.solver.second_opinion import SecondOpinion
 
@@ -34,10 +35,11 @@ def work(name, cells):
 
     rounds.examine = clocked(rounds.examine, "optimality")
     SecondOpinion.check = clocked(SecondOpinion.check, "second opinion")
+    Iteration._leave_saddle = clocked(Iteration._leave_saddle, "saddles")
     for size in (min(SIZES[name][1], cells), cells):
         problem = BENCHMARKS[name].build(size, fc.mesh_hierarchy)
         seconds.clear()
-        result = clocked(fc.solve, "solve")(problem, verbose=False)
+        result = clocked(fc.solve, "solve")(problem, solver_parameters=BENCHMARKS[name].parameters, verbose=False)
     return {"unknowns": result.unknowns, "worst": result.optimality.worst, **seconds}
 
 
@@ -47,8 +49,8 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
     parser.add_argument("--cells", type=int, help="in place of the table's")
     options = parser.parse_args()
-    header("problem", "unknowns", "seconds", "check of optimality", "second opinion", "worst figure")
+    header("problem", "unknowns", "seconds", "check of optimality", "second opinion", "saddles", "worst figure")
     for name in options.problems:
         found = measure(__file__, {"name": name, "cells": options.cells or SIZES[name][0]})
-        shares = (f"{found[key] / found['solve']:.1%}" for key in ("optimality", "second opinion"))
+        shares = (f"{found[key] / found['solve']:.1%}" for key in ("optimality", "second opinion", "saddles"))
         row(name, f"{found['unknowns']:,}", found["solve"], *shares, f"{found['worst']:.0e}")

@@ -37,7 +37,7 @@ def work(name, solver, cells, hierarchy=None, save=None, **goal):
     with timed(numbers := {}):
         problem = BENCHMARKS[name].build(cells, refine, controlled=solver != "simulation")
         if solver == "ours":
-            result = fc.solve(problem, verbose=False, solver_parameters=goal)
+            result = fc.solve(problem, verbose=False, solver_parameters=(BENCHMARKS[name].parameters or {}) | goal)
             numbers |= {
                 "objective": result.objective,
                 "method": result.method,

@@ -153,6 +153,7 @@ class Benchmark:
     coarse_cells: float
     mesh: Callable
     problem: Callable
+    parameters: dict | None = None  # of the optimisation
 
     def build(self, cells, hierarchy, controlled=True):
         """``hierarchy`` is the function that refines a coarse mesh, or ``None`` to build the fine one at once."""
@@ -183,8 +184,8 @@ def cylinder(mesh, controlled):
 
 
 BENCHMARKS = {
-    "cavity-vorticity": Benchmark(32, square, cavity("vorticity")),
-    "cavity-pressure": Benchmark(16, square, cavity("pressure")),
+    "cavity-vorticity": Benchmark(32, square, cavity("vorticity"), flows.SYMMETRIC),
+    "cavity-pressure": Benchmark(16, square, cavity("pressure"), flows.SYMMETRIC),
     "poisson": Benchmark(32, lambda n: UnitSquareMesh(n, n), poisson),
     "double-glazing": Benchmark(32, convection.square, double_glazing),
     "semilinear": Benchmark(6, lambda n: UnitCubeMesh(n, n, n), semilinear),

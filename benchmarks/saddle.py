@@ -41,7 +41,7 @@ header("form", "cells", "snes_saddle", "enstrophy", "lowest curvature", "J", "J 
 for formulation in sys.argv[1:] or MESHES:
     cells, refinements = MESHES[formulation]
     mesh = fc.mesh_hierarchy(fd.UnitSquareMesh(cells, cells, quadrilateral=True), refinements)[-1]
-    for saddle in ("auto", "leave"):
+    for saddle in ("keep", "auto"):
         problem, flow = flows.cavity(mesh, 200, formulation)
         solver = fc.ControlSolver(problem, solver_parameters={"snes_saddle": saddle}, verbose=False)
         result, enstrophy, curvature = solver.solve(), flow.quantities()["enstrophy"], solver.check_minimum()

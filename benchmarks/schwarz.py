@@ -12,7 +12,7 @@ from firedrake import COMM_WORLD, MeshHierarchy, UnitSquareMesh, prolong
 from measure import header, row
 
 import fem_control as fc
-from fem_control.cases.flows import cavity
+from fem_control.cases.flows import SYMMETRIC, cavity
 
 PAPER = {
     "ksp_rtol": 1e-4,
@@ -37,7 +37,7 @@ def first_step(reynolds, cells, subdomains, overlap, kind, interpolation, smooth
             "mg_levels": schwarz | {"pc_python_type": "fem_control.Schwarz", "ksp_max_it": smoothing},
         }
     else:
-        fc.solve(coarse, verbose=False)
+        fc.solve(coarse, solver_parameters=SYMMETRIC, verbose=False)
         for source, target in zip(
             (*coarse.state.subfunctions, coarse.control), (*problem.state.subfunctions, problem.control), strict=True
         ):

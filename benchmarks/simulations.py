@@ -88,6 +88,7 @@ def plain(name, problem, peer):
 
 def run(name, problem, solver, control):
     import firedrake as fd
+    from problems import BENCHMARKS
 
     import fem_control as fc
 
@@ -95,7 +96,7 @@ def run(name, problem, solver, control):
         problem.control.dat.data_wo[:] = control
     begin, numbers = os.times(), {}
     if solver == "optimum":
-        result = fc.solve(problem, verbose=False)
+        result = fc.solve(problem, solver_parameters=BENCHMARKS[name].parameters, verbose=False)
         numbers = {"method": f"{result.method} {result.krylov_iterations}", "unknowns": result.unknowns}
     elif solver == "fc.simulate":
         fc.simulate(problem, verbose=False)

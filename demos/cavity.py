@@ -10,7 +10,7 @@ $$\min\ \frac12\|\omega\|^2+\frac c2\|u\|^2_{\partial\Omega} \quad\text{subject 
 
 On the walls $v=u$, $v\cdot n=0$ and $\omega=\nabla\times v$.
 
-    mpiexec -n 2 python demos/cavity.py [PICTURE.png]
+    mpiexec -n 2 python demos/cavity.py [--minimum] [PICTURE.png]
 """
 import sys
 
@@ -56,8 +56,11 @@ bcs = [DirichletBC(Z.sub(0), u, "on_boundary"),        # the control
 # %%
 # ## The solve
 #
-# It starts from rest, with no option.
-result = fc.solve(fc.ControlProblem(J, F, state=z, control=u, bcs=bcs))
+# From rest, Newton's method keeps the cavity's symmetry. The paper's solution is that symmetric point, which is
+# [a saddle](../docs/flows.md#the-cavitys-symmetric-solution-is-a-saddle). `fc.solve` would descend from it, so we
+# ask it to stay.
+parameters = {} if "--minimum" in sys.argv else {"snes_saddle": "keep"}
+result = fc.solve(fc.ControlProblem(J, F, state=z, control=u, bcs=bcs), solver_parameters=parameters)
 PETSc.Sys.Print(result)
 PETSc.Sys.Print(f"enstrophy {assemble(omega**2*dx):.4f}, ‖div v‖ {norm(div(v)):.3f}")
 if sys.argv[-1].endswith(".png"):
@@ -66,6 +69,5 @@ if sys.argv[-1].endswith(".png"):
 # %%
 # ## The answer
 #
-# The enstrophy falls from 55.1 with slip walls to 32.6, where the paper has 32.5. The result warns that this point is
-# [a saddle](../docs/flows.md#the-cavitys-symmetric-solution-is-a-saddle). With the option `-snes_saddle leave` the flow
-# loses its symmetry, and the enstrophy falls to 19.0.
+# The enstrophy falls from 55.1 with slip walls to 32.6, where the paper has 32.5. With `--minimum` the flow loses its
+# symmetry, and the enstrophy falls to 19.0.

@@ -3,12 +3,18 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import distance, solve, square
+from common import distance, square
+from common import solve as minimise
 
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import flows
 from fem_control.solver import heuristics
+
+
+def solve(problem, method="auto", **parameters):
+    """For the papers' solution."""
+    return minimise(problem, method, **flows.SYMMETRIC, **parameters)
 
 
 def cavity(cells, refinements=0, reynolds=200, formulation="vorticity", controlled=True, **keywords):
@@ -128,6 +134,13 @@ def test_the_papers_cavity_optimum_is_a_saddle():
     for sign in (1, -1):
         problem.control.interpolate(result.controls[0] + sign * 0.002 * fd.as_vector([fd.sin(fd.pi * x[0]), 0]))
         assert fc.simulate(problem, verbose=False).objective < result.objective - 1e-6
+
+
+def test_by_default_the_cavity_descends_from_it():
+    problem, flow = cavity(32, 1)
+    result = minimise(problem)
+    assert result.minimum is True and result.newton_iterations <= 4
+    assert flow.quantities()["enstrophy"] == pytest.approx(19.0, rel=2e-2)
 
 
 @pytest.mark.parallel([1, 2])

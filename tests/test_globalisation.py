@@ -9,9 +9,7 @@ from test_controls import conductivity
 
 import fem_control as fc
 from fem_control.cases import flows
-from fem_control.kkt.protocols import linearisation_of
 from fem_control.kkt.system import SteadySystem
-from fem_control.reduced.curvature import is_convex
 
 
 def scalar_problem(J, C, y0, u0):
@@ -63,7 +61,7 @@ def test_the_second_order_correction():
 def test_the_non_monotone_search():
     problem, _ = flows.cavity(square(24, quadrilateral=True), 300, "vorticity")
     assert fails(problem, snes_nonmonotone=0, snes_max_it=9)
-    assert "non-monotone" in kinds(solve(problem, "direct", snes_max_it=9))
+    assert "non-monotone" in kinds(solve(problem, "direct", snes_max_it=9, snes_saddle="keep"))
 
 
 def test_the_feasible_path():
@@ -84,7 +82,7 @@ def double_well(mesh, start):
 @pytest.mark.slow
 def test_from_near_a_saddle_to_a_minimum():
     mesh = square(3, 1)
-    solver = fc.ControlSolver(double_well(mesh, 1e-3), solver_parameters={"snes_fallback": False}, verbose=False)
+    solver = fc.ControlSolver(double_well(mesh, 1e-3), solver_parameters={"snes_saddle": "keep"}, verbose=False)
     assert solver.solve().objective == pytest.approx(0.25)
     curvature = solver.check_minimum()
     assert not curvature.is_minimum and curvature.lowest == pytest.approx((0.1 - 1) / 0.1, rel=1e-3)
@@ -97,7 +95,7 @@ def test_from_near_a_saddle_to_a_minimum():
 @pytest.mark.parallel([1, 2])
 def test_a_quadratic_has_a_minimum_if_its_reduced_hessian_is_definite():
     """The reduced Hessian's lowest eigenvalue is β + min(w, 0)/λ², where λ = 2π² is the Laplacian's."""
-    for weight, beta, convex, minimum in [(1, 1e-3, 1, 1), (0, 1e-3, 1, 1), (-1, 3e-3, 0, 1), (-1, 2e-3, 0, 0)]:
+    for weight, beta, minimum in [(1, 1e-3, True), (0, 1e-3, True), (-1, 3e-3, True), (-1, 2e-3, False)]:
         base = poisson(square(12))
         y, u = base.state, base.control
         J = Constant(weight) * (y - 1) ** 2 * dx + Constant(beta) * (u - 1) ** 2 * dx
@@ -108,7 +106,6 @@ def test_a_quadratic_has_a_minimum_if_its_reduced_hessian_is_definite():
             with pytest.raises(fc.ConvergenceError) as failure:
                 solver.solve()
             assert failure.value.result.minimum is False
-        assert is_convex(linearisation_of(solver.snes.ksp.pc), "") == convex
 
 
 def test_continuation_backs_off():

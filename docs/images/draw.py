@@ -53,7 +53,7 @@ def draw(name, velocities, box, height=(), colour=None):
 
 def cavity():
     mesh, velocities = fc.mesh_hierarchy(fd.UnitSquareMesh(32, 32, quadrilateral=True), 2)[-1], []
-    for title, saddle in (("slip walls", None), ("the papers' saddle", "auto"), ("a minimum", "leave")):
+    for title, saddle in (("slip walls", None), ("the papers' saddle", "keep"), ("a minimum", "auto")):
         problem, flow = flows.cavity(mesh, 200, "vorticity", saddle is not None)
         result = fc.solve(problem, solver_parameters={"snes_saddle": saddle}) if saddle else fc.simulate(problem)
         velocities.append((f"{title}: enstrophy {flow.quantities()['enstrophy']:.1f}", result.state.sub(0)))

@@ -14,6 +14,7 @@ from fem_control import equations
 from fem_control.cases import common
 
 REGULARISATION = 1e-2
+SYMMETRIC = {"snes_saddle": "keep"}  # the papers' solution of the cavity is a saddle
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 INLET, STEP, FLOOR_NEAR, FLOOR_FAR = 5, 6, 7, 8  # the two halves of the left side, and two parts of the bottom
 
@@ -121,12 +122,20 @@ def options(parser: ArgumentParser) -> None:
     common.schwarz_options(parser)
 
 
+def cavity_options(parser: ArgumentParser) -> None:
+    options(parser)
+    parser.add_argument(
+        "--minimum", action="store_true", help="descend from the paper's symmetric solution, which is a saddle"
+    )
+
+
 def run_cavity(options: Namespace) -> common.Outcome:
     check_memory(options, 1)
     coarsest = 32 if options.formulation == "vorticity" else 16
     mesh = common.refined(lambda n: fd.UnitSquareMesh(n, n, quadrilateral=True), options, coarsest)
     problem, flow = cavity(mesh, options.reynolds, options.formulation, not options.simulate)
-    return common.run(problem, options), flow.quantities()
+    parameters = {} if options.minimum or options.simulate else SYMMETRIC
+    return common.run(problem, options, parameters), flow.quantities()
 
 
 def run_step(options: Namespace) -> common.Outcome:
@@ -137,6 +146,6 @@ def run_step(options: Namespace) -> common.Outcome:
 
 
 CASES = {
-    "cavity": common.Case("least enstrophy in a stirred cavity, by moving its walls", 128, options, run_cavity),
+    "cavity": common.Case("least enstrophy in a stirred cavity, by moving its walls", 128, cavity_options, run_cavity),
     "step": common.Case("least enstrophy behind a backward-facing step", 32, options, run_step),
 }
