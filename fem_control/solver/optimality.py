@@ -19,6 +19,7 @@ from fem_control.solver.scales import Scales, Survey, ratio
 
 RTOL = 1e-8  # the default snes_rtol
 TOLERANCE = 1e-5  # of each figure, at that or a smaller snes_rtol
+DOUBT = 1e-5  # of the errors that the unknowns may have: little more than rounding errors
 HELD = 1e-3  # the share of its terms that a control at a bound adds to s: it must not hide the free ones
 BESIDE = 0.25  # of its field's size: nearer to a bound, an unknown's slope is read as that bound's multiplier
 
@@ -57,10 +58,14 @@ FAULTS = {
 
 @dataclass(frozen=True)
 class Verdict:
-    """``faults`` says in words what fails, and is empty if the point passes."""
+    """``faults`` says in words what fails, and is empty if the point passes.
+
+    A ``doubtful`` point passes only as a nearly exact fit, in which a small regularisation may have had no say.
+    """
 
     figures: Optimality
     faults: str
+    doubtful: bool
 
 
 def tolerance(rtol: float) -> float:
@@ -74,22 +79,23 @@ def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linear
     with np.errstate(all="ignore"):
         check = Check(Survey(system, point, loose=rtol > RTOL))
         scales = check.survey.terms()
-        figures = check.figures(scales)
+        figures, doubtful = check.figures(scales), False
         if figures.worst > allowed:
             scales = check.survey.shaken(scales)
             figures = check.figures(scales)
         if figures.worst > allowed:
             scales = check.survey.thorough(scales, linearise(point.z.copy()))
             figures = check.figures(scales)
+            doubtful = rtol <= RTOL and check.figures(scales.times(DOUBT)).stationarity > allowed
         judged = figures
         if figures.worst > allowed and rtol > RTOL:
-            judged = check.figures(scales.loosened(rtol / RTOL))
+            judged = check.figures(scales.times(rtol / RTOL))
     faults = (
         f"{FAULTS[name]}, by {getattr(figures, name):.1e} of the terms, where {allowed:.0e} is allowed"
         for name, value in asdict(judged).items()
         if value > allowed
     )
-    return Verdict(figures, "; and ".join(faults))
+    return Verdict(figures, "; and ".join(faults), doubtful)
 
 
 class Check:

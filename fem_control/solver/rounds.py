@@ -19,8 +19,9 @@ from fem_control.solver.progress import Progress
 from fem_control.solver.scales import Fields
 
 Reason = PETSc.SNES.ConvergedReason
+Run = Callable[[np.ndarray], tuple[np.ndarray, int]]
 
-ROUNDS = 4
+RESTARTS = 3
 TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
 TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
 ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow. It has units, and the check has none.
@@ -35,6 +36,8 @@ class Solving(Protocol):
     options: Options
     krylov: list[int]
     rough: float
+    minimum: bool | None
+    note: str
 
     @property
     def system(self) -> System: ...
@@ -60,37 +63,55 @@ class Outcome:
 
 
 def solve_in_rounds(
-    stage: Solving, run: Callable[[np.ndarray], tuple[np.ndarray, int]], start: np.ndarray, progress: Progress
+    stage: Solving, run: Run, start: np.ndarray, progress: Progress
 ) -> Outcome:
     """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
     z, reason = run(start)
     if reason <= 0:
         return Outcome(z, reason)
-    rtol, counts = _asked(stage, reason), list(stage.krylov)
-    for number in range(1, ROUNDS + 1):
-        point, verdict = examine(stage, z, start, rtol, last=number == ROUNDS)
-        if not verdict.faults or number == ROUNDS:
+    rtol = _asked(stage, reason)
+    point, verdict = examine(stage, z, start, rtol, last=False)
+    for number in range(1, RESTARTS + 1):
+        if not verdict.faults:
             break
         progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
-        start = z
         # The multipliers help near the optimum, and mislead far from it.
-        guess = z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else z
-        with _tightened(stage, max(rtol * TIGHTER**number, TIGHTEST)):
-            end, ended = run(guess)
-        counts += stage.krylov
-        stage.krylov = list(counts)
+        guess = point.z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else point.z
+        z, ended = _again(stage, run, guess, rtol * TIGHTER**number)
         if ended == Reason.DIVERGED_LOCAL_MIN:
-            return Outcome(end, ended)
-        # A tighter tolerance may be out of reach, and the iterate good enough all the same.
-        z = z if anywhere(not np.isfinite(end).all(), stage.system.layout.comm) else end
-        if ended <= 0:
-            stage.conclude(None)
-            stage.snes.setConvergedReason(reason)
+            return Outcome(z, ended)
+        point, verdict = examine(stage, z, point.z, rtol, last=number == RESTARTS)
+    if verdict.doubtful and not verdict.faults:
+        point, verdict = _polished(stage, run, point, verdict)
+    stage.snes.setConvergedReason(reason)
     failure = verdict.faults and (
-        f"The optimiser stopped at a point that is not optimal, and {ROUNDS - 1} fresh starts did not help: "
+        f"The optimiser stopped at a point that is not optimal, and {RESTARTS} fresh starts did not help: "
         f"{verdict.faults}. Start from another guess, or try another method."
     )
     return Outcome(point.z, reason, point.gradient, verdict.figures, failure)
+
+
+def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
+    """A tighter tolerance may be out of reach, and the last iterate good enough all the same."""
+    counts = list(stage.krylov)
+    with _tightened(stage, max(rtol, TIGHTEST)):
+        z, reason = run(guess)
+    stage.krylov = counts + stage.krylov
+    if reason <= 0 and reason != Reason.DIVERGED_LOCAL_MIN:
+        stage.conclude(None)
+    return guess if anywhere(not np.isfinite(z).all(), stage.system.layout.comm) else z, reason
+
+
+def _polished(stage: Solving, run: Run, point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
+    """A nearly exact fit gets one more round, whose end counts if it passes too."""
+    findings = stage.minimum, stage.note
+    z, reason = _again(stage, run, point.z, TIGHTEST)
+    if reason > 0:
+        better, other = examine(stage, z, point.z, RTOL, last=False)
+        if not other.faults:
+            return better, other
+    stage.conclude(*findings)
+    return point, verdict
 
 
 def _asked(stage: Solving, reason: int) -> float:

@@ -52,7 +52,8 @@ class Scales(NamedTuple):
     floor: np.ndarray | float = 0.0
     errors: np.ndarray | float = 0.0
 
-    def loosened(self, factor: float) -> Scales:
+    def times(self, factor: float) -> Scales:
+        """For errors that are larger by this factor."""
         return Scales(self.terms, factor * self.floor, factor * self.errors)
 
 
