@@ -73,12 +73,21 @@ def tolerance(rtol: float) -> float:
     return min(TOLERANCE * max(rtol / RTOL, 1), math.sqrt(max(rtol, RTOL)))
 
 
-def judge(system: System, point: Point, linearise: Callable[[np.ndarray], Linearisation], rtol: float) -> Verdict:
-    """Most points pass on the terms alone. Only the others pay for a floor, which can only lower the figures."""
+def judge(
+    system: System,
+    point: Point,
+    linearise: Callable[[np.ndarray], Linearisation],
+    rtol: float,
+    constant: Linearisation | None = None,
+) -> Verdict:
+    """Most points pass on the terms alone. Only the others pay for a floor, which can only lower the figures.
+
+    ``constant`` is the Jacobian of a system that has the same one everywhere.
+    """
     allowed = tolerance(rtol)
     with np.errstate(all="ignore"):
         check = Check(Survey(system, point, loose=rtol > RTOL))
-        scales = check.survey.terms()
+        scales = check.survey.terms(constant)
         figures, doubtful = check.figures(scales), False
         if figures.worst > allowed:
             scales = check.survey.shaken(scales)
@@ -112,12 +121,12 @@ class Check:
             return self._with_bounds(scales)
         residual = np.abs(self.point.gradient)
         shares = self._shares(residual, scales, scales.terms + residual)
-        variables = self.fields.sums(self.variables) > 0
+        variables = self.survey.primal_fields & self.system.traits.optimising
         return Optimality(_worst(shares[~variables]), _worst(shares[variables]))
 
     def _shares(self, residual: np.ndarray, scales: Scales, terms: np.ndarray) -> np.ndarray:
         """For each field, the larger of the two ratios."""
-        excess = np.maximum(residual - scales.floor, 0)
+        excess = np.maximum(residual - scales.floor, 0) if np.ndim(scales.floor) else residual
         return np.maximum(self._ratios(excess, terms), self._ratios(self.weights * excess, self.weights * terms))
 
     def _ratios(self, residual: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -147,7 +156,7 @@ class Check:
         excess = np.maximum(residual - scales.floor, 0)
 
         # Near its bound an unknown can gain only its slope times its room.
-        typical = ratio(self.fields.sums(self.weights), self.fields.sums(np.ones(len(z))))[self.fields.of]
+        typical = self.survey.typical
         near = self.variables & (room < typical)
         beside = room < BESIDE * typical
         distance = np.minimum(np.minimum(z - lower, upper - z), np.where(gamma > 0, np.abs(z), np.inf))

@@ -24,6 +24,7 @@ Run = Callable[[np.ndarray], tuple[np.ndarray, int]]
 RESTARTS = 3
 TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
 TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
+PATIENCE = 2  # times the steps so far: those for a point that has passed already
 ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow. It has units, and the check has none.
 VANISHED = 1e-6  # of what it was, or of J: a field or a term that is this small may be an inexact zero
 UNSOLVED = 1e-5  # of its terms: the residual of an equation that does not hold
@@ -41,6 +42,9 @@ class Solving(Protocol):
 
     @property
     def system(self) -> System: ...
+
+    @property
+    def jacobian(self) -> Linearisation: ...
 
     def linearise(self, z: np.ndarray) -> Linearisation: ...
 
@@ -62,9 +66,7 @@ class Outcome:
         return self.reason > 0 and not self.failure
 
 
-def solve_in_rounds(
-    stage: Solving, run: Run, start: np.ndarray, progress: Progress
-) -> Outcome:
+def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progress) -> Outcome:
     """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
     z, reason = run(start)
     if reason <= 0:
@@ -77,7 +79,7 @@ def solve_in_rounds(
         progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
         # The multipliers help near the optimum, and mislead far from it.
         guess = point.z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else point.z
-        z, ended = _again(stage, run, guess, rtol * TIGHTER**number)
+        z, ended = _again(stage, run, guess, rtol * TIGHTER**number, stage.snes.getTolerances()[3])
         if ended == Reason.DIVERGED_LOCAL_MIN:
             return Outcome(z, ended)
         point, verdict = examine(stage, z, point.z, rtol, last=number == RESTARTS)
@@ -91,10 +93,10 @@ def solve_in_rounds(
     return Outcome(point.z, reason, point.gradient, verdict.figures, failure)
 
 
-def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
+def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float, steps: int) -> tuple[np.ndarray, int]:
     """A tighter tolerance may be out of reach, and the last iterate good enough all the same."""
     counts = list(stage.krylov)
-    with _tightened(stage, max(rtol, TIGHTEST)):
+    with _tightened(stage, max(rtol, TIGHTEST), steps):
         z, reason = run(guess)
     stage.krylov = counts + stage.krylov
     if reason <= 0 and reason != Reason.DIVERGED_LOCAL_MIN:
@@ -103,15 +105,14 @@ def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float) -> tuple[np
 
 
 def _polished(stage: Solving, run: Run, point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
-    """A nearly exact fit gets one more round, whose end counts if it passes too."""
+    """A nearly exact fit gets one more round, whose end counts if it passes too and is better."""
     findings = stage.minimum, stage.note
-    z, reason = _again(stage, run, point.z, TIGHTEST)
-    if reason > 0:
-        better, other = examine(stage, z, point.z, RTOL, last=False)
-        if not other.faults:
-            return better, other
-    stage.conclude(*findings)
-    return point, verdict
+    z, reason = _again(stage, run, point.z, TIGHTEST, PATIENCE * max(len(stage.krylov), 1))
+    end, other = examine(stage, z, point.z, RTOL, last=False)
+    better = not other.faults and (reason > 0 or end.objective < point.objective)
+    if reason <= 0 or not better:
+        stage.conclude(*findings)
+    return (end, other) if better else (point, verdict)
 
 
 def _asked(stage: Solving, reason: int) -> float:
@@ -125,12 +126,14 @@ def _asked(stage: Solving, reason: int) -> float:
 
 
 @contextmanager
-def _tightened(stage: Solving, rtol: float) -> Iterator[None]:
+def _tightened(stage: Solving, rtol: float, steps: int) -> Iterator[None]:
     """A horizon makes a SNES from the options for each solve, and a steady problem keeps its own."""
     parameters, rough, tolerances = stage.options.parameters, stage.rough, stage.snes.getTolerances()
     rtol = min(rtol, max(tolerances[0], rough))
-    stage.options.parameters = MappingProxyType({**parameters, "snes_rtol": rtol, "snes_atol": 0.0})
-    stage.snes.setTolerances(rtol=rtol, atol=0.0)
+    stage.options.parameters = MappingProxyType(
+        {**parameters, "snes_rtol": rtol, "snes_atol": 0.0, "snes_max_it": steps}
+    )
+    stage.snes.setTolerances(rtol=rtol, atol=0.0, max_it=steps)
     stage.rough = 0.0
     try:
         yield
@@ -143,11 +146,12 @@ def examine(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last:
     """The point itself; or, if that fails and this passes, the point with its inexact zeros made exact."""
     system = stage.system
     point = system.evaluate(z)
-    verdict = judge(system, point, stage.linearise, rtol)
+    constant = stage.jacobian if system.traits.linear else None
+    verdict = judge(system, point, stage.linearise, rtol, constant)
     for zeros in _zeros(system, point, start, last) if verdict.faults else ():
         exact = system.evaluate(np.where(zeros, 0, z))
         if exact.objective <= point.objective + RTOL * abs(point.objective) or not system.traits.optimising:
-            other = judge(system, exact, stage.linearise, rtol)
+            other = judge(system, exact, stage.linearise, rtol, constant)
             if not other.faults:
                 return exact, other
     return point, verdict

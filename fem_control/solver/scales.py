@@ -68,11 +68,12 @@ class Survey:
         self.layout = system.layout
         self.fields = Fields(system)
         self.primal = self.layout.role <= Role.CONTROL
+        self.primal_fields = self.fields.sums(self.primal) > 0
         self._random = np.random.default_rng(self.layout.comm.rank)
 
         z, of = point.z, self.fields.of
         least, most = -self.fields.maxima(-z), self.fields.maxima(z)
-        offsets = (1 - OFFSET) * np.clip(0, least, most) * (self.fields.sums(self.primal) > 0)
+        offsets = (1 - OFFSET) * np.clip(0, least, most) * self.primal_fields
         offsets *= not loose
         self.sizes = z - offsets[of]
         self.errors = ACCURACY * np.abs(self.sizes) + DIGITS * np.abs(z)
@@ -84,6 +85,12 @@ class Survey:
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         return self.system.limits()
 
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """The mean size in each entry's field."""
+        counts = self.fields.sums(np.ones(self.layout.size))
+        return ratio(self.fields.sums(np.abs(self.sizes)), counts)[self.fields.of]
+
     def response(self, change: np.ndarray) -> np.ndarray:
         """|g(z + change) - g(z)|, within the bounds of the controls."""
         z = self.point.z + change
@@ -91,10 +98,14 @@ class Survey:
             z = np.where(self.layout.role == Role.CONTROL, np.clip(z, *self.limits), z)
         return _magnitude(self.system.evaluate(z).gradient - self.point.gradient)
 
-    def terms(self) -> Scales:
-        """By one evaluation of the gradient. The controls go against the state, or their terms would cancel."""
+    def terms(self, jacobian: Linearisation | None) -> Scales:
+        """By one product with the Jacobian, if that is at hand, or else by one evaluation of the gradient.
+
+        The controls go against the state, or their terms would cancel.
+        """
         steps = STEP * np.array([1, -0.6, 1 / CURVATURE, -0.6 / CURVATURE])
-        change = self.response(steps[self.layout.role] * self._profile)
+        step = steps[self.layout.role] * self._profile
+        change = self.response(step) if jacobian is None else _magnitude(jacobian.apply(step))
         if not self.system.traits.optimising:
             return Scales(change / STEP)
         return Scales(change * (np.array([CURVATURE, CURVATURE, 1, 1]) / STEP)[self.layout.role])
@@ -157,7 +168,7 @@ class Survey:
     def _from_the_adjoint(self, times: Product, force: np.ndarray) -> np.ndarray:
         """In the controls' rows. The adjoint is as uncertain as its right-hand side, which is all error in a fit."""
         role, comm = self.layout.role, self.layout.comm
-        sizes = np.abs(self.sizes) * (role == Role.STATE)
+        sizes = self.typical * (role == Role.STATE)
         errors = np.copysign(self.errors, self.sizes)
         noise = sum(times(errors * (role == each)) for each in Role) + ACCURACY * _magnitude(self.point.gradient)
         uncertainty = ratio(total(sizes * noise, comm), total(sizes * force, comm))

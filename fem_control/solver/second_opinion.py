@@ -185,7 +185,7 @@ class SecondOpinion:
             untested = self._untested_entries()
             for field, each in values.items():
                 field.set(each)
-            self._compare_slopes(terms, self.system, self.system.layout.gather(), gradient)
+            self._compare_slopes(terms, self.system, self.system.layout.gather(), gradient, np.ones(len(gradient)))
             for field, each in saved.items():
                 field.set(each)
             self.model.update_images()
@@ -194,10 +194,15 @@ class SecondOpinion:
         return bool(self._available) and system.traits.exact and not self._slope_agrees
 
     def _compare_slopes(
-        self, terms: Callable[[np.ndarray], np.ndarray], system: System, z: np.ndarray, gradient: np.ndarray
+        self,
+        terms: Callable[[np.ndarray], np.ndarray],
+        system: System,
+        z: np.ndarray,
+        gradient: np.ndarray,
+        moved: np.ndarray,
     ) -> None:
         with np.errstate(all="ignore"):
-            slopes = slopes_that_differ(terms, system.layout, z, gradient)
+            slopes = slopes_that_differ(terms, system.layout, z, gradient, moved)
         if slopes:
             finding = "the Lagrangian has the slope {:.6g} by Firedrake's assemble, and {:.6g} by fem_control"
             raise _disagreement(finding.format(*slopes))

@@ -19,10 +19,13 @@ BENT = 10  # times the second difference: what curvature, a kink or noise may do
 
 
 def slopes_that_differ(
-    terms: Callable[[np.ndarray], np.ndarray], layout: Layout, z: np.ndarray, gradient: np.ndarray
+    terms: Callable[[np.ndarray], np.ndarray], layout: Layout, z: np.ndarray, gradient: np.ndarray, moved: np.ndarray
 ) -> tuple[float, float] | None:
-    """Their slope and ours along one direction, unless the two agree. ``terms`` gives those of the Lagrangian."""
-    direction = z * (layout.role <= Role.CONTROL) * np.cos(layout.group)  # each field by a factor of its own
+    """Their slope and ours along one direction, unless the two agree.
+
+    ``terms`` gives those of the Lagrangian that hold the ``moved`` entries.
+    """
+    direction = z * moved * (layout.role <= Role.CONTROL) * np.cos(layout.group)  # each field by a factor of its own
     ours = total(gradient[direction != 0] @ direction[direction != 0], layout.comm)
     here = terms(z)
     for step in STEPS:

@@ -1,4 +1,4 @@
-"""The second opinion on each step of a horizon, and on its costs at single times."""
+"""The second opinion on the steps of a horizon, and on its costs at single times."""
 
 from __future__ import annotations
 
@@ -16,6 +16,9 @@ from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
 from fem_control.problem import support
 from fem_control.solver.second_opinion import AGREEMENT, Plain, SecondOpinion, untested_terms
+
+VISITS = 10  # steps: all have the same forms, and a visit to each would cost a twentieth of the solve
+LAST = 3  # steps: enough for the past values of a scheme of second order
 
 
 @dataclass
@@ -41,9 +44,11 @@ class HorizonOpinion(SecondOpinion):
     def _costs(self) -> list[Plain]:
         return [Plain(cost.form) for cost in self.model.problem.costs]
 
-    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, objectives: list[Any]) -> None:
-        """``objectives`` holds J at each step."""
-        for n, time in enumerate(path.schedule.grid.times):
+    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, objectives: list[Any], total: float) -> None:
+        """``objectives`` holds J at each step. If their ``total`` with the costs is not finite, no step is left out."""
+        times = path.schedule.grid.times
+        count = min(len(times), VISITS) if np.isfinite(total) else len(times)
+        for n in np.linspace(0, len(times) - 1, count).round().astype(int).tolist():
             path.schedule.load_fields(n)
             path.load(n)
             equations: Any = StepEquations(jacobian, path, n)
@@ -52,14 +57,16 @@ class HorizonOpinion(SecondOpinion):
                 for number in sorted(path.factors(n).keys() - {RUNNING}):
                     self._check_cost(number)
             except ProblemError as error:
-                raise ProblemError(f"In the step to t = {time:g}: {error}") from None
+                raise ProblemError(f"In the step to t = {times[n]:g}: {error}") from None
 
-    def check_whole_slope(self, system: Any, z: np.ndarray, gradient: np.ndarray) -> None:
-        """That of the Lagrangian of the whole horizon, whose ``SpaceTimeSystem`` has the result ``z``."""
+    def check_last_slope(self, system: Any, z: np.ndarray, gradient: np.ndarray) -> None:
+        """That by the unknowns of the last steps, at the result ``z`` of a ``SpaceTimeSystem``."""
+        layout = system.layout
+        first = max(layout.steps - LAST, 0)
 
         def terms(z: np.ndarray) -> np.ndarray:
             path, found = system.path(z), []
-            for n in range(system.layout.steps):
+            for n in range(first, layout.steps):
                 path.schedule.load_fields(n)
                 path.load(n)
                 factors = path.factors(n)
@@ -69,8 +76,11 @@ class HorizonOpinion(SecondOpinion):
             return np.array([*found, untested_terms(system, z, untested)])
 
         if self._wants_slope(system):
-            untested = system.layout.repeated(self._untested_entries())
-            self._compare_slopes(terms, system, z, gradient)
+            untested = layout.repeated(self._untested_entries())
+            moved = np.zeros(len(z))
+            layout.blocks(moved)[first:] = 1
+            layout.constants(moved)[:] = first == 0  # a static control is in the terms of every step
+            self._compare_slopes(terms, system, z, gradient, moved)
 
     def _check_cost(self, number: int) -> None:
         assembly = self.system.objectives[number]

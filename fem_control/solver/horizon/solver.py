@@ -259,8 +259,10 @@ class HorizonSolver(NotAfterAHorizon):
         assert self._stage is not None and outcome.gradient is not None
         if is_set(self._stage.options.get("second_opinion", True)):
             objectives = [moment.objective for moment in result.moments[1:]]
-            self._second_opinion.check_steps(self.system.path(outcome.z), self._stage.jacobian, objectives)
-            self._second_opinion.check_whole_slope(self.system, outcome.z, outcome.gradient)
+            self._second_opinion.check_steps(
+                self.system.path(outcome.z), self._stage.jacobian, objectives, result.objective
+            )
+            self._second_opinion.check_last_slope(self.system, outcome.z, outcome.gradient)
 
     def _recover(self) -> None:
         """An exception may leave any object half updated, and kernels for affine cells hold only while those are."""
