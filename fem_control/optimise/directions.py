@@ -264,6 +264,13 @@ class Directions:
         v, _ = cg.precondition(np.append(np.zeros(cg.n), -cg.D * space.everywhere(excess[space.c])))
         return space.lift(v[: cg.n])
 
+    def correction_by(self, free: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """The same by some of the controls alone."""
+        space, normals = self.space, self.cg.normals
+        moves = normals * free[space.u] / (self.stiffness[space.u] + self.M)
+        effects = space.comm.allreduce(normals @ moves.T) + np.diag(1 / self.cg.D)
+        return space.lift(-pseudo_inverse(effects, space.comm) @ space.everywhere(excess[space.c]) @ moves)
+
     def probe(self, point: Iterate) -> tuple[float, Direction]:
         """About the least curvature in the metric, by inverse iteration from a random vector, and its direction."""
         self.linearise(point, False)

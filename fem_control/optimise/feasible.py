@@ -115,10 +115,13 @@ class FeasiblePath:
         """The error is of the order of μ, but of √μ where a bound is only just active."""
         return max(self.bench.rtol**1.5 * self._scale(point), self._least_mu)
 
+    def _has_fallen(self, times: float) -> bool:
+        return self._values[-1] < min(0, self._values[0] - times * self._first_scale)
+
     def is_plunging(self) -> bool:
         """Whether J has fallen far below zero and below its first scale, and still falls fast."""
         earlier, last = self._values[-RECENT:][0], self._values[-1]
-        return last < self._values[0] - PLUNGE * self._first_scale and last < min(0, earlier - FAST * abs(last))
+        return self._has_fallen(PLUNGE) and last < earlier - FAST * abs(last)
 
     def unbounded(self, point: Iterate) -> Stop:
         fall = f"it has fallen from {self._values[0]:.3g} to {self._values[-1]:.3g}, and goes on falling"
@@ -138,7 +141,8 @@ class FeasiblePath:
         self._fall = (point.objective - end.objective) / (abs(point.objective) or 1.0)
         self._decrements.append(abs(direction.decrement))
         self._values.append(end.objective)
-        if end.objective < self._values[0] - BOTTOMLESS * self._first_scale and self.is_plunging():
+        # On the way to a singular state operator, J runs out of digits first.
+        if self.is_plunging() and (self._has_fallen(BOTTOMLESS) or self._noise > SLOW * abs(end.objective)):
             raise self.unbounded(end)
         undamped = self._damp(direction, alpha, longest)
         taken = Taken(direction, alpha, straight, gap, self._noise, end, self._stationarity(end))
@@ -225,7 +229,7 @@ class FeasiblePath:
             exact = barrier.snapped(v, direction.dv, kept)
             end = self.search.solved(bench.evaluate(np.where(np.isnan(exact), z, exact)))
             if end and self._unbarred(end) > allowed and self.directions.space.constraints:
-                p = self.directions.correction(barrier.variables(end) - v) * np.isnan(exact)
+                p = self.directions.correction_by(np.isnan(exact), barrier.variables(end) - v)
                 end = self.search.solved(bench.advance(end, p))
             if end and self._unbarred(end) <= allowed:
                 return self._with_multipliers(end)
