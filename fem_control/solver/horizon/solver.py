@@ -87,6 +87,7 @@ class HorizonSolver(NotAfterAHorizon):
         each = sum(f.function_space().dim() for f in (problem.state, *horizon.start))
         needed = 8.0 * VECTORS * each * len(horizon.grid)
         what = f"A horizon of {len(horizon.grid):,} steps, with about {each:,} unknowns each,"
+        room.refuse_beyond_indices((each + problem.state.function_space().dim()) * len(horizon.grid), what)
         room.refuse_beyond_memory(needed, what, self._comm)
         given = Options(self._request.prefix, self._request.given)
         size = real(given, "horizon_memory", MATRICES * (room.memory(self._comm) - needed) / 2**20)
