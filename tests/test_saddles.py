@@ -100,6 +100,20 @@ def test_but_not_if_it_is_a_close_thing(monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
+def test_algebraic_levels_vouch_for_a_clear_minimum_alone(looks):
+    base, beta = poisson(square(40)), Constant(1.0)
+    J = (beta * (base.control - 1) ** 2 - base.state**2) * dx
+    problem = fc.ControlProblem(J, base.F, state=base.state, control=base.control, bcs=base.bcs)
+    solver = fc.ControlSolver(problem, "multilevel", verbose=False)
+    for factor, looked in ((10, False), (1.2, True)):
+        beta.assign(factor / (2 * np.pi**2) ** 2)
+        assert solver.solve().minimum is True and bool(looks) == looked
+    beta.assign(0.8 / (2 * np.pi**2) ** 2)
+    with pytest.raises(fc.ConvergenceError, match="unbounded"):
+        solver.solve()
+
+
+@pytest.mark.parallel([1, 2])
 def test_few_sensors_leave_the_regularisations_curvature():
     """The misfit's Hessian has rank three, so the lowest eigenvalue is one in the regularisation's inner product."""
     V, y, u, v = fields(square(5))

@@ -11,7 +11,13 @@ from fem_control.linalg.options import defaults
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.state_equation import state_equation
 from fem_control.optimise.steps import Reason, Step, Stop, Workbench
-from fem_control.reduced.curvature import Curvature, is_like_a_mass_matrix, is_semidefinite, lowest_curvature
+from fem_control.reduced.curvature import (
+    Curvature,
+    has_the_inertia_of_a_minimum,
+    is_like_a_mass_matrix,
+    is_semidefinite,
+    lowest_curvature,
+)
 from fem_control.reduced.space import ReducedSpace
 
 NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further off is the same stationary point
@@ -38,9 +44,13 @@ def is_convex(bench: Workbench) -> bool:
 
 def is_vouched_for(bench: Workbench, point: Iterate) -> bool:
     """Whether a coarser level has found clearly positive curvature at the same point."""
-    if bench.settings.saddle == "leave" or not bench.stage.coarser_is_clear:
+    stage = bench.stage
+    if bench.settings.saddle == "leave":
         return False
-    return bench.metric.relative(point.z - bench.start.z, point.z) <= NEARBY
+    if stage.coarser_is_clear and bench.metric.relative(point.z - bench.start.z, point.z) <= NEARBY:
+        return True
+    level = stage.algebraic_level()
+    return level is not None and has_the_inertia_of_a_minimum(level, bench.prefix)
 
 
 def inspect(bench: Workbench, point: Iterate) -> Step | None:

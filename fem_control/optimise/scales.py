@@ -60,7 +60,7 @@ class Scales:
 
 
 @dataclass
-class Descent:
+class SteepestDescent:
     """What steepest descent in one control shows. Each figure is for a step whose root mean square is one."""
 
     length: float  # that the step needs
@@ -108,10 +108,10 @@ class Survey:
         control = control / self.shares
         return math.sqrt(self.space.dot(control, self.weights * control) / self.metric.volumes[field])
 
-    def _descend(self, field: int) -> tuple[Descent, np.ndarray]:
+    def _descend(self, field: int) -> tuple[SteepestDescent, np.ndarray]:
         """With the effect on each field."""
         metric, space, J = self.metric, self.space, abs(self.point.objective)
-        found, effects = Descent(self.own[field]), np.zeros(metric.groups)
+        found, effects = SteepestDescent(self.own[field]), np.zeros(metric.groups)
         for normal, violation in [(self.gradient, None), *self.targets]:
             d = np.where(self.group == field, normal * self.shares**2 / self.weights, 0)
             length = self._length(d, field)

@@ -97,6 +97,9 @@ class Stage(Protocol):
 
     def linearise(self, z: np.ndarray) -> Linearisation: ...
 
+    def algebraic_level(self) -> Linearisation | None:
+        """A small one of the last linear solve's, if it had such levels."""
+
     def hessians(self) -> Iterator[PETSc.Mat | None]:
         """Terms of the last Hessian by the state and the control, each by its own unknowns; ``None`` for one that is
         not assembled.

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Traits
+from fem_control.kkt.protocols import Linearisation, Role, Traits
 from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import anywhere, first_index, from_rows, product, to_rows
 from fem_control.linalg.replicated import replicated
+from fem_control.linalg.scaling import name_fields
 from fem_control.reduced.space import ReducedSpace
 
 ROUNDED = 1e-9  # of the highest curvature: a smaller one may be rounding errors
@@ -84,6 +85,28 @@ def is_semidefinite(W: PETSc.Mat, traits: Traits, prefix: str) -> bool:
     columns = first_index(n, comm) + np.arange(n)
     shifted = from_rows(rows + sp.csr_array((shift, columns, np.arange(n + 1)), shape=rows.shape), n, comm)
     return factorisation.is_definite(shifted, traits.lu(), prefix + "convexity_")
+
+
+def has_the_inertia_of_a_minimum(level: Linearisation, prefix: str) -> bool:
+    """Whether an algebraic level's KKT matrix has one negative eigenvalue for each multiplier, and no more.
+
+    Its multipliers' own block, -B R⁻¹ Bᵀ, stands for the controls. To double that halves the regularisation R, so the
+    minimum is a clear one.
+    """
+    layout = level.layout
+    everything, adjoint = np.arange(layout.size), layout.role == Role.ADJOINT
+    K, own = level.block(everything, everything), level.block(everything, everything)
+    mask = K.createVecLeft()
+    mask.array[:] = adjoint
+    own.diagonalScale(mask, mask)
+    K.axpy(1.0, own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    solver = factorisation.Solver(prefix + "inertia_", factorisation.LU | factorisation.CHOLESKY)
+    multipliers = layout.comm.allreduce(len(layout.where(Role.ADJOINT, Role.CONSTRAINT)))
+    return (
+        solver.update(name_fields(K, layout.group, layout.group))
+        and factorisation.negative_pivots(solver.ksp) == multipliers
+    )
 
 
 class Lanczos:

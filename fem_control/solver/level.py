@@ -21,6 +21,7 @@ from fem_control.optimise.metric import Iterate, Metric
 from fem_control.optimise.newton import leave_saddle
 from fem_control.optimise.settings import Settings
 from fem_control.optimise.steps import Step, Stop
+from fem_control.preconditioners.algebraic import AlgebraicMultigrid
 from fem_control.preconditioners.coarse_lu import offer
 from fem_control.solver import krylov
 from fem_control.solver.heuristics import SMALL
@@ -187,6 +188,14 @@ class Level:
         self._x.array[:] = z
         self.snes.computeJacobian(self._x, *self.snes.getJacobian()[:2])
         return self.jacobian
+
+    def algebraic_level(self) -> Linearisation | None:
+        pc = self.snes.ksp.pc
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        if not (isinstance(context, AlgebraicMultigrid) and self.krylov and self.snes.ksp.getConvergedReason() > 0):
+            return None
+        levels = context.levels.galerkin.levels
+        return next((level for level in levels if level.layout.global_size <= SMALL / 2), levels[-1])
 
     def hessians(self) -> Iterator[PETSc.Mat]:
         primal = self.system.layout.where(Role.STATE, Role.CONTROL)

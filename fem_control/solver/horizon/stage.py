@@ -82,6 +82,9 @@ class HorizonStage:
             self.jacobian.share(InnerProduct, lambda: Stepwise(self.jacobian, self.options.prefix))
         return self.jacobian
 
+    def algebraic_level(self) -> None:
+        return None
+
     def hessians(self) -> Iterator[PETSc.Mat | None]:
         """One for each step that differs from the others."""
         jacobian, one = self.jacobian, self.system.layout.step
