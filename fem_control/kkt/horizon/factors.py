@@ -7,6 +7,7 @@ import math
 import weakref
 import zlib
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -25,7 +26,7 @@ from fem_control.linalg.scaling import balance, name_fields
 # For a scalar state in the plane, its solves are three to five times as fast as MUMPS's, and it factors half as fast.
 PLAIN: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
-GAP = 4  # steps from one full test of borrowed factors to the next: in between, half a test sees a jump
+GAP = 4  # steps from one test of borrowed factors to the next, while only the state moves: it moves little
 OVERHEAD = 2**20  # bytes that a solver takes on each rank, however small its matrix
 MOST = 300  # factorisations by MUMPS in a process: each takes five of the 2,048 communicators that MPICH has
 
@@ -64,7 +65,10 @@ class Factor:
         return self
 
     def _is_accurate(self) -> bool:
-        units = balance(self._matrix).columns
+        """In the given units, or else in those that balance the matrix."""
+        return self._recovers(np.ones(self._matrix.size[0])) or self._recovers(balance(self._matrix).columns)
+
+    def _recovers(self, units: np.ndarray) -> bool:
         x = units * np.random.default_rng(0).uniform(1, 2, len(units))
         error = self.solver(product(self._matrix, x)) - x
         return bool(np.abs(error / units).max(initial=0) <= ACCURATE)
@@ -210,10 +214,15 @@ class Factors:
                 likely = last
             elif last and last is old[n - 1] and last.key != self._keys[n - 1]:
                 likely = old[n]
-            if likely and self._serves(likely, n, powers=1):
+            if likely and (not self._has_new_data(n) or self._serves(likely, n, powers=1)):
                 return likely
         distinct = dict.fromkeys(factor for factor in (old[n], *self.kept[-1:]) if factor and factor.regular)
         return next((factor for factor in distinct if self._serves(factor, n)), None)
+
+    def _has_new_data(self, n: int) -> bool:
+        """Whether a datum of the block differs from the step before. Unlike the state, that may jump."""
+        pairs: list[Any] = [part.keys[n - 1 : n + 1] for part in self.parts]  # each key starts with its data's versions
+        return any(now[0] != before[0] for before, now in pairs)
 
     def _is_like_the_last(self, n: int) -> bool:
         """Whether a step has the same costs and the same differences as the one before."""
