@@ -52,6 +52,13 @@ def test_two_horizons_of_one_problem_keep_their_own_starts():
     assert [optimum(each) for each in (first, second, first, second)] == pytest.approx([2.25, 1, 2.25, 1])
 
 
+def test_the_last_step_of_a_stepper_is_no_start():
+    horizon, _, u, t = drift()
+    u.assign(1)
+    fc.TimeStepper(horizon.problem, t, 0.25, simulate=True, verbose=False).run(0.5)
+    assert optimum(horizon) == pytest.approx(2.25)
+
+
 def test_a_state_at_another_time_is_no_start():
     horizon, y, _, t = drift()
     t.assign(0.5)

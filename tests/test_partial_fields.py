@@ -22,6 +22,10 @@ def test_a_point_source_in_one_field(kind):
     for run in (fc.solve, fc.simulate):
         assert run(problem, verbose=False).objective == pytest.approx(-2)
     assert s.dat.data_ro == pytest.approx(1)
+    strong = fc.ControlProblem(
+        z[1] * dx(mesh), F - Constant(1e18) * interpolate(w[1], P) * dx(points), state=z, control=s
+    )
+    assert fc.simulate(strong, verbose=False).objective == pytest.approx(1e18)
 
 
 def halves(rate=lambda y: y):

@@ -117,7 +117,8 @@ class Lagrangian:
         with self.probing():
             for state, adjoint in adjoints.items():
                 own = [term for term in self.gradients if term.row.field is adjoint]
-                idle = self.dependence.idle(adjoint, own, ~adjoint.fixed)
+                empty = sum((term() for term in own), np.zeros(adjoint.size)) == 0  # a small row is an equation too
+                idle = self.dependence.idle(adjoint, own, empty & ~adjoint.fixed)
                 if anywhere(idle.any(), self.model.comm):
                     found[state] = found[adjoint] = idle
         return found
