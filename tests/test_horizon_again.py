@@ -75,6 +75,7 @@ def test_update_sets_the_initial_state():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_a_simulation_replays_the_optimum_until_the_control_is_set():
     horizon, y, u, _ = drift(upper=lambda t: 1 - t)
     steps = np.array([0.75, 0.5, 0.25, 0])

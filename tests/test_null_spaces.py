@@ -55,6 +55,7 @@ def test_a_null_space_that_the_operator_lacks_is_refused_in_any_units():
         simulate(s.problem(bcs=DirichletBC(s.y.function_space(), 0, 1)))
 
 
+@pytest.mark.slow
 def test_a_null_space_that_only_the_guess_has_is_refused():
     s = Neumann()
     s.u.interpolate(s.x - 0.5)
@@ -62,6 +63,7 @@ def test_a_null_space_that_only_the_guess_has_is_refused():
         simulate(s.problem(F=s.F + s.y**3 * s.v * dx))
 
 
+@pytest.mark.slow
 def test_a_time_derivative_leaves_no_null_space():
     s, t = Neumann(3), Constant(0.0)
     problem = s.problem(F=s.F + fc.Dt(s.y) * s.v * dx)
@@ -88,6 +90,7 @@ def test_sources_must_balance_but_for_their_interpolation():
     assert extremes(simulate(s.problem()).state) == pytest.approx((0, 0), abs=1e-14)
 
 
+@pytest.mark.slow
 def test_an_extruded_mesh_may_have_interpolated_sources():
     s = Neumann(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(8), 8))
     s.f.interpolate(fd.conditional(s.x < 0.3, 0.7, -0.3))
@@ -97,6 +100,7 @@ def test_an_extruded_mesh_may_have_interpolated_sources():
         simulate(s.problem())
 
 
+@pytest.mark.slow
 def test_sources_may_lose_what_quadrature_does():
     s, share = Neumann(16), Constant(0.3)
     problem = s.problem(F=s.F - (fd.conditional(s.x < 0.3, 1, 0) - share) * s.v * dx)
@@ -127,6 +131,7 @@ def test_a_solver_notices_when_its_objective_comes_to_see_the_null_space():
     assert solver.solve().objective == pytest.approx(solve(s.problem()).objective, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_integrals_and_state_bounds_see_the_normalised_state():
     s = Neumann(4)
     mean = fc.integral(s.y * dx)

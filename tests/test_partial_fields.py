@@ -7,7 +7,7 @@ from firedrake import Constant, Function, FunctionSpace, TestFunction, dx, inter
 import fem_control as fc
 
 
-@pytest.mark.parametrize("kind", ["mixed", "vector"])
+@pytest.mark.parametrize("kind", ["mixed", pytest.param("vector", marks=pytest.mark.slow)])
 def test_a_point_source_in_one_field(kind):
     """With -y'' + y = s δ between insulated walls, ∫y = s. So 2s² - 4∫y is least at s = 1."""
     mesh = fd.UnitIntervalMesh(4)
@@ -53,6 +53,7 @@ def test_values_without_an_equation_are_kept():
         fc.solve(halves()(dx), verbose=False)
 
 
+@pytest.mark.slow
 def test_they_are_kept_over_a_horizon():
     """One step from w = 7 gives J = (4 + u)²/2 + u²."""
     problem = halves(fc.Dt)(dx(11))

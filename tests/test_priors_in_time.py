@@ -79,6 +79,7 @@ def test_the_initial_state_may_have_a_prior(scheme, factor, method):
         assert field == pytest.approx(expected, abs=1e-6) and y == pytest.approx(factor * expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_capacity_with_a_prior_is_the_same_before_the_first_step():
     """With (m y)' = 0 the state stays as it is, whatever the guess for m was."""
     V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)

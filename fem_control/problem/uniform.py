@@ -8,6 +8,8 @@ from firedrake import HierarchyBase, MeshGeometry, MeshHierarchy
 
 from fem_control import _accelerate
 from fem_control.errors import ProblemError
+from fem_control.linalg.failures import translated
+from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.problem.moved import update_plex
 
 
@@ -21,5 +23,8 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
         raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
     if not isinstance(refinements, Integral) or refinements < 0:
         raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
+    cells = mesh.comm.allreduce(mesh.cell_set.size) * 2.0 ** min(mesh.topological_dimension * refinements, 100)
+    refuse_beyond_indices(cells, f"A mesh that is refined {refinements} times")
     update_plex(mesh)
-    return _accelerate.refined(mesh, refinements) or MeshHierarchy(mesh, refinements)
+    with translated():
+        return _accelerate.refined(mesh, refinements) or MeshHierarchy(mesh, refinements)
