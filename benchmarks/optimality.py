@@ -3,7 +3,7 @@
     scripts/run python benchmarks/optimality.py [PROBLEM ...] [--cells N]
 
 The problems and their sizes are those of simulations.py. Each first runs on a small mesh, which compiles its kernels.
-The times are the CPU time of one rank.
+The horizons are those of horizon.py. The times are the CPU time of one rank.
 """
 
 import argparse
@@ -13,13 +13,17 @@ from collections import Counter
 from measure import header, measure, row, serve
 from simulations import SIZES
 
+HORIZONS = {"heat-horizon": (96, 8), "semilinear-horizon": (96, 8)}  # with as many steps as cells
+
 
 def work(name, cells):
+    from horizon import build
     from problems import BENCHMARKS
 
     import fem_control as fc
     from fem_control.optimise.newton import Iteration
     from fem_control.solver import rounds
+    from fem_control.solver.horizon.second_opinion import HorizonOpinion
     from fem_control.solver.second_opinion import SecondOpinion
 
     seconds = Counter()
@@ -33,24 +37,37 @@ def work(name, cells):
 
         return call
 
-    rounds.examine = clocked(rounds.examine, "optimality")
-    SecondOpinion.check = clocked(SecondOpinion.check, "second opinion")
+    def examining(stage, point, *arguments, **keywords):
+        if name not in HORIZONS:  # a steady solve evaluates its result once more, for the check
+            clocked(stage.system.evaluate, "optimality")(point.z)
+        return examine(stage, point, *arguments, **keywords)
+
+    examine, rounds.examine = clocked(rounds.examine, "optimality"), examining
+    opinion, checks = SecondOpinion, ("check", "check_slope")
+    if name in HORIZONS:
+        opinion, checks = HorizonOpinion, ("check_steps", "check_last_slope")
+    for check in checks:
+        setattr(opinion, check, clocked(getattr(opinion, check), "second opinion"))
     Iteration._leave_saddle = clocked(Iteration._leave_saddle, "saddles")
-    for size in (min(SIZES[name][1], cells), cells):
-        problem = BENCHMARKS[name].build(size, fc.mesh_hierarchy)
+    for size in (min((SIZES | HORIZONS)[name][1], cells), cells):
+        if name in HORIZONS:
+            problem, parameters = build(name.removesuffix("-horizon"), size, size), None
+        else:
+            problem, parameters = BENCHMARKS[name].build(size, fc.mesh_hierarchy), BENCHMARKS[name].parameters
         seconds.clear()
-        result = clocked(fc.solve, "solve")(problem, solver_parameters=BENCHMARKS[name].parameters, verbose=False)
+        result = clocked(fc.solve, "solve")(problem, solver_parameters=parameters, verbose=False)
     return {"unknowns": result.unknowns, "worst": result.optimality.worst, **seconds}
 
 
 if __name__ == "__main__":
     serve(work)
+    sizes = SIZES | HORIZONS
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
+    parser.add_argument("problems", nargs="*", default=list(sizes), metavar="PROBLEM", help=", ".join(sizes))
     parser.add_argument("--cells", type=int, help="in place of the table's")
     options = parser.parse_args()
     header("problem", "unknowns", "seconds", "check of optimality", "second opinion", "saddles", "worst figure")
     for name in options.problems:
-        found = measure(__file__, {"name": name, "cells": options.cells or SIZES[name][0]})
-        shares = (f"{found[key] / found['solve']:.1%}" for key in ("optimality", "second opinion", "saddles"))
+        found = measure(__file__, {"name": name, "cells": options.cells or sizes[name][0]})
+        shares = (f"{found.get(key, 0) / found['solve']:.1%}" for key in ("optimality", "second opinion", "saddles"))
         row(name, f"{found['unknowns']:,}", found["solve"], *shares, f"{found['worst']:.0e}")

@@ -19,7 +19,7 @@ from fem_control.solver.progress import Progress
 from fem_control.solver.scales import Fields
 
 Reason = PETSc.SNES.ConvergedReason
-Run = Callable[[np.ndarray], tuple[np.ndarray, int]]
+Run = Callable[[np.ndarray], tuple[Point, int]]
 
 RESTARTS = 3
 TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
@@ -68,21 +68,21 @@ class Outcome:
 
 def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progress) -> Outcome:
     """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
-    z, reason = run(start)
+    point, reason = run(start)
     if reason <= 0:
-        return Outcome(z, reason)
+        return Outcome(point.z, reason)
     rtol = _asked(stage, reason)
-    point, verdict = examine(stage, z, start, rtol, last=False)
+    point, verdict = examine(stage, point, start, rtol, last=False)
     for number in range(1, RESTARTS + 1):
         if not verdict.faults:
             break
         progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
         # The multipliers help near the optimum, and mislead far from it.
         guess = point.z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else point.z
-        z, ended = _again(stage, run, guess, rtol * TIGHTER**number, stage.snes.getTolerances()[3])
+        end, ended = _again(stage, run, guess, rtol * TIGHTER**number, stage.snes.getTolerances()[3])
         if ended == Reason.DIVERGED_LOCAL_MIN:
-            return Outcome(z, ended)
-        point, verdict = examine(stage, z, point.z, rtol, last=number == RESTARTS)
+            return Outcome(end.z, ended)
+        point, verdict = examine(stage, end, point.z, rtol, last=number == RESTARTS)
     if verdict.doubtful and not verdict.faults:
         point, verdict = _polished(stage, run, point, verdict)
     stage.snes.setConvergedReason(reason)
@@ -93,22 +93,23 @@ def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progr
     return Outcome(point.z, reason, point.gradient, verdict.figures, failure)
 
 
-def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float, steps: int) -> tuple[np.ndarray, int]:
+def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float, steps: int) -> tuple[Point, int]:
     """A tighter tolerance may be out of reach, and the last iterate good enough all the same."""
     counts = list(stage.krylov)
     with _tightened(stage, max(rtol, TIGHTEST), steps):
-        z, reason = run(guess)
+        end, reason = run(guess)
     stage.krylov = counts + stage.krylov
     if reason <= 0 and reason != Reason.DIVERGED_LOCAL_MIN:
         stage.conclude(None)
-    return guess if anywhere(not np.isfinite(z).all(), stage.system.layout.comm) else z, reason
+    lost = anywhere(not np.isfinite(end.z + end.gradient).all(), stage.system.layout.comm)
+    return stage.system.evaluate(guess) if lost and reason <= 0 else end, reason
 
 
 def _polished(stage: Solving, run: Run, point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
     """A nearly exact fit gets one more round, whose end counts if it passes too and is better."""
     findings = stage.minimum, stage.note
-    z, reason = _again(stage, run, point.z, TIGHTEST, PATIENCE * max(len(stage.krylov), 1))
-    end, other = examine(stage, z, point.z, RTOL, last=False)
+    end, reason = _again(stage, run, point.z, TIGHTEST, PATIENCE * max(len(stage.krylov), 1))
+    end, other = examine(stage, end, point.z, RTOL, last=False)
     better = not other.faults and (reason > 0 or end.objective < point.objective)
     if reason <= 0 or not better:
         stage.conclude(*findings)
@@ -142,14 +143,13 @@ def _tightened(stage: Solving, rtol: float, steps: int) -> Iterator[None]:
         stage.snes.setTolerances(*tolerances)
 
 
-def examine(stage: Solving, z: np.ndarray, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
+def examine(stage: Solving, point: Point, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
     """The point itself; or, if that fails and this passes, the point with its inexact zeros made exact."""
     system = stage.system
-    point = system.evaluate(z)
     constant = stage.jacobian if system.traits.linear else None
     verdict = judge(system, point, stage.linearise, rtol, constant)
     for zeros in _zeros(system, point, start, last) if verdict.faults else ():
-        exact = system.evaluate(np.where(zeros, 0, z))
+        exact = system.evaluate(np.where(zeros, 0, point.z))
         if exact.objective <= point.objective + RTOL * abs(point.objective) or not system.traits.optimising:
             other = judge(system, exact, stage.linearise, rtol, constant)
             if not other.faults:

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.lagrangian import Lagrangian
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Point, Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.levels.coarse_lagrangian import coarsen
@@ -270,10 +270,10 @@ class ControlSolver(AfterTheOptimum):
     def _solve_finest(self, progress: Progress) -> Outcome:
         fine, earlier = self._fine, self._fine.solution
 
-        def run(guess: np.ndarray) -> tuple[np.ndarray, int]:
+        def run(guess: np.ndarray) -> tuple[Point, int]:
             fine.guess, fine.solution = guess, earlier
             reason = fine.solve(progress)
-            return fine.guess, reason
+            return self._system.evaluate(fine.guess), reason
 
         outcome = solve_in_rounds(fine, run, fine.guess, progress)
         fine.guess, self._gradient = outcome.z, outcome.gradient

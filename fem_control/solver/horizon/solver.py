@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from firedrake import Function
@@ -28,6 +28,7 @@ from fem_control.solver.afterwards import NotAfterAHorizon
 from fem_control.solver.arguments import check_approach, check_rough, warn_of_unused
 from fem_control.solver.context import at_work
 from fem_control.solver.horizon import methods
+from fem_control.solver.horizon.finest import FinestStage
 from fem_control.solver.horizon.levels import Coarser
 from fem_control.solver.horizon.result import HorizonResult, Moment
 from fem_control.solver.horizon.second_opinion import HorizonOpinion
@@ -35,7 +36,7 @@ from fem_control.solver.horizon.stage import HorizonStage
 from fem_control.solver.horizon.start import at_the_start, restored_after_failure
 from fem_control.solver.plan import OF_A_LEVEL, REPORT, LevelPlan, Plan, Request
 from fem_control.solver.progress import Progress
-from fem_control.solver.rounds import Outcome, Solving, solve_in_rounds
+from fem_control.solver.rounds import Outcome
 
 Reason = PETSc.SNES.ConvergedReason
 VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at once
@@ -101,7 +102,7 @@ class HorizonSolver(NotAfterAHorizon):
         lagrangian = StepLagrangian(model, self._approach)
         self.system = SpaceTimeSystem(Step(lagrangian, lagrangian, model.roles), self._budget)
         self._second_opinion = HorizonOpinion(model, self.system.step)
-        self._stage: HorizonStage | None = None
+        self._stage: FinestStage | None = None
         self._coarser: list[Coarser] = []
         self.solution: np.ndarray | None = None
         self._written: list[int] = []
@@ -165,7 +166,7 @@ class HorizonSolver(NotAfterAHorizon):
             prefix = f"{request.prefix}level{number}_"
             levels.insert(0, LevelPlan(level.system.model.mesh, prefix, MappingProxyType(coarse)))
         self._budget.spent = 0.0
-        self._stage = HorizonStage(self.system, Plan(names[0], reasons, names[1:], tuple(levels)), len(levels) - 1)
+        self._stage = FinestStage(self.system, Plan(names[0], reasons, names[1:], tuple(levels)), len(levels) - 1)
 
     def _coarsen(self, path: str) -> list[Coarser]:
         """Finest first. Each has half the steps on the next mesh; or without such a mesh, a quarter of the steps.
@@ -291,7 +292,7 @@ class HorizonSolver(NotAfterAHorizon):
             assert self._stage is not None
             stage, plan = self._stage, self.plan
             stage.rough = rough
-            outcome = self._solve_finest(stage, guess, progress, not warm)
+            outcome = stage.solve_checked(guess, progress, not warm)
             reason = outcome.reason
             if outcome.converged:
                 self.solution = outcome.z
@@ -305,13 +306,6 @@ class HorizonSolver(NotAfterAHorizon):
                 guess, warm = first, False
             self._unchecked = set()
             self._build(plan.then, (f"{plan.method} failed: {why}",), retry=True)
-
-    def _solve_finest(self, stage: HorizonStage, guess: np.ndarray, progress: Progress, cold: bool) -> Outcome:
-        def run(start: np.ndarray) -> tuple[np.ndarray, int]:
-            z = start.copy()
-            return z, stage.solve(z, progress, cold and start is guess)
-
-        return solve_in_rounds(cast(Solving, stage), run, guess, progress)
 
     def _tell_iterate(self, row: dict[str, Any]) -> None:
         stage = self._stage
