@@ -163,7 +163,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             write_output(result, options.output)
         if unused and COMM_WORLD.rank == 0:
             warnings.warn(f"No solver used these options: {' '.join(unused)}. Check their spelling.", stacklevel=1)
-    except (ProblemError, ConvergenceError) as error:
+    except (ProblemError, ConvergenceError, MemoryError) as error:
         if COMM_WORLD.rank == 0:
             print(f"fem-control: error: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, ProblemError) else 1
