@@ -37,12 +37,7 @@ def work(name, cells):
 
         return call
 
-    def examining(stage, point, *arguments, **keywords):
-        if name not in HORIZONS:  # a steady solve evaluates its result once more, for the check
-            clocked(stage.system.evaluate, "optimality")(point.z)
-        return examine(stage, point, *arguments, **keywords)
-
-    examine, rounds.examine = clocked(rounds.examine, "optimality"), examining
+    rounds.examine = clocked(rounds.examine, "optimality")
     opinion, checks = SecondOpinion, ("check", "check_slope")
     if name in HORIZONS:
         opinion, checks = HorizonOpinion, ("check_steps", "check_last_slope")

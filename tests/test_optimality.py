@@ -267,3 +267,10 @@ def test_a_gradient_that_is_not_that_of_the_forms_is_caught(monkeypatch, kind, s
     monkeypatch.setattr(system, "evaluate", biased)
     with pytest.raises(fc.ProblemError, match="second opinion disagrees.*slope"):
         run(kind, "direct", {"snes_merit": "residual"})
+
+
+def test_a_uniform_state_whose_equation_loses_digits_is_not_refused():
+    """exp(y) - 1 = 1e-7 has nine digits at best, and a uniform field has no variation to be judged by."""
+    y, u, v = function(0), function(1e-7), fd.TestFunction(space())
+    problem = fc.ControlProblem(y * dx, (fd.exp(y) - 1 - u) * v * dx, state=y, control=u)
+    assert fc.simulate(problem, verbose=False).objective == pytest.approx(np.log1p(1e-7), rel=1e-8)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -71,6 +71,21 @@ class Verdict:
 def tolerance(rtol: float) -> float:
     """Of each figure, for a solve that was asked for this relative error."""
     return min(TOLERANCE * max(rtol / RTOL, 1), math.sqrt(max(rtol, RTOL)))
+
+
+def judge_by_digits(system: System, point: Point, jacobian: Linearisation, verdict: Verdict) -> Verdict:
+    """A last word on equations that no restart could solve better, such as exp(y) - 1 = f for a tiny uniform y.
+
+    They pass if errors of ``RTOL`` in the whole of each unknown explain them, offset and all.
+    """
+    figures = verdict.figures
+    if not figures.feasibility > TOLERANCE >= replace(figures, feasibility=0.0).worst:
+        return verdict
+    with np.errstate(all="ignore"):
+        survey = Survey(system, point, loose=False)
+        survey.errors += RTOL * np.abs(point.z)
+        feasibility = Check(survey).figures(survey.thorough(survey.terms(jacobian), jacobian)).feasibility
+    return verdict if feasibility > TOLERANCE else Verdict(replace(figures, feasibility=feasibility), "", False)
 
 
 def judge(

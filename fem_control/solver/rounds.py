@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.protocols import Linearisation, Point, Role, System
 from fem_control.linalg.options import Options
 from fem_control.linalg.parallel import anywhere
-from fem_control.solver.optimality import RTOL, Optimality, Verdict, judge
+from fem_control.solver.optimality import RTOL, Optimality, Verdict, judge, judge_by_digits
 from fem_control.solver.progress import Progress
 from fem_control.solver.scales import Fields
 
@@ -83,6 +83,8 @@ def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progr
         if ended == Reason.DIVERGED_LOCAL_MIN:
             return Outcome(end.z, ended)
         point, verdict = examine(stage, end, point.z, rtol, last=number == RESTARTS)
+    if verdict.faults:
+        verdict = judge_by_digits(stage.system, point, stage.linearise(point.z.copy()), verdict)
     if verdict.doubtful and not verdict.faults:
         point, verdict = _polished(stage, run, point, verdict)
     stage.snes.setConvergedReason(reason)

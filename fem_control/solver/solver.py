@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.lagrangian import Lagrangian
-from fem_control.kkt.protocols import Point, Role
+from fem_control.kkt.protocols import Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.levels.coarse_lagrangian import coarsen
@@ -30,6 +30,7 @@ from fem_control.solver import diagnosis, firedrake_pc, heuristics, interrupts, 
 from fem_control.solver.afterwards import AfterTheOptimum
 from fem_control.solver.arguments import check_approach, check_rough, warn_of_unused
 from fem_control.solver.context import at_work
+from fem_control.solver.finest import CheckedLevel
 from fem_control.solver.horizon.simulation import HorizonSimulation
 from fem_control.solver.horizon.solver import HorizonSolver
 from fem_control.solver.level import Level
@@ -37,7 +38,7 @@ from fem_control.solver.methods import METHODS
 from fem_control.solver.plan import ONLY_PETSCS, Plan, Request
 from fem_control.solver.progress import Progress
 from fem_control.solver.result import Result
-from fem_control.solver.rounds import Outcome, solve_in_rounds
+from fem_control.solver.rounds import Outcome
 from fem_control.solver.second_opinion import SecondOpinion
 
 Reason = PETSc.SNES.ConvergedReason
@@ -55,6 +56,7 @@ class ControlSolver(AfterTheOptimum):
     :arg verbose: whether rank 0 prints a table of the progress.
     """
 
+    _fine: CheckedLevel
     _optimising = True
     _interrupted = False  # whether the last solve ended in an exception
     #: Called at each new iterate of the finest mesh with ``export(function, target)``, which copies out a field.
@@ -130,9 +132,9 @@ class ControlSolver(AfterTheOptimum):
             if len(methods) == 1:
                 raise
             return self._build(methods[1:], (f"{methods[0]} does not suit: {error}",))
-        self._fine = Level(systems[0], plan, 0, None)
+        self._fine = CheckedLevel(systems[0], plan, 0, None)
         for number, system in enumerate(systems[1:], 1):
-            self._fine = Level(system, plan, number, self._fine)
+            self._fine = CheckedLevel(system, plan, number, self._fine)
 
     def _follow_the_mesh(self) -> None:
         """The coarser levels, and the kernels for affine cells, hold only for the mesh as it was."""
@@ -249,13 +251,13 @@ class ControlSolver(AfterTheOptimum):
         try:
             if self.plan.sequencing and (spare := self._sequence(levels, progress)):
                 return self._result(False, "a coarse level failed", progress), spare
-            outcome = self._solve_finest(progress)
+            outcome = fine.solve_checked(progress)
         except PETSc.Error as error:
             first = failures.origin(error)
             if self.plan.then and isinstance(first, PETSc.Error) and first.ierr != failures.OUT_OF_MEMORY:
                 return self._result(False, f"PETSc raised an error ({failures.words(first)})", progress), 0
             raise
-        reason = outcome.reason
+        reason, self._gradient = outcome.reason, outcome.gradient
         if (
             reason == Reason.DIVERGED_LINEAR_SOLVE
             and self.plan.parameters.get("pc_type") == "mg"
@@ -266,21 +268,6 @@ class ControlSolver(AfterTheOptimum):
             self._hopeless = reason == Reason.DIVERGED_TR_DELTA
             return self._result(False, diagnosis.failure(reason, fine), progress), 0
         return self._result(outcome.converged, outcome.failure or diagnosis.success(reason, fine), progress, outcome), 0
-
-    def _solve_finest(self, progress: Progress) -> Outcome:
-        fine, earlier = self._fine, self._fine.solution
-
-        def run(guess: np.ndarray) -> tuple[Point, int]:
-            fine.guess, fine.solution = guess, earlier
-            reason = fine.solve(progress)
-            return self._system.evaluate(fine.guess), reason
-
-        outcome = solve_in_rounds(fine, run, fine.guess, progress)
-        fine.guess, self._gradient = outcome.z, outcome.gradient
-        fine.solution = self._system.values(outcome.z) if outcome.converged else earlier
-        if outcome.failure:
-            fine.snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN)
-        return outcome
 
     def _sequence(self, levels: list[Level], progress: Progress) -> int:
         """Solve each coarser level, and start the next from its solution. Return how many had better go."""
