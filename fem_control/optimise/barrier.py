@@ -286,6 +286,12 @@ class Barrier:
         enough = np.maximum(self._penalty, PENALTY * np.abs(kinks.f))
         kinks.set_penalty(kinks.elastic & (PENALTY * kinks.above > DEAR * enough), enough)
 
+    def release(self, v: np.ndarray, dv: np.ndarray) -> None:
+        """Zero the multipliers of the inequalities and state bounds that a step for μ = 0 leaves their slack."""
+        kinks, x = self.kinks, self.kinks.x(v)
+        inactive = kinks.elastic & (kinks.below == 0) & (x < 0) & (np.abs(dv[kinks.at]) < BENT * -x)
+        kinks.f = np.where(inactive & (-x > DEAR * kinks.least), 0, kinks.f)
+
     def snapped(self, v: np.ndarray, dv: np.ndarray, kept: tuple[float, float]) -> np.ndarray:
         """Its bound, or its sparse zero, for each control whose slack dv multiplies by a factor in the range ``kept``.
         The other entries are NaN.

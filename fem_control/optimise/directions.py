@@ -59,8 +59,8 @@ class Directions:
         self._by_cg = bench.settings.steps != "kkt" and bench.traits.exact
         self._cg_alone = bench.settings.steps == "cg"
         # What a solve leaves of the state equation must be small beside the slack of a state bound.
-        on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
-        self._rtol = min(bench.ksp_rtol, bench.rtol) if on_states else bench.ksp_rtol
+        self._on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
+        self._rtol = min(bench.ksp_rtol, bench.rtol) if self._on_states else bench.ksp_rtol
         self._last_shift = 0.0  # the last that negative curvature called for
         self._convex = False  # it is known that every Hessian will be definite
 
@@ -258,14 +258,20 @@ class Directions:
         constraints = alpha * direction.dv[space.c] + space.here(space.comm.allreduce(normals @ (control - wanted)))
         return self._direction(direction.kind, space.lift(control), constraints, direction.shift)
 
-    def correction(self, excess: np.ndarray) -> np.ndarray:
-        """A short step that takes an ``excess`` off the constraints' residuals."""
+    def correction(self, excess: np.ndarray, shift: float = 0.0) -> np.ndarray:
+        """A short step that takes an ``excess`` off the constraints' residuals, and off the states near a bound."""
         space, cg = self.space, self.cg
-        v, _ = cg.precondition(np.append(np.zeros(cg.n), -cg.D * space.everywhere(excess[space.c])))
+        q = -cg.D * space.everywhere(excess[space.c])
+        if self._on_states:
+            r = -space.reduce(self.stiffness * excess * (self.bench.layout.role == Role.STATE))
+            outcome = cg.solve(r, q, shift, 1e-3, 2 * GLANCE)
+            if outcome.curvature is None:
+                return space.lift(outcome.control)
+        v, _ = cg.precondition(np.append(np.zeros(cg.n), q))
         return space.lift(v[: cg.n])
 
     def correction_by(self, free: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """The same by some of the controls alone."""
+        """The same for the constraints alone, by the controls that are ``free``."""
         space, normals = self.space, self.cg.normals
         moves = normals * free[space.u] / (self.stiffness[space.u] + self.M)
         effects = space.comm.allreduce(normals @ moves.T) + np.diag(1 / self.cg.D)

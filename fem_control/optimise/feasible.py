@@ -232,6 +232,7 @@ class FeasiblePath:
                 p = self.directions.correction_by(np.isnan(exact), barrier.variables(end) - v)
                 end = self.search.solved(bench.advance(end, p))
             if end and self._unbarred(end) <= allowed:
+                barrier.release(v, direction.dv)
                 return self._with_multipliers(end)
         return point
 

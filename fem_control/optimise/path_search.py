@@ -87,7 +87,7 @@ class PathSearch:
                     and self._is_like_a_power(start - value, slope)
                 ):
                     return alpha, longest, self._extended(point, direction, trial)
-                trial = trial if value <= enough else self._corrected(trial, v + alpha * dv, enough)
+                trial = trial if value <= enough else self._corrected(trial, v + alpha * dv, enough, direction.shift)
                 if self.merit(trial) <= enough:
                     return alpha, longest, trial
             best = -slope * alpha**2 / (2 * (value - start - alpha * slope)) if value < math.inf else alpha / 4
@@ -114,14 +114,14 @@ class PathSearch:
                 return self.state.newton(best, 3) or best  # for the forward solver
             best = trial
 
-    def _corrected(self, trial: Iterate, expected: np.ndarray, enough: float) -> Iterate:
-        """A second-order correction, if it is the constraints' curvature that keeps the merit function too high."""
+    def _corrected(self, trial: Iterate, expected: np.ndarray, enough: float, shift: float = 0.0) -> Iterate:
+        """A second-order correction, if the curvature of the constraints, or of a bounded state, has spoilt a step."""
         barrier, v = self.barrier, self.barrier.variables(trial)
-        curved = barrier.value(v) - barrier.value(np.where(barrier.scalar, expected, v))
+        curved = barrier.value(v) - barrier.value(np.where(self.bench.layout.role == Role.CONTROL, v, expected))
         if curved < (self.merit(trial) - enough) / 2 or self.directions.unstable:
             return trial
         for _ in range(CORRECTIONS):
-            p = self.directions.correction(v - expected)
+            p = self.directions.correction(v - expected, shift)
             found = self.state.newton(self.bench.advance(trial, p, barrier.longest(v, p)), 10, True)
             if found is None or self.merit(found) >= self.merit(trial):
                 break

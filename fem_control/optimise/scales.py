@@ -17,6 +17,7 @@ FLAT = 1e3  # times a control's size, or J over its slope: a longer Cauchy step 
 STIFFEST = 1e-2  # of J's curvature by steepest descent: the least metric, where a fit is exact and J itself vanishes
 SIZES, VALUES = 5.0, 100.0  # the scales hold until a field's size, or J, has changed by such a factor
 CONTRAST = 10.0  # a positive value that is further below its field's size has a unit of its own
+PRICES = 1e6  # a contrast in the regularisation that no grading of a mesh explains
 UNSTABLE = 1e-10  # of a state: if its control's rounding errors change it by more, the control does not determine it
 
 
@@ -87,11 +88,24 @@ class Survey:
         self.metric, self.space, self.point = metric, space, point
         self.group, self.weights = metric.layout.group[space.u], metric.weights[space.u]
         self.own = metric.root_mean_squares(point.z)
-        self.shares = shares(metric, point.z)[space.u]
+        self.shares = shares(metric, point.z)[space.u] * self._shares_by_price()
         self.gradient = space.reduce(point.gradient) * space.free
         self.residuals = space.everywhere(point.gradient[space.c])
         self.excess = np.where(metric.layout.role == Role.STATE, point.z - np.clip(point.z, *metric.all_limits), 0)
         self.targets = self._violations()
+
+    def _shares_by_price(self) -> np.ndarray:
+        """Where a quadratic price differs greatly within a field, the values that cost the same have the same share."""
+        space, found = self.space, np.ones(len(self.group))
+        if not space.jacobian.traits.linear:
+            return found
+        prices = space.jacobian.regularisation(space.u).getDiagonal().array_r / self.weights
+        for field in np.flatnonzero(self.metric.roles == Role.CONTROL):
+            here = self.group == field
+            least, most = -largest(-prices[here], space.comm, -math.inf), largest(prices[here], space.comm)
+            if most > PRICES * least > 0:
+                found[here] = np.sqrt(least / prices[here])
+        return found
 
     def _violations(self) -> list[tuple[np.ndarray, float]]:
         """The reduced gradient and the value of each."""
@@ -111,7 +125,8 @@ class Survey:
     def _descend(self, field: int) -> tuple[SteepestDescent, np.ndarray]:
         """With the effect on each field."""
         metric, space, J = self.metric, self.space, abs(self.point.objective)
-        found, effects = SteepestDescent(self.own[field]), np.zeros(metric.groups)
+        own = self._length(np.where(self.group == field, self.point.z[space.u], 0), field)
+        found, effects = SteepestDescent(own), np.zeros(metric.groups)
         for normal, violation in [(self.gradient, None), *self.targets]:
             d = np.where(self.group == field, normal * self.shares**2 / self.weights, 0)
             length = self._length(d, field)
@@ -123,7 +138,7 @@ class Survey:
             effects = np.maximum(effects, metric.root_mean_squares(p))
             if violation is None:
                 cauchy = slope / curvature if curvature else math.inf
-                known = max(self.own[field], J / slope) or (cauchy if curvature else 1.0)
+                known = max(own, J / slope) or (cauchy if curvature else 1.0)
                 needed = cauchy if cauchy <= FLAT * known else known
                 found.promise = slope * cauchy / 2
             else:
@@ -132,7 +147,7 @@ class Survey:
             # The way may end at the bounds. A J that flattens out far from them would else suggest any length.
             u, lower, upper = (x[space.u] for x in (self.point.z, *metric.all_limits))
             way = np.clip(-needed * d / length, lower - u, upper - u)
-            if self.own[field] or self._length(way, field):
+            if own or self._length(way, field):
                 needed = self._length(way, field)
             found.length = max(found.length, needed)
             found.slope = max(found.slope, slope)
