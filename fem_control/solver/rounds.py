@@ -177,6 +177,8 @@ def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Itera
         slopes = system.evaluate(np.where(multipliers, 0, z)).gradient
         driven = fields.sums((slopes[partner] != 0) & (role == Role.ADJOINT)) > 0
         idle = ~driven & (work <= VANISHED * (work.sum() + abs(point.objective)))
+        # A constraint on the controls alone has no such term, and need not be idle.
+        candidates.append((role == Role.ADJOINT) & idle[fields.of])
         candidates += [multipliers & idle[fields.of], zeros | multipliers & idle[fields.of], zeros | multipliers]
     if last:
         candidates += [zeros | ~states, np.ones(len(z), dtype=bool)]
