@@ -70,6 +70,9 @@ class Directions:
         self._unit = scales.unit
         self.unstable = scales.unstable and self.bench.traits.exact and self.bench.settings.steps != "cg"
 
+    def prefer_the_matrix(self) -> None:
+        self._by_cg = self._cg_alone
+
     @property
     def space(self) -> ReducedSpace:
         return ReducedSpace.of(self.bench.stage.jacobian, self.bench.prefix)

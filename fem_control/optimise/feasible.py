@@ -25,6 +25,7 @@ FAST = 0.2  # of J: while it falls by more in a step, Gauss-Newton's steps are t
 SLOW = 1e-3  # of J: if it falls by less, Gauss-Newton's Hessian no longer stands in for one that is not definite
 BOTTOMLESS = 1e30  # times J or its scale at the start: a fall after which there is no minimum
 PLUNGE = 1e3  # times the same: a fall that is the cause if the steps then fail
+PATIENCE = 5  # steps: so long the multipliers may take to settle after the controls have
 RECENT = 20  # steps
 SADDLE = 1e-6  # of the metric: a negative curvature that is not rounding errors
 VANISHED = 1e-20  # of its largest size: scales that followed a control further would follow it to zero for ever
@@ -62,6 +63,7 @@ class FeasiblePath:
         self._largest = 0.0  # that the control has been
         self._noise = self._least_mu = 0.0  # the rounding errors of the merit function, and of an exact fit
         self._decrements = [math.inf]
+        self._patience = PATIENCE
         self._settled = False
 
     def _survey(self, point: Iterate) -> Scales:
@@ -147,6 +149,12 @@ class FeasiblePath:
         undamped = self._damp(direction, alpha, longest)
         taken = Taken(direction, alpha, straight, gap, self._noise, end, self._stationarity(end))
         self._settled = self.schedule.follow(taken, self._last_mu(end)) and undamped
+        # The multipliers of stiff constraints may be far off when the controls have settled. CG leaves them so.
+        stationary = taken.left <= max(10 * self.bench.rtol * self.scales.objective, self._noise)
+        if self._settled and barrier.elastic and self._patience and not stationary:
+            self.directions.prefer_the_matrix()
+            self._settled = False
+            self._patience -= 1
         return Step(direction.kind, alpha, point, end)
 
     def _find(self, point: Iterate) -> Direction:
