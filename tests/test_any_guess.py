@@ -92,6 +92,21 @@ def test_an_unstable_equation(steps, floor):
     assert result.newton_iterations <= 90
 
 
+@pytest.mark.slow
+def test_an_unstable_equation_that_is_nonlinear():
+    """Without control, y' = 5y - y³/100 + u runs up to a stable state, where no instability shows."""
+    V, y, u, v = fields(fd.UnitIntervalMesh(2))
+    F = (fc.Dt(y) - 5 * y + y**3 / 100 - u) * v * dx + y.dx(0) * v.dx(0) * dx
+    problem = fc.ControlProblem((y**2 + u**2) * dx, F, state=y.assign(1), control=u, state_bounds=(0.1, None))
+    result = solve(fc.Horizon(problem, Constant(0.0), 0.1, 4, scheme="euler"))
+
+    def terms(y):
+        return np.append(y, 10 * np.diff(y, prepend=1) - 5 * y + y**3 / 100)
+
+    best = least_squares(terms, np.full(40, 0.5), bounds=(0.1, np.inf), ftol=1e-15, xtol=1e-15, gtol=1e-15)
+    assert result.objective == pytest.approx(0.2 * best.cost, rel=1e-7) and result.newton_iterations <= 150
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_fit_with_a_null_space():
     """A unit flux passes through, so y' = exp(-u). The nodal values of y add up to zero."""

@@ -62,6 +62,7 @@ class Directions:
         self._on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
         self._rtol = min(bench.ksp_rtol, bench.rtol) if self._on_states else bench.ksp_rtol
         self._last_shift = 0.0  # the last that negative curvature called for
+        self._chord: Linearisation | None = None
         self._convex = False  # it is known that every Hessian will be definite
 
     def rescale(self, scales: Scales) -> None:
@@ -69,6 +70,10 @@ class Directions:
         self._metric, self.M = scales.metric, scales.metric[self.space.u]
         self._unit = scales.unit
         self.unstable = scales.unstable and self.bench.traits.exact and self.bench.settings.steps != "cg"
+        # What a shift acts on. Under an unstable equation a short step in the controls is a long one in the state.
+        self._damped = scales.metric * (self.bench.layout.role == Role.CONTROL)
+        if self.unstable:
+            self._damped = scales.metric * self.metric.primal
 
     def prefer_the_matrix(self) -> None:
         self._by_cg = self._cg_alone
@@ -165,7 +170,9 @@ class Directions:
             return self._from_the_matrix(point, "feasible", SEMIDEFINITE)
 
     def projected(self, point: Iterate) -> Iterate | None:
-        """Back to the state equation, by the chord method on the last KKT matrix. The controls may move too."""
+        """Back to the state equation, by the chord method on the last KKT matrix. The controls move
+        rather than the state, in which the equation is the more nonlinear.
+        """
         bench, metric, a, last = self.bench, self.metric, self.space.a, math.inf
         for _ in range(PROJECTIONS):
             rhs = np.zeros(len(point.z))
@@ -173,8 +180,11 @@ class Directions:
             rounding = metric.rounding_errors(bench.stage.jacobian, point.z * metric.primal) * ~metric.primal
             if metric.dual_norm(rhs) <= 10 * metric.dual_norm(rounding):
                 return point
+            if self._chord is None:
+                stiff = STIFF * self._metric * (bench.layout.role == Role.STATE)
+                self._chord = bench.stage.jacobian.modified(self.barrier.held, self._diagonal + stiff)
             with bench.uncounted():
-                p = bench.stage.solve_linear(self._matrix, rhs, self._rtol)
+                p = bench.stage.solve_linear(self._chord, rhs, self._rtol)
             size = math.inf if p is None else metric.relative(p, point.z)
             if p is None or not size < last / 2:
                 return point if last <= STALLED else None
@@ -190,17 +200,17 @@ class Directions:
     def _direction(self, kind: str, p: np.ndarray, constraints: np.ndarray, shift: float) -> Direction:
         space, dv = self.space, p * self.metric.primal
         dv[space.c] = constraints
-        length = space.dot(p[space.u], self.M * p[space.u])
+        length = space.dot(p, self._damped * p)
         return Direction(kind, p, dv, -self.metric.dot(self.gradient, dv), shift, length)
 
     def _from_the_matrix(self, point: Iterate, kind: str, shift: float) -> Direction | None:
         bench, space, held, c = self.bench, self.space, self.barrier.held, self.space.c
         diagonal, rhs = self.stiffness.copy(), -np.where(self.metric.primal, self.gradient, point.gradient)
-        diagonal[space.u] += shift * self.M
+        diagonal += shift * self._damped
         diagonal[c], rhs[c] = -1 / self.stiffness[c], -self.gradient[c] / self.stiffness[c]
         try:
-            self._matrix = bench.stage.jacobian.modified(held, diagonal)
-            p = self._solve(self._matrix, rhs * ~held, diagonal) * ~held
+            self._diagonal, self._chord = diagonal, None
+            p = self._solve(bench.stage.jacobian.modified(held, diagonal), rhs * ~held, diagonal) * ~held
         except Stop as stop:
             if stop.reason == Reason.DIVERGED_LINEAR_SOLVE and bench.traits.exact:
                 return None  # CG may do, even if the optimum is not unique and the matrix is singular

@@ -26,6 +26,7 @@ SLOW = 1e-3  # of J: if it falls by less, Gauss-Newton's Hessian no longer stand
 BOTTOMLESS = 1e30  # times J or its scale at the start: a fall after which there is no minimum
 PLUNGE = 1e3  # times the same: a fall that is the cause if the steps then fail
 PATIENCE = 5  # steps: so long the multipliers may take to settle after the controls have
+NOISIER = 100.0  # times the merit function's rounding error: after such a growth the scales are taken again
 RECENT = 20  # steps
 SADDLE = 1e-6  # of the metric: a negative curvature that is not rounding errors
 VANISHED = 1e-20  # of its largest size: scales that followed a control further would follow it to zero for ever
@@ -63,6 +64,7 @@ class FeasiblePath:
         self._largest = 0.0  # that the control has been
         self._noise = self._least_mu = 0.0  # the rounding errors of the merit function, and of an exact fit
         self._decrements = [math.inf]
+        self._quietest = math.inf  # the least noise under these scales
         self._patience = PATIENCE
         self._settled = False
 
@@ -85,10 +87,16 @@ class FeasiblePath:
         metric, old, u = self.metric, self.scales, self.directions.space.u
         size = metric.sizes(point.z)[1]
         self._largest = max(self._largest, size)
-        if size < VANISHED * self._largest or old.hold_at(metric, point):
+        # The rounding errors grow where the path enters a region in which the equation is unstable.
+        self._quietest = min(self._quietest, self._noise or math.inf)
+        noisy = self._noise > NOISIER * self._quietest
+        if size < VANISHED * self._largest or (old.hold_at(metric, point) and not noisy):
             return point
+        self._quietest = math.inf
         self.scales = new = self._survey(point)
-        if self._shift:
+        if new.unstable != old.unstable:
+            self._shift = 0.0
+        elif self._shift:
             self._shift *= total(old.metric[u], metric.comm) / total(new.metric[u], metric.comm)
         self.directions.rescale(new)
         self.barrier.rescale(new, self.barrier.variables(point))

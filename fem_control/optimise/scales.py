@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Causal, Role
 from fem_control.linalg.parallel import largest
 from fem_control.optimise.metric import Iterate, Metric
 from fem_control.reduced.space import ReducedSpace
@@ -19,6 +19,7 @@ SIZES, VALUES = 5.0, 100.0  # the scales hold until a field's size, or J, has ch
 CONTRAST = 10.0  # a positive value that is further below its field's size has a unit of its own
 PRICES = 1e6  # a contrast in the regularisation that no grading of a mesh explains
 UNSTABLE = 1e-10  # of a state: if its control's rounding errors change it by more, the control does not determine it
+UNSTABLE_AND_NONLINEAR = 1e-12  # the same in time, where the errors of a linearised step are amplified too
 
 
 def shares(metric: Metric, z: np.ndarray) -> np.ndarray:
@@ -164,7 +165,9 @@ class Survey:
         rounding = metric.rounding_errors(space.jacobian, z)
         sample[space.s] = space.state_solve(rounding[space.a])
         errors, states = metric.root_mean_squares(sample), (metric.roles == Role.STATE) & (self.own > 0)
-        unstable = bool(states.any() and not (errors <= UNSTABLE * self.own)[states].any())
+        marching = isinstance(space.forward, Causal) and not space.jacobian.traits.linear
+        limit = UNSTABLE_AND_NONLINEAR if marching else UNSTABLE
+        unstable = bool(states.any() and not (errors <= limit * self.own)[states].any())
         unstable = unstable and not space.jacobian.traits.fitting
         noise = np.maximum(EPSILON * np.abs(z), (self._local_errors(rounding) if unstable else errors)[group])
         noise[space.c] = space.here(np.array([metric.dot(np.abs(row), noise) for row in space.rows]))
@@ -206,7 +209,7 @@ class Survey:
             gain, bending = J or 1.0, 0 * bending
         sizes = np.maximum(reach, np.abs(self.residuals))
         unit[space.c] = space.here(np.where(sizes > 0, sizes, 1.0))
-        moves = moves[group]
+        moves = (units if unstable else moves)[group]
         moves[space.c] = space.here(reach)
         promised = max((descent.promise for descent, _ in descents.values()), default=0.0)
         return Scales(
