@@ -10,9 +10,9 @@ import fem_control as fc
 BOOK = runpy.run_path(Path(__file__).parents[1] / "benchmarks" / "hock_schittkowski.py")
 
 
-@pytest.mark.parametrize(("number", "steps"), [(38, 70), (39, 40), (71, 25)])
+@pytest.mark.parametrize(("number", "steps"), [(17, 80), (38, 70), (39, 40), (71, 25)])
 def test_from_the_published_start(number, steps):
-    """The first passes a saddle, the second has no curvature at its start, and the third has curved constraints."""
+    """In turn: an optimum at zero, a saddle on the way, no curvature at the start, and curved constraints."""
     example = BOOK["EXAMPLES"][number]
     result = fc.solve(BOOK["problem"](example), verbose=False)
     assert result.objective == pytest.approx(example.value, rel=1e-8, abs=1e-16)

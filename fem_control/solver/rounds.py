@@ -27,6 +27,7 @@ TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
 PATIENCE = 2  # times the steps so far: those for a point that has passed already
 ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow. It has units, and the check has none.
 VANISHED = 1e-6  # of what it was, or of J: a field or a term that is this small may be an inexact zero
+SHRUNK = 0.1  # of what it was: a single value that is this small may be one too
 UNSOLVED = 1e-5  # of its terms: the residual of an equation that does not hold
 
 
@@ -85,7 +86,8 @@ def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progr
         point, verdict = examine(stage, end, point.z, rtol, last=number == RESTARTS)
     if verdict.faults:
         verdict = judge_by_digits(stage.system, point, stage.linearise(point.z.copy()), verdict)
-    if verdict.doubtful and not verdict.faults:
+    # A barrier has been followed as far as rounding errors allow.
+    if verdict.doubtful and not (verdict.faults or stage.system.traits.kinked):
         point, verdict = _polished(stage, run, point, verdict)
     stage.snes.setConvergedReason(reason)
     failure = verdict.faults and (
@@ -180,6 +182,8 @@ def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Itera
         # A constraint on the controls alone has no such term, and need not be idle.
         candidates.append((role == Role.ADJOINT) & idle[fields.of])
         candidates += [multipliers & idle[fields.of], zeros | multipliers & idle[fields.of], zeros | multipliers]
+    # What a fresh start with a tighter tolerance has shrunk is on its way to zero.
+    candidates.append(np.abs(z) <= SHRUNK * np.abs(start))
     if last:
         candidates += [zeros | ~states, np.ones(len(z), dtype=bool)]
     tried = [np.zeros(len(z), dtype=bool)]
