@@ -27,6 +27,7 @@ def bar(y, area, v, J, lower=1e-9, **keywords):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow(nprocs=2)
 def test_a_bar_from_areas_of_any_size():
     """By Lagrange's rule the area is proportional to the force to the power p/(p + 1), for a limit on ∫ y'ᵖ."""
     y, area, v = line()

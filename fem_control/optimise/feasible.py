@@ -23,8 +23,8 @@ from fem_control.reduced.space import ReducedSpace
 INSIDE = 1e-2  # of its unit: how far a control starts from a bound, or less from a warm start
 FAST = 0.2  # of J: while it falls by more in a step, Gauss-Newton's steps are the better ones
 SLOW = 1e-3  # of J: if it falls by less, Gauss-Newton's Hessian no longer stands in for one that is not definite
-BOTTOMLESS = 1e30  # times J or its scale at the start: a fall after which there is no minimum
-PLUNGE = 1e3  # times the same: a fall that is the cause if the steps then fail
+PLUNGE = 1e3  # times J or its scale at the start: a fall that is the cause if the steps then fail
+BOUNDLESS = 1e20  # times its first unit: a control that has grown so much in such a fall has no minimum to find
 PATIENCE = 5  # steps: so long the multipliers may take to settle after the controls have
 NOISIER = 100.0  # times the merit function's rounding error: after such a growth the scales are taken again
 RECENT = 20  # steps
@@ -57,6 +57,7 @@ class FeasiblePath:
         self.start = self._with_multipliers(point)
         self._values = [point.objective]
         self._first_scale = max(self.scales.objective, abs(point.objective))
+        self._first_unit = self.metric.sizes(self.scales.unit)[1]
         self._squares = self.scales.squares and not bench.traits.linear and bench.traits.exact
         self.schedule = Schedule(self.barrier, self.scales, self._squares, bench.traits.linear)
         self._fall = 0.0 if warm else 1.0  # of J in the last step, relative
@@ -125,13 +126,10 @@ class FeasiblePath:
         """The error is of the order of μ, but of √μ where a bound is only just active."""
         return max(self.bench.rtol**1.5 * self._scale(point), self._least_mu)
 
-    def _has_fallen(self, times: float) -> bool:
-        return self._values[-1] < min(0, self._values[0] - times * self._first_scale)
-
     def is_plunging(self) -> bool:
         """Whether J has fallen far below zero and below its first scale, and still falls fast."""
         earlier, last = self._values[-RECENT:][0], self._values[-1]
-        return self._has_fallen(PLUNGE) and last < earlier - FAST * abs(last)
+        return last < min(0, self._values[0] - PLUNGE * self._first_scale) and last < earlier - FAST * abs(last)
 
     def unbounded(self, point: Iterate) -> Stop:
         fall = f"it has fallen from {self._values[0]:.3g} to {self._values[-1]:.3g}, and goes on falling"
@@ -151,8 +149,9 @@ class FeasiblePath:
         self._fall = (point.objective - end.objective) / (abs(point.objective) or 1.0)
         self._decrements.append(abs(direction.decrement))
         self._values.append(end.objective)
+        boundless = self._largest > BOUNDLESS * self._first_unit
         # On the way to a singular state operator, J runs out of digits first.
-        if self.is_plunging() and (self._has_fallen(BOTTOMLESS) or self._noise > SLOW * abs(end.objective)):
+        if self.is_plunging() and (boundless or self._noise > SLOW * abs(end.objective)):
             raise self.unbounded(end)
         undamped = self._damp(direction, alpha, longest)
         taken = Taken(direction, alpha, straight, gap, self._noise, end, self._stationarity(end))
