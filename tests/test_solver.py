@@ -136,7 +136,7 @@ def test_an_optimum_at_zero():
 @pytest.mark.parallel([1, 2])
 def test_mumps_gets_more_workspace():
     problem = poisson(square(24))
-    parameters = {"pc_type": "cholesky", "mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 0.4}
+    parameters = {"pc_type": "cholesky", "mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 0.5}
     solver = fc.ControlSolver(problem, "direct", solver_parameters=parameters, verbose=False)
     assert solver.solve().converged
     assert solver.snes.ksp.pc.getFactorMatrix().getMumpsIcntl(14) > 0
