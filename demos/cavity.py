@@ -59,7 +59,7 @@ bcs = [DirichletBC(Z.sub(0), u, "on_boundary"),        # the control
 # From rest, Newton's method keeps the cavity's symmetry. The paper's solution is that symmetric point, which is
 # [a saddle](../docs/flows.md#the-cavitys-symmetric-solution-is-a-saddle). `fc.solve` would descend from it, so we
 # ask it to stay.
-parameters = {} if "--minimum" in sys.argv else {"snes_saddle": "keep"}
+parameters = {} if "--minimum" in PETSc.Options() else {"snes_saddle": "keep"}
 result = fc.solve(fc.ControlProblem(J, F, state=z, control=u, bcs=bcs), solver_parameters=parameters)
 PETSc.Sys.Print(result)
 PETSc.Sys.Print(f"enstrophy {assemble(omega**2*dx):.4f}, ‖div v‖ {norm(div(v)):.3f}")
