@@ -59,8 +59,8 @@ class Directions:
         self._by_cg = bench.settings.steps != "kkt" and bench.traits.exact
         self._cg_alone = bench.settings.steps == "cg"
         # What a solve leaves of the state equation must be small beside the slack of a state bound.
-        self._on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
-        self._rtol = min(bench.ksp_rtol, bench.rtol) if self._on_states else bench.ksp_rtol
+        self.on_states = anywhere((bench.layout.role[barrier.kinks.at] == Role.STATE).any(), self.metric.comm)
+        self._rtol = min(bench.ksp_rtol, bench.rtol) if self.on_states else bench.ksp_rtol
         self._last_shift = 0.0  # the last that negative curvature called for
         self._chord: Linearisation | None = None
         self._convex = False  # it is known that every Hessian will be definite
@@ -275,7 +275,7 @@ class Directions:
         """A short step that takes an ``excess`` off the constraints' residuals, and off the states near a bound."""
         space, cg = self.space, self.cg
         q = -cg.D * space.everywhere(excess[space.c])
-        if self._on_states:
+        if self.on_states:
             r = -space.reduce(self.stiffness * excess * (self.bench.layout.role == Role.STATE))
             outcome = cg.solve(r, q, shift, 1e-3, 2 * GLANCE)
             if outcome.curvature is None:

@@ -156,9 +156,9 @@ class FeasiblePath:
         undamped = self._damp(direction, alpha, longest)
         taken = Taken(direction, alpha, straight, gap, self._noise, end, self._stationarity(end))
         self._settled = self.schedule.follow(taken, self._last_mu(end)) and undamped
-        # The multipliers of stiff constraints may be far off when the controls have settled. CG leaves them so.
+        # The multipliers of state bounds may be far off when the controls have settled. CG leaves them so.
         stationary = taken.left <= max(10 * self.bench.rtol * self.scales.objective, self._noise)
-        if self._settled and barrier.elastic and self._patience and not stationary:
+        if self._settled and self.directions.on_states and self._patience and not stationary:
             self.directions.prefer_the_matrix()
             self._settled = False
             self._patience -= 1
