@@ -13,7 +13,7 @@ from fem_control.kkt.horizon.forward import Forward
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Point, Role
-from fem_control.linalg import factorisation
+from fem_control.linalg import factorisation, failures
 from fem_control.linalg.options import Options
 from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.metric import Iterate
@@ -197,9 +197,6 @@ class HorizonStage:
             try:
                 self.snes.solve(None, self._vector(z))
             except PETSc.Error as error:
-                cause: BaseException = error
-                while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:  # raised in Python, through PETSc
-                    cause = cause.__cause__
-                raise cause from None
+                raise failures.origin(error) from None
         self.coarser_is_clear = False  # that was of this guess alone
         return int(self.snes.getConvergedReason())
