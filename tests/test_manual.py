@@ -159,7 +159,8 @@ def test_no_paragraph_stands_in_a_table():
 
 
 def test_the_table_has_every_option_that_the_source_reads():
-    source = "".join(path.read_text() for path in (ROOT / "fem_control").rglob("*.py") if path.name != "images.py")
+    paths = [path for path in (ROOT / "fem_control").rglob("*.py") if path.name != "interpolation.py"]
+    source = "".join(path.read_text() for path in paths)
     read = set(re.findall(r'(?:options\.get\w*\(|(?:choice|at_least|real)\(\s*[\w.]+(?:\(.*?\))?, )"(\w+)"', source))
     listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (.*?) \|", (ROOT / "docs/options.md").read_text(), re.M)))
     assert len(read) > 30

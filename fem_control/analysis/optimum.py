@@ -144,7 +144,7 @@ def load(model: Model, values: Values) -> None:
     """Give the fields these values, and those without any zero."""
     for field in model.fields:
         field.set(values.get(field, 0.0))
-    model.update_images()
+    model.update_interpolants()
 
 
 @contextmanager

@@ -223,7 +223,7 @@ def _check(optimum: Optimum, rank: Any, rtol: Any) -> None:
         raise ProblemError(f"rank is {rank!r}. Give a whole number, 1 or more.")
     if not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
         raise ProblemError(f"variance_rtol is {rtol!r}. Give a number between 0 and 1.")
-    if optimum.system.traits.kinked or total(optimum.held(), optimum.model.comm):
+    if optimum.system.traits.needs_barrier or total(optimum.held(), optimum.model.comm):
         raise ProblemError(
             "No Gaussian approximates a posterior with active bounds, inequalities, state_bounds or sparsity. Remove "
             "them, or change the variable: exp(m) is positive with no bound."
@@ -248,15 +248,15 @@ def _read(optimum: Optimum, prior: Any) -> tuple[ufl.Form, list[tuple[Function, 
 
 def _hessian(optimum: Optimum, form: ufl.Form) -> PETSc.Mat:
     """R, by the controls' entries."""
-    model, layout, known = optimum.model, optimum.layout, len(optimum.model.images)
+    model, layout, known = optimum.model, optimum.layout, len(optimum.model.interpolants)
     try:
         own = model.conditions.translation.translate(form)
-        for image in model.images[known:]:
-            image.build()
-        model.update_images()
+        for interpolant in model.interpolants[known:]:
+            interpolant.build()
+        model.update_interpolants()
         variables, present = terms.variables(model), forms.data_of(own)
     finally:
-        del model.images[known:]
+        del model.interpolants[known:]
     if any(v.function in present for v in variables if v.field.role != Role.CONTROL):
         raise ProblemError(
             "The prior holds the state, or an integral of the unknowns. Give only J's terms in the controls alone."

@@ -13,7 +13,7 @@ from fem_control.analysis.optimum import Optimum, Values, function, holding, pre
 from fem_control.analysis.tangent import Tangent, is_zero
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
-from fem_control.kkt.model import Image
+from fem_control.kkt.model import Interpolant
 from fem_control.kkt.protocols import Role
 from fem_control.kkt.terms import Gradient
 from fem_control.linalg.parallel import anywhere, largest, product, total
@@ -48,22 +48,24 @@ class Derivative:
         for q in model.auxiliary.integrals:
             if q not in model.conditions.translation.integrals and not (slope := self.data.of_form(q.form)).empty():
                 self.data |= {q: Constant(assemble(slope))}
-        self._operators: dict[Image | None, list[Image]] = {}  # for each image w = T f, the terms of ∂T/∂p
-        for image in model.images:
-            self._follow(image)
+        self._operators: dict[
+            Interpolant | None, list[Interpolant]
+        ] = {}  # for each interpolant w = T f, the terms of ∂T/∂p
+        for interpolant in model.interpolants:
+            self._follow(interpolant)
 
-    def _follow(self, image: Image) -> None:
-        slope = self.data.of(image.operand)
-        if image.varies:
-            terms = [] if is_zero(slope) else [replace(image, operand=slope)]
-            terms += [replace(image, inner=inner) for inner in self._operators.get(image.inner, ())]
-            self._operators[image] = terms
+    def _follow(self, interpolant: Interpolant) -> None:
+        slope = self.data.of(interpolant.operand)
+        if interpolant.varies:
+            terms = [] if is_zero(slope) else [replace(interpolant, operand=slope)]
+            terms += [replace(interpolant, inner=inner) for inner in self._operators.get(interpolant.inner, ())]
+            self._operators[interpolant] = terms
             for term in terms:
                 term.build()
         elif not is_zero(slope):
-            moved = replace(image, operand=slope, function=Function(image.function.function_space()))
+            moved = replace(interpolant, operand=slope, function=Function(interpolant.function.function_space()))
             moved.build()
-            self.data |= {image.function: moved.function}
+            self.data |= {interpolant.function: moved.function}
 
     def values(self, rtol: float | None = None) -> Values | None:
         """dz/dp at every degree of freedom. With ``rtol`` it is a guess, which may fail."""
@@ -73,7 +75,7 @@ class Derivative:
         held, shift, start = self._active_set()
         whole = jacobian = optimum.linearise()
         if self.system.traits.bounded:
-            jacobian = whole.modified(held, shift if self.system.traits.kinked else None)
+            jacobian = whole.modified(held, shift if self.system.traits.needs_barrier else None)
         rhs = np.where(held, 0, -force - whole.apply(start))
         step = optimum.solve(jacobian, rhs) if rtol is None else optimum.guess(jacobian, rhs, rtol)
         if step is None:
@@ -114,11 +116,11 @@ class Derivative:
         """The derivative as the data move, and the fields with them."""
         moving = [field for field in slopes if anywhere(slopes[field].any(), self.model.comm)]
         directions = {field.function: function(field.space, [slopes[field]]) for field in moving}
-        for image, terms in self._operators.items():
-            if image and (terms or image.source in moving):
-                slope = product(image.matrix, slopes[image.source])
-                slope += sum(product(term.matrix, self.optimum.values[image.source]) for term in terms)
-                directions[image.function] = function(image.function.function_space(), [slope])
+        for interpolant, terms in self._operators.items():
+            if interpolant and (terms or interpolant.source in moving):
+                slope = product(interpolant.matrix, slopes[interpolant.source])
+                slope += sum(product(term.matrix, self.optimum.values[interpolant.source]) for term in terms)
+                directions[interpolant.function] = function(interpolant.function.function_space(), [slope])
         return self.data | directions
 
     def _force(self, fixed: Values) -> np.ndarray:
@@ -127,7 +129,7 @@ class Derivative:
         for term in self.system.lagrangian.gradients:
             if not (slope := tangent.of_form(term.form)).empty():
                 layout.add(force, term.row.field, Gradient(term.row, Assembly(slope, self.model.affine))())
-            for operator in self._operators.get(term.row.image, ()):
+            for operator in self._operators.get(term.row.interpolant, ()):
                 layout.add(force, term.row.field, product(operator.matrix, term.assembly(), transpose=True))
         for field, slope in self.optimum.sparsity(self._slope).items() if self.system.traits.optimising else ():
             layout.add(force, field, slope * self.model.masses.lumped(field) * np.sign(self.optimum.values[field]))
@@ -182,7 +184,9 @@ def _direction(optimum: Optimum, parameter: Any, direction: Any) -> Constant:
         raise ProblemError("That is one of the unknowns. A sensitivity is by a datum of the problem.")
     written = [problem.J, *problem.equations(), *problem.constraints, *problem.inequalities, *problem.sparsity]
     written += [bound for pair in problem.bounds + problem.state_bounds for bound in pair]
-    written += [q.form for q in problem.integrals()] + [image.operand for image in optimum.model.images]
+    written += [q.form for q in problem.integrals()] + [
+        interpolant.operand for interpolant in optimum.model.interpolants
+    ]
     if not any(parameter in forms.data_of(each) for each in written if isinstance(each, ufl.Form | ufl.core.expr.Expr)):
         raise ProblemError(
             "That Constant appears nowhere in the forms, the conditions or the bounds. A Function that was "

@@ -19,7 +19,7 @@ from firedrake import Constant, DirichletBC, Function
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Link, Role
-from fem_control.kkt.images import NotLinear
+from fem_control.kkt.interpolation import NotLinear
 from fem_control.kkt.translation import Translation
 from fem_control.linalg.parallel import anywhere, largest
 from fem_control.problem import forms, nodes, quadrature
@@ -100,7 +100,11 @@ class Conditions:
 
     def _precedence(self, expression: tuple[DirichletBC, Field, int | None, Any]) -> tuple[Any, ...]:
         bc, present = expression[0], forms.terminals(expression[3])
-        present |= {image.source.function for image in self.translation.images if image.function in present}
+        present |= {
+            interpolant.source.function
+            for interpolant in self.translation.interpolants
+            if interpolant.function in present
+        }
         last = max((i for i, field in enumerate(self.translation.fields) if field.function in present), default=0)
         return last, [(len(str(marker)), str(marker)) for marker in bc.sub_domain]
 
@@ -137,7 +141,7 @@ class Conditions:
         field = translation.groups[translation.problem.subject(bc)][i or 0]
         value = boundary_value(bc)
         value = translation.own(value) if translation.problem.holds_unknowns(value) else ufl.zero()
-        unknowns = {f.function for f in translation.fields} | {w.function for w in translation.images if w.varies}
+        unknowns = {f.function for f in translation.fields} | {w.function for w in translation.interpolants if w.varies}
         fixed, expressions = _dofs(bc, field, only), []
         if unknowns & forms.terminals(value):
             self.controlled.append((bc, field, fixed.copy()))

@@ -49,7 +49,7 @@ class Dependence:
         candidates &= np.isfinite(size) & ~self._is_large(size)
         if field.real:
             return candidates & (size == 0)
-        local = not field.space.mesh().extruded and not any(term.row.image for term in terms)
+        local = not field.space.mesh().extruded and not any(term.row.interpolant for term in terms)
         if local and anywhere(size[candidates].any(), comm):  # small data, small cells, or rounding errors?
             candidates &= size <= ROUNDING * sum(self._magnitude(field, term) for term in generic)
         return candidates

@@ -90,7 +90,7 @@ class Lagrangian:
 
     def gradient(self, numbering: Numbering, generic: Collection[Field] = ()) -> np.ndarray:
         """At the fields' values. The rows of the ``generic`` fields vanish only where they would at any point."""
-        self.model.update_images()
+        self.model.update_interpolants()
         g = np.zeros(numbering.size)
         for term in self.gradients:
             numbering.add(g, term.row.field, (self.dependence.generic(term) if term.row.field in generic else term)())
@@ -104,7 +104,7 @@ class Lagrangian:
         try:
             for field in self.model.fields:
                 field.set(random.uniform(0.25, 0.75, field.size) if field.primal else 0.0)
-            self.model.update_images()
+            self.model.update_interpolants()
             yield random
         finally:
             for field, values in saved.items():
@@ -134,7 +134,7 @@ class Lagrangian:
                 with self.probing() as random:
                     for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
                         field.set(random.uniform(0.5, 1, field.size) * ~field.fixed)
-                    model.update_images()
+                    model.update_interpolants()
                     slopes = terms.gradients(expand_derivatives(form), rows, model.affine)
                     used = undetermined[state] & ~self.dependence.idle(state, slopes, undetermined[state])
                 if count := int(total(used, model.comm)):
@@ -157,5 +157,5 @@ class Lagrangian:
                     untouched[control] = self.dependence.idle(control, own, candidates)
                 for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
                     field.set(HUGE * random.uniform(0.5, 1, field.size) * ~field.fixed)
-                self.model.update_images()
+                self.model.update_interpolants()
         return untouched

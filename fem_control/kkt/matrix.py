@@ -178,7 +178,7 @@ class MergedMatrix:
 
 def _scalar_loops(block: Any) -> Any:
     """The kernels of one component, if the block repeats it. The state operator keeps its dense blocks, for ILU."""
-    if not isinstance(block, Block) or block.row.field.width == 1 or block.row.image or block.column.image:
+    if not isinstance(block, Block) or block.row.field.width == 1 or block.row.interpolant or block.column.interpolant:
         return None
     fields = block.row.field, block.column.field
     if any(field.real for field in fields) or {field.role for field in fields} == {Role.STATE, Role.ADJOINT}:

@@ -21,10 +21,10 @@ from fem_control.problem.functions import copy_values, fingerprint, write
 
 
 @dataclass(eq=False)
-class Image:
+class Interpolant:
     """``interpolate(operand, space)`` inside a form, as a function w = T f of the one field f in the operand.
 
-    The operand may hold an ``inner`` image of f in place of f. Where the field ``only`` is fixed, w is zero.
+    The operand may hold an ``inner`` interpolant of f in place of f. Where the field ``only`` is fixed, w is zero.
     """
 
     function: Function
@@ -32,7 +32,7 @@ class Image:
     operand: Any
     matrix: PETSc.Mat | None = None
     _: KW_ONLY
-    inner: Image | None = None
+    inner: Interpolant | None = None
     only: Field | None = None
     options: dict[str, Any] = default(default_factory=dict)  # the keywords of ``interpolate``
 
@@ -59,7 +59,7 @@ class Model:
     objective: ufl.Form
     equations: ufl.Form
     links: list[Link]
-    images: list[Image]
+    interpolants: list[Interpolant]
     nullspace: list[dict[Field, np.ndarray]]
 
     def __init__(self, mesh: Any) -> None:
@@ -88,21 +88,21 @@ class Model:
     def data(self) -> list[Any]:
         """The known ``Function``s and ``Constant``s, in the same order on every rank."""
         found = forms.data_of(self.objective) | forms.data_of(self.equations) | {self.mesh.coordinates}
-        found = found.union(*(forms.data_of(image.operand) for image in self.images))
-        found -= {field.function for field in self.fields} | {image.function for image in self.images}
+        found = found.union(*(forms.data_of(interpolant.operand) for interpolant in self.interpolants))
+        found -= {field.function for field in self.fields} | {interpolant.function for interpolant in self.interpolants}
         return sorted(found, key=lambda datum: (isinstance(datum, Function), datum.count()))
 
     def note_changes(self) -> set[Any]:
-        """Find the data whose values differ from those at the last call, and rebuild the images that hold them."""
+        """Find the data that have changed since the last call, and rebuild the interpolants that hold them."""
         old, self._fingerprints = self._fingerprints, {datum: fingerprint(datum) for datum in self.data}
         differs = np.array([old.get(datum) != value for datum, value in self._fingerprints.items()], dtype=int)
         self.changed = {d for d, count in zip(self._fingerprints, self.comm.allreduce(differs), strict=True) if count}
         if self.mesh.coordinates in self.changed:
             self.masses = Masses(self.mesh, self.affine)
-        for image in self.images:
-            if self.changed & {self.mesh.coordinates, *forms.data_of(image.operand)}:
-                image.build()
-                self.changed |= {image.function}
+        for interpolant in self.interpolants:
+            if self.changed & {self.mesh.coordinates, *forms.data_of(interpolant.operand)}:
+                interpolant.build()
+                self.changed |= {interpolant.function}
         return self.changed
 
     def has_new_data(self) -> bool:
@@ -113,9 +113,9 @@ class Model:
         """Let the next ``refresh`` take all the data as changed."""
         self._fingerprints = {}
 
-    def update_images(self) -> None:
-        for image in self.images:
-            image.update()
+    def update_interpolants(self) -> None:
+        for interpolant in self.interpolants:
+            interpolant.update()
 
     def check_fixed_values(self) -> None:
         """Refuse those that break a bound."""
@@ -125,7 +125,7 @@ class Model:
         raise NotImplementedError
 
 
-class KnownImage(Image):
+class KnownInterpolant(Interpolant):
     """An interpolant of data alone."""
 
     def build(self) -> None:

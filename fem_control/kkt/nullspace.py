@@ -188,7 +188,7 @@ class Gauge:
     def check_operator(self) -> None:
         """Refuse null vectors that the operator lacks at the fields' values."""
         if self.model.nullspace:
-            self.model.update_images()
+            self.model.update_interpolants()
             self._solvability.check_operator()
 
     def settle(self) -> None:
@@ -196,7 +196,7 @@ class Gauge:
         if not self.model.nullspace:
             return
         self.project()
-        self.model.update_images()
+        self.model.update_interpolants()
         if not self.lagrangian.optimising:  # else no integral has changed
             self._solvability.update_integrals()
         self._solvability.check_operator()

@@ -76,7 +76,11 @@ def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[ter
         v
         for v in variables
         if v.field is adjoint.field.state
-        and (v.image is None if adjoint.image is None else v.image is not None and v.function in present)
+        and (
+            v.interpolant is None
+            if adjoint.interpolant is None
+            else v.interpolant is not None and v.function in present
+        )
     ]
     if len(states) != 1:
         raise ProblemError(
@@ -92,7 +96,7 @@ def _mirror(
     """The adjoint equation's counterpart of a stabilisation term: the part whose test function replaces ``row``."""
     test, integrand, mapping = states[row].direction(0), integral.integrand(), {}
     for adjoint, state in states.items():
-        sign = -1 if adjoint.image else 1  # what is projected is a derivative along the wind
+        sign = -1 if adjoint.interpolant else 1  # what is projected is a derivative along the wind
         mapping[state.function] = sign * adjoint.function
         mapping[adjoint.function] = sign * test if adjoint is row else ufl.zero(*adjoint.function.ufl_shape)
     # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.

@@ -36,7 +36,7 @@ class Traits:
     bounded: bool
     dense_rows: bool  # some unknowns belong to no point of the mesh
     one_element: bool  # the state's fields share their nodes
-    kinked: bool = False  # it has inequalities, state bounds or sparsity, which only the feasible path can take
+    needs_barrier: bool = False  # it has inequalities, state bounds or sparsity, which only the feasible path can take
     fitting: bool = False  # the state operator depends on a control, or J holds a total variation
 
     def lu(self, whole: bool = False) -> dict[str, Any]:

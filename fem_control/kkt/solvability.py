@@ -71,8 +71,8 @@ class Solvability:
         """Refuse a vector that is no null vector. Nothing is assembled unless A has changed."""
         data = {self.model.mesh.coordinates}.union(*(block.data for block, _, _ in self._blocks))
         present = sorted(map(fingerprint, data))
-        images = any(block.row.image or block.column.image for block, _, _ in self._blocks)
-        if images or anywhere(present != self._checked, self.comm):
+        interpolants = any(block.row.interpolant or block.column.interpolant for block, _, _ in self._blocks)
+        if interpolants or anywhere(present != self._checked, self.comm):
             for vector in self.model.nullspace:
                 self._check_vector(vector)
             self._checked = present
@@ -146,7 +146,7 @@ class Solvability:
         with self._restoring():
             for state in vector:
                 state.set(0.0, ~self._adjoints[state].fixed)
-            self.model.update_images()
+            self.model.update_interpolants()
             gross = total(abs(np.nan_to_num(self._weighted_residual(vector))), self.comm)
         allowed = RESOLUTION * self._resolution(pinned) * gross
         if unexplained <= min(allowed, MOST * gross):
@@ -155,7 +155,7 @@ class Solvability:
             for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
                 own = field in self._adjoints.values() and field.state
                 field.set(vector[own] * ~field.fixed if own else 0.0)
-            self.model.update_images()
+            self.model.update_interpolants()
             errors = chain(self._interpolation_errors(), self._quadrature_errors())
             for error in errors if unexplained <= MOST * gross else ():
                 allowed += error
@@ -177,7 +177,7 @@ class Solvability:
         finally:
             for field, values in saved.items():
                 field.set(values)
-            self.model.update_images()
+            self.model.update_interpolants()
 
     def _resolution(self, field: Field) -> float:
         """(h/L)², from the largest share of the domain that a node has."""
@@ -201,7 +201,11 @@ class Solvability:
                 yield self._error_from(state.function, state.with_halo(adjoint.fixed.astype(float)) > 0)
         given = [] if self.lagrangian.optimising else model.having(Role.CONTROL)
         functions = [field.function for field in given]
-        functions += [image.function for image in model.images if not image.varies or image.source in given]
+        functions += [
+            interpolant.function
+            for interpolant in model.interpolants
+            if not interpolant.varies or interpolant.source in given
+        ]
         functions += [f for f in model.data if isinstance(f, Function) and not isinstance(f, Load)]
         for f in functions:
             V = f.function_space()

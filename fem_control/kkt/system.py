@@ -30,7 +30,9 @@ class Jacobian(Assembled):
         lagrangian = system.lagrangian
         duals = [variation.block for variation in system.variations]
         blocks: list[Any] = [*lagrangian.blocks, *duals, *system.gauge.borders]
-        self.merged = MergedMatrix(system.layout, blocks, [*lagrangian.varying, *duals], system.traits.kinked, once)
+        self.merged = MergedMatrix(
+            system.layout, blocks, [*lagrangian.varying, *duals], system.traits.needs_barrier, once
+        )
         self.epoch, self._lagrangian, self._duals = system.epoch, lagrangian, duals
         self._objective: MergedMatrix | None = None
         super().__init__(system.layout, system.traits, self.merged.entries)
@@ -69,16 +71,19 @@ class SteadySystem:
     @cached_property
     def traits(self) -> Traits:
         model, lagrangian = self.model, self.lagrangian
-        kinked = any(f.sparsity is not None or (f.bounds is not None and f.role != Role.CONTROL) for f in model.fields)
+        needs_barrier = any(
+            f.sparsity is not None or (f.bounds is not None and f.role != Role.CONTROL) for f in model.fields
+        )
         return Traits(
             dimension=model.mesh.topological_dimension,
             optimising=lagrangian.optimising,
             exact=lagrangian.optimising and all(term.exact for term in lagrangian.gradients),
             linear=not lagrangian.varying,
-            bounded=lagrangian.optimising and (kinked or any(field.bounds is not None for field in model.fields)),
+            bounded=lagrangian.optimising
+            and (needs_barrier or any(field.bounds is not None for field in model.fields)),
             dense_rows=any(field.real for field in model.fields),
             one_element=model.has_one_state_element(),
-            kinked=lagrangian.optimising and kinked,
+            needs_barrier=lagrangian.optimising and needs_barrier,
             fitting=lagrangian.optimising and (bool(self.variations) or lagrangian.controls_the_operator()),
         )
 
@@ -122,7 +127,7 @@ class SteadySystem:
 
     def load(self, z: np.ndarray) -> None:
         self.layout.scatter(z)
-        self.model.update_images()
+        self.model.update_interpolants()
 
     def values(self, z: np.ndarray) -> dict[Field, np.ndarray]:
         """Each field's degrees of freedom at a point, the fixed ones too."""

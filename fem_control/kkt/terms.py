@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
-from fem_control.kkt.model import Image, Model
+from fem_control.kkt.model import Interpolant, Model
 from fem_control.linalg.parallel import from_rows, product, transposed
 from fem_control.problem import forms, subdomains
 from fem_control.problem.functions import is_real
@@ -27,12 +27,12 @@ from fem_control.problem.sums import Terms
 
 @dataclass(frozen=True)
 class Variable:
-    """What a form is differentiated by: a field, a component of a Real field, or an image of a field."""
+    """What a form is differentiated by: a field, a component of a Real field, or an interpolant of a field."""
 
     field: Field
     function: Function
     component: int = 0
-    image: Image | None = None
+    interpolant: Interpolant | None = None
 
     def direction(self, number: int) -> Any:
         if not is_real(self.function):
@@ -45,7 +45,7 @@ def variables(model: Model) -> list[Variable]:
     found = [
         Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)
     ]
-    return found + [Variable(i.source, i.function, image=i) for i in model.images if i.varies]
+    return found + [Variable(i.source, i.function, interpolant=i) for i in model.interpolants if i.varies]
 
 
 class Gradient:
@@ -66,7 +66,7 @@ def _on_field(values: Any, variable: Variable) -> np.ndarray:
     field = variable.field
     if field.real:
         return values * (np.arange(field.size) == variable.component)
-    return product(variable.image.matrix, values, transpose=True) if variable.image else values
+    return product(variable.interpolant.matrix, values, transpose=True) if variable.interpolant else values
 
 
 class Block:
@@ -86,7 +86,9 @@ class Block:
     def local(self) -> bool:
         """Whether each rank assembles its own cells into a matrix of its own, and so waits for no other."""
         row, column = self.row, self.column
-        return not (row.field.real or column.field.real or row.image or column.image or self.assembly.loops is None)
+        return not (
+            row.field.real or column.field.real or row.interpolant or column.interpolant or self.assembly.loops is None
+        )
 
     @cached_property
     def pattern(self) -> Any:
@@ -106,10 +108,10 @@ class Block:
             return transposed(_single_column(_on_field(self.assembly(), column), row))
         loops = self.assembly.loops
         matrix = self.assembly() if loops is None else loops.matrix(self._storage, self.local)
-        if column.image:
-            matrix = matrix.matMult(column.image.matrix)
-        if row.image:
-            matrix = transposed(row.image.matrix).matMult(matrix)
+        if column.interpolant:
+            matrix = matrix.matMult(column.interpolant.matrix)
+        if row.interpolant:
+            matrix = transposed(row.interpolant.matrix).matMult(matrix)
         return matrix
 
     def times(self, *vectors: np.ndarray) -> list[np.ndarray]:

@@ -10,8 +10,8 @@ from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms import expand_derivatives
 
 from fem_control.kkt.fields import Field
-from fem_control.kkt.images import Interpolation
-from fem_control.kkt.model import Image
+from fem_control.kkt.interpolation import Interpolation
+from fem_control.kkt.model import Interpolant
 from fem_control.kkt.protocols import Role
 from fem_control.problem import ControlProblem, forms, interpolants, quadrature, subdomains
 from fem_control.problem.functions import is_mixed, parts, view_path
@@ -20,12 +20,12 @@ from fem_control.problem.functions import is_mixed, parts, view_path
 class Translation:
     """``groups`` holds the fields of the state and of each control, and ``views`` the user's part for each field.
 
-    Each ``interpolate`` in a form that is translated adds one of the ``images``.
+    Each ``interpolate`` in a form that is translated adds one of the ``interpolants``.
     """
 
     def __init__(self, problem: ControlProblem, affine: bool) -> None:
         self.problem, self._affine = problem, affine
-        self.images: list[Image] = []
+        self.interpolants: list[Interpolant] = []
         self.groups: dict[Function, list[Field]] = {}
         self.views: dict[Field, Function] = {}
         self._own: dict[Any, Any] = {}
@@ -67,8 +67,8 @@ class Translation:
         return ufl.replace(expression, self._own | interpolants.stand_ins(expression, self._own, self.interpolate))
 
     def interpolate(self, operand: Any, space: Any, options: dict[str, Any], only: Field | None = None) -> Any:
-        """An interpolant of this model's fields, in terms of new images."""
-        return Interpolation(self.fields, self.images, space, options, only)(operand)
+        """An interpolant of this model's fields, in terms of new interpolants."""
+        return Interpolation(self.fields, self.interpolants, space, options, only)(operand)
 
     def translate(self, form: ufl.Form, adjoints: dict[int, Field] | None = None) -> ufl.Form:
         """A form of the user's in this model's fields, with the adjoints in place of the test function."""
@@ -89,14 +89,14 @@ class Translation:
                 )
         if ufl.algorithms.analysis.has_exact_type(form, ufl.classes.CoefficientDerivative):
             form = expand_derivatives(form)
-        images = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
-        tested = any(mapping.keys() & forms.terminals(key.operator) for key in images)
+        stand_ins = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
+        tested = any(mapping.keys() & forms.terminals(key.operator) for key in stand_ins)
         blocks = len(adjoints or ()) > 1 and not tested
         # The degrees are estimated on the user's functions: the part of a mixed one counts with the whole's degree.
         if blocks and adjoints:
-            form = self._pin_by_field(ufl.replace(form, images) if images else form, adjoints)
+            form = self._pin_by_field(ufl.replace(form, stand_ins) if stand_ins else form, adjoints)
             return ufl.replace(form, self._own | mapping)
-        return ufl.replace(forms.pin_quadrature(ufl.replace(form, mapping | images), self._affine), self._own)
+        return ufl.replace(forms.pin_quadrature(ufl.replace(form, mapping | stand_ins), self._affine), self._own)
 
     def _pin_by_field(self, form: ufl.Form, adjoints: dict[int, Field]) -> ufl.Form:
         """Firedrake compiles the equation of each field by itself, and so gives each a degree of its own."""

@@ -29,7 +29,7 @@ class UserModel(Model):
         super().__init__(problem.mesh)
         self.problem, translation = problem, Translation(problem, self.affine)
         self.groups, self.states, self._views = translation.groups, translation.states, translation.views
-        self.fields, self.images = translation.fields, translation.images
+        self.fields, self.interpolants = translation.fields, translation.interpolants
         self._stand_for = translation.stand_for()
         self.objective = translation.translate(problem.J)
         self.conditions = Conditions(translation)

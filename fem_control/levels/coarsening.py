@@ -13,7 +13,7 @@ from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Link
-from fem_control.kkt.model import Image, Model
+from fem_control.kkt.model import Interpolant, Model
 from fem_control.levels.transfer import NOISE, MeshTransfer
 from fem_control.linalg.parallel import from_rows, largest, to_rows
 from fem_control.problem import forms, nodes
@@ -21,7 +21,7 @@ from fem_control.problem.functions import parts, read, write
 
 
 @dataclass(eq=False)
-class _Measurement(Image):
+class _Measurement(Interpolant):
     """Values at points that belong to no level: those of the field's interpolant on the finer mesh."""
 
     finer: Any = None
@@ -76,25 +76,27 @@ class CoarseModel(Model):
             for f, copy in self._copies.items()
             for pair in zip([f] * len(f.dat), parts(f), parts(copy), strict=True)
         ]
-        self.images = []
-        counterparts: dict[Image | None, Image | None] = {None: None}
-        for image in finer.images:
-            W, source = image.function.function_space(), self.of[image.source]
-            moved = forms.move(image.operand, mapping, finer.mesh, mesh)
-            if self._is_on_finer(image.function):
-                if "subset" in image.options or image.inner not in counterparts:
+        self.interpolants = []
+        counterparts: dict[Interpolant | None, Interpolant | None] = {None: None}
+        for interpolant in finer.interpolants:
+            W, source = interpolant.function.function_space(), self.of[interpolant.source]
+            moved = forms.move(interpolant.operand, mapping, finer.mesh, mesh)
+            if self._is_on_finer(interpolant.function):
+                if "subset" in interpolant.options or interpolant.inner not in counterparts:
                     raise ProblemError(
                         'interpolate(...) with a subset, or from another mesh, has no coarser form. Use "direct".'
                     )
-                inner, only = counterparts[image.inner], image.only and self.of[image.only]
+                inner, only = counterparts[interpolant.inner], interpolant.only and self.of[interpolant.only]
                 w = Function(self.space(W))
-                self.images.append(type(image)(w, source, moved, inner=inner, only=only, options=image.options))
-                counterparts[image] = self.images[-1]
-            elif image.varies:
-                self.images.append(_Measurement(Function(W), source, moved, None, image, self.transfer))
+                self.interpolants.append(
+                    type(interpolant)(w, source, moved, inner=inner, only=only, options=interpolant.options)
+                )
+                counterparts[interpolant] = self.interpolants[-1]
+            elif interpolant.varies:
+                self.interpolants.append(_Measurement(Function(W), source, moved, None, interpolant, self.transfer))
             else:
                 continue
-            mapping[image.function] = self.images[-1].function
+            mapping[interpolant.function] = self.interpolants[-1].function
         self.objective = forms.move(finer.objective, mapping, finer.mesh, mesh)
         self.equations = forms.move(finer.equations, mapping, finer.mesh, mesh)
         self._first, self._mapping = True, mapping

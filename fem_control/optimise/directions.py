@@ -134,7 +134,9 @@ class Directions:
         outcome = outcome or self.cg.solve(r, q, shift, rtol, PATIENCE)
         if found is None and not self.bench.stage.is_direct:  # its preconditioner does not suit this problem
             outcome = outcome if outcome.converged else self.cg.solve(r, q, shift, rtol, PATIENCE)
-            self._cg_alone = not self.bench.traits.kinked  # a state bound's slack is too small for unfinished steps
+            self._cg_alone = (
+                not self.bench.traits.needs_barrier
+            )  # a state bound's slack is too small for unfinished steps
             self._by_cg = outcome.converged or self._cg_alone
         if outcome.curvature is not None or not (found or self._by_cg or self.bench.stage.is_direct):
             raise Stop(Reason.DIVERGED_LINEAR_SOLVE, point)

@@ -38,7 +38,7 @@ class Iteration:
             try:
                 return self._feasible(candidates, anywhere(self.point.z[~metric.primal].any(), metric.comm))
             except Stop as stop:
-                if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or bench.traits.kinked or not self.fallback:
+                if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or bench.traits.needs_barrier or not self.fallback:
                     raise
             self.strategy = FullSpace(bench)  # which needs no solution of the state equation to start from
         try:

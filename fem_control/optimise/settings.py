@@ -50,7 +50,7 @@ class Settings:
         minimising = merit not in ("residual", "none")
         fallback = is_set(options.get("snes_fallback")) and (minimising or not traits.optimising and merit != "none")
         path = choice(options, "snes_path", ("auto", "full", "feasible"), "auto")
-        feasible = traits.kinked or path == "feasible" or (path == "auto" and traits.fitting and fallback)
+        feasible = traits.needs_barrier or path == "feasible" or (path == "auto" and traits.fitting and fallback)
         return cls(
             path="feasible" if feasible and traits.optimising else "full",
             steps=choice(options, "snes_steps", ("kkt", "auto", "cg"), "kkt"),

@@ -51,19 +51,19 @@ def refuse_kinks(J: ufl.Form, controls: set[Function]) -> None:
     def holds_control(expression: Any) -> bool:
         return bool(forms.terminals(expression) & controls)
 
-    def kinked(term: Any) -> bool:
+    def has_kink(term: Any) -> bool:
         if isinstance(term, classes.Abs):
             inside = term.ufl_operands[0]
             return (inside.ufl_operands[0] if isinstance(inside, classes.Indexed) else inside) in controls
         if isinstance(term, classes.Sum | classes.IndexSum | classes.Restricted):
-            return any(map(kinked, term.ufl_operands))
+            return any(map(has_kink, term.ufl_operands))
         if isinstance(term, classes.Product | classes.Division):
             factors = list(filter(holds_control, term.ufl_operands))
-            return len(factors) == 1 and kinked(factors[0])
+            return len(factors) == 1 and has_kink(factors[0])
         return False
 
     for integrand in (i.integrand() for i in J.integrals()):
-        if any(isinstance(node, classes.Abs) for node in unique_pre_traversal(integrand)) and kinked(integrand):
+        if any(isinstance(node, classes.Abs) for node in unique_pre_traversal(integrand)) and has_kink(integrand):
             raise ProblemError(
                 "J holds abs(u) of a control, which has no derivative at zero. Take the term gamma*abs(u)*dx out "
                 "of J, and pass sparsity=gamma to ControlProblem: the zeros are then exact."

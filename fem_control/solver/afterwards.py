@@ -50,7 +50,7 @@ class AfterTheOptimum:
             space = ReducedSpace(fine.linearise(z), fine.options.prefix)
             space.renew_inner_product()
             space.update()
-            if system.traits.kinked:
+            if system.traits.needs_barrier:
                 raise ProblemError(
                     "With inequalities, state_bounds or sparsity the solve itself looks at the curvature, and "
                     "check_minimum cannot. Read result.minimum."
@@ -142,7 +142,7 @@ class AfterTheOptimum:
         Coarser levels predict better than a tangent, a barrier starts afresh, and some methods solve no KKT system.
         """
         plan = self._fine.plan
-        if plan.sequencing or self._system.traits.kinked or plan.parameters.get("pc_type") == "none":
+        if plan.sequencing or self._system.traits.needs_barrier or plan.parameters.get("pc_type") == "none":
             return None
         try:
             with self._at_optimum("continuation") as optimum:

@@ -109,7 +109,7 @@ def _advice(level: Level, kinds: dict[type, str], where: str) -> str:
     """A sentence on those of these operators that the forms apply to the unknowns, if there are any."""
     model = level.system.model
     unknowns = {field.function for field in model.having(Role.STATE, Role.CONTROL)}
-    unknowns |= {image.function for image in model.images if image.varies}
+    unknowns |= {interpolant.function for interpolant in model.interpolants if interpolant.varies}
     found = set()
     for integrand in (*forms.integrands(model.objective), *forms.integrands(model.equations)):
         for node in unique_pre_traversal(integrand):

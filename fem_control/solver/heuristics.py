@@ -119,13 +119,15 @@ def coarsening(system: SteadySystem, given: Parameters) -> Parameters:
 
 def suits_aggregates(system: SteadySystem) -> bool:
     """Whether algebraic levels are known to be quick for such a problem, beside being possible."""
-    return system.traits.one_element and not (system.model.links or system.traits.kinked or algebraic_obstacle(system))
+    return system.traits.one_element and not (
+        system.model.links or system.traits.needs_barrier or algebraic_obstacle(system)
+    )
 
 
 def aggregates_win(system: SteadySystem) -> bool:
     """Against a factorisation. A linear problem needs only one, which also serves its later solves."""
     traits = system.traits
-    if traits.dimension == 1 or system.model.links or traits.kinked or algebraic_obstacle(system):
+    if traits.dimension == 1 or system.model.links or traits.needs_barrier or algebraic_obstacle(system):
         return False
     if not traits.one_element and not traits.optimising:
         return False
@@ -158,7 +160,7 @@ def check(system: SteadySystem, parameters: Parameters) -> None:
             "snes_linesearch_type as they are; snes_merit chooses the line search."
         )
     in_full = parameters.get("snes_path") == "full" or issubclass(python_class(parameters, "snes"), ReducedSQP)
-    if system.traits.kinked and in_full:
+    if system.traits.needs_barrier and in_full:
         raise ProblemError(
             "Only the feasible path takes inequalities, state_bounds and sparsity. Use another method than "
             '"reduced", and leave snes_path as it is.'

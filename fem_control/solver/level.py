@@ -284,7 +284,7 @@ class Level:
     def _row(
         self, point: Iterate, error: float | None, krylov: int | None, step: float | None, kind: str | None
     ) -> None:
-        if self._progress.on_row or self.system.traits.kinked:
+        if self._progress.on_row or self.system.traits.needs_barrier:
             self.system.load(point.z)
         self._progress.record(
             level=self.number,

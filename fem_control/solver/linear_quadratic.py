@@ -99,7 +99,7 @@ def obstacle(system: SteadySystem) -> str | None:
         return "the objective multiplies the state by the control"
     for role, name in ((Role.STATE, "state"), (Role.CONTROL, "control")):
         if not all(
-            _on_cells(b) and not _differentiated(b) and not b.row.image and not b.column.image
+            _on_cells(b) and not _differentiated(b) and not b.row.interpolant and not b.column.interpolant
             for b in _between(system, role, role)
         ):
             return f"the objective holds derivatives, boundary values or point values of the {name}"
@@ -128,7 +128,7 @@ def _differentiated(block: Block) -> set[int]:
 def _is_source(block: Block) -> bool:
     """Whether the control comes as it is. Its test function may have a derivative, as in SUPG."""
     number, control = (0, block.row) if block.row.field.role == Role.CONTROL else (1, block.column)
-    return control.image is None and number not in _differentiated(block)
+    return control.interpolant is None and number not in _differentiated(block)
 
 
 def _diagonal(system: SteadySystem, field: Field) -> np.ndarray:

@@ -73,7 +73,9 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
     parameters = dict(METHODS[method])
     if not traits.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
-    if method == "feasible" or traits.fitting or traits.kinked:  # a design is not convex, and takes many more steps
+    if (
+        method == "feasible" or traits.fitting or traits.needs_barrier
+    ):  # a design is not convex, and takes many more steps
         parameters["snes_max_it"] = max(parameters["snes_max_it"], 500)
     if method == "multilevel" and not traits.one_element:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood

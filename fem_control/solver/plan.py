@@ -121,7 +121,9 @@ class Request:
             special = under(f"level{number}_", given)
             coarse = merge(method, inherited | special, system.traits)
             coarse = coarse if number else heuristics.coarsest(coarse, special, system, mesh)
-            patient = {"snes_max_it": coarse["snes_max_it"]} if system.traits.fitting or system.traits.kinked else {}
+            patient = (
+                {"snes_max_it": coarse["snes_max_it"]} if system.traits.fitting or system.traits.needs_barrier else {}
+            )
             coarse |= (COARSE | patient if coarse["snes_type"] == "python" else {}) | special
             levels.append(LevelPlan(mesh, f"{self.prefix}level{number}_", MappingProxyType(coarse)))
         levels.append(LevelPlan(system.model.mesh, self.prefix, MappingProxyType(parameters)))

@@ -87,7 +87,7 @@ def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progr
     if verdict.faults:
         verdict = judge_by_digits(stage.system, point, stage.linearise(point.z.copy()), verdict)
     # A barrier has been followed as far as rounding errors allow.
-    if verdict.doubtful and not (verdict.faults or stage.system.traits.kinked):
+    if verdict.doubtful and not (verdict.faults or stage.system.traits.needs_barrier):
         point, verdict = _polished(stage, run, point, verdict)
     stage.snes.setConvergedReason(reason)
     failure = verdict.faults and (

@@ -188,7 +188,7 @@ class SecondOpinion:
             self._compare_slopes(terms, self.system, self.system.layout.gather(), gradient, np.ones(len(gradient)))
             for field, each in saved.items():
                 field.set(each)
-            self.model.update_images()
+            self.model.update_interpolants()
 
     def _wants_slope(self, system: System) -> bool:
         return bool(self._available) and system.traits.exact and not self._slope_agrees
@@ -244,12 +244,12 @@ class SecondOpinion:
             for _ in range(SHAKES):
                 for field in model.having(Role.STATE, Role.CONTROL):
                     field.set(saved[field] * (1 + AGREEMENT * self._random.uniform(-1, 1, field.size)))
-                model.update_images()
+                model.update_interpolants()
                 if abs(theirs - value) <= abs(ours() - value):
                     return
             for field, values in saved.items():
                 field.set(values if field.primal else w if field is row else 0.0)
-            model.update_images()
+            model.update_interpolants()
             if row not in self._magnitudes:
                 form = expand_derivatives(model.objective if row is None else model.equations)
                 self._magnitudes[row] = Assembly(support.magnitude(form), model.affine)
@@ -258,7 +258,7 @@ class SecondOpinion:
         finally:
             for field, values in saved.items():
                 field.set(values)
-            model.update_images()
+            model.update_interpolants()
         raise _disagreement(f"{name} is {theirs:.12g} by Firedrake's assemble, and {value:.12g} by fem_control")
 
     def _check_condition(self, bc: Any, state: Field, dofs: np.ndarray, given: np.ndarray) -> None:
@@ -270,7 +270,7 @@ class SecondOpinion:
 
         def ours(values: np.ndarray) -> float:
             state.set(values)
-            self.model.update_images()
+            self.model.update_interpolants()
             return sum(largest(np.abs(self._rows(wall))[dofs & ~wall.fixed], self.comm) for wall in walls)
 
         cured, before = ours(np.where(dofs, given, values)), ours(values)

@@ -292,7 +292,7 @@ class ControlSolver(AfterTheOptimum):
             others |= multipliers.from_gradient(self._system, model, outcome.gradient)
         if converged:
             self._system.gauge.settle()
-        model.update_images()
+        model.update_interpolants()
         state, *controls = (model.export(f, named_like(f)) for f in (problem.state, *problem.controls))
         return Result(
             converged,

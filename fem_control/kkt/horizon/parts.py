@@ -82,8 +82,10 @@ class Part:
 
 
 def _unknowns(step: Step) -> dict[Any, Role]:
-    images = {image.function: image.source.role for image in step.model.images if image.varies}
-    return {field.function: field.role for field in step.model.fields} | images
+    interpolants = {
+        interpolant.function: interpolant.source.role for interpolant in step.model.interpolants if interpolant.varies
+    }
+    return {field.function: field.role for field in step.model.fields} | interpolants
 
 
 def _data(step: Step, block: Any) -> set[Any]:

@@ -68,7 +68,7 @@ class Path:
         for field in self.layout.step.having(*roles):
             if field not in self.step.pasts:
                 field.set(self._values(field, n))
-        self.step.model.update_images()
+        self.step.model.update_interpolants()
 
     def step_gradient(self, n: int, rows: Collection[Role] = tuple(Role)) -> np.ndarray:
         """That of the step that is loaded, with its weight, as a step vector."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_control.kkt.fields import Field
-from fem_control.kkt.model import Image, Model
+from fem_control.kkt.model import Interpolant, Model
 from fem_control.problem.forms import data_of
 from fem_control.problem.functions import fingerprint
 from fem_control.problem.time_derivative import in_order
@@ -33,11 +33,15 @@ class Schedule:
 
     def __init__(self, model: Model, grid: TimeGrid, forms: Iterable[Any]) -> None:
         self.model, self.grid = model, grid
-        self._images: dict[Any, Image] = {image.function: image for image in model.images if image.varies}
-        known = [image.function for image in model.images if not image.varies]
-        more = set().union(*map(data_of, forms)) - {field.function for field in model.fields} - self._images.keys()
+        self._interpolants: dict[Any, Interpolant] = {
+            interpolant.function: interpolant for interpolant in model.interpolants if interpolant.varies
+        }
+        known = [interpolant.function for interpolant in model.interpolants if not interpolant.varies]
+        more = (
+            set().union(*map(data_of, forms)) - {field.function for field in model.fields} - self._interpolants.keys()
+        )
         self._records: dict[Any, list[Record]] = {datum: [] for datum in in_order({*model.data, *known, *more})}
-        self._matrices: dict[Any, list[Record]] = {function: [] for function in self._images}
+        self._matrices: dict[Any, list[Record]] = {function: [] for function in self._interpolants}
         self._fields: dict[Field, list[list[Any]]] = {field: [] for field in model.fields}
         self._changing: dict[Any, list[Record]] = {}
 
@@ -50,7 +54,7 @@ class Schedule:
             if len(records) > 1 and not same:
                 self._changing[datum] = records
         for function, records in self._matrices.items():
-            matrix: Any = self._images[function].matrix
+            matrix: Any = self._interpolants[function].matrix
             if matrix.getAttr("serial") is None:
                 matrix.setAttr("serial", next(_serial))
             records.append(Record(matrix.getAttr("serial"), matrix))
@@ -84,7 +88,7 @@ class Schedule:
             if datum in self._changing or datum is not self.model.mesh.coordinates:
                 self.recall(datum, n, datum)
         for function, records in self._matrices.items():
-            self._images[function].matrix = records[n + 1].values
+            self._interpolants[function].matrix = records[n + 1].values
 
     def known(self, field: Field, n: int) -> np.ndarray:
         """A field's boundary values, and elsewhere its guess."""

@@ -74,7 +74,9 @@ class StepModel(UserModel):
     @cached_property
     def data(self) -> list[Any]:
         others = set().union(*map(forms.data_of, self.roles.forms))
-        others -= {field.function for field in self.fields} | {image.function for image in self.images}
+        others -= {field.function for field in self.fields} | {
+            interpolant.function for interpolant in self.interpolants
+        }
         return in_order(others.union(super().data))
 
 
@@ -101,7 +103,7 @@ class StepLagrangian(Lagrangian):
         slots = [slot for e in forms.integrands(model.equations) for slot in marks.marked(e, marks.Slot)]
         strong = any(slot.ufl_operands[1].role == "residual" for slot in slots)
         strong = strong or any(pasts & forms.terminals(residual) for residual in residuals)
-        if strong or any(image.source.function in pasts for image in model.images):
+        if strong or any(interpolant.source.function in pasts for interpolant in model.interpolants):
             raise ProblemError(
                 'With approach="otd", a horizon cannot have Dt around an interpolant, or in the residual of a '
                 'stabilisation. Stabilise by local projection, or use approach="dto".'

@@ -121,7 +121,9 @@ class SpaceTimeSystem:
         step, found = self.step, []
         changing = {field.function for field in self.model.fields if field not in step.roles.static}
         changing |= {
-            image.function for image in self.model.images if image.varies and image.source.function in changing
+            interpolant.function
+            for interpolant in self.model.interpolants
+            if interpolant.varies and interpolant.source.function in changing
         }
         for field in self.model.having(Role.CONSTRAINT):
             data = set().union(*(term.assembly.data for term, _ in step.gradients if term.row.field is field))
@@ -169,12 +171,12 @@ class SpaceTimeSystem:
     def sparsity(self) -> np.ndarray:
         if self._sparsity is None:
             self._sparsity = np.zeros(self.layout.size)
-            for n in self._known_steps() if self.traits.kinked else ():
+            for n in self._known_steps() if self.traits.needs_barrier else ():
                 self.layout.add_present(self.layout.quadrature[n] * self.step.sparsity(), n, self._sparsity)
         return self._sparsity
 
     def sparsity_cost(self, z: np.ndarray) -> float:
-        return total(self.sparsity() * np.abs(z), self.comm) if self.traits.kinked else 0.0
+        return total(self.sparsity() * np.abs(z), self.comm) if self.traits.needs_barrier else 0.0
 
     def remember(self, before: np.ndarray | None, after: np.ndarray) -> None:
         pass

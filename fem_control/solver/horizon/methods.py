@@ -51,13 +51,13 @@ def merge(method: str, given: Parameters, system: SpaceTimeSystem) -> Parameters
     parameters, traits = dict(METHODS[method]), system.traits
     if given.get("snes_type", "python") != "python" or "snes_python_type" in given:
         raise ProblemError("A Horizon is solved by fem_control's own Newton method. Leave snes_type as it is.")
-    if traits.kinked and given.get("snes_path") == "full":
+    if traits.needs_barrier and given.get("snes_path") == "full":
         raise ProblemError("Only the feasible path takes inequalities, state_bounds and sparsity. Remove snes_path.")
     if method == "reduced" and not traits.exact:
         raise ProblemError('The reduced method minimises, and approach="otd" does not. Use "sweep" or "direct".')
     if method == "feasible" and is_affordable(system):
         parameters = {key: value for key, value in parameters.items() if key not in SWEEP} | DIRECT
-    if traits.fitting or traits.kinked:
+    if traits.fitting or traits.needs_barrier:
         parameters["snes_max_it"] = 500
     if parameters["pc_type"] == "python" and traits.linear and not traits.bounded:
         parameters["ksp_rtol"] = parameters["snes_rtol"] / 10  # one Newton step can do
@@ -73,7 +73,7 @@ def candidates(system: SpaceTimeSystem) -> tuple[tuple[str, ...], str]:
     direct = ("direct",) * is_affordable(system)
     if not traits.exact:
         return ("direct", "sweep") if small else ("sweep", *direct), 'approach="otd" has no objective to descend'
-    if traits.fitting or traits.kinked:
+    if traits.fitting or traits.needs_barrier:
         return ("feasible", *direct), "a control multiplies the state, or the problem has more than bounds"
     if small:
         return ("direct", "reduced"), f"up to {SMALL:,} unknowns nothing beats a factorisation"

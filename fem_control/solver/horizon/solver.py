@@ -357,7 +357,7 @@ class HorizonSolver(NotAfterAHorizon):
                 others |= {name: others[name][:count] for name in ("bound_multipliers", "sparsity_multipliers")}
             if converged:
                 system.step.gauge.settle()
-                model.update_images()
+                model.update_interpolants()
             factors = path.factors(n)
             values = {cost: system.step.objectives[cost]() for cost in factors}
             values[RUNNING] += model.sparsity_cost()

@@ -1,4 +1,4 @@
-"""An interpolant of the unknowns, as a sum of images: each is linear in one field, or known."""
+"""``interpolate(...)`` of the unknowns, as a sum of terms: each is linear in one field, or known."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
-from fem_control.kkt.model import Image, KnownImage
+from fem_control.kkt.model import Interpolant, KnownInterpolant
 from fem_control.problem import forms
 from fem_control.problem.functions import is_real
 
@@ -27,12 +27,17 @@ class NotLinear(ProblemError):
 
 
 class Interpolation:
-    """To one space. It adds to ``images``, which vanish where the field ``only`` is fixed."""
+    """To one space. It adds to ``interpolants``, which vanish where the field ``only`` is fixed."""
 
     def __init__(
-        self, fields: list[Field], images: list[Image], space: Any, options: dict[str, Any], only: Field | None = None
+        self,
+        fields: list[Field],
+        interpolants: list[Interpolant],
+        space: Any,
+        options: dict[str, Any],
+        only: Field | None = None,
     ) -> None:
-        self.fields, self.images, self.space, self.options, self.only = fields, images, space, options, only
+        self.fields, self.interpolants, self.space, self.options, self.only = fields, interpolants, space, options, only
 
     def __call__(self, operand: Any) -> Any:
         operand = expand_derivatives(operand)
@@ -54,8 +59,12 @@ class Interpolation:
 
     def _affine(self, operand: Any) -> Any:
         present = forms.terminals(operand)
-        sources: dict[Any, tuple[Field, Image | None]] = {f.function: (f, None) for f in self.fields}
-        sources |= {image.function: (image.source, image) for image in self.images if image.varies}
+        sources: dict[Any, tuple[Field, Interpolant | None]] = {f.function: (f, None) for f in self.fields}
+        sources |= {
+            interpolant.function: (interpolant.source, interpolant)
+            for interpolant in self.interpolants
+            if interpolant.varies
+        }
         sources = {f: source for f, source in sources.items() if f in present}
         zeros = {f: ufl.zero(*f.ufl_shape) for f in sources}
         for f in sources:
@@ -64,16 +73,20 @@ class Interpolation:
             if sources.keys() & forms.terminals(slope):
                 raise NotLinear
         known = expand_derivatives(ufl.replace(operand, zeros))
-        new: list[Image] = []
+        new: list[Interpolant] = []
         if not isinstance(known, classes.Zero):
-            new.append(KnownImage(Function(self.space), self.fields[0], known, only=self.only, options=self.options))
+            new.append(
+                KnownInterpolant(Function(self.space), self.fields[0], known, only=self.only, options=self.options)
+            )
         alone = len(sources) == 1 and not new
         for f, (field, inner) in sources.items():
             part = operand if alone else expand_derivatives(ufl.derivative(operand, f, f))
             if not isinstance(part, classes.Zero):
-                new.append(Image(Function(self.space), field, part, inner=inner, only=self.only, options=self.options))
-        self.images += new
-        return sum((image.function for image in new), ufl.zero(*operand.ufl_shape))
+                new.append(
+                    Interpolant(Function(self.space), field, part, inner=inner, only=self.only, options=self.options)
+                )
+        self.interpolants += new
+        return sum((interpolant.function for interpolant in new), ufl.zero(*operand.ufl_shape))
 
     def _check_linearity(self) -> None:
         elsewhere = self.space[0].mesh() is not self.fields[0].space.mesh() and self.space.mesh().topological_dimension
