@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.linalg.ksp import create_ksp
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import collect_garbage
 from fem_control.linalg.scaling import scale_factor
@@ -144,10 +145,7 @@ class Solver:
         ours = PETSc.Options(self.prefix).getString("pc_type", "lu") in ("lu", self.parameters.get("pc_type"))
         with defaults(self.prefix, self.parameters if ours else {}):
             if self.ksp is None or self.ksp.getOperators()[0] != matrix:
-                self.ksp = PETSc.KSP().create(matrix.comm)
-                self.ksp.setOptionsPrefix(self.prefix)
-                self.ksp.setOperators(matrix)
-                self.ksp.setFromOptions()
+                self.ksp = create_ksp(matrix, self.prefix)
                 self.x, self.b = matrix.createVecs()
             return set_up(self.ksp)
 

@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 from firedrake.petsc import PETSc
 
 from fem_control.errors import ProblemError
 from fem_control.linalg import failures
+
+Parameters: TypeAlias = Mapping[str, object]  # options by their names, without a prefix
 
 _ours: list[Collection[str]] = []  # the keys that running solvers have put into PETSc's one database
 
