@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.bases import Owner
-from fem_control.kkt.protocols import Below, Layout, Linearisation, Traits
+from fem_control.kkt.protocols import Below, Layout, Linearisation, Role, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import product
 from fem_control.linalg.scaling import name_fields
@@ -43,6 +44,10 @@ class Assembled(Owner):
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         assert self._origin is not None
         return self._origin.regularisation(entries)
+
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        primal = self.layout.where(Role.STATE, Role.CONTROL)
+        yield self.block(primal, primal)
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> Linearisation:
         layout, entries = self.layout, self.entries

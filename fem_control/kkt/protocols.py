@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
@@ -163,6 +163,12 @@ class Linearisation(Protocol):
 
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         """The Hessian of the objective alone, by these controls."""
+
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        """New matrices whose sum is the Hessian by the state and the control. ``None`` is a term that is not assembled.
+
+        Terms that are multiples of each other come once.
+        """
 
     def share(self, key: Any, make: Callable[[], T]) -> T:
         """A factorisation, say. The first to ask makes it."""

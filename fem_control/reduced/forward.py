@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Linearisation
+from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.protocols import Causal, Linearisation
 from fem_control.levels.hierarchy import state_operator
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import choice, defaults
 from fem_control.linalg.parallel import anywhere, dense, product, total
 from fem_control.reduced.iterative import Iterative
+from fem_control.reduced.marching import StepwiseForward
 
 KINDS = ("exact", "lagged", "approximate", "adaptive")
 LAG = 0.05  # the relative error at which an old factorisation is replaced
@@ -32,7 +34,18 @@ class ForwardSolver:
     @classmethod
     def of(cls, jacobian: Linearisation, prefix: str) -> ForwardSolver:
         """The one for a linearisation and its modified copies, which all have the same A."""
-        return jacobian.origin.share(cls, lambda: cls(jacobian.origin, prefix))
+        origin = jacobian.origin
+        if isinstance(origin, SpaceTimeJacobian):
+            return cast(ForwardSolver, cls.causal(jacobian, prefix))
+        return origin.share(cls, lambda: cls(origin, prefix))
+
+    @classmethod
+    def causal(cls, jacobian: Linearisation, prefix: str) -> Causal | None:
+        """The same, if the state equation can be solved one step after another. Otherwise nothing is made."""
+        origin = jacobian.origin
+        if not isinstance(origin, SpaceTimeJacobian):
+            return None
+        return origin.share(cls, lambda: StepwiseForward(origin, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
         self.jacobian, self.comm, self.prefix = jacobian, jacobian.layout.comm, prefix + "forward_"

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.step import RUNNING
+from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, dense, total
@@ -48,3 +51,39 @@ class InnerProduct:
         with dense(columns, comm) as B, dense(solutions, comm) as X:
             self.ksp.matSolve(B, X)
         return solutions
+
+
+class StepwiseInnerProduct:
+    """Σ wₙ uₙᵀ R uₙ over the steps of a horizon, with their quadrature weights. One solver for R serves them all."""
+
+    def __init__(self, jacobian: SpaceTimeJacobian, prefix: str) -> None:
+        layout = jacobian.layout
+        entries = layout.now[layout.step.role[layout.now] == Role.CONTROL]
+        R = jacobian.step_block(0, entries, jacobian.regularising_parts())
+        self._step = InnerProduct(R, layout.step.weights[entries], prefix)
+        self._weights = layout.quadrature
+        self._shape = (layout.steps, len(entries))
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        columns = gradient.reshape(self._shape).T / self._weights
+        return self._step.solve_many(columns).ravel(order="F")
+
+
+def _is_same_at_each_step(jacobian: SpaceTimeJacobian) -> bool:
+    """Whether each step has its own controls, and one regularisation serves them all."""
+    layout = jacobian.layout
+    parts = jacobian.regularising_parts()
+    if not parts or anywhere(len(layout.static), layout.comm):
+        return False
+    if any(part.kind.cost != RUNNING or part.kind.lagged or part.kind.varying for part in parts):
+        return False
+    return len({jacobian.step_key(n, parts) for n in range(layout.steps)}) == 1
+
+
+def inner_product(jacobian: Linearisation, prefix: str) -> InnerProduct | StepwiseInnerProduct:
+    """That of a linearisation's controls, from its regularisation as it is now."""
+    origin = jacobian.origin
+    if isinstance(origin, SpaceTimeJacobian) and _is_same_at_each_step(origin):
+        return StepwiseInnerProduct(origin, prefix)
+    controls = origin.layout.where(Role.CONTROL)
+    return InnerProduct(origin.regularisation(controls), origin.layout.weights[controls], prefix)

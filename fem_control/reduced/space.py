@@ -19,7 +19,7 @@ from fem_control.linalg.options import at_least
 from fem_control.linalg.parallel import first_index, product, products, to_rows, total
 from fem_control.linalg.replicated import replicated
 from fem_control.reduced.forward import ForwardSolver
-from fem_control.reduced.inner_product import InnerProduct
+from fem_control.reduced.inner_product import InnerProduct, StepwiseInnerProduct, inner_product
 
 Operator = Callable[[np.ndarray], np.ndarray]
 DEPENDENT = 1e-14  # of the largest singular value: with less, constraints repeat each other
@@ -57,7 +57,7 @@ class ReducedSpace:
         self.forward = ForwardSolver.of(jacobian, prefix)
         self.B: PETSc.Mat = None
         self._state: tuple[Any, ...] = (None,)
-        self._inner: InnerProduct | None = None
+        self._inner: InnerProduct | StepwiseInnerProduct | None = None
         self.regular = True
 
     def update(self, exact: bool = True) -> None:
@@ -137,9 +137,8 @@ class ReducedSpace:
         inner = self._inner or self.jacobian.origin.share(InnerProduct, self._inner_product)
         return inner.solve(gradient * self.free) * self.free
 
-    def _inner_product(self) -> InnerProduct:
-        origin = self.jacobian.origin
-        return InnerProduct(origin.regularisation(self.u), origin.layout.weights[self.u], self.prefix)
+    def _inner_product(self) -> InnerProduct | StepwiseInnerProduct:
+        return inner_product(self.jacobian, self.prefix)
 
     def renew_inner_product(self) -> None:
         """The shared one only preconditions, so it may be that of an earlier regularisation."""

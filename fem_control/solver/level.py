@@ -197,9 +197,8 @@ class Level:
         levels = context.levels.galerkin.levels
         return next((level for level in levels if level.layout.global_size <= SMALL / 2), levels[-1])
 
-    def hessians(self) -> Iterator[PETSc.Mat]:
-        primal = self.system.layout.where(Role.STATE, Role.CONTROL)
-        yield self.jacobian.block(primal, primal)
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        return self.jacobian.hessians()
 
     def solve_linear(self, jacobian: Linearisation, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
         if jacobian not in self._solvers:

@@ -206,21 +206,36 @@ class SpaceTimeJacobian(Owner):
         active = [(part, factors[part.kind.cost] / factors[RUNNING]) for part in some if part.kind.cost in factors]
         return tuple((part.kind, part.keys[n], factor) for part, factor in active)
 
-    def step_block(
-        self, n: int, entries: np.ndarray, some: Sequence[Part], foresight: float = 1.0, live: bool = False
-    ) -> PETSc.Mat:
-        """The diagonal block of some ``entries`` of a step vector, without its weight, and with its rows paired.
+    def hessians(self) -> Iterator[PETSc.Mat | None]:
+        """One for each step that differs from the others."""
+        if not self.path.initial.linear:
+            yield None
+        hessian = [part for part in self.parts if not part.kind.equation]
+        primal = self.layout.step.where(Role.STATE, Role.CONTROL)
+        steps = {self.step_key(n, hessian): n for n in range(self.layout.steps)}
+        for key, n in steps.items():
+            if key:  # else no part is active at this step
+                yield self._sum_of_parts(n, primal, primal, hessian)
 
-        The Hessian of the running cost by the state is multiplied by ``foresight``.
-        """
-        layout, one, weight, block = self.layout, self.layout.step, self.layout.quadrature[n], None
-        rows, columns = one.rows(one.partner[entries]), one.columns(entries)
+    def _sum_of_parts(
+        self,
+        n: int,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        some: Sequence[Part],
+        foresight: float = 1.0,
+        live: bool = False,
+    ) -> PETSc.Mat:
+        """The derivatives by two lists of a step vector's entries, without the step's weight."""
+        one = self.layout.step
+        index_sets = one.rows(rows), one.columns(columns)
+        block = None
         for part, factor, matrix in self.matrices(n, some, live):
-            piece = matrix.createSubMatrix(rows, columns)
-            piece.scale(factor / weight)
+            piece = matrix.createSubMatrix(*index_sets)
+            piece.scale(factor / self.layout.quadrature[n])
             if foresight != 1 and part.kind.cost == RUNNING and not part.kind.equation:
                 right, left = piece.createVecs()
-                for vector, which in ((left, one.partner[entries]), (right, entries)):
+                for vector, which in ((left, rows), (right, columns)):
                     vector.array[:] = np.where(one.role[which] == Role.STATE, np.sqrt(foresight), 1)
                 piece.diagonalScale(left, right)
             if block is None:
@@ -228,6 +243,17 @@ class SpaceTimeJacobian(Owner):
             else:
                 block.axpy(1.0, piece, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
                 piece.destroy()
+        return block
+
+    def step_block(
+        self, n: int, entries: np.ndarray, some: Sequence[Part], foresight: float = 1.0, live: bool = False
+    ) -> PETSc.Mat:
+        """The diagonal block of some ``entries`` of a step vector, without its weight, and with its rows paired.
+
+        The Hessian of the running cost by the state is multiplied by ``foresight``.
+        """
+        layout, one, weight = self.layout, self.layout.step, self.layout.quadrature[n]
+        block = self._sum_of_parts(n, one.partner[entries], entries, some, foresight, live)
         if self.held is None and self.shift is None:
             return block
         held, shift = (

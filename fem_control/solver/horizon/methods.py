@@ -28,14 +28,14 @@ SWEEP = {
     "ksp_rtol": 1e-4,
     "ksp_max_it": 120,
     "pc_type": "python",
-    "pc_python_type": "fem_control.kkt.horizon.sweep.Sweep",
+    "pc_python_type": "fem_control.preconditioners.sweep.Sweep",
 }
 METHODS: dict[str, Parameters] = {
     "direct": NEWTON | DIRECT,
     "sweep": NEWTON | SWEEP,
     "schur": NEWTON
     | SWEEP
-    | {"ksp_rtol": 3e-3, "ksp_max_it": 60, "pc_python_type": "fem_control.solver.horizon.schur.CausalSchur"},
+    | {"ksp_rtol": 3e-3, "ksp_max_it": 60, "pc_python_type": "fem_control.preconditioners.causal_schur.CausalSchur"},
     "reduced": NEWTON | SWEEP | {"snes_path": "feasible", "snes_steps": "cg", "snes_max_it": 500},
     "feasible": NEWTON | SWEEP | {"snes_path": "feasible", "snes_steps": "auto", "snes_max_it": 500},
 }

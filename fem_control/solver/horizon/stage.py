@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.horizon.forward import Forward
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Point, Role
@@ -20,8 +19,6 @@ from fem_control.optimise.metric import Iterate
 from fem_control.optimise.settings import Settings
 from fem_control.optimise.steps import Step
 from fem_control.reduced.forward import ForwardSolver
-from fem_control.reduced.inner_product import InnerProduct
-from fem_control.solver.horizon.inner_product import Stepwise
 from fem_control.solver.horizon.methods import SMALL
 from fem_control.solver.plan import Plan
 from fem_control.solver.progress import Progress
@@ -78,32 +75,13 @@ class HorizonStage:
         old, self._jacobian = self._jacobian, self.system.linearise(z, self._jacobian)
         if self._jacobian is not old:
             self._solvers, self._assembled_at = {}, {}
-            self.jacobian.share(ForwardSolver, lambda: Forward(self.jacobian, self.options.prefix))
-            self.jacobian.share(InnerProduct, lambda: Stepwise(self.jacobian, self.options.prefix))
         return self.jacobian
 
     def algebraic_level(self) -> None:
         return None
 
     def hessians(self) -> Iterator[PETSc.Mat | None]:
-        """One for each step that differs from the others."""
-        jacobian, one = self.jacobian, self.system.layout.step
-        if not self.system.initial.linear:
-            yield None
-        parts = [part for part in jacobian.parts if not part.kind.equation]
-        primal = one.where(Role.STATE, Role.CONTROL)
-        rows, columns = one.rows(primal), one.columns(primal)
-        for n in {jacobian.step_key(n, parts): n for n in range(self.system.layout.steps)}.values():
-            W = None
-            for _, factor, matrix in jacobian.matrices(n, parts):
-                term = matrix.createSubMatrix(rows, columns)
-                term.scale(factor)
-                if W is not None:
-                    term.axpy(1.0, W, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-                    W.destroy()
-                W = term
-            if W is not None:
-                yield W
+        return self.jacobian.hessians()
 
     def _solver(self, jacobian: SpaceTimeJacobian) -> PETSc.KSP:
         if jacobian not in self._solvers:
@@ -185,7 +163,8 @@ class HorizonStage:
             self._create()
             if system.traits.bounded:
                 z[:] = np.where(system.layout.role == Role.CONTROL, np.clip(z, *system.limits()), z)
-            forward = self.linearise(z).shared(ForwardSolver)
+            forward = ForwardSolver.causal(self.linearise(z), self.options.prefix)
+            assert forward is not None
             if cold and self.settings.path == "full" and not system.traits.linear:
                 simulated = forward.march(z, GUESS)
                 z[:] = z if simulated is None else simulated

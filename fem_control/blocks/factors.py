@@ -13,10 +13,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fem_control.blocks.shear import Shear, sheared
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.parts import FEW, Part
-from fem_control.kkt.horizon.shear import Shear, sheared
 from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.factorisation import Solver

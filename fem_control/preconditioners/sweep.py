@@ -13,8 +13,8 @@ import math
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.blocks.factors import Factors
 from fem_control.errors import ProblemError
-from fem_control.kkt.horizon.factors import Factors
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.layout import SpaceTimeLayout
 from fem_control.kkt.horizon.parts import Part

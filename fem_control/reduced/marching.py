@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fem_control.kkt.horizon.factors import Factor, Factors
+from fem_control.blocks.factors import Factor, Factors
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.protocols import Role
@@ -21,7 +21,7 @@ LAG = 0.03  # the relative error that old factors may leave in a step, if they o
 FAINT = 1e-4  # of the whole state: the size of a field that may be zero but for the others' rounding errors
 
 
-class Forward:
+class StepwiseForward:
     """It stands in for a ``ForwardSolver``, with the factors of each step's state operator."""
 
     def __init__(self, jacobian: SpaceTimeJacobian, prefix: str) -> None:
