@@ -27,6 +27,16 @@ for variable in subprocess.check_output(["env", "-0"]).split(b"\0"):
         os.unsetenv(name)
 
 
+def pytest_configure(config):
+    # Each worker of xdist keeps to its own cores, with the ranks that it starts. A rank that shared a core with
+    # another worker would wait for a whole time slice at every message.
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        worker = int(config.workerinput["workerid"].removeprefix("gw"))
+        shares = min(config.workerinput["workercount"], len(cores))
+        os.sched_setaffinity(0, cores[worker % shares :: shares])
+
+
 def pytest_runtest_setup(item):
     # A variable, and not `-m`, since the ranks of a parallel test must see it too.
     slow = item.get_closest_marker("slow")
