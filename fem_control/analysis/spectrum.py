@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_control.analysis.precision import Basis
-from fem_control.linalg.replicated import replicated
+from fem_control.errors import ProblemError
+from fem_control.linalg.lanczos import Lanczos, Pairs
 
 BLOCK = 6  # it finds eigenvalues of this multiplicity, the highest that the symmetries of a cube cause
 RESIDUAL = 1e-4  # relative to an eigenvalue, whose error is about the square of it
@@ -24,29 +25,58 @@ class Spectrum(NamedTuple):
 
 
 def dominant(H: Callable[[np.ndarray], np.ndarray], basis: Basis, rank: int) -> Spectrum:
-    """The ``rank`` that are largest in size, in the complement of a basis, which this extends."""
-    precision, comm, first = basis.precision, basis.comm, basis.columns.shape[1]
-    rank, T = min(rank, basis.room), np.zeros((0, 0))
-    block = basis.extend(precision.anything(BLOCK))
+    """The eigenpairs that are largest in size.
+
+    :arg H: from some columns to their products with H.
+    :arg basis: the eigenvectors are orthogonal to it. Its precision matrix is R.
+    :arg rank: how many are wanted.
+    """
+    precision = basis.precision
+    rank = min(rank, basis.room)
+    lanczos = Lanczos(H, _in_the_complement(basis), precision.rows, basis.comm)
+
+    def fill_the_block() -> None:
+        """A Hessian of low rank soon exhausts the Krylov space."""
+        missing = min(BLOCK, basis.room - lanczos.size) - lanczos.pending
+        if missing > 0:
+            lanczos.add(precision.times(precision.anything(missing)))
+
+    fill_the_block()
     while True:
-        images, V, new = H(block), basis.columns[:, first:], block.shape[1]
-        T = np.pad(T, (0, new))
-        T[:, -new:] = comm.allreduce(V.T @ images)
-        values, vectors = replicated(comm, np.linalg.eigh, T, UPLO="U")
-        order = np.argsort(-np.abs(values))
+        ritz = lanczos.advance()
+        if ritz is None:
+            raise ProblemError("The reduced Hessian is not finite at this optimum.")
+        sizes = np.abs(ritz.values)
+        order = np.argsort(-sizes)
         kept = np.sort(order[:rank])[::-1]
-        beyond = basis.remainder(precision.solve(images))
-        ends = vectors[-new:, kept]
-        residuals = np.sqrt(np.abs(np.sum(ends * (basis.gram(beyond) @ ends), axis=0)))
-        allowed = RESIDUAL * np.abs(values[kept]) + NOISE * max(np.abs(values).max(), 1)
-        if not basis.room or (len(values) > rank and (residuals <= allowed).all()):
+        allowed = RESIDUAL * sizes[kept] + NOISE * max(sizes.max(), 1)
+        converged = ritz.residuals[kept] <= allowed
+        if lanczos.size > rank and converged.all():
             break
-        if len(values) > PATIENCE * (rank + 2 * BLOCK):
+        if lanczos.size > PATIENCE * (rank + 2 * BLOCK):
             warnings.warn(
-                f"Only {np.sum(residuals <= allowed)} of {rank} eigenvalues have converged, as they hardly decay. "
+                f"Only {converged.sum()} of {rank} eigenvalues have converged, as they hardly decay. "
                 "Is the prior all of J's terms that are the prior's?",
                 stacklevel=4,
             )
             break
-        block = basis.extend(beyond)
-    return Spectrum(values[kept], V @ vectors[:, kept], float(np.abs(values[order[rank:]]).max(initial=0)))
+        fill_the_block()
+        if not lanczos.pending:
+            break
+    vectors = lanczos.combine(ritz.coordinates[:, kept])
+    omitted = sizes[order[rank:]].max(initial=0)
+    return Spectrum(ritz.values[kept], vectors, float(omitted))
+
+
+def _in_the_complement(basis: Basis) -> Callable[[np.ndarray], Pairs]:
+    """R⁻¹, without the parts along a basis."""
+    precision = basis.precision
+    columns = basis.columns
+    images = precision.times(columns) if columns.shape[1] else columns
+
+    def solve(duals: np.ndarray) -> Pairs:
+        along = basis.comm.allreduce(columns.T @ duals)
+        duals = duals - images @ along
+        return Pairs(precision.solve(duals), duals)
+
+    return solve

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fem_control.kkt.protocols import Causal, Role
 from fem_control.linalg.factorisation import Solver
+from fem_control.linalg.newton import Limits, Map, Newton
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.steps import Workbench
 from fem_control.reduced.forward import ForwardSolver
@@ -18,6 +20,7 @@ STALLED = 1e-6  # a relative correction that may be rounding errors, if it does 
 ON_THE_WAY = 1e-3  # a relative error that will do at a part of the load
 CHORD = 0.1  # old factors serve while each correction is at most this much of the last
 SMALLEST_LOAD = 1e-3  # of the whole: a smaller increment means that the path has turned back
+SHORTEST = 2.0**-7  # step length
 TRUST = 5  # full steps that may fail the test
 PSEUDO_STEPS = 150
 
@@ -28,7 +31,7 @@ class StateEquation:
     def __init__(self, bench: Workbench) -> None:
         self.bench, self.metric, self.s = bench, bench.metric, bench.layout.where(Role.STATE)
         self.a = bench.layout.partner[self.s]
-        self._noise, self._trusted = np.zeros(self.metric.groups), False
+        self._noise = np.zeros(self.metric.groups)
 
     @property
     def forward(self) -> ForwardSolver:
@@ -47,17 +50,25 @@ class StateEquation:
         p[self.s] = -values
         return p
 
-    def _correction(self, point: Iterate, load: np.ndarray | float) -> np.ndarray:
-        if not math.isfinite(self.metric.dual_norm(self._step(point.gradient[self.a]))):
-            return self._step(np.full(len(self.s), np.nan))
-        return self._step(self.forward.solve(point.gradient[self.a] - load))
+    def _is_finite(self, residual: np.ndarray) -> bool:
+        return math.isfinite(self.metric.dual_norm(self._step(residual)))
 
-    def _linearise(self, point: Iterate) -> bool:
-        jacobian = self.bench.stage.linearise(point.z)
+    def _inverse(self, residual: np.ndarray) -> np.ndarray:
+        if not self._is_finite(residual):
+            return self._step(np.full(len(self.s), np.nan))
+        return self._step(-self.forward.solve(residual))
+
+    def _scales(self, sizes: np.ndarray) -> np.ndarray:
+        scales = sizes + self._noise / NEARLY * 10
+        scales[scales == 0] = math.inf  # a field that has yet to move, such as an integral of the others' squares
+        return scales
+
+    def _linearise(self, z: np.ndarray) -> bool:
+        jacobian = self.bench.stage.linearise(z)
         if not self.forward.set_up(True):
             return False
         if np.count_nonzero(self.metric.roles == Role.STATE) > 1:  # a field may be zero but for the others' rounding
-            noise = self.forward.solve(self.metric.rounding_errors(jacobian, point.z)[self.a])
+            noise = self.forward.solve(self.metric.rounding_errors(jacobian, z)[self.a])
             self._noise = np.nan_to_num(self.metric.field_sizes(self._step(noise)))
         return True
 
@@ -68,49 +79,26 @@ class StateEquation:
 
         Full steps come first: a slender structure reaches its equilibrium through states that every test rejects.
         """
-        if not math.isfinite(self.metric.dual_norm(self._step(point.gradient[self.a]))):
+        if not self._is_finite(point.gradient[self.a]):
             return None
-        self._trusted = False
-        found = self._iterate(point, steps, chord, load, rtol, TRUST)
-        return found or (self._iterate(point, steps, False, load, rtol, 0) if self._trusted else None)
+        last = point
 
-    def _iterate(
-        self, point: Iterate, steps: int, chord: bool, load: np.ndarray | float, rtol: float, trust: int
-    ) -> Iterate | None:
-        """A step is judged by the correction that would follow it, which does not depend on any equation's scale
-        (Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3). Some that fail are taken on ``trust``.
-        """
-        bench, metric, damped = self.bench, self.metric, not trust
-        p = self._correction(point, load) if chord else None
-        while steps or p is not None:
-            if fresh := p is None:
-                steps -= 1
-                if not self._linearise(point):
-                    return None
-                p = self._correction(point, load)
-            assert p is not None
-            scale = np.maximum(metric.field_sizes(point.z), metric.field_sizes(point.z + p)) + self._noise / NEARLY * 10
-            scale[scale == 0] = math.inf  # a field that has yet to move, such as an integral of the others' squares
-            size = metric.in_units(p, scale)
-            if size <= rtol:
-                return bench.advance(point, p)
-            for alpha in 0.5 ** np.arange(8 if fresh and size > STALLED else 1) if math.isfinite(size) else ():
-                trial = bench.advance(point, p, alpha)
-                following = self._correction(trial, load)
-                contraction = metric.in_units(following, scale) / size
-                if contraction <= (1 - alpha / 4 if fresh else 2 * CHORD):
-                    point, p = trial, following if alpha == 1 and contraction <= CHORD else None
-                    break
-                if fresh and size > STALLED and not damped and math.isfinite(contraction):
-                    self._trusted, trust, point, p = True, trust - 1, trial, None
-                    if trust < 0:
-                        return None
-                    break
-            else:
-                if fresh or size <= NEARLY:
-                    return point if size <= STALLED else None
-                p = None
-        return None
+        def at(z: np.ndarray) -> Iterate:
+            nonlocal last
+            if z is not last.z:
+                last = replace(self.bench.evaluate(z), z=z)
+            return last
+
+        def residual(z: np.ndarray) -> np.ndarray:
+            return at(z).gradient[self.a] - load
+
+        def factor(z: np.ndarray) -> Map | None:
+            return self._inverse if self._linearise(z) else None
+
+        limits = Limits(steps, rtol, CHORD, SHORTEST, STALLED, NEARLY, TRUST)
+        method = Newton(residual, factor, self.metric.field_sizes, self._scales, limits)
+        root = method.solve(point.z, residual(point.z), self._inverse if chord else None)
+        return None if root is None else at(root.y)
 
     def _by_load(self, point: Iterate) -> Iterate | None:
         """Follow c(y; t g) = (1 - t) c(y₀; 0) from t = 0 to 1, where g are the boundary values."""
@@ -123,7 +111,7 @@ class StateEquation:
                 # The tangent, by a difference: the boundary must not move far without the interior.
                 t, h = min(done + increment, 1.0), 1e-6
                 system.ramp(done)
-                if not self._linearise(point):
+                if not self._linearise(point.z):
                     return None
                 system.ramp(done + h)
                 tangent = self._step(
@@ -204,5 +192,5 @@ class Marching(StateEquation):
 
 
 def state_equation(bench: Workbench) -> StateEquation:
-    forward = bench.stage.jacobian.shared(ForwardSolver)
-    return Marching(bench, forward) if isinstance(forward, Causal) else StateEquation(bench)
+    causal = ForwardSolver.causal(bench.stage.jacobian, bench.prefix)
+    return StateEquation(bench) if causal is None else Marching(bench, causal)

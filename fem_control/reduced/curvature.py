@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,17 +12,32 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.protocols import Linearisation, Role, Traits
 from fem_control.linalg import factorisation
+from fem_control.linalg.ksp import create_ksp
+from fem_control.linalg.lanczos import Lanczos, Pairs
 from fem_control.linalg.parallel import anywhere, first_index, from_rows, product, to_rows
-from fem_control.linalg.replicated import replicated
 from fem_control.linalg.scaling import name_fields
 from fem_control.reduced.space import ReducedSpace
 
 ROUNDED = 1e-9  # of the highest curvature: a smaller one may be rounding errors
-EXHAUSTED = 1e-10  # of a vector: what is left of it is rounding errors, so the Krylov space is invariant
+ACCURATE = 1e-3  # the relative error of the lowest curvature
+ROUGH = 0.1  # the same where only a way down from a saddle is wanted
+FEWEST = 10  # iterations: an earlier negative Ritz value may belong to an eigenvalue that is not the lowest
 UNLIKELY = 1e-3  # of its usual share: a random vector has so little of a given eigenvector once in a thousand times
 CLEAR = 0.25  # of the regularisation's curvature: a finer mesh will not take so much away
 CLEAR_WITHOUT = 1e-2  # of the highest curvature: the same where there is no regularisation
-MASS_ITERATIONS, MASS_RTOL = 60, 1e-6  # Jacobi's CG solves with any common mass matrix within these
+DEFINITE = 1e-12  # of its diagonal: so much more makes a semidefinite matrix definite, rounding errors and all
+# Jacobi's CG solves with any common mass matrix within these limits.
+MASS_SOLVER = {
+    "ksp_type": "cg",
+    "pc_type": "jacobi",
+    "ksp_norm_type": "natural",
+    "ksp_rtol": 1e-6,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 60,
+}
+
+# From a gradient to the direction of steepest ascent along the constraints, and to the gradient less its normal part.
+Tangent = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass
@@ -62,12 +78,7 @@ def is_like_a_mass_matrix(W: PETSc.Mat) -> bool:
     W.mult(x, b)
     if anywhere(b.array_r[~positive].any() or not np.isfinite(b.array_r).all(), comm):
         return False
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(W)
-    ksp.setType("cg")
-    ksp.pc.setType("jacobi")
-    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    ksp.setTolerances(rtol=MASS_RTOL, atol=0.0, max_it=MASS_ITERATIONS)
+    ksp = create_ksp(W, parameters=MASS_SOLVER)
     ksp.solve(b, x)
     solved = ksp.getConvergedReason() > 0 or not b.norm()
     for made in (ksp, x, b):
@@ -81,9 +92,10 @@ def is_semidefinite(W: PETSc.Mat, traits: Traits, prefix: str) -> bool:
     rows = to_rows(W)
     n = rows.shape[0]
     diagonal = W.getDiagonal().array_r
-    shift = np.where(abs(rows).sum(axis=1) > 0, 1e-12 * diagonal, 1.0)
+    shift = np.where(abs(rows).sum(axis=1) > 0, DEFINITE * diagonal, 1.0)
     columns = first_index(n, comm) + np.arange(n)
-    shifted = from_rows(rows + sp.csr_array((shift, columns, np.arange(n + 1)), shape=rows.shape), n, comm)
+    added = sp.csr_array((shift, columns, np.arange(n + 1)), shape=rows.shape)
+    shifted = from_rows(rows + added, n, comm)
     return factorisation.is_definite(shifted, traits.lu(), prefix + "convexity_")
 
 
@@ -94,101 +106,102 @@ def has_the_inertia_of_a_minimum(level: Linearisation, prefix: str) -> bool:
     minimum is a clear one.
     """
     layout = level.layout
-    everything, adjoint = np.arange(layout.size), layout.role == Role.ADJOINT
-    K, own = level.block(everything, everything), level.block(everything, everything)
+    everything = np.arange(layout.size)
+    K = level.block(everything, everything)
+    own = level.block(everything, everything)
     mask = K.createVecLeft()
-    mask.array[:] = adjoint
+    mask.array[:] = layout.role == Role.ADJOINT
     own.diagonalScale(mask, mask)
     K.axpy(1.0, own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     solver = factorisation.Solver(prefix + "inertia_", factorisation.LU | factorisation.CHOLESKY)
     multipliers = layout.comm.allreduce(len(layout.where(Role.ADJOINT, Role.CONSTRAINT)))
-    return (
-        solver.update(name_fields(K, layout.group, layout.group))
-        and factorisation.negative_pivots(solver.ksp) == multipliers
-    )
+    regular = solver.update(name_fields(K, layout.group, layout.group))
+    return regular and factorisation.negative_pivots(solver.ksp) == multipliers
 
 
-class Lanczos:
-    """With full reorthogonalisation, on the directions that the constraints and the active bounds allow.
+def lowest_curvature(
+    space: ReducedSpace, max_iterations: int = 50, glance: bool = False, tangent: Tangent | None = None
+) -> Curvature:
+    """By the Lanczos method, on the directions that the constraints and the active bounds allow.
 
-    Each vector v of the ``basis`` has a dual r = R v, up to the constraints' normals. R is the inner product.
+    :arg space: the reduced space, up to date, with the active bounds held.
+    :arg max_iterations: the most products with the reduced Hessian.
+    :arg glance: whether only the sign is wanted, with a rough direction if that is negative.
+    :arg tangent: gives the inner product, if that is not the control's own.
     """
-
-    def __init__(self, space: ReducedSpace) -> None:
-        self.space = space
-        self.basis: list[np.ndarray] = []
-        self.duals: list[np.ndarray] = []
-        self.alphas: list[float] = []
-        self.betas: list[float] = []
-        self._images = [space.riesz(normal) for normal in space.normals]
-        weights = space.jacobian.layout.weights[space.u]
-        noise = np.random.default_rng(space.comm.rank).standard_normal(len(weights))
-        # The constant part favours smooth directions, in which the state equation has the most effect.
-        self._next(weights * (noise + 1))
-
-    def _next(self, r: np.ndarray) -> None:
-        """Make the next vector from a dual one. Its length ``beta`` is zero if nothing new is in it."""
-        space = self.space
-        v = space.riesz(r)
-        whole = math.sqrt(max(space.dot(v, r), 0))
-        # One pass leaves rounding errors of what it removes, which may be far more than what remains.
-        for _ in range(2):
-            if space.constraints:
-                r = r + space.constrained(space.riesz, r, images=self._images)[1] @ space.normals
-            if self.basis:
-                r = r - space.comm.allreduce(np.array(self.basis) @ r) @ self.duals
-        self._r = r * space.free
-        self._v = space.constrained(space.riesz, -self._r, images=self._images)[0]
-        length = math.sqrt(max(space.dot(self._v, self._r), 0))
-        self.beta = length if length > EXHAUSTED * whole else 0.0
-
-    def advance(self) -> None:
-        self.basis.append(self._v / self.beta)
-        self.duals.append(self._r / self.beta)
-        r = self.space.hessian(self.basis[-1])
-        self.alphas.append(self.space.dot(self.basis[-1], r))
-        self._next(r)
-        self.betas.append(self.beta)
-
-    def hides_nothing_below(self, floor: float, values: np.ndarray, size: int) -> bool:
-        """The first vector's part along all eigenvalues below the floor is at most Π βₖ / (θₖ - floor).
-
-        The θₖ are the Ritz ``values``. A random vector of this ``size`` has about 1/√size along each.
-        """
-        if values[0] <= floor:
-            return False
-        return not self.beta or np.log(self.betas / (values - floor)).sum() < math.log(UNLIKELY / math.sqrt(size))
-
-
-def lowest_curvature(space: ReducedSpace, max_iterations: int = 50, glance: bool = False) -> Curvature:
-    """A ``glance`` wants only the sign, and is content with a rough direction if that is negative."""
-    lanczos = Lanczos(space)
+    lanczos = _started(space, tangent or _by_the_normals(space))
     size = space.comm.allreduce(len(space.u))
     R = space.jacobian.regularisation(space.u)
     found = Curvature(np.inf, np.inf, 0.0, 0, np.zeros(len(space.u)))
-    while lanczos.beta and len(lanczos.basis) < max_iterations:
-        lanczos.advance()
-        if not math.isfinite(lanczos.alphas[-1]):
-            return Curvature(math.nan, math.nan, math.inf, len(lanczos.basis), found.vector)
-        tridiagonal = np.diag(lanczos.alphas) + np.diag(lanczos.betas[:-1], -1)
-        values, vectors = replicated(space.comm, np.linalg.eigh, tridiagonal)
+    while lanczos.pending and lanczos.size < max_iterations:
+        ritz = lanczos.advance()
+        if ritz is None:
+            return Curvature(math.nan, math.nan, math.inf, lanczos.size, found.vector)
         found = Curvature(
-            lowest=float(values[0]),
-            highest=float(values[-1]),
-            accuracy=float(abs(lanczos.beta * vectors[-1, 0])),
-            iterations=len(values),
-            vector=vectors[:, 0] @ lanczos.basis,
+            lowest=float(ritz.values[0]),
+            highest=float(ritz.values[-1]),
+            accuracy=float(ritz.residuals[0]),
+            iterations=lanczos.size,
+            vector=lanczos.combine(ritz.coordinates[:, 0]),
         )
         own = space.dot(found.vector, product(R, found.vector))
         margin = CLEAR * own if own > 0 else CLEAR_WITHOUT * abs(found.highest)
-        found.clear = lanczos.hides_nothing_below(margin, values, size)
+        found.clear = _hides_nothing_below(margin, lanczos, ritz.values, size)
         if found.is_minimum:
-            signed = lanczos.hides_nothing_below(-ROUNDED * found.highest, values, size)
-            accurate = found.accuracy <= 1e-3 * abs(found.lowest)
-            settled = signed and (accurate or glance and (found.clear or found.lowest <= margin))
+            signed = _hides_nothing_below(-ROUNDED * found.highest, lanczos, ritz.values, size)
+            accurate = found.accuracy <= ACCURATE * abs(found.lowest)
+            decided = glance and (found.clear or found.lowest <= margin)
+            settled = signed and (accurate or decided)
         else:
-            settled = found.accuracy <= (0.1 if glance else 1e-3) * abs(found.lowest) and found.iterations >= 10
+            allowed = ROUGH if glance else ACCURATE
+            accurate = found.accuracy <= allowed * abs(found.lowest)
+            settled = accurate and found.iterations >= FEWEST
         if settled:
             break
     return found
+
+
+def _by_the_normals(space: ReducedSpace) -> Tangent:
+    """In the control's own inner product."""
+    images = [space.riesz(normal) for normal in space.normals]
+
+    def tangent(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        direction, multipliers = space.constrained(space.riesz, -gradient, images=images)
+        if space.constraints:
+            gradient = gradient - multipliers @ space.normals
+        return direction, gradient * space.free
+
+    return tangent
+
+
+def _started(space: ReducedSpace, tangent: Tangent) -> Lanczos:
+    """With one vector in each block, and a random one in the first."""
+
+    def hessian(block: np.ndarray) -> np.ndarray:
+        return space.hessian(block[:, 0])[:, None]
+
+    def solve(block: np.ndarray) -> Pairs:
+        direction, gradient = tangent(block[:, 0])
+        return Pairs(direction[:, None], gradient[:, None])
+
+    weights = space.jacobian.layout.weights[space.u]
+    noise = np.random.default_rng(space.comm.rank).standard_normal(len(weights))
+    # The constant part favours smooth directions, in which the state equation has the most effect.
+    first = weights * (noise + 1)
+    lanczos = Lanczos(hessian, solve, len(weights), space.comm)
+    lanczos.add(first[:, None])
+    return lanczos
+
+
+def _hides_nothing_below(floor: float, lanczos: Lanczos, values: np.ndarray, size: int) -> bool:
+    """The first vector's part along all eigenvalues below the floor is at most Π βₖ / (θₖ - floor).
+
+    The θₖ are the Ritz ``values``. A random vector of this ``size`` has about 1/√size along each.
+    """
+    if values[0] <= floor:
+        return False
+    if not lanczos.pending:
+        return True
+    factors = lanczos.lengths[1:] / (values - floor)
+    return bool(np.log(factors).sum() < math.log(UNLIKELY / math.sqrt(size)))
