@@ -1,10 +1,20 @@
 """What pytest needs in order to share a process with MPI and PETSc."""
 
+import hashlib
 import importlib
 import os
 import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
+
+# Every kernel starts with these, and parsing them is two thirds of the C compiler's work.
+HEADERS = """
+#include <complex.h>
+#include <math.h>
+#include <petsc.h>
+"""
 
 # Two tests may run at once, so a rank must neither claim a core nor spin on it.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
@@ -27,14 +37,49 @@ for variable in subprocess.check_output(["env", "-0"]).split(b"\0"):
         os.unsetenv(name)
 
 
+def precompile_headers():
+    """Compile the kernels' headers once, for this process and those that it starts.
+
+    Before GCC reads the first header, ``complex.h``, it looks on its path for a folder ``complex.h.gch``, and takes any
+    file there that was made with the same flags. Other compilers do not look.
+    """
+    import petsctools
+    from mpi4py import MPI
+    from pyop2.compilation import sniff_compiler  # only after Firedrake, which sets PyOP2's cache
+
+    folder = Path(os.environ["PYOP2_CACHE_DIR"], "headers")
+    os.environ["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.environ.get("CPATH")]))
+
+    includes = [f"-I{directory}/include" for directory in petsctools.get_petsc_dirs()]
+    cc = petsctools.get_petscvariables()["CC"]
+    compiler = sniff_compiler(cc, MPI.COMM_SELF)(includes)
+    name = hashlib.sha256(repr((compiler, compiler.cflags)).encode()).hexdigest()
+    precompiled = folder / "complex.h.gch" / name
+    if precompiled.exists():
+        return
+
+    precompiled.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=folder) as scratch:  # another pytest may be making it too
+        source = Path(scratch, "headers.h")
+        source.write_text(HEADERS)
+        subprocess.run([cc, *compiler.cflags, "-c", source], check=True)
+        source.with_suffix(".h.gch").replace(precompiled)
+
+
+precompile_headers()
+
+
+def keep_to_own_cores(worker, workers):
+    """A rank that shared a core with another worker's test would wait for a whole time slice at every message."""
+    cores = sorted(os.sched_getaffinity(0))
+    shares = min(workers, len(cores))
+    os.sched_setaffinity(0, cores[worker % shares :: shares])
+
+
 def pytest_configure(config):
-    # Each worker of xdist keeps to its own cores, with the ranks that it starts. A rank that shared a core with
-    # another worker would wait for a whole time slice at every message.
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
         worker = int(config.workerinput["workerid"].removeprefix("gw"))
-        shares = min(config.workerinput["workercount"], len(cores))
-        os.sched_setaffinity(0, cores[worker % shares :: shares])
+        keep_to_own_cores(worker, config.workerinput["workercount"])
 
 
 def pytest_runtest_setup(item):
