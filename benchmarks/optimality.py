@@ -21,10 +21,10 @@ def work(name, cells):
     from problems import BENCHMARKS
 
     import fem_control as fc
+    from fem_control.discretisation.horizon.second_opinion import HorizonOpinion
+    from fem_control.discretisation.second_opinion import SecondOpinion
     from fem_control.optimise.newton import Iteration
     from fem_control.solver import rounds
-    from fem_control.solver.horizon.second_opinion import HorizonOpinion
-    from fem_control.solver.second_opinion import SecondOpinion
 
     seconds = Counter()
 

@@ -16,6 +16,7 @@ from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.meshes import markers, read_mesh
 from fem_control.io.output import TimeSeries, write_vtk
 from fem_control.io.plots import plot
+from fem_control.methods.tables import METHODS
 from fem_control.optimise.newton import LagrangeNewton, ReducedSQP
 from fem_control.preconditioners.point_block_ilu import PointBlockILU
 from fem_control.preconditioners.schur import Schur
@@ -26,10 +27,9 @@ from fem_control.problem.integrals import integral
 from fem_control.problem.priors import MaternPrior
 from fem_control.problem.rate import Dt
 from fem_control.problem.uniform import mesh_hierarchy
-from fem_control.solver.horizon.result import HorizonResult
-from fem_control.solver.methods import METHODS
-from fem_control.solver.optimality import Optimality
-from fem_control.solver.result import Result
+from fem_control.results.horizon import HorizonResult
+from fem_control.results.optimality import Optimality
+from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
 
 __all__ = [

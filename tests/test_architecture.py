@@ -24,9 +24,13 @@ MAY_IMPORT = {
     "reduced": {"linalg", "kkt", "levels.hierarchy", "blocks"},
     "preconditioners": {"linalg", "problem.nodes", "kkt", "blocks", "levels.hierarchy", "reduced"},
     "optimise": {"linalg", "kkt.protocols", "reduced"},
-    "analysis": LOW | {"kkt", "reduced", "optimise.metric"},
-    "solver": LOW | {"kkt", "levels", "reduced", "preconditioners", "optimise", "analysis"},
-    "drivers": LOW | {"kkt", "reduced", "analysis", "solver", "io"},
+    "results": LOW,
+    "methods": LOW | {"kkt", "levels", "blocks", "preconditioners", "optimise", "solver.bramble_pasciak"},
+    "discretisation": LOW | {"kkt", "levels", "optimise.settings", "results", "methods"},
+    "analysis": LOW | {"kkt", "reduced", "optimise.metric", "results", "discretisation"},
+    "solver": LOW
+    | {"kkt", "levels", "reduced", "preconditioners", "optimise", "results", "methods", "discretisation", "analysis"},
+    "drivers": LOW | {"kkt", "reduced", "results", "discretisation", "analysis", "solver", "io"},
     "cases": {"", "equations", "linalg.room"},
 }
 

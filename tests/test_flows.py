@@ -9,7 +9,7 @@ from common import solve as minimise
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import flows
-from fem_control.solver import heuristics
+from fem_control.methods import heuristics
 
 
 def solve(problem, method="auto", **parameters):

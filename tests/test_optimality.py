@@ -18,7 +18,6 @@ import fem_control as fc
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Role
 from fem_control.kkt.system import SteadySystem
-from fem_control.solver.horizon.stage import HorizonStage
 from fem_control.solver.level import Level
 from fem_control.solver.optimality import judge
 
@@ -184,8 +183,7 @@ def spoil(monkeypatch, times, steps):
 
         return solve
 
-    for stage in (Level, HorizonStage):
-        monkeypatch.setattr(stage, "solve", spoilt(stage.solve))
+    monkeypatch.setattr(Level, "solve", spoilt(Level.solve))
 
 
 OPTIMISERS = [

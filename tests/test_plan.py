@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 import fem_control as fc
 from fem_control.cases import flows
-from fem_control.solver import heuristics
+from fem_control.methods import heuristics
 
 
 @pytest.fixture
@@ -69,14 +69,6 @@ def test_a_solver_made_during_a_solve_has_its_own_options():
     outer.on_iterate = lambda export: inner.append(solve(semilinear(mesh)))
     outer.solve()
     assert inner[0].krylov_iterations == solve(semilinear(mesh)).krylov_iterations
-
-
-def test_the_options_of_substructuring_are_still_accepted():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "No solver used")
-        assert solve(
-            poisson(square(4)), "schur", forward_substructuring=True, schur_control_substructuring=False
-        ).converged
 
 
 @pytest.mark.parallel([1, 2])

@@ -8,9 +8,10 @@ from firedrake import Constant, DirichletBC, dx, grad, inner
 from scipy.optimize import minimize
 
 import fem_control as fc
+from fem_control.methods import heuristics
+from fem_control.methods import horizon as methods
 from fem_control.optimise import saddles
-from fem_control.solver import heuristics
-from fem_control.solver.horizon import methods, stage
+from fem_control.solver import level
 
 BETA = 0.1
 LEAST = BETA / 2 - BETA**2 / 4  # of (u² - 1)²/4 + βu²/2, at u² = 1 - β
@@ -67,7 +68,7 @@ def test_a_minimum_that_new_data_turn_into_a_saddle():
 @pytest.mark.parametrize("method", ["sweep", "reduced"])
 def test_a_horizon_of_any_size(monkeypatch, method):
     """The optimum is the same all over the square, so SciPy can find it from Euler's steps for y' + y = u."""
-    for module in (methods, stage):
+    for module in (methods, level):
         monkeypatch.setattr(module, "SMALL", 0)
     monkeypatch.setattr(methods, "AFFORDABLE", 0)
     steps, dt = 8, 0.5

@@ -9,9 +9,9 @@ from firedrake import Constant, DirichletBC, as_vector, cos, div, dot, exp, grad
 import fem_control as fc
 from fem_control.cases import geometry, three_dimensional
 from fem_control.kkt.protocols import Role
+from fem_control.methods import heuristics
 from fem_control.preconditioners import coarse_hessian, reduced_hessian
 from fem_control.reduced import space as reduced
-from fem_control.solver import heuristics
 
 
 def manufactured(cells):

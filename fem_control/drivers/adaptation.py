@@ -19,8 +19,8 @@ from fem_control.errors import ProblemError
 from fem_control.linalg.parallel import largest, total
 from fem_control.problem import ControlProblem
 from fem_control.problem.moved import update_plex
+from fem_control.results.result import Result, finite
 from fem_control.solver.afterwards import WARM
-from fem_control.solver.result import Result, finite
 from fem_control.solver.solver import ControlSolver
 
 CANCELLED = 0.05  # of the indicators' sum: the estimate is no better than this, however its parts cancel
@@ -42,7 +42,7 @@ class Adapted(Result):
     cycles: list[dict[str, Any]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"cycles": finite(self.cycles)}
+        return super().to_dict() | finite({"cycles": self.cycles})
 
     def __str__(self) -> str:
         return "\n".join([super().__str__(), HEADER, *map(_row, self.cycles)])

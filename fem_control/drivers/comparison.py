@@ -15,16 +15,17 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control import display
+from fem_control.discretisation.horizon.start import restored
 from fem_control.kkt import otd
 from fem_control.kkt.protocols import Linearisation
+from fem_control.kkt.system import SteadySystem
 from fem_control.linalg.parallel import total
 from fem_control.problem import marks
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.problem.horizon import Horizon
-from fem_control.solver.horizon.result import HorizonResult
-from fem_control.solver.horizon.start import restored
-from fem_control.solver.result import Result, finite
+from fem_control.results.horizon import HorizonResult
+from fem_control.results.result import Result, finite
 from fem_control.solver.solver import ControlSolver
 
 
@@ -108,11 +109,11 @@ def compare_approaches(
         for approach, solver in solvers.items():
             with restored(problem) if unsteady else _guess_kept(problem):
                 results[approach] = solver.solve()
-                stage = solver.snes.getAttr("stage")
+                finest = solver.finest
                 symmetric[approach] = (
-                    _is_symmetric(stage.jacobian)
-                    if unsteady
-                    else otd.is_symmetric(stage.system.model, stage.system.lagrangian.blocks)
+                    _is_symmetric(finest.jacobian)
+                    if not isinstance(finest.system, SteadySystem)
+                    else otd.is_symmetric(finest.system.model, finest.system.lagrangian.blocks)
                 )
         a, b = results["dto"], results["otd"]
         steps: Any = [(1.0, a, b)]

@@ -12,7 +12,7 @@ from fem_control import display
 from fem_control.analysis.optimum import Values
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.problem.functions import is_real
-from fem_control.solver.result import Result
+from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver
 
 

@@ -20,7 +20,7 @@ from fem_control.errors import ProblemError
 from fem_control.io.charts import Filename, chart, save
 from fem_control.problem import ControlProblem, forms
 from fem_control.problem.functions import is_mixed, is_real
-from fem_control.solver.result import Result, finite
+from fem_control.results.result import Result, finite
 from fem_control.solver.solver import solve
 
 if TYPE_CHECKING:

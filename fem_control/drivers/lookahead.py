@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fem_control.discretisation.horizon.whole import HorizonDiscretisation
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import BackwardDifferences
 from fem_control.problem.time_grid import TimeGrid, time_after
-from fem_control.solver.horizon.solver import HorizonSolver
-from fem_control.solver.result import Result
+from fem_control.results.horizon import HorizonResult
+from fem_control.results.result import Result
+from fem_control.solver.solver import ControlSolver
 
 
 class Lookahead:
@@ -32,12 +34,13 @@ class Lookahead:
         **keywords: Any,
     ) -> None:
         self.count, self.horizon = count, Horizon(problem, t, dt, float(t) + count * dt, scheme=scheme, update=update)
-        self.solver = HorizonSolver(self.horizon, method, verbose=False, **keywords)
+        self.solver = ControlSolver(self.horizon, method, verbose=False, **keywords)
+        self._whole = cast(HorizonDiscretisation, self.solver.discretisation)
         self.solver.on_guess = self._shifted
         self._last: tuple[Any, np.ndarray, np.ndarray] | None = None  # a step's numbering, the static part, the steps
 
     def _shifted(self, guess: np.ndarray) -> bool:
-        layout = self.solver.system.layout
+        layout = self._whole.system.layout
         if self._last is None or self._last[0] is not layout.step:
             return False
         constants, blocks = self._last[1:]
@@ -54,11 +57,11 @@ class Lookahead:
         horizon.history = past.old, past.older
         for function, values in horizon.start.items():
             copy_values(function, values)
-        result = self.solver.solve()
-        layout, z, first = self.solver.system.layout, self.solver.solution, result.moments[1]
+        result = cast(HorizonResult, self.solver.solve())
+        layout, z, first = self._whole.system.layout, self._whole.solution, result.moments[1]
         assert z is not None
         self._last = layout.step, layout.constants(z), layout.blocks(z)
-        horizon.set_time(first.time)
+        horizon.set_time(end)
         for source, target in zip((first.state, *first.controls), (problem.state, *problem.controls), strict=True):
             copy_values(source, target)
         for q in past.problem.integrals():

@@ -16,7 +16,7 @@ from fem_control.drivers.continuation import check_parameter, follow
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.charts import Filename, chart
 from fem_control.problem import forms
-from fem_control.solver.result import Result, finite
+from fem_control.results.result import Result, finite
 from fem_control.solver.solver import ControlSolver
 
 if TYPE_CHECKING:
@@ -187,7 +187,8 @@ def _corner(points: dict[float, tuple[float, float]]) -> float | None:
 
 def _check(solver: ControlSolver, weight: Constant, end: Any, discrepancy: Any, steps: Any) -> None:
     check_parameter("regularisation_path", solver, weight)
-    problem = solver.problem
+    solver.discretisation.require("regularisation_path")
+    problem = solver.discretisation.model.problem
     numbers = (float(weight), end, 1 if discrepancy is None else discrepancy)
     if not all(isinstance(x, Real) and 0 < float(x) < math.inf for x in numbers) or end == float(weight):
         raise ProblemError("The weight, its end and the discrepancy must be positive, and the end another weight.")

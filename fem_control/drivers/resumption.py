@@ -6,11 +6,14 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from firedrake import Function
 
+from fem_control.discretisation.horizon.start import at_the_start, restored
+from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.changes import Changes, preserved, terms_of
@@ -20,9 +23,7 @@ from fem_control.problem.functions import copy_values, read, write
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import copy_of
 from fem_control.problem.time_grid import in_full
-from fem_control.solver.horizon.solver import HorizonSolver
-from fem_control.solver.horizon.start import at_the_start, restored
-from fem_control.solver.result import Result
+from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
 
 PATIENCE = 10  # writing takes at most about one part in this many of the time
@@ -45,7 +46,7 @@ def solve_with_checkpoint(
         if simulate:
             raise ProblemError("To resume a simulation in time, use TimeStepper(..., simulate=True, checkpoint=...).")
         return _solve_horizon(
-            HorizonSolver(problem, method, solver_parameters=solver_parameters, **keywords), checkpoint
+            ControlSolver(problem, method, solver_parameters=solver_parameters, **keywords), checkpoint
         )
     if not isinstance(problem, ControlProblem):
         raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
@@ -57,9 +58,11 @@ def solve_with_checkpoint(
         checkpoint, problem.mesh, known_by, iterate, lambda: settings | format1.describe(problem, not simulate)
     )
 
-    def save(export: Callable[[Function, Function], Any]) -> None:
+    def save(z: np.ndarray) -> None:
+        steady = cast(SteadyDiscretisation, solver.discretisation)
+        steady.system.load(z)
         for name, function in unknowns.items():
-            export(function, iterate[name])
+            steady.model.export(function, iterate[name])
         file.write({"converged": False})
 
     with file.held():
@@ -96,9 +99,10 @@ def _now_and_then(save: Callable[[Any], None], comm: Any) -> Callable[[Any], Non
     return perhaps
 
 
-def _solve_horizon(solver: HorizonSolver, checkpoint: str | os.PathLike[str]) -> Result:
+def _solve_horizon(solver: ControlSolver, checkpoint: str | os.PathLike[str]) -> Result:
     """The file holds every field at every step, the multipliers too."""
-    horizon, system = solver.problem, solver.system
+    whole = cast(HorizonDiscretisation, solver.discretisation)
+    horizon, system = whole.horizon, whole.system
     step = system.step
     own = [field for field in step.model.fields if field not in step.pasts]
     lasting = {field: Function(field.space) for field in step.roles.static}
@@ -137,8 +141,8 @@ def _solve_horizon(solver: HorizonSolver, checkpoint: str | os.PathLike[str]) ->
             print(f"Resuming from '{file.name}'.", flush=True)
         solver.on_guess, solver.on_iterate = resume if resumed else None, _now_and_then(save, file.comm)
         result = solver.solve()
-        assert solver.solution is not None
-        save(solver.solution, True)
+        assert whole.solution is not None
+        save(whole.solution, True)
     return result
 
 

@@ -26,7 +26,7 @@ from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, named_like
 from fem_control.problem.time_derivative import BackwardDifferences, check_stepping, number, step_length
 from fem_control.problem.time_grid import Clock, in_full, last_length, steps_between
-from fem_control.solver.result import Result
+from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver, StateSolver
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_control import display
-from fem_control.solver.result import Result, finite
+from fem_control.results.result import Result, finite
 
 
 @dataclass(repr=False)

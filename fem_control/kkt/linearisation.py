@@ -41,6 +41,9 @@ class Assembled(Owner):
     def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         return self.matrix.createSubMatrix(self.layout.rows(rows), self.layout.columns(columns), reuse)
 
+    def assembled(self) -> PETSc.Mat:
+        return self.matrix
+
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         assert self._origin is not None
         return self._origin.regularisation(entries)

@@ -74,6 +74,10 @@ class Layout(Protocol):
     def weights(self) -> np.ndarray:
         """A diagonal mass matrix: Σ wᵢ zᵢ² is an L² norm of a function, and Σ gᵢ²/wᵢ one of a residual."""
 
+    @property
+    def is_global(self) -> np.ndarray:
+        """The entries that belong to no point of the mesh."""
+
     def vector(self) -> PETSc.Vec: ...
 
     def where(self, *roles: Role) -> np.ndarray: ...
@@ -94,9 +98,6 @@ class NodalLayout(Layout, Protocol):
     fields: list[Any]
     index: dict[Any, np.ndarray]
     slot: np.ndarray
-
-    @property
-    def is_global(self) -> np.ndarray: ...
 
     def having(self, *roles: Role) -> list[Any]: ...
 
@@ -138,12 +139,16 @@ class Linearisation(Protocol):
     ``entries`` are the matrix's arrays, unless it is a shell. ``below`` is the same on the next coarser level.
     """
 
-    layout: Layout
     traits: Traits
     matrix: PETSc.Mat
-    entries: SplitMatrix | None
     below: Below | None
     held: np.ndarray | None
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def entries(self) -> SplitMatrix | None: ...
 
     @property
     def origin(self) -> Linearisation:
@@ -160,6 +165,9 @@ class Linearisation(Protocol):
 
         The next call overwrites it, so that its factorisations keep their patterns.
         """
+
+    def assembled(self) -> PETSc.Mat:
+        """The matrix with its entries, which is a new one if ``matrix`` is a shell."""
 
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         """The Hessian of the objective alone, by these controls."""
@@ -181,6 +189,10 @@ class System(Protocol):
     """∇L(z) = 0, or a state equation alone."""
 
     @property
+    def epoch(self) -> int:
+        """It grows whenever the data may have changed."""
+
+    @property
     def layout(self) -> Layout: ...
 
     @property
@@ -196,6 +208,9 @@ class System(Protocol):
 
     def sparsity(self) -> np.ndarray:
         """The objective has the further term Σ γᵢ |zᵢ|. These are the γᵢ."""
+
+    def sparsity_cost(self, z: np.ndarray) -> float:
+        """That term."""
 
     def remember(self, before: np.ndarray | None, after: np.ndarray) -> None:
         """Learn from a step, or forget all. What is learnt changes only the Hessian, and fades as the steps shrink."""

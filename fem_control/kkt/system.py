@@ -189,6 +189,12 @@ class SteadySystem:
                 self.layout.add(weights, field, field.sparsity * self.model.masses.lumped(field))
         return weights
 
+    def sparsity_cost(self, z: np.ndarray) -> float:
+        if all(field.sparsity is None for field in self.model.fields):
+            return 0.0
+        self.load(z)
+        return self.model.sparsity_cost()
+
     def remember(self, before: np.ndarray | None, after: np.ndarray) -> None:
         for variation in self.variations:
             if before is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, cast
 
 from fem_control.analysis import enrichment
 from fem_control.analysis.carrying import carried_values
@@ -12,12 +12,12 @@ from fem_control.analysis.estimate import ErrorEstimate, estimate
 from fem_control.analysis.optimum import Optimum, Values, load
 from fem_control.analysis.posterior import Posterior
 from fem_control.analysis.sensitivity import Derivative, Sensitivity
+from fem_control.discretisation.base import UserDiscretisation
+from fem_control.discretisation.kinds import Problem
+from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.kkt.system import SteadySystem
-from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.options import Options
 from fem_control.optimise.metric import Metric
-from fem_control.problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.reduced.curvature import Curvature, lowest_curvature
 from fem_control.reduced.space import ReducedSpace
@@ -32,21 +32,29 @@ WARM = {"multilevel_sequencing": False}
 class AfterTheOptimum:
     """The part of ``ControlSolver`` that reads its last solution."""
 
-    problem: ControlProblem
-    _fine: Level
-    _model: UserModel
-    _system: SteadySystem
-    _solutions: dict[Level, Any]
-    _written: Values | None
+    problem: Problem
+    discretisation: UserDiscretisation
+    _finest: Level | None
     _interrupted: bool
+
+    @property
+    def finest(self) -> Level:
+        if self._finest is None:
+            raise ProblemError("The plan depends on data that only a solve reads. Call solve() first.")
+        return self._finest
+
+    def _steady(self, call: str) -> SteadyDiscretisation:
+        self.discretisation.require(call)
+        return cast(SteadyDiscretisation, self.discretisation)
 
     def check_minimum(self, max_iterations: int = 50) -> Curvature:
         """Whether the point that the last ``solve`` found is a minimum, by Lanczos on the reduced Hessian."""
-        fine, system = self._fine, self._system
-        if self._solutions.get(fine) is None or not system.traits.exact:
+        steady = self._steady("check_minimum")
+        fine, system = self.finest, steady.system
+        if steady.solution is None or not system.traits.exact:
             raise ProblemError('check_minimum needs a converged solve with approach="dto". Call solve() first.')
         with at_work(), fine.options.inserted():
-            z = system.layout.gather(self._solutions[fine])
+            z = system.layout.gather(steady.solution)
             space = ReducedSpace(fine.linearise(z), fine.options.prefix)
             space.renew_inner_product()
             space.update()
@@ -68,9 +76,9 @@ class AfterTheOptimum:
         options have the prefix ``estimate_``.
         """
         with self._at_optimum("estimate_error", exact=True) as optimum:
-            if self._system.gauge.borders:
+            if optimum.system.gauge.borders:
                 enrichment.refuse("an objective that depends on how the nullspace is normalised")
-            problem = enrichment.enriched(self.problem)
+            problem = enrichment.enriched(optimum.model.problem)
         solver: Any = type(self)
         parameters = WARM | {"second_opinion": False} | dict(solver_parameters or {})
         richer = solver(problem, method, solver_parameters=parameters, options_prefix="estimate_", verbose=False)
@@ -101,7 +109,7 @@ class AfterTheOptimum:
         :arg variance_rtol: the sampling error that the variance may have at a node.
         """
         with self._at_optimum("posterior", exact=True) as optimum:
-            options = self._fine.options
+            options = self.finest.options
             return Posterior(
                 optimum, prior, rank, bool(gauss_newton), variance_rtol, options.prefix, lambda: _working(options)
             )
@@ -109,30 +117,30 @@ class AfterTheOptimum:
     @contextmanager
     def _at_optimum(self, name: str, exact: bool = False) -> Iterator[Optimum]:
         """The last solution, if it is that of the problem as it stands. An ``exact`` one is that of a Lagrangian."""
-        fine, values = self._fine, self._solutions.get(self._fine)
+        steady = self._steady(name)
+        fine, values = self.finest, steady.solution
         if values is None or self._interrupted or fine.snes is None or fine.snes.getConvergedReason() <= 0:
             raise ProblemError(f"{name} needs a converged solve. Call solve() first.")
-        if exact and not self._system.traits.exact:
+        if exact and not steady.system.traits.exact:
             raise ProblemError(f'{name} needs a minimum: that of a ControlSolver with approach="dto".')
         with _working(fine.options):
-            optimum = Optimum(self._model, self._system, fine, values)
+            optimum = Optimum(steady.model, steady.system, fine, values)
             if optimum.is_outdated():
                 raise ProblemError(f"The problem's data have changed since the solve. Call solve() before {name}.")
             yield optimum
 
     def _start_at(self, values: Values) -> None:
         """Let the next solve start from these values, those of the multipliers too."""
-        model = self._model
-        load(model, values)
-        for function in (self.problem.state, *(self.problem.controls if self._system.traits.optimising else ())):
-            model.export(function, function)
-        self._solutions = self._solutions | {self._fine: values}
-        self._written = {field: values[field] for field in model.states}
+        steady = self._steady("continuation")
+        load(steady.model, values)
+        steady.hand_over(values)
 
     def _start_from(self, other: AfterTheOptimum) -> Values:
         """The same, from the optimum of the same problem in other spaces or on another mesh."""
         with at_work():
-            values = carried_values(other._solutions[other._fine], other._model, self._model)
+            theirs = other._steady("adapt")
+            assert theirs.solution is not None
+            values = carried_values(theirs.solution, theirs.model, self.discretisation.model)
             self._start_at(values)
         return values
 
@@ -141,8 +149,8 @@ class AfterTheOptimum:
 
         Coarser levels predict better than a tangent, a barrier starts afresh, and some methods solve no KKT system.
         """
-        plan = self._fine.plan
-        if plan.sequencing or self._system.traits.needs_barrier or plan.parameters.get("pc_type") == "none":
+        plan = self.finest.plan
+        if plan.sequencing or self.finest.system.traits.needs_barrier or plan.parameters.get("pc_type") == "none":
             return None
         try:
             with self._at_optimum("continuation") as optimum:
@@ -153,14 +161,21 @@ class AfterTheOptimum:
     @contextmanager
     def _predicting(self, slopes: Values | None, step: float) -> Iterator[None]:
         """Start a step along the tangent, if the residual is smaller there. An exception takes that back."""
-        if slopes is None or self._written is None or self._fine not in self._solutions:
+        steady = cast(SteadyDiscretisation, self.discretisation)
+        if slopes is None or steady.solution is None:
             yield
             return
-        fine, model, system, solutions, written = self._fine, self._model, self._system, self._solutions, self._written
-        saved = [(part, read(part).copy()) for f in (self.problem.state, *self.problem.controls) for part in parts(f)]
+        fine, model, system, solution, written = (
+            self.finest,
+            steady.model,
+            steady.system,
+            steady.solution,
+            steady.written,
+        )
+        saved = [(part, read(part).copy()) for f in steady.unknowns for part in parts(f)]
         with at_work():
             fine.refresh()
-            old = solutions[fine] | written
+            old = solution | written
             new = {field: values + step * slopes[field] for field, values in old.items()}
             metric = Metric(system)
             points = (system.evaluate(metric.clip(system.layout.gather(values))) for values in (old, new))
@@ -172,26 +187,9 @@ class AfterTheOptimum:
         except BaseException:
             for part, values in saved:
                 write(part, values)
-            if self._model is model:
-                self._solutions, self._written = solutions, written
+            if steady.model is model:
+                steady.solution, steady.written = solution, written
             raise
-
-
-class NotAfterAHorizon:
-    """The same part of a solver of a ``Horizon``."""
-
-    def estimate_error(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        _refuse("estimate_error", "Compare the optima for two time steps, and on two meshes.")
-
-    def sensitivity(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        _refuse("sensitivity", "Take the difference of the optima at two values of the Constant.")
-
-    def posterior(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        _refuse("posterior", "Use the Hessian of a reduced functional from firedrake.adjoint.")
-
-
-def _refuse(name: str, advice: str) -> NoReturn:
-    raise ProblemError(f"{name} is for a steady ControlProblem, and not for a Horizon. {advice}")
 
 
 @contextmanager

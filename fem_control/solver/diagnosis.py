@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from firedrake.petsc import PETSc
 from ufl import classes
@@ -12,7 +10,6 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_control.kkt.fields import Role
 from fem_control.levels.hierarchy import state_operator
 from fem_control.linalg import factorisation, scaling
-from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, largest, product
 from fem_control.problem import forms
 from fem_control.solver.level import Level
@@ -20,10 +17,13 @@ from fem_control.solver.level import Level
 Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
 CLOSER = "Start closer to the solution, or use fem_control.continuation in a parameter such as the Reynolds number."
 KINKS = {classes.Abs: "abs", classes.MaxValue: "max", classes.MinValue: "min", classes.Conditional: "conditional"}
+FEW_STEPS = 20  # a solve that ran out of fewer was cut short by the user, and nothing else need be wrong
+FACTORABLE = 200_000  # unknowns: with more, a user of an iterative method may not afford a factorisation
+RECOVERED = 1e-4  # the relative error of a solve with a regular operator, however badly conditioned
 ROOTS = {classes.Sqrt: "sqrt", classes.Power: "a power"}
 
 
-def success(reason: int, level: Any) -> str:
+def success(reason: int, level: Level) -> str:
     if level.snes.getType() != "python":
         return f"PETSc's {level.snes.getType()} met its own test"
     return {
@@ -32,10 +32,10 @@ def success(reason: int, level: Any) -> str:
     }.get(reason, "the residual is below the absolute tolerance")
 
 
-def failure(reason: int, level: Any) -> str:
-    """``level`` is a ``Level``, or the like for a horizon."""
-    ksp, steps = level.snes.ksp, len(level.krylov)
-    direct = ksp.pc.getType() in ("lu", "cholesky")
+def failure(reason: int, level: Level) -> str:
+    ksp = level.snes.ksp
+    steps = len(level.krylov)
+    direct = level.is_direct
     if reason == Reason.DIVERGED_FUNCTION_NANORINF and level.note:
         return f"The residual is finite, but {level.note}.{_advice(level, ROOTS | KINKS, 'at zero')}"
     if reason == Reason.DIVERGED_TR_DELTA and level.snes.getType() == "python":
@@ -53,14 +53,13 @@ def failure(reason: int, level: Any) -> str:
     if reason == Reason.DIVERGED_LOCAL_MIN:
         how = level.note or "it is quadratic, with negative curvature in the control"
         return f"The objective is unbounded below: {how}. Check the signs in J, or add regularisation or bounds."
-    limited = reason == Reason.DIVERGED_MAX_IT and steps < 20
+    limited = reason == Reason.DIVERGED_MAX_IT and steps < FEW_STEPS
     out_of_iterations = (
         reason == Reason.DIVERGED_LINEAR_SOLVE
         and not direct
         and (ksp.getConvergedReason() == KrylovReason.DIVERGED_MAX_IT)
     )
-    # The test for a singular operator costs a factorisation, which a user of an iterative method may not afford.
-    if not limited and (direct or level.system.layout.global_size < 200_000) and _state_is_singular(level):
+    if not limited and (direct or level.system.layout.global_size < FACTORABLE) and _state_is_singular(level):
         return (
             "The state operator is singular. Check that the boundary conditions determine the state, pass "
             "nullspace= if it is determined only up to a constant (as a pressure is), or start from another guess."
@@ -86,7 +85,7 @@ def failure(reason: int, level: Any) -> str:
     if hint and not limited and not level.note:
         return hint
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
-        constrained = bool(level.system.model.having(Role.CONSTRAINT))
+        constrained = bool(level.discretisation.model.having(Role.CONSTRAINT))
         return (
             f"The optimality system is singular, or nearly so, in Newton step {steps}."
             + " Look for constraints that repeat each other or that the control cannot meet." * constrained
@@ -107,7 +106,7 @@ def failure(reason: int, level: Any) -> str:
 
 def _advice(level: Level, kinds: dict[type, str], where: str) -> str:
     """A sentence on those of these operators that the forms apply to the unknowns, if there are any."""
-    model = level.system.model
+    model = level.discretisation.model
     unknowns = {field.function for field in model.having(Role.STATE, Role.CONTROL)}
     unknowns |= {interpolant.function for interpolant in model.interpolants if interpolant.varies}
     found = set()
@@ -129,28 +128,24 @@ def _is_whole_power(node: classes.Expr) -> bool:
 
 
 def _state_is_singular(level: Level) -> bool:
-    comm, states, A = level.system.comm, level.system.layout.where(Role.STATE), state_operator(level.jacobian)
+    comm = level.comm
+    A = state_operator(level.jacobian)
     if not np.isfinite(A.norm()):
         return False
-    ksp, prefix = PETSc.KSP().create(comm), f"{level.options.prefix}diagnosis_"
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(A)
-    with defaults(prefix, {"ksp_type": "preonly"} | factorisation.LU):
-        ksp.setFromOptions()
-        if not factorisation.set_up(ksp):
-            return True
+    lu = factorisation.Solver(f"{level.options.prefix}diagnosis_", factorisation.LU)
+    if not lu.update(A):
+        return True
     # A regular operator gives back a random vector from its image; a singular one adds some of its null space.
-    x, b = A.createVecs()
-    wanted = np.random.default_rng(comm.rank).standard_normal(len(states))
+    wanted = np.random.default_rng(comm.rank).standard_normal(A.getLocalSize()[1])
     units = scaling.balance(A).columns
-    b.array[:] = product(A, units * wanted)
-    ksp.solve(b, x)
-    return not largest(np.nan_to_num(np.abs(x.array_r / units - wanted), nan=np.inf), comm) < 1e-4
+    error = np.abs(lu(product(A, units * wanted)) / units - wanted)
+    return not largest(np.nan_to_num(error, nan=np.inf), comm) < RECOVERED
 
 
 def _lacks_regularisation(level: Level) -> bool:
     """Whether some free control has no curvature of its own, where nothing else would make up for that."""
-    system, layout = level.system, level.system.layout
+    system = level.system
+    layout = system.layout
     if not system.traits.optimising or system.traits.bounded or system.traits.fitting:
         return False
     controls = (layout.role == Role.CONTROL) & ~layout.is_global
@@ -158,4 +153,4 @@ def _lacks_regularisation(level: Level) -> bool:
         diagonal = level.jacobian.regularisation(np.flatnonzero(controls)).getDiagonal().array_r
     else:
         diagonal = level.jacobian.matrix.getDiagonal().array_r[controls]
-    return anywhere((diagonal == 0).any(), system.comm)
+    return anywhere((diagonal == 0).any(), level.comm)

@@ -7,47 +7,45 @@ applies them, with their options under a prefix of its own.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import PCBase
 
+from fem_control.discretisation.base import UserDiscretisation
 from fem_control.errors import ProblemError
-from fem_control.kkt.protocols import Role
-from fem_control.kkt.system import SteadySystem
-from fem_control.kkt.user_model import UserModel
-from fem_control.linalg.options import python_class, under
+from fem_control.kkt.protocols import NodalLayout, Role
+from fem_control.linalg.options import Parameters, python_class, under
 from fem_control.problem import forms
 from fem_control.problem.functions import parts, read
 
 INNER = "firedrake_"
 NOT_THE_PRECONDITIONERS = re.compile(r"(snes|ksp|kkt|multilevel|level\d+|second)_\w+")
-_running: ContextVar[tuple[UserModel, SteadySystem]] = ContextVar("running")
+_running: ContextVar[UserDiscretisation] = ContextVar("running")
 
 
 @contextmanager
-def serving(model: UserModel, system: SteadySystem) -> Iterator[None]:
+def serving(discretisation: UserDiscretisation) -> Iterator[None]:
     """A PC inside a field split has no other way to its problem."""
-    token = _running.set((model, system))
+    token = _running.set(discretisation)
     try:
         yield
     finally:
         _running.reset(token)
 
 
-def _needing_forms(parameters: Mapping[str, Any]) -> list[str]:
+def _needing_forms(parameters: Parameters) -> list[str]:
     """The options that name one of Firedrake's preconditioners."""
     named = {key: value for key, value in parameters.items() if key.endswith("pc_python_type")}
     classes = {key: python_class({"pc_type": "python", "pc_python_type": name}, "pc") for key, name in named.items()}
     return [key for key, found in classes.items() if issubclass(found, fd.PCBase)]
 
 
-def handed_over(parameters: Mapping[str, Any], optimising: bool, method: str) -> dict[str, Any]:
+def handed_over(parameters: Parameters, optimising: bool, method: str) -> dict[str, object]:
     """The same options, where Firedrake gets each preconditioner of the state operator that needs it."""
     parameters, prefixes = dict(parameters), ["fieldsplit_state_", "fieldsplit_adjoint_"]
     if not optimising and not under(prefixes[0], parameters):
@@ -65,7 +63,7 @@ def handed_over(parameters: Mapping[str, Any], optimising: bool, method: str) ->
     return parameters
 
 
-def refuse(parameters: Mapping[str, Any]) -> None:
+def refuse(parameters: Parameters) -> None:
     for key in _needing_forms(parameters):
         raise ProblemError(
             f"{parameters[key]}, in the option {key}, is one of Firedrake's preconditioners, and needs the form of the "
@@ -80,11 +78,17 @@ class OnState(PCBase):
     prefix, transposed = "", False
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self.model, system = _running.get()
-        problem, layout = self.model.problem, system.layout
-        states, V = layout.where(Role.STATE), problem.state.function_space()
-        if pc.getOperators()[1].getSize()[0] != layout.comm.allreduce(len(states)) or problem.nullspace is not None:
-            raise ProblemError("Firedrake's preconditioners need the state operator by itself, without a null space.")
+        discretisation = _running.get()
+        self.model = discretisation.model
+        layout = discretisation.system.layout
+        problem = self.model.problem
+        V = problem.state.function_space()
+        states = layout.where(Role.STATE)
+        alone = pc.getOperators()[1].getSize()[0] == layout.comm.allreduce(len(states))
+        if not (alone and isinstance(layout, NodalLayout)) or problem.nullspace is not None:
+            raise ProblemError(
+                "Firedrake's preconditioners need the state operator by itself, at one time and without a null space."
+            )
         conditions = [bc for bc in problem.conditions() if problem.subject(bc) is problem.state]
         bcs = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in conditions]
         position, free = np.full(layout.size + 1, -1), fd.Function(V).assign(1)

@@ -9,17 +9,19 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
+
+from mpi4py import MPI
 
 from fem_control.linalg.parallel import anywhere
 
 
 @contextmanager
-def deferred(comm: Any) -> Iterator[Callable[[], None]]:
+def deferred(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
     """Yield a function that raises a waiting ``KeyboardInterrupt`` on every rank. A second Ctrl-C does not wait."""
     waiting: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: FrameType | None) -> None:
         if waiting:
             raise KeyboardInterrupt
         waiting.append(number)

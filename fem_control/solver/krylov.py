@@ -1,74 +1,129 @@
-"""The KSP of a KKT matrix, with what PETSc's own preconditioners cannot find out for themselves."""
+"""The KSPs of one level, with what PETSc's own preconditioners cannot find out for themselves."""
 
 from __future__ import annotations
 
 from firedrake.petsc import PETSc
 
 from fem_control.errors import ProblemError
-from fem_control.kkt.protocols import Layout, Linearisation, Role
+from fem_control.kkt.protocols import Layout, Linearisation, Role, System
 from fem_control.levels.families import Modes
 from fem_control.levels.hierarchy import Hierarchy
-from fem_control.levels.interpolation import KINDS
-from fem_control.linalg.options import Options, choice
-from fem_control.preconditioners.algebraic import AlgebraicMultigrid
+from fem_control.linalg import factorisation
+from fem_control.linalg.ksp import create_ksp
+from fem_control.linalg.options import Options
+from fem_control.linalg.parallel import anywhere
+from fem_control.methods.tables import interpolation_kind
+from fem_control.preconditioners.coarse_lu import offer
+from fem_control.solver.coarsening import CoarseningTrial
 
-# The residual's fall in an iteration, on average over the first few or more. Geometric multigrid gives under 0.2 where
-# its meshes resolve the problem, and algebraic levels, which cost more to make, about 0.3.
-SLOW = {"geometric": 0.4, "algebraic": 0.75}
-FIRST_FEW = 4
-MISMATCH = 5  # of a coarse operator. Stabilisation and quadrature leave under 1, and from 2 on a cycle overshoots.
+RESTART = 30  # PETSc's own for GMRES
 SPLITS = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
 
 
-def interpolation_kind(options: Options) -> str:
-    return choice(options, "multilevel_interpolation", KINDS, "extended")
+class KrylovSolvers:
+    """One for a Jacobian, and one for its modified copy, so that each keeps its preconditioner.
+
+    :arg modes: the near null space of the state operator, if the user has given it.
+    :arg coarser: the solvers of the next coarser level.
+    """
+
+    def __init__(self, system: System, options: Options, modes: Modes, coarser: KrylovSolvers | None) -> None:
+        self.system = system
+        self.options = options
+        self.modes = modes
+        self.trial: CoarseningTrial = CoarseningTrial(options, modes, coarser.trial if coarser else None)
+        self._solvers: dict[Linearisation, PETSc.KSP] = {}
+        self._assembled: dict[Linearisation, tuple[int, PETSc.Mat]] = {}  # for shells, each with its version
+
+    def forget(self) -> None:
+        self._solvers = {}
+        self._assembled = {}
+        self.trial.forget()
+
+    def attach(self, ksp: PETSc.KSP, jacobian: Linearisation) -> None:
+        """Give a solver its matrix, its levels and its splits, before it reads its options."""
+        ksp.setOperators(jacobian.matrix)
+        ksp.pc.setAttr("near_nullspace", self.modes)
+        kind = self.options.get("pc_type")
+        if kind == "mg":
+            Hierarchy.whole(jacobian, interpolation_kind(self.options)).install(ksp.pc)
+        elif kind == "fieldsplit":
+            ksp.pc.setType("fieldsplit")
+            roles = SPLITS if jacobian.traits.optimising else {"state": SPLITS["state"]}
+            ksp.pc.setFieldSplitIS(*_splits(jacobian.layout, roles, self.options))
+
+    def keep(self, ksp: PETSc.KSP, jacobian: Linearisation) -> None:
+        """Take a solver that is attached, and has read its options."""
+        self._solvers[jacobian] = ksp
+        if ksp.pc.getType() == "lu" and jacobian.entries is not None:
+            offer(jacobian, ksp)
+        self.trial.watch(ksp)
+
+    def of(self, jacobian: Linearisation) -> PETSc.KSP:
+        if jacobian not in self._solvers:
+
+            def prepare(ksp: PETSc.KSP) -> None:
+                ksp.incrementTabLevel(1)
+                self.attach(ksp, jacobian)
+
+            self.keep(create_ksp(jacobian.matrix, self.options.prefix, prepare=prepare), jacobian)
+        return self._solvers[jacobian]
+
+    def solve(self, jacobian: Linearisation, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> int:
+        """Return the number of iterations. The KSP's reason says whether they converged."""
+        ksp = self.of(jacobian)
+        matrix = self._for_the_preconditioner(ksp, jacobian)
+        if ksp.getOperators()[1] != matrix:  # the SNES gives its KSP the plain Jacobian
+            ksp.setOperators(jacobian.matrix, matrix)
+        iterations = 0
+        for _ in self.trial.attempts(ksp, jacobian):
+            iterations += _iterate(ksp, b, x, rtol)
+        if jacobian.entries is None and ksp.getType() == "gmres":
+            # Beside a shell, the Krylov basis is most of the memory. Another length frees it.
+            length = int(self.options.get("ksp_gmres_restart", RESTART))
+            ksp.setGMRESRestart(length + 1)
+            ksp.setGMRESRestart(length)
+        return iterations
+
+    def _for_the_preconditioner(self, ksp: PETSc.KSP, jacobian: Linearisation) -> PETSc.Mat:
+        """Our own preconditioners take a shell. PETSc's need its entries."""
+        if jacobian.entries is not None or ksp.pc.getType() in ("python", "none"):
+            return jacobian.matrix
+        constant = self.system.traits.linear and jacobian is jacobian.origin
+        version = self.system.epoch if constant else jacobian.matrix.stateGet()
+        if jacobian not in self._assembled or self._assembled[jacobian][0] != version:
+            if ksp.pc.getType() != "fieldsplit":  # that would lose its splits
+                ksp.pc.reset()  # the pattern has no zeros, and so may change
+            ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self._assembled.pop(jacobian, None)
+            self._assembled[jacobian] = version, jacobian.assembled()
+            ksp.setOperators(jacobian.matrix, self._assembled[jacobian][1])
+        return self._assembled[jacobian][1]
 
 
-def attach(ksp: PETSc.KSP, jacobian: Linearisation, options: Options, modes: Modes = ()) -> None:
-    """Give a solver its matrix, its levels and its splits, before it reads its options."""
-    ksp.setOperators(jacobian.matrix)
-    ksp.pc.setAttr("near_nullspace", modes)
-    if options.get("pc_type") == "mg":
-        Hierarchy.whole(jacobian, interpolation_kind(options)).install(ksp.pc)
-    elif options.get("pc_type") == "fieldsplit":
-        ksp.pc.setType("fieldsplit")
-        roles = SPLITS if jacobian.traits.optimising else {"state": SPLITS["state"]}
-        ksp.pc.setFieldSplitIS(*_splits(jacobian.layout, roles, options))
-
-
-def use_aggregates(ksp: PETSc.KSP, modes: Modes) -> None:
-    """Give a solver algebraic levels in place of its geometric multigrid, whose options they must not read."""
-    pc = PETSc.PC().create(ksp.comm)
-    pc.setOptionsPrefix(f"{ksp.getOptionsPrefix() or ''}algebraic_")
-    pc.setOperators(*ksp.getOperators())
-    pc.setAttr("near_nullspace", modes)
-    pc.setType("python")
-    pc.setPythonContext(AlgebraicMultigrid())
-    ksp.setPC(pc)
-
-
-class Pace:
-    """A convergence test that gives up where the residual falls by less than ``rate`` an iteration, if that is set."""
-
-    def __init__(self) -> None:
-        self.rate: float | None = None
-        self._first = 0.0
-
-    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        self._first = self._first if iteration else norm
-        if self.rate is not None and iteration >= FIRST_FEW and not norm <= self._first * self.rate**iteration:
-            return int(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
-        return 0
+def _iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> int:
+    if anywhere(not factorisation.set_up(ksp), ksp.comm.tompi4py()):
+        ksp.setIterationNumber(0)
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+    else:
+        usual = ksp.getTolerances()[0]
+        try:
+            ksp.setTolerances(rtol=rtol)
+            ksp.solve(b, x)
+        finally:
+            ksp.setTolerances(rtol=usual)
+    return int(ksp.getIterationNumber() + ksp.getInitialGuessKnoll())  # that guess costs an iteration
 
 
 def _splits(layout: Layout, roles: dict[str, list[Role]], options: Options) -> list[tuple[str, PETSc.IS]]:
     """The named splits, or unions of them where ``pc_fieldsplit_<i>_fields`` asks for those."""
-    names = list(roles)
+    known = {str(i): name for i, name in enumerate(roles)} | {name: name for name in roles}
     groups: dict[str, list[Role]] = {}
     while (fields := options.get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
-        known = {str(i): name for i, name in enumerate(names)} | {name: name for name in names}
-        if not known.keys() >= set(given := str(fields).replace(" ", "").split(",")):
+        given = str(fields).replace(" ", "").split(",")
+        if not known.keys() >= set(given):
             raise ProblemError(f"pc_fieldsplit_{len(groups)}_fields is {fields}. Choose from: {', '.join(known)}.")
         members = [known[name] for name in given]
-        groups[members[0] if len(members) == 1 else str(len(groups))] = [r for name in members for r in roles[name]]
+        name = members[0] if len(members) == 1 else str(len(groups))
+        groups[name] = [role for member in members for role in roles[member]]
     return [(name, layout.columns(layout.where(*group))) for name, group in (groups or roles).items()]

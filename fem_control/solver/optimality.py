@@ -15,6 +15,7 @@ import numpy as np
 
 from fem_control.kkt.protocols import Linearisation, Point, Role, System
 from fem_control.linalg.parallel import anywhere
+from fem_control.results.optimality import Optimality
 from fem_control.solver.scales import Scales, Survey, ratio
 
 RTOL = 1e-8  # the default snes_rtol
@@ -22,31 +23,6 @@ TOLERANCE = 1e-5  # of each figure, at that or a smaller snes_rtol
 DOUBT = 1e-5  # of the errors that the unknowns may have: little more than rounding errors
 HELD = 1e-3  # the share of its terms that a control at a bound adds to s: it must not hide the free ones
 BESIDE = 0.25  # of its field's size: nearer to a bound, an unknown's slope is read as that bound's multiplier
-
-
-@dataclass(frozen=True)
-class Optimality:
-    """How far a point is from meeting each condition of optimality, from 0 to 1, and without units.
-
-    :ivar feasibility: the state equation, the constraints, the inequalities and all the bounds.
-    :ivar stationarity: the adjoint equation, and the gradient by the controls.
-    :ivar signs: the multipliers of bounds, inequalities and sparsity that point the wrong way.
-    :ivar complementarity: the multipliers of those that are not active.
-    """
-
-    feasibility: float
-    stationarity: float = 0.0
-    signs: float = 0.0
-    complementarity: float = 0.0
-
-    @property
-    def worst(self) -> float:
-        """The largest of the four."""
-        return max(asdict(self).values())
-
-    def __str__(self) -> str:
-        return ", ".join(f"{name} {value:.0e}" for name, value in asdict(self).items())
-
 
 FAULTS = {
     "feasibility": "it is not feasible: the state equation, a constraint or a bound is missed",

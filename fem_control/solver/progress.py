@@ -3,46 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from fem_control import display
 from fem_control.linalg.parallel import collect_garbage
+from fem_control.results.result import Row
 
-COLUMNS = {
-    "level": "5d",
-    "iteration": "9d",
-    "objective": "17.10e",
-    "residual": "9.2e",
-    "error": "9.2e",
-    "krylov": "6d",
-    "step": "8.3g",
+COLUMNS = {  # the width and the style of each
+    "level": (5, "d"),
+    "iteration": (9, "d"),
+    "objective": (17, ".10e"),
+    "residual": (9, ".2e"),
+    "error": (9, ".2e"),
+    "krylov": (6, "d"),
+    "step": (8, ".3g"),
 }
 
 
 class Progress:
-    def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
+    """``on_row`` is called with each row, and with its iterate."""
+
+    def __init__(self, comm: MPI.Comm, verbose: bool, on_row: Callable[[Row, np.ndarray], None]) -> None:
         self.comm = comm
         self.shown = verbose and comm.rank == 0
-        self.history: list[dict[str, Any]] = []
-        self.on_row: Callable[[dict[str, Any]], None] | None = None
+        self.on_row = on_row
+        self.history: list[Row] = []
         self.pause: Callable[[], None] = lambda: None  # where an interrupt may be raised
 
     def say(self, text: str, heading: bool = False) -> None:
         if self.shown:
             display.say(text, heading=heading)
 
-    def record(self, **row: Any) -> None:
+    def record(self, row: Row, z: np.ndarray) -> None:
         self.pause()
         collect_garbage(self.comm)  # what the last step has dropped
-        widths = {name: int(style.rstrip("deg").split(".")[0]) for name, style in COLUMNS.items()}
         if not self.history:
-            self.say("  ".join(name.rjust(width) for name, width in widths.items()), heading=True)
+            self.say("  ".join(name.rjust(width) for name, (width, _) in COLUMNS.items()), heading=True)
         self.history.append(row)
-        cells = [
-            " " * widths[name] if row[name] is None else format(row[name], style) for name, style in COLUMNS.items()
-        ]
-        self.say("  ".join([*cells, "" if row["kind"] in (None, "Newton") else row["kind"]]).rstrip())
-        if self.on_row:
-            self.on_row(row)
+        cells = [_cell(row[name], *column) for name, column in COLUMNS.items()]
+        if row["kind"] not in (None, "Newton"):
+            cells.append(row["kind"])
+        self.say("  ".join(cells).rstrip())
+        self.on_row(row, z)
+
+
+def _cell(value: float | None, width: int, style: str) -> str:
+    text = "" if value is None else format(value, style)
+    return text.rjust(width)

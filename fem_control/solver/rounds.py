@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from types import MappingProxyType
-from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Linearisation, Point, Role, System
-from fem_control.linalg.options import Options
+from fem_control.kkt.protocols import Point, Role, System
 from fem_control.linalg.parallel import anywhere
-from fem_control.solver.optimality import RTOL, Optimality, Verdict, judge, judge_by_digits
+from fem_control.results.optimality import Optimality
+from fem_control.solver.level import Level
+from fem_control.solver.optimality import RTOL, Verdict, judge, judge_by_digits
 from fem_control.solver.progress import Progress
 from fem_control.solver.scales import Fields
 
 Reason = PETSc.SNES.ConvergedReason
-Run = Callable[[np.ndarray], tuple[Point, int]]
 
 RESTARTS = 3
+WITHOUT_MULTIPLIERS = 2  # the restart that drops them: they help near the optimum, and mislead far from it
 TIGHTER = 1e-2  # each round's snes_rtol, as a share of the one before
 TIGHTEST = 1e-12  # below this snes_rtol an optimiser sees only rounding errors
 PATIENCE = 2  # times the steps so far: those for a point that has passed already
@@ -29,27 +28,6 @@ ABSOLUTE = 1e-4  # the relative error that a user's snes_atol is taken to allow.
 VANISHED = 1e-6  # of what it was, or of J: a field or a term that is this small may be an inexact zero
 SHRUNK = 0.1  # of what it was: a single value that is this small may be one too
 UNSOLVED = 1e-5  # of its terms: the residual of an equation that does not hold
-
-
-class Solving(Protocol):
-    """What ``Level`` and ``HorizonStage`` have in common."""
-
-    snes: PETSc.SNES
-    options: Options
-    krylov: list[int]
-    rough: float
-    minimum: bool | None
-    note: str
-
-    @property
-    def system(self) -> System: ...
-
-    @property
-    def jacobian(self) -> Linearisation: ...
-
-    def linearise(self, z: np.ndarray) -> Linearisation: ...
-
-    def conclude(self, minimum: bool | None, note: str = "") -> None: ...
 
 
 @dataclass(frozen=True)
@@ -67,29 +45,32 @@ class Outcome:
         return self.reason > 0 and not self.failure
 
 
-def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progress) -> Outcome:
-    """``run`` takes the optimiser from a guess, which it leaves alone, to its last iterate and PETSc's reason."""
-    point, reason = run(start)
+def solve_in_rounds(level: Level, progress: Progress) -> Outcome:
+    """From the level's guess, which then holds the last point."""
+    start = level.guess
+    reason = level.solve(progress)
     if reason <= 0:
-        return Outcome(point.z, reason)
-    rtol = _asked(stage, reason)
-    point, verdict = examine(stage, point, start, rtol, last=False)
+        return Outcome(level.guess, reason)
+    rtol = _asked(level, reason)
+    point, verdict = examine(level, level.final_point(), start, rtol, last=False)
     for number in range(1, RESTARTS + 1):
         if not verdict.faults:
             break
         progress.say(f"The point is not optimal ({verdict.figures}). Going on from it.")
-        # The multipliers help near the optimum, and mislead far from it.
-        guess = point.z * (stage.system.layout.role <= Role.CONTROL) if number == 2 else point.z
-        end, ended = _again(stage, run, guess, rtol * TIGHTER**number, stage.snes.getTolerances()[3])
+        guess = point.z
+        if number == WITHOUT_MULTIPLIERS:
+            guess = np.where(level.system.layout.role <= Role.CONTROL, guess, 0)
+        end, ended = _again(level, progress, guess, rtol * TIGHTER**number, level.snes.getTolerances()[3])
         if ended == Reason.DIVERGED_LOCAL_MIN:
             return Outcome(end.z, ended)
-        point, verdict = examine(stage, end, point.z, rtol, last=number == RESTARTS)
+        point, verdict = examine(level, end, point.z, rtol, last=number == RESTARTS)
     if verdict.faults:
-        verdict = judge_by_digits(stage.system, point, stage.linearise(point.z.copy()), verdict)
+        verdict = judge_by_digits(level.system, point, level.linearise(point.z), verdict)
     # A barrier has been followed as far as rounding errors allow.
-    if verdict.doubtful and not (verdict.faults or stage.system.traits.needs_barrier):
-        point, verdict = _polished(stage, run, point, verdict)
-    stage.snes.setConvergedReason(reason)
+    if verdict.doubtful and not (verdict.faults or level.system.traits.needs_barrier):
+        point, verdict = _polished(level, progress, point, verdict)
+    level.guess = point.z
+    level.snes.setConvergedReason(Reason.DIVERGED_LOCAL_MIN if verdict.faults else reason)
     failure = verdict.faults and (
         f"The optimiser stopped at a point that is not optimal, and {RESTARTS} fresh starts did not help: "
         f"{verdict.faults}. Start from another guess, or try another method."
@@ -97,65 +78,65 @@ def solve_in_rounds(stage: Solving, run: Run, start: np.ndarray, progress: Progr
     return Outcome(point.z, reason, point.gradient, verdict.figures, failure)
 
 
-def _again(stage: Solving, run: Run, guess: np.ndarray, rtol: float, steps: int) -> tuple[Point, int]:
+def _again(level: Level, progress: Progress, guess: np.ndarray, rtol: float, steps: int) -> tuple[Point, int]:
     """A tighter tolerance may be out of reach, and the last iterate good enough all the same."""
-    counts = list(stage.krylov)
-    with _tightened(stage, max(rtol, TIGHTEST), steps):
-        end, reason = run(guess)
-    stage.krylov = counts + stage.krylov
-    if reason <= 0 and reason != Reason.DIVERGED_LOCAL_MIN:
-        stage.conclude(None)
-    lost = anywhere(not np.isfinite(end.z + end.gradient).all(), stage.system.layout.comm)
-    return stage.system.evaluate(guess) if lost and reason <= 0 else end, reason
+    counts = list(level.krylov)
+    level.guess = guess
+    with _tightened(level, max(rtol, TIGHTEST), steps):
+        reason = level.solve(progress)
+    level.krylov = counts + level.krylov
+    end = level.final_point()
+    if reason > 0:
+        return end, reason
+    if reason != Reason.DIVERGED_LOCAL_MIN:
+        level.conclude(None)
+    lost = anywhere(not np.isfinite(end.z + end.gradient).all(), level.comm)
+    return level.system.evaluate(guess) if lost else end, reason
 
 
-def _polished(stage: Solving, run: Run, point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
+def _polished(level: Level, progress: Progress, point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
     """A nearly exact fit gets one more round, whose end counts if it passes too and is better."""
-    findings = stage.minimum, stage.note
-    end, reason = _again(stage, run, point.z, TIGHTEST, PATIENCE * max(len(stage.krylov), 1))
-    end, other = examine(stage, end, point.z, RTOL, last=False)
+    findings = level.minimum, level.note
+    end, reason = _again(level, progress, point.z, TIGHTEST, PATIENCE * max(len(level.krylov), 1))
+    end, other = examine(level, end, point.z, RTOL, last=False)
     better = not other.faults and (reason > 0 or end.objective < point.objective)
     if reason <= 0 or not better:
-        stage.conclude(*findings)
+        level.conclude(*findings)
     return (end, other) if better else (point, verdict)
 
 
-def _asked(stage: Solving, reason: int) -> float:
+def _asked(level: Level, reason: int) -> float:
     """The relative error that the user is content with."""
-    rtol = max(stage.snes.getTolerances()[0], stage.rough, RTOL)
-    if stage.snes.getType() == "ksponly":
-        rtol = max(rtol, stage.snes.ksp.getTolerances()[0])
-    if reason == Reason.CONVERGED_FNORM_ABS and "snes_atol" in stage.options.parameters:
+    rtol = max(level.snes.getTolerances()[0], level.rough, RTOL)
+    if level.snes.getType() == "ksponly":
+        rtol = max(rtol, level.snes.ksp.getTolerances()[0])
+    if reason == Reason.CONVERGED_FNORM_ABS and "snes_atol" in level.options.parameters:
         rtol = max(rtol, ABSOLUTE)
     return float(rtol)
 
 
 @contextmanager
-def _tightened(stage: Solving, rtol: float, steps: int) -> Iterator[None]:
-    """A horizon makes a SNES from the options for each solve, and a steady problem keeps its own."""
-    parameters, rough, tolerances = stage.options.parameters, stage.rough, stage.snes.getTolerances()
-    rtol = min(rtol, max(tolerances[0], rough))
-    stage.options.parameters = MappingProxyType(
-        {**parameters, "snes_rtol": rtol, "snes_atol": 0.0, "snes_max_it": steps}
-    )
-    stage.snes.setTolerances(rtol=rtol, atol=0.0, max_it=steps)
-    stage.rough = 0.0
+def _tightened(level: Level, rtol: float, steps: int) -> Iterator[None]:
+    rough = level.rough
+    tolerances = level.snes.getTolerances()
+    level.snes.setTolerances(rtol=min(rtol, max(tolerances[0], rough)), atol=0.0, max_it=steps)
+    level.rough = 0.0
     try:
         yield
     finally:
-        stage.options.parameters, stage.rough = parameters, rough
-        stage.snes.setTolerances(*tolerances)
+        level.rough = rough
+        level.snes.setTolerances(*tolerances)
 
 
-def examine(stage: Solving, point: Point, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
+def examine(level: Level, point: Point, start: np.ndarray, rtol: float, last: bool) -> tuple[Point, Verdict]:
     """The point itself; or, if that fails and this passes, the point with its inexact zeros made exact."""
-    system = stage.system
-    constant = stage.jacobian if system.traits.linear else None
-    verdict = judge(system, point, stage.linearise, rtol, constant)
+    system = level.system
+    constant = level.jacobian if system.traits.linear else None
+    verdict = judge(system, point, level.linearise, rtol, constant)
     for zeros in _zeros(system, point, start, last) if verdict.faults else ():
         exact = system.evaluate(np.where(zeros, 0, point.z))
         if exact.objective <= point.objective + RTOL * abs(point.objective) or not system.traits.optimising:
-            other = judge(system, exact, stage.linearise, rtol, constant)
+            other = judge(system, exact, level.linearise, rtol, constant)
             if not other.faults:
                 return exact, other
     return point, verdict
@@ -163,8 +144,11 @@ def examine(stage: Solving, point: Point, start: np.ndarray, rtol: float, last: 
 
 def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Iterator[np.ndarray]:
     """Sets of entries that may be inexact zeros. A field of those has no scale: in other units it is plainly wrong."""
-    fields, role, z = Fields(system), system.layout.role, point.z
-    states, multipliers = role == Role.STATE, role > Role.CONTROL
+    fields = Fields(system)
+    role = system.layout.role
+    z = point.z
+    states = role == Role.STATE
+    multipliers = role > Role.CONTROL
     vanished = fields.sums(np.abs(z)) <= VANISHED * fields.sums(np.abs(start))
 
     # The terms of each equation. A state that is all error leaves a residual as large as they are.

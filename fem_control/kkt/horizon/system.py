@@ -29,6 +29,7 @@ class SpaceTimeSystem:
         self.step, self.model, self.comm, self.budget = step, step.model, step.comm, budget
         self.initial = InitialState(step.roles.initial, step.roles.static)
         self.schedule: Schedule
+        self.epoch = 0
         self.static: list[Field] = []
         self._layout: SpaceTimeLayout | None = None
         self._limits: tuple[np.ndarray, np.ndarray] | None = None
@@ -47,6 +48,7 @@ class SpaceTimeSystem:
     def arrange(self, schedule: Schedule) -> np.ndarray:
         """Number the unknowns, unless that is done, and return the guess."""
         step, self.schedule, old = self.step, schedule, self._layout
+        self.epoch += 1
         schedule.load(-1, constants=True)
         step.hold(self._undetermined() | self._untouched())
         static, weights = [*step.roles.static, *self._static_multipliers()], schedule.grid.weights

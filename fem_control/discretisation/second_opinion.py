@@ -13,6 +13,7 @@ from firedrake import Function, assemble, interpolate
 from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
+from fem_control.discretisation.slope import slopes_that_differ
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
@@ -24,7 +25,6 @@ from fem_control.problem import forms, interpolants, support
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import copy_values, parts, write
 from fem_control.problem.unknowns import holds_any
-from fem_control.solver.slope import slopes_that_differ
 
 AGREEMENT = 1e-10  # relative to the terms of a sum: far above its rounding errors, and far below any mistake
 SHAKES = 3  # one random change of the unknowns may happen to leave a sum as it is

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from ufl.algorithms import expand_derivatives
 
+from fem_control.discretisation.second_opinion import AGREEMENT, Plain, SecondOpinion, untested_terms
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
 from fem_control.problem import support
-from fem_control.solver.second_opinion import AGREEMENT, Plain, SecondOpinion, untested_terms
+from fem_control.results.horizon import HorizonSolution
 
 VISITS = 10  # steps: all have the same forms, and a visit to each would cost a twentieth of the solve
 LAST = 3  # steps: enough for the past values of a scheme of second order
@@ -44,16 +45,16 @@ class HorizonOpinion(SecondOpinion):
     def _costs(self) -> list[Plain]:
         return [Plain(cost.form) for cost in self.model.problem.costs]
 
-    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, objectives: list[Any], total: float) -> None:
-        """``objectives`` holds J at each step. If their ``total`` with the costs is not finite, no step is left out."""
+    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, solution: HorizonSolution) -> None:
+        """If the whole objective is not finite, no step is left out."""
         times = path.schedule.grid.times
-        count = min(len(times), VISITS) if np.isfinite(total) else len(times)
+        count = min(len(times), VISITS) if np.isfinite(solution.objective or 0.0) else len(times)
         for n in np.linspace(0, len(times) - 1, count).round().astype(int).tolist():
             path.schedule.load_fields(n)
             path.load(n)
             equations: Any = StepEquations(jacobian, path, n)
             try:
-                self.check(objectives[n], equations, self.system.layout.gather())
+                self.check(solution.moments[n + 1].objective or 0.0, equations, self.system.layout.gather())
                 for number in sorted(path.factors(n).keys() - {RUNNING}):
                     self._check_cost(number)
             except ProblemError as error:

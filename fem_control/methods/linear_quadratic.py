@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
@@ -15,7 +13,7 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.terms import Block
-from fem_control.linalg.options import python_class
+from fem_control.linalg.options import Parameters, python_class
 from fem_control.linalg.parallel import anywhere, largest
 from fem_control.preconditioners.block_diagonal import BlockDiagonal
 from fem_control.preconditioners.block_triangular import BlockTriangular
@@ -27,13 +25,13 @@ TRIANGULAR = "fem_control.preconditioners.block_triangular.BlockTriangular"
 CG = "fem_control.solver.bramble_pasciak.BramblePasciak"
 
 COMMON = {"kkt_rows": "symmetric", "multilevel_operators": True, "ksp_max_it": 500, "pc_type": "python"}
-METHODS: dict[str, dict[str, Any]] = {
+METHODS: dict[str, dict[str, object]] = {
     "minres": COMMON | {"ksp_type": "minres", "pc_python_type": DIAGONAL},
     "bramble-pasciak": COMMON | {"ksp_type": "python", "ksp_python_type": CG, "pc_python_type": TRIANGULAR},
 }
 
 
-def check(system: SteadySystem, parameters: dict[str, Any]) -> None:
+def check(system: SteadySystem, parameters: Parameters) -> None:
     """Refuse, with the reason, a problem outside the theory of the method that the options select."""
     pc, minres = python_class(parameters, "pc"), parameters.get("ksp_type") == "minres"
     cg = issubclass(python_class(parameters, "ksp"), BramblePasciak)

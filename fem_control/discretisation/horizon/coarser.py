@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fem_control.discretisation.base import CoarseDiscretisation
+from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.step import Lag, Roles, Step
@@ -14,14 +16,66 @@ from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Role
 from fem_control.levels.coarse_lagrangian import coarsen
 from fem_control.levels.coarsening import CoarseModel
+from fem_control.linalg.options import Options, is_set
+from fem_control.methods import heuristics
+from fem_control.methods import horizon as methods
+from fem_control.optimise.settings import Settings
 from fem_control.problem import forms
+from fem_control.problem.aliases import Mesh
 from fem_control.problem.time_grid import TimeGrid
 
+FEWEST = 8  # steps on a coarser level
+LONGER = 4  # times the steps' length, on a level that keeps the mesh
 
-class Coarser:
+
+def coarser_levels(finest: SpaceTimeSystem, options: Options) -> list[CoarseHorizon]:
+    """Finest first. Each has half the steps on the next mesh; or without such a mesh, a quarter of the steps."""
+    traits = finest.traits
+    one_newton_step = traits.linear and not traits.bounded
+    if one_newton_step or not traits.exact or not is_set(options.get("multilevel_sequencing")):
+        return []
+    levels = _on_coarser_meshes(finest)
+    if not levels and _longer_steps_pay(finest, options):
+        return [CoarseHorizon(finest, None, LONGER)]
+    return levels
+
+
+def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
+    levels = []
+    size = system.layout.global_size
+    steps = system.layout.steps
+    for mesh in heuristics.coarser_meshes(system.model.mesh):
+        if size <= methods.SMALL:
+            break
+        ratio = 2 if steps >= 2 * FEWEST else 1
+        try:
+            level = CoarseHorizon(system, mesh, ratio)
+        except ProblemError:  # its elements or its data cannot move
+            break
+        levels.append(level)
+        system = level.system
+        steps //= ratio
+        size //= ratio * 2**system.traits.dimension
+    return levels
+
+
+def _longer_steps_pay(system: SpaceTimeSystem, options: Options) -> bool:
+    """Only on the feasible path, which takes more Newton steps. A step must still end at each measurement."""
+    steps = system.layout.steps
+    measurements = {time for cost in system.step.problem.costs for time in cost.data}
+    return (
+        Settings.read(options, system.traits).path == "feasible"
+        and system.layout.global_size > methods.SMALL
+        and steps >= LONGER * max(FEWEST, len(measurements))
+    )
+
+
+class CoarseHorizon(CoarseDiscretisation):
     """``system`` has one step for ``ratio`` of the ``finer`` one's, on another ``mesh`` or the same."""
 
-    def __init__(self, finer: SpaceTimeSystem, mesh: Any, ratio: int) -> None:
+    system: SpaceTimeSystem
+
+    def __init__(self, finer: SpaceTimeSystem, mesh: Mesh | None, ratio: int) -> None:
         self.finer, self.ratio, step = finer, ratio, finer.step
         self._model: Any = None
         if mesh is not None:
@@ -29,8 +83,12 @@ class Coarser:
             self._model = lagrangian.model
             step = Step(lagrangian, step.finest, _moved(step.roles, self._model))
         self.system = SpaceTimeSystem(step, finer.budget)
+        self.model = step.model
 
-    def arrange(self) -> np.ndarray:
+    def load_data(self) -> None:
+        self.system.schedule.load(-1, constants=True)
+
+    def first_guess(self, paired: bool) -> np.ndarray:
         """Take the data from the finer schedule, so that the user's ``update`` is called only once for each time."""
         finer, step, theirs = self.finer, self.system.step, self.finer.schedule
         kept = [n for n, time in enumerate(theirs.grid.times) if any(time in cost.data for cost in step.problem.costs)]
@@ -63,8 +121,8 @@ class Coarser:
             datum = model.counterpart(datum)
         return datum
 
-    def prolong(self, z: np.ndarray, guess: np.ndarray) -> None:
-        """Interpolate into the finer system's ``guess``: linearly in time, with the initial state before the first."""
+    def prolong(self, z: np.ndarray, guess: np.ndarray, options: Options) -> np.ndarray:
+        """Linearly in time, with the initial state before the first."""
         path, layout, grid = self.system.path(z), self.finer.layout, self.finer.schedule.grid
         coarse: TimeGrid = self.system.schedule.grid
         fields = [f for f in layout.step.fields if f not in self.finer.step.pasts and f in self.finer.model.fields]
@@ -84,6 +142,7 @@ class Coarser:
                 start, n, before, after = coarse.times[n], n + 1, after, on_finer_mesh(n + 1)
             x = before + (time - start) / (coarse.times[n] - start) * (after - before)
             layout.blocks(guess)[m], layout.constants(guess)[:] = x[layout.now], x[layout.static]
+        return guess
 
     def _of(self, field: Field) -> Field:
         return self._model.of[field] if self._model else field

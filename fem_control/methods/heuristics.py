@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 from firedrake.mg.utils import get_level
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Role
 from fem_control.kkt.system import SteadySystem
-from fem_control.linalg.options import is_set, python_class
+from fem_control.linalg.options import Parameters, is_set, python_class
+from fem_control.methods import linear_quadratic
+from fem_control.methods.tables import merge
 from fem_control.optimise.newton import ReducedSQP
 from fem_control.preconditioners.schur import Schur
 from fem_control.problem import marks, nodes
-from fem_control.solver import linear_quadratic
-from fem_control.solver.methods import Parameters, merge
+from fem_control.problem.aliases import Mesh
 
 SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
 COSTLY = 50_000  # state unknowns: in space, from here on multigrid beats the state operator's factorisation
@@ -43,18 +43,18 @@ def size(system: SteadySystem) -> int:
     return 2 * states if system.traits.optimising else states
 
 
-def size_on(system: SteadySystem, mesh: Any) -> float:
+def size_on(system: SteadySystem, mesh: Mesh) -> float:
     """The same on another mesh."""
     return size(system) / _cells(system.model.mesh) * _cells(mesh)
 
 
-def coarser_meshes(mesh: Any) -> list[Any]:
+def coarser_meshes(mesh: Mesh) -> list[Mesh]:
     """The meshes below this one in its hierarchy, finest first."""
     hierarchy, level = get_level(mesh)
     return [] if hierarchy is None else list(hierarchy[: int(level)])[::-1]
 
 
-def levels(system: SteadySystem, parameters: Parameters) -> list[Any]:
+def levels(system: SteadySystem, parameters: Parameters) -> list[Mesh]:
     """The coarser meshes that the options ask for, finest first."""
     multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
     if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[2:])):
@@ -95,7 +95,7 @@ def algebraic_obstacle(system: SteadySystem) -> str | None:
     return None
 
 
-def coarsening(system: SteadySystem, given: Parameters) -> Parameters:
+def coarsening(system: SteadySystem, given: Parameters) -> dict[str, object]:
     """The option that says where the levels of ``"multilevel"`` come from. ``auto`` starts with the meshes."""
     kind = str(given.get("multilevel_coarsening", "auto"))
     if kind not in COARSENINGS:
@@ -135,15 +135,15 @@ def aggregates_win(system: SteadySystem) -> bool:
     return size(system) > WORTH_AGGREGATES[traits.dimension, traits.optimising][once]
 
 
-def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem, mesh: Any) -> Parameters:
+def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem, mesh: Mesh) -> dict[str, object]:
     """The options of the coarsest level's own Newton iteration: a direct one, in the rows that multigrid wants."""
-    kept = {key: value for key, value in parameters.items() if key.startswith("snes_")} | special
+    kept = {key: value for key, value in parameters.items() if key.startswith("snes_")} | dict(special)
     # In space a factorisation of the KKT matrix costs several of the state operator, and a boundary has few controls.
     model = system.model
     if issubclass(python_class(parameters, "pc"), Schur) and model.links and model.mesh.topological_dimension == 3:
         return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system.traits)
     if parameters.get("multilevel_coarsening") == "algebraic" and size_on(system, mesh) > SMALL:
-        return parameters
+        return dict(parameters)
     return merge(
         "direct",
         kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
@@ -183,7 +183,7 @@ def _whole(parameters: Parameters, name: str, default: int) -> int:
     return int(value)
 
 
-def _cells(mesh: Any) -> int:
+def _cells(mesh: Mesh) -> int:
     return int(mesh.comm.allreduce(mesh.cell_set.size))
 
 
@@ -221,9 +221,10 @@ def schur_lost(system: SteadySystem, given: Parameters, iterations: list[int]) -
     return sum(iterations) > BREAK_EVEN * (size(system) / 2) ** 0.5 * len(iterations)
 
 
-def fastest_schur(system: SteadySystem) -> Parameters:
+def fastest_schur(system: SteadySystem) -> dict[str, object]:
     """The options that ``"auto"`` adds to ``"schur"``."""
-    mesh, parameters = system.model.mesh, {"ksp_max_it": 100}  # beyond this, a factorisation is quicker
+    mesh = system.model.mesh
+    parameters: dict[str, object] = {"ksp_max_it": 100}  # beyond this, a factorisation is quicker
     states = sum(field.space.dim() for field in system.model.having(Role.STATE))
     if mesh.topological_dimension == 3 and coarser_meshes(mesh) and states > COSTLY:
         # An iteration of the KKT system is cheap beside its assembly, so an optimisation is truncated less.
@@ -234,7 +235,7 @@ def fastest_schur(system: SteadySystem) -> Parameters:
     return parameters
 
 
-def fastest_multilevel(system: SteadySystem, given: Parameters) -> Parameters:
+def fastest_multilevel(system: SteadySystem, given: Parameters) -> dict[str, object]:
     """The options that ``"auto"`` adds to ``"multilevel"``."""
     if given.get("multilevel_coarsening") == "algebraic":
         return {"ksp_max_it": 80}  # beyond this, a factorisation is quicker

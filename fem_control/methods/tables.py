@@ -1,17 +1,16 @@
-"""The methods' PETSc options, and those that a problem's traits change."""
+"""The PETSc options of the methods for a steady problem, and those that a problem's traits change."""
 
 from __future__ import annotations
 
-from typing import Any
-
 from fem_control.kkt.protocols import Traits
+from fem_control.levels.interpolation import KINDS
 from fem_control.linalg.factorisation import LU
-from fem_control.linalg.options import prefixed, under
-from fem_control.solver import linear_quadratic
+from fem_control.linalg.options import Options, Parameters, choice, prefixed, under
+from fem_control.methods import linear_quadratic
 
-Parameters = dict[str, Any]
+MANY_STEPS = 500  # of Newton's method: a design is not convex, and a barrier or an active set moves slowly
 
-NEWTON: Parameters = {
+NEWTON: dict[str, object] = {
     "snes_type": "python",
     "snes_python_type": "fem_control.LagrangeNewton",
     "snes_rtol": 1e-8,
@@ -21,11 +20,11 @@ NEWTON: Parameters = {
 }
 
 
-def python_pc(name: str) -> Parameters:
+def python_pc(name: str) -> dict[str, object]:
     return {"pc_type": "python", "pc_python_type": f"fem_control.{name}"}
 
 
-METHODS: dict[str, Parameters] = {
+METHODS: dict[str, dict[str, object]] = {
     "direct": NEWTON | LU | {"ksp_max_it": 10},
     "feasible": NEWTON
     | LU
@@ -64,11 +63,15 @@ METHODS: dict[str, Parameters] = {
 ALGEBRAIC = python_pc("preconditioners.algebraic.AlgebraicMultigrid")
 
 
-def _without_lu(parameters: Parameters, prefix: str) -> Parameters:
+def interpolation_kind(options: Options) -> str:
+    return choice(options, "multilevel_interpolation", KINDS, "extended")
+
+
+def _without_lu(parameters: Parameters, prefix: str) -> dict[str, object]:
     return {key: value for key, value in parameters.items() if key not in prefixed(prefix, LU)}
 
 
-def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
+def merge(method: str, given: Parameters, traits: Traits) -> dict[str, object]:
     """A method's options under the user's, without those that only made sense with one that the user replaced."""
     parameters = dict(METHODS[method])
     if not traits.optimising:
@@ -76,7 +79,7 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
     if (
         method == "feasible" or traits.fitting or traits.needs_barrier
     ):  # a design is not convex, and takes many more steps
-        parameters["snes_max_it"] = max(parameters["snes_max_it"], 500)
+        parameters["snes_max_it"] = MANY_STEPS
     if method == "multilevel" and not traits.one_element:
         parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
     if method == "multilevel" and traits.linear and not traits.bounded:
@@ -96,7 +99,7 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
         given = {key: value for key, value in given.items() if (key, value) != ("pc_type", "mg")}
         parameters = {key: value for key, value in parameters.items() if not key.startswith("mg_")} | ALGEBRAIC
         if traits.bounded:  # with no coarser mesh to find the active set, that takes many solves
-            parameters["snes_max_it"] = max(parameters["snes_max_it"], 500)
+            parameters["snes_max_it"] = MANY_STEPS
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue
@@ -107,4 +110,4 @@ def merge(method: str, given: Parameters, traits: Traits) -> Parameters:
             parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
     if "snes_type" not in given and any(key.startswith(("snes_linesearch", "snes_ksp_ew")) for key in given):
         parameters["snes_type"] = "newtonls"
-    return parameters | given
+    return parameters | dict(given)

@@ -1,0 +1,102 @@
+"""The state equation of a horizon alone, and its objective."""
+
+from __future__ import annotations
+
+import math
+
+from firedrake import Function, assemble, interpolate
+from pyadjoint import stop_annotating
+
+from fem_control.discretisation.base import Solve
+from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
+from fem_control.discretisation.steady import SteadyDiscretisation
+from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.problem.functions import copy_values, named_like, parts
+from fem_control.problem.horizon import Horizon
+from fem_control.results.horizon import HorizonResult, HorizonSolution
+from fem_control.results.result import Result
+from fem_control.results.solution import Solution
+
+
+class HorizonSimulation(SteadyDiscretisation):
+    """No step waits for a later one, so the system is that of one step, solved again and again.
+
+    A control follows the last optimum, until the user sets it. Otherwise it keeps its value, unless ``update`` sets it.
+    """
+
+    def __init__(self, horizon: Horizon) -> None:
+        super().__init__(horizon.step, None)
+        self.horizon = horizon
+
+    def run(self, solve: Solve, verbose: bool) -> HorizonResult:
+        with stop_annotating(), restored_after_failure(self.horizon):
+            result = self._march(solve)
+        if verbose and self.horizon.mesh.comm.rank == 0:
+            print(f"Simulated {len(result.times)} steps, in {result.newton_iterations} Newton steps.", flush=True)
+        return result
+
+    def _march(self, solve: Solve) -> HorizonResult:
+        horizon = self.horizon
+        step = horizon.step
+        grid = horizon.grid
+        start = self._start()
+        moments = [start]
+        results: list[Result] = []
+        terms = []
+        for n, time in enumerate(grid.times):
+            for control, values in horizon.optimum.items():
+                copy_values(values[n], control)
+            horizon.reach(time)
+            step.enter(grid, n)
+            try:
+                result = solve(False)
+            except ConvergenceError as error:
+                reason = f"The step to t = {time:g} failed, and a smaller dt may help. {error}"
+                failure = self._result([*results, error.result], moments, math.nan, reason)
+                raise ConvergenceError(reason, failure) from None
+            if n == 0 and step.lasting:  # only now are the fields of the priors known
+                for i in step.lasting:
+                    copy_values(parts(step.state)[i], parts(start.state)[i])
+                self._set_initial(start.state)
+            result.controls = result.controls[: len(start.controls)]  # the others are past values
+            results.append(result)
+            moments.append(
+                Solution(time=time, objective=result.objective, state=result.state, controls=result.controls)
+            )
+            terms.append(grid.weights[n] * result.objective)
+            terms += [float(assemble(cost.form)) for cost in step.costs if time in cost.data]
+            step.shift()
+        return self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+
+    def _start(self) -> Solution:
+        horizon = self.horizon
+        step = horizon.step
+        with at_the_start(horizon, step):
+            self._set_initial(step.state)
+            step.begin(horizon.history)
+            state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
+        return Solution(time=horizon.grid.start, objective=None, state=state, controls=tuple(controls))
+
+    def _set_initial(self, state: Function) -> None:
+        for part, piece in zip(parts(state), self.horizon.initial, strict=True):
+            if piece is not None:
+                copy_values(assemble(interpolate(piece, part.function_space())), part)
+
+    def _result(self, results: list[Result], moments: list[Solution], objective: float, reason: str) -> HorizonResult:
+        horizon = self.horizon
+        last = results[-1]
+        static = tuple(u not in horizon.start for u in horizon.problem.controls)
+        checked = [result.optimality for result in results if result.optimality and last.converged]
+        return HorizonResult(
+            **vars(HorizonSolution.of(horizon.grid, moments, static, objective)),
+            converged=last.converged,
+            reason=reason,
+            method=last.method,
+            krylov_iterations=[count for result in results for count in result.krylov_iterations],
+            history=last.history,
+            unknowns=last.unknowns * len(horizon.grid),
+            optimality=max(checked, key=lambda figures: figures.worst, default=None),
+        )
+
+    def require(self, call: str) -> None:
+        raise ProblemError(f"{call} needs the optimum of a Horizon. Use a ControlSolver in place of the StateSolver.")

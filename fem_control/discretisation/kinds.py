@@ -1,0 +1,29 @@
+"""The one place that asks what kind a problem is."""
+
+from __future__ import annotations
+
+from fem_control.discretisation.base import UserDiscretisation
+from fem_control.discretisation.horizon.simulation import HorizonSimulation
+from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.discretisation.steady import SteadyDiscretisation
+from fem_control.errors import ProblemError
+from fem_control.linalg.options import Options
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.horizon import Horizon
+
+Problem = ControlProblem | Horizon
+
+
+def discretise(problem: Problem, approach: str | None, options: Options) -> UserDiscretisation:
+    """Nothing is derived yet.
+
+    :arg approach: ``"dto"``, ``"otd"``, or ``None`` for the state equation alone.
+    :arg options: the user's.
+    """
+    if isinstance(problem, ControlProblem):
+        return SteadyDiscretisation(problem, approach)
+    if not isinstance(problem, Horizon):
+        raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
+    if approach is None:
+        return HorizonSimulation(problem)
+    return HorizonDiscretisation(problem, approach, options)

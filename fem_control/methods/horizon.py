@@ -1,0 +1,110 @@
+"""The methods for a horizon."""
+
+from __future__ import annotations
+
+from fem_control.errors import ProblemError
+from fem_control.kkt.horizon.system import SpaceTimeSystem
+from fem_control.kkt.protocols import Role
+from fem_control.linalg.factorisation import LU
+from fem_control.linalg.options import Parameters
+from fem_control.methods.base import Methods
+from fem_control.methods.tables import MANY_STEPS, python_pc
+from fem_control.problem.aliases import Mesh
+
+SMALL = 15_000  # unknowns: up to here nothing beats a factorisation of the whole
+AFFORDABLE = 100_000  # unknowns in the plane: up to here that takes less than a minute
+FACTORS = 3000  # bytes an unknown, for the LU of a scalar equation's KKT matrix in the plane
+COARSE_RTOL = 1e-2  # a first guess need not be better than its discretisation
+
+NEWTON: dict[str, object] = {
+    "snes_type": "python",
+    "snes_python_type": "fem_control.LagrangeNewton",
+    "snes_rtol": 1e-8,
+    "snes_max_it": 100,
+    "multilevel_sequencing": True,
+}
+DIRECT = {"ksp_type": "fgmres", "ksp_rtol": 1e-6, "ksp_max_it": 30} | LU
+SWEEP = {"ksp_type": "gmres", "ksp_rtol": 1e-4, "ksp_max_it": 120} | python_pc("preconditioners.sweep.Sweep")
+SCHUR = SWEEP | {"ksp_rtol": 3e-3, "ksp_max_it": 60} | python_pc("preconditioners.causal_schur.CausalSchur")
+FEASIBLE = {"snes_path": "feasible", "snes_max_it": MANY_STEPS}
+METHODS: dict[str, dict[str, object]] = {
+    "direct": NEWTON | DIRECT,
+    "sweep": NEWTON | SWEEP,
+    "schur": NEWTON | SCHUR,
+    "reduced": NEWTON | SWEEP | FEASIBLE | {"snes_steps": "cg"},
+    "feasible": NEWTON | SWEEP | FEASIBLE | {"snes_steps": "auto"},
+}
+
+
+class HorizonMethods(Methods):
+    own_options = ("horizon_memory", "multilevel_sequencing", "sweep_foresight")
+
+    def __init__(self, system: SpaceTimeSystem) -> None:
+        self.system = system
+
+    def _is_affordable(self) -> bool:
+        """Whether the whole matrix can be factored. Time adds a dimension to its graph."""
+        limits = {1: 10 * AFFORDABLE, 2: AFFORDABLE}
+        return self.system.layout.global_size <= limits.get(self.system.traits.dimension, 2 * SMALL)
+
+    def candidates(self, given: Parameters) -> tuple[tuple[str, ...], str]:
+        if "pc_type" in given:
+            method = "sweep" if given["pc_type"] == "python" else "direct"
+            return (method,), "the options name a preconditioner"
+        system = self.system
+        traits = system.traits
+        step = system.step
+        small = system.layout.global_size <= SMALL
+        direct = ("direct",) if self._is_affordable() else ()
+        if not traits.exact:
+            methods = ("direct", "sweep") if small else ("sweep", *direct)
+            return methods, 'approach="otd" has no objective to descend'
+        if traits.fitting or traits.needs_barrier:
+            return ("feasible", *direct), "a control multiplies the state, or the problem has more than bounds"
+        if small:
+            return ("direct", "reduced"), f"up to {SMALL:,} unknowns nothing beats a factorisation"
+        if system.static or all(field.real for field in step.controls):
+            return ("reduced", *direct), "the controls are static, or functions of time alone"
+        if any(lag.field in step.controls for lag in step.lags):
+            return ("reduced", *direct), "the objective joins the controls of different steps"
+        scalar = sum(y.width for y in system.model.having(Role.STATE)) == 1
+        factors_fit = scalar and traits.dimension < 3 and FACTORS * system.layout.global_size < system.budget.size
+        if traits.bounded and not factors_fit:
+            return ("feasible", *direct), "with bounds, a sweep would factor the KKT matrix of every step"
+        sweep = ("sweep", *direct, "reduced")
+        if not (traits.linear or scalar or system.layout.step.having(Role.CONSTRAINT)):
+            return ("schur", *sweep), "for a nonlinear system, a sweep would factor the KKT matrix of every step"
+        return sweep, "each step has a control of its own, in a function space"
+
+    def options(self, method: str, given: Parameters) -> dict[str, object]:
+        self._check(method, given)
+        traits = self.system.traits
+        options = dict(METHODS[method])
+        if method == "feasible" and self._is_affordable():
+            options = {key: value for key, value in options.items() if key not in SWEEP}
+            options |= DIRECT
+        if traits.fitting or traits.needs_barrier:
+            options["snes_max_it"] = MANY_STEPS
+        if options["pc_type"] == "python" and traits.linear and not traits.bounded:
+            options["ksp_rtol"] = 1e-9  # below snes_rtol, so that one Newton step can do
+        if given.get("pc_type", options["pc_type"]) != options["pc_type"]:
+            options = {key: value for key, value in options.items() if not key.startswith(("pc_", "mat_"))}
+            if given["pc_type"] == "lu":
+                options |= LU
+        return options | dict(given)
+
+    def _check(self, method: str, given: Parameters) -> None:
+        traits = self.system.traits
+        if given.get("snes_type", "python") != "python" or "snes_python_type" in given:
+            raise ProblemError("A Horizon is solved by fem_control's own Newton method. Leave snes_type as it is.")
+        if traits.needs_barrier and given.get("snes_path") == "full":
+            raise ProblemError(
+                "Only the feasible path takes inequalities, state_bounds and sparsity. Remove snes_path."
+            )
+        if method == "reduced" and not traits.exact:
+            raise ProblemError('The reduced method minimises, and approach="otd" does not. Use "sweep" or "direct".')
+
+    def coarse_options(
+        self, method: str, given: Parameters, special: Parameters, mesh: Mesh, coarsest: bool
+    ) -> dict[str, object]:
+        return self.options(method, given) | {"snes_rtol": COARSE_RTOL} | dict(special)
