@@ -9,10 +9,10 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn
 
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
@@ -21,17 +21,20 @@ from fem_control import METHODS, ConvergenceError, ProblemError, Result, Traject
 from fem_control.cases import CASES, common
 from fem_control.linalg.options import explained
 
+if TYPE_CHECKING:
+    from _typeshed import SupportsWrite
+
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 
 
 class Parser(argparse.ArgumentParser):
     """Speaks on rank 0 alone."""
 
-    def print_help(self, file: Any = None) -> None:
+    def print_help(self, file: SupportsWrite[str] | None = None) -> None:
         if COMM_WORLD.rank == 0:
             super().print_help(file)
 
-    def error(self, message: str) -> Any:
+    def error(self, message: str) -> NoReturn:
         raise ProblemError(f"{message}. See {self.prog} --help.")
 
 
@@ -64,9 +67,11 @@ def parser() -> Parser:
     return main
 
 
-def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
     """Our arguments, and PETSc's: a word with one dash, and its value if one follows."""
-    ours, petsc, rest = [], {}, list(arguments)
+    ours = []
+    petsc = {}
+    rest = list(arguments)
     while rest:
         word = rest.pop(0)
         if PETSC_OPTION.fullmatch(word):
@@ -78,7 +83,7 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]
 
 
 @contextmanager
-def petsc_options(options: dict[str, Any]) -> Iterator[None]:
+def petsc_options(options: Mapping[str, object]) -> Iterator[None]:
     """Set them for a while, as PETSc has if they came from the real command line. A mistyped value is bad input."""
     database = PETSc.Options()
     missing = options.keys() - database.getAll().keys()  # to ask for each would mark it as used
@@ -105,7 +110,7 @@ def check_paths(options: argparse.Namespace) -> None:
         raise ProblemError(fault)
 
 
-def write_json(path: Path, numbers: dict[str, Any]) -> None:
+def write_json(path: Path, numbers: Mapping[str, object]) -> None:
     fault = None
     if COMM_WORLD.rank == 0:
         strict = json.loads(json.dumps(numbers), parse_constant=lambda _: None)  # JSON has no NaN
@@ -118,11 +123,12 @@ def write_json(path: Path, numbers: dict[str, Any]) -> None:
         raise ProblemError(fault)
 
 
-def report(options: argparse.Namespace, result: Result, quantities: dict[str, Any], seconds: float) -> None:
+def report(options: argparse.Namespace, result: Result, quantities: common.Quantities, seconds: float) -> None:
     if COMM_WORLD.rank == 0 and not options.quiet and result.converged:
         print(result)
-        for name, value in (quantities | {"seconds": round(seconds, 2)}).items():
-            print(f"  {name:<18}", ", ".join(f"{v:.6g}" for v in (value if isinstance(value, list) else [value])))
+        for name, value in {**quantities, "seconds": round(seconds, 2)}.items():
+            values = value if isinstance(value, list) else [value]
+            print(f"  {name:<18}", ", ".join(f"{v:.6g}" for v in values))
     if options.json:
         extras = {"case": options.case, "ranks": COMM_WORLD.size, "seconds": seconds, "quantities": quantities}
         write_json(options.json, result.to_dict() | extras)

@@ -24,7 +24,10 @@ class _Window:
 
     def show(self, cell: int, text: str, heading: bool, replace: bool) -> None:
         if cell != self.cell:
-            self.cell, self.handle, self.heading, self.lines = cell, None, "", deque[str](maxlen=ROWS)
+            self.cell = cell
+            self.handle = None
+            self.heading = ""
+            self.lines = deque[str](maxlen=ROWS)
         if replace and self.lines:
             self.lines.pop()
         if heading:
@@ -55,20 +58,20 @@ def say(text: str, *, heading: bool = False, replace: bool = False) -> None:
         _window.show(shell.execution_count, text, heading, replace)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return ""
     number = isinstance(value, int | float) and not isinstance(value, bool)
     return escape(format(value, "," if isinstance(value, int) else ".6g") if number else str(value))
 
 
-def facts(title: str, values: Mapping[str, Any]) -> str:
+def facts(title: str, values: Mapping[str, object]) -> str:
     """HTML: a title, over names and their values. ``None`` leaves a row out."""
     rows = (f"<tr><th>{escape(k)}</th><td>{_cell(v)}</td></tr>" for k, v in values.items() if v is not None)
     return f"<p><strong>{escape(title)}</strong></p><table>{''.join(rows)}</table>"
 
 
-def table(title: str, names: Sequence[str], rows: Iterable[Iterable[Any]], folded: bool = False) -> str:
+def table(title: str, names: Sequence[str], rows: Iterable[Iterable[object]], folded: bool = False) -> str:
     """HTML: a table under a title that folds it away. A long one starts ``folded``."""
     body = ["".join(f"<td>{_cell(value)}</td>" for value in row) for row in rows]
     lines = "".join(f"<tr>{line}</tr>" for line in ["".join(f"<th>{escape(name)}</th>" for name in names), *body])

@@ -17,8 +17,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 import fem_control as fc
+from fem_control.blocks import factors
 from fem_control.cases.common import check_memory
-from fem_control.kkt.horizon import factors
 from fem_control.levels.aggregation import aggregates
 from fem_control.linalg import room
 from fem_control.linalg.failures import translated

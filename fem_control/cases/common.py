@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from firedrake import COMM_WORLD, assemble
+from firedrake import COMM_WORLD, Constant, MeshGeometry, assemble
+from ufl import Form
 
 import fem_control as fc
 from fem_control.linalg import room
 
-Outcome = tuple[fc.Result, dict[str, Any]]
+Quantities = Mapping[str, float | Sequence[float | None]]  # a number, or one for each step
+Outcome = tuple[fc.Result, Quantities]
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,13 @@ def check_memory(unknowns: float, bytes_each: float) -> None:
     room.refuse_beyond_indices(unknowns, "That --cells")
 
 
-def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, multiple: int = 1) -> Any:
+def refined(build: Callable[[int], MeshGeometry], options: Namespace, coarsest: int, multiple: int = 1) -> MeshGeometry:
     """The mesh ``build(options.cells)``, on top of a hierarchy if the method can use one.
 
     The hierarchy goes down to ``--coarse-cells``, or as far as halving leaves a ``multiple`` of ``coarsest`` or more.
     """
-    cells, coarse = options.cells, getattr(options, "coarse_cells", None)
+    cells = options.cells
+    coarse = getattr(options, "coarse_cells", None)
     if cells % multiple or (coarse or 0) % multiple:
         raise fc.ProblemError(f"This case needs --cells and --coarse-cells to be multiples of {multiple}.")
     if coarse is not None:
@@ -84,7 +87,10 @@ def refined(build: Callable[[int], Any], options: Namespace, coarsest: int, mult
             f"A mesh of {cells} cells has no coarser mesh. Give --cells a multiple of "
             f"{2 * multiple}, or use --method direct or schwarz."
         )
-    return fc.mesh_hierarchy(build(coarse), (cells // coarse).bit_length() - 1)[-1] if coarse < cells else build(cells)
+    if coarse == cells:
+        return build(cells)
+    refinements = (cells // coarse).bit_length() - 1
+    return fc.mesh_hierarchy(build(coarse), refinements)[-1]
 
 
 def schwarz_options(parser: ArgumentParser) -> None:
@@ -114,7 +120,8 @@ def choose_method(options: Namespace) -> None:
     def given(*names: str) -> list[str]:
         return [f"--{name.replace('_', '-')}" for name in names if getattr(options, name, None) is not None]
 
-    schwarz, levels = given("subdomains", "overlap", "restriction", "ilu"), given("smoothing", "interpolation")
+    schwarz = given("subdomains", "overlap", "restriction", "ilu")
+    levels = given("smoothing", "interpolation")
     if options.method == "auto" and (schwarz or levels):
         options.method = "multilevel" if levels or given("coarse_cells") else "schwarz"
     if options.method != "multilevel" and levels:
@@ -127,12 +134,9 @@ def choose_method(options: Namespace) -> None:
         raise fc.ProblemError(f"--method {options.method} has no coarse mesh. Use --method multilevel.")
 
 
-def solver_parameters(options: Namespace) -> dict[str, Any]:
+def solver_parameters(options: Namespace) -> dict[str, object]:
     """The PETSc options that ``schwarz_options`` stand for."""
-
-    def get(name: str) -> Any:
-        return getattr(options, name, None)
-
+    get = vars(options).get
     parameters = {
         "schwarz_subdomains": get("subdomains"),
         "schwarz_overlap": get("overlap"),
@@ -155,17 +159,26 @@ def solver_parameters(options: Namespace) -> dict[str, Any]:
     return {key: value for key, value in parameters.items() if value is not None}
 
 
-def run(problem: Any, options: Namespace, parameters: dict[str, Any] | None = None, **keywords: Any) -> fc.Result:
+def run(
+    problem: fc.ControlProblem | fc.Horizon, options: Namespace, parameters: Mapping[str, object] | None = None
+) -> fc.Result:
     """Optimise, or simulate, as the options say. ``parameters`` are the case's own defaults."""
-    keywords |= {"solver_parameters": (parameters or {}) | solver_parameters(options), "verbose": not options.quiet}
+    keywords: dict[str, Any] = {
+        "solver_parameters": {**(parameters or {}), **solver_parameters(options)},
+        "verbose": not options.quiet,
+    }
+    if "approach" in options and not options.simulate:
+        keywords["approach"] = options.approach
     if options.checkpoint is not None:
         return fc.solve_with_checkpoint(
             problem, options.checkpoint, options.method, simulate=options.simulate, **keywords
         )
-    return (fc.simulate if options.simulate else fc.solve)(problem, options.method, **keywords)
+    if options.simulate:
+        return fc.simulate(problem, options.method, **keywords)
+    return fc.solve(problem, options.method, **keywords)
 
 
-def run_steps(problem: fc.ControlProblem, t: Any, quantities: dict[str, Any], options: Namespace) -> Outcome:
+def run_steps(problem: fc.ControlProblem, t: Constant, quantities: dict[str, Form], options: Namespace) -> Outcome:
     """``run`` for a problem with a time derivative."""
     if options.horizon:
         result: Any = run(fc.Horizon(problem, t, options.dt, options.end_time, scheme=options.scheme), options)

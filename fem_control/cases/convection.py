@@ -5,9 +5,8 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from functools import partial
 from math import cos, pi, sin
-from typing import Any
 
-from firedrake import Constant, DirichletBC, Function, FunctionSpace, RectangleMesh, norm
+from firedrake import Constant, DirichletBC, Function, FunctionSpace, MeshGeometry, RectangleMesh, norm
 from ufl import And, Or, SpatialCoordinate, as_vector, conditional, dx
 
 import fem_control as fc
@@ -18,15 +17,19 @@ from fem_control.equations import STABILISATIONS, convection_diffusion
 ONE_SOLVE = {"snes_type": "ksponly", "ksp_rtol": 1e-6}
 
 
-def square(cells: int) -> Any:
+def square(cells: int) -> MeshGeometry:
     return RectangleMesh(cells, cells, 1, 1, originX=-1, originY=-1, quadrilateral=True)
 
 
-def problem(name: str, mesh: Any, beta: Any, diffusion: Any, stabilisation: str = "lps") -> fc.ControlProblem:
+def problem(
+    name: str, mesh: MeshGeometry, beta: Constant | float, diffusion: Constant | float, stabilisation: str = "lps"
+) -> fc.ControlProblem:
     """With local projection, each cell of ``mesh`` is a patch of four Q1 elements."""
     V = FunctionSpace(mesh, "Q", 1, variant="iso" if stabilisation == "lps" else None)
-    y, u = Function(V, name="state"), Function(V, name="control")
-    x, tolerance = SpatialCoordinate(mesh), 1e-10
+    y = Function(V, name="state")
+    u = Function(V, name="control")
+    x = SpatialCoordinate(mesh)
+    tolerance = 1e-10
     hot = x[0] > 1 - tolerance
     if name == "constant-wind":
         wind = Constant((sin(pi / 6), cos(pi / 6)))
@@ -54,7 +57,7 @@ def run(name: str, options: Namespace) -> common.Outcome:
     mesh = common.refined(lambda n: square(n // patch), options, coarsest=16, multiple=patch)
     control = problem(name, mesh, Constant(options.beta), Constant(options.diffusion), options.stabilization)
     parameters = ONE_SOLVE if options.method in ("auto", "minres", "bramble-pasciak") else None
-    result = common.run(control, options, parameters, approach=options.approach)
+    result = common.run(control, options, parameters)
     return result, {"state_norm": norm(result.state), "control_norm": norm(result.controls[0])}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake as fd
 from ufl import SpatialCoordinate, as_vector, conditional, cos, curl, div, ds, dx, inner, sin, split
+from ufl.core.expr import Expr
 
 import fem_control as fc
 from fem_control import equations
@@ -22,7 +23,7 @@ INLET, STEP, FLOOR_NEAR, FLOOR_FAR = 5, 6, 7, 8  # the two halves of the left si
 class Flow:
     """The state of a flow in either formulation."""
 
-    def __init__(self, mesh: Any, formulation: str) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, formulation: str) -> None:
         self.vorticity_form = formulation == "vorticity"
         self.V = fd.VectorFunctionSpace(mesh, "CG", 1 if self.vorticity_form else 2, name="velocity")
         self.Z = self.V * fd.FunctionSpace(mesh, "CG", 1, name=formulation)
@@ -31,10 +32,12 @@ class Flow:
         self.omega = second if self.vorticity_form else curl(self.v)
         self.dx = dx(degree=3 if self.vorticity_form else 5)
 
-    def component(self, i: int, value: Any, markers: Any) -> fd.DirichletBC:
+    def component(self, i: int, value: Expr | float, markers: int | str | tuple[int, ...]) -> fd.DirichletBC:
         return fd.DirichletBC(self.Z.sub(0).sub(i), value, markers)
 
-    def equation(self, reynolds: Any, force: Any, bcs: list[Any], **keywords: Any) -> dict[str, Any]:
+    def equation(
+        self, reynolds: fd.Constant, force: Expr | None, bcs: list[fd.DirichletBC], **keywords: Any
+    ) -> dict[str, Any]:
         """``F``, ``state``, ``bcs`` and ``nullspace``, for a flow whose normal velocity is given on every wall."""
         if self.vorticity_form:
             return {
@@ -61,25 +64,31 @@ def check_memory(options: Namespace, area: int) -> None:
     common.check_memory((6 if options.formulation == "vorticity" else 18) * area * options.cells**2, 1500)
 
 
-def cavity(mesh: Any, reynolds: float, formulation: str, controlled: bool = True) -> tuple[fc.ControlProblem, Flow]:
+def cavity(
+    mesh: fd.MeshGeometry, reynolds: float, formulation: str, controlled: bool = True
+) -> tuple[fc.ControlProblem, Flow]:
     """A force stirs the fluid in the unit square. Without control the walls slip."""
     flow = Flow(mesh, formulation)
     x, y = SpatialCoordinate(mesh)
     force = as_vector([-cos(pi * y), cos(pi * x)]) * sin(pi * x) ** 2 * sin(pi * y) ** 2
     u = fd.Function(flow.V, name="control")
     bcs = [flow.component(0, 0, (LEFT, RIGHT)), flow.component(1, 0, (BOTTOM, TOP))]
-    bcs += [fd.DirichletBC(flow.Z.sub(0), u, "on_boundary")] if controlled else []
+    if controlled:
+        bcs.append(fd.DirichletBC(flow.Z.sub(0), u, "on_boundary"))
     J = flow.omega**2 / 2 * flow.dx + REGULARISATION / 2 * inner(u, u) * ds
     return fc.ControlProblem(J, control=u, **flow.equation(fd.Constant(reynolds), force, bcs)), flow
 
 
-def step_mesh(cells: int) -> Any:
+def step_mesh(cells: int) -> fd.MeshGeometry:
     """The channel (0, 6) x (0, 1), with markers for the inlet, the step, the floor and the cells behind it."""
     mesh = fd.RectangleMesh(6 * cells, cells, 6, 1, quadrilateral=True)
     x, y = SpatialCoordinate(mesh)
-    facets, constants = fd.FunctionSpace(mesh, "HDiv Trace", 0), fd.FunctionSpace(mesh, "DG", 0)
-    left, bottom = conditional(x < 1e-9, 1, 0), conditional(y < 1e-9, 1, 0)
-    low, near = conditional(y < 0.5, 1, 0), conditional(x < 1, 1, 0)
+    facets = fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    constants = fd.FunctionSpace(mesh, "DG", 0)
+    left = conditional(x < 1e-9, 1, 0)
+    bottom = conditional(y < 1e-9, 1, 0)
+    low = conditional(y < 0.5, 1, 0)
+    near = conditional(x < 1, 1, 0)
     marks = {
         INLET: (facets, left * (1 - low)),
         STEP: (facets, left * low),
@@ -90,12 +99,14 @@ def step_mesh(cells: int) -> Any:
     return fd.RelabeledMesh(mesh, [fd.Function(V).interpolate(where) for V, where in marks.values()], list(marks))
 
 
-def step_profiles(mesh: Any) -> tuple[Any, Any]:
+def step_profiles(mesh: fd.MeshGeometry) -> tuple[Expr, Expr]:
     y = SpatialCoordinate(mesh)[1]
     return 8 * (1 - y) * (y - 0.5), y * (1 - y)
 
 
-def step(mesh: Any, reynolds: float, formulation: str, controlled: bool = True) -> tuple[fc.ControlProblem, Flow]:
+def step(
+    mesh: fd.MeshGeometry, reynolds: float, formulation: str, controlled: bool = True
+) -> tuple[fc.ControlProblem, Flow]:
     """The backward-facing step. Without control its face and the floor next to it slip."""
     flow = Flow(mesh, formulation)
     inflow, outflow = step_profiles(mesh)
@@ -106,7 +117,8 @@ def step(mesh: Any, reynolds: float, formulation: str, controlled: bool = True) 
         flow.component(0, outflow, RIGHT),
         flow.component(1, 0, (INLET, RIGHT, BOTTOM, TOP)),
     ]
-    bcs += [fd.DirichletBC(flow.Z.sub(0), u, (STEP, FLOOR_NEAR))] if controlled else []
+    if controlled:
+        bcs.append(fd.DirichletBC(flow.Z.sub(0), u, (STEP, FLOOR_NEAR)))
     J = flow.omega**2 / 2 * flow.dx + REGULARISATION / 2 * inner(u, u) * ds((STEP, FLOOR_NEAR))
     return fc.ControlProblem(J, control=u, **flow.equation(fd.Constant(reynolds), None, bcs)), flow
 

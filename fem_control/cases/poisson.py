@@ -21,8 +21,11 @@ def run(options: Namespace) -> common.Outcome:
     common.check_memory(3 * (options.cells + 1) ** 2, 500)
     mesh = common.refined(lambda n: UnitSquareMesh(n, n), options, coarsest=32)
     V = FunctionSpace(mesh, "CG", 1)
-    y, u, v = Function(V, name="state"), Function(V, name="control"), TestFunction(V)
-    x, beta = SpatialCoordinate(mesh), Constant(options.beta)
+    y = Function(V, name="state")
+    u = Function(V, name="control")
+    v = TestFunction(V)
+    x = SpatialCoordinate(mesh)
+    beta = Constant(options.beta)
     w = sin(pi * x[0]) * sin(pi * x[1])
     J = (y - w) ** 2 / 2 * dx(degree=4) + beta / 2 * u**2 * dx
     F = inner(grad(y), grad(v)) * dx - u * v * dx

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,13 +12,14 @@ from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
-from ufl import FacetNormal, SpatialCoordinate, as_vector, div, dot, ds, dx, grad, inner, split, sym
+from ufl import FacetNormal, Form, SpatialCoordinate, as_vector, div, dot, ds, dx, grad, inner, split, sym
+from ufl.core.expr import Expr
 
 import fem_control as fc
 from fem_control import equations
 from fem_control.cases import common, geometry
 
-VARIANTS: dict[str, dict[str, Any]] = {
+VARIANTS: dict[str, dict[str, str]] = {
     "I": {"forward_solves": "exact"},
     "II": {"forward_solves": "approximate"},
     "II-TR": {"forward_solves": "approximate", "snes_forcing": "eisenstat_walker"},
@@ -29,20 +31,25 @@ VARIANTS: dict[str, dict[str, Any]] = {
 class Flow:
     """A flow with a velocity control on the boundary ``controlled``, through which the net flux is zero."""
 
-    mesh: Any
+    mesh: fd.MeshGeometry
     reynolds: fd.Constant
     controlled: int
 
     def __post_init__(self) -> None:
         self.V = fd.VectorFunctionSpace(self.mesh, "CG", 2, name="velocity")
         self.Z = self.V * fd.FunctionSpace(self.mesh, "CG", 1, name="pressure")
-        self.state, self.control = fd.Function(self.Z, name="state"), fd.Function(self.V, name="control")
+        self.state = fd.Function(self.Z, name="state")
+        self.control = fd.Function(self.V, name="control")
+        self.v = split(self.state)[0]
         # The rule of degree 4 is neither exact for the convection nor symmetric, so the partition would matter.
-        self.v, self.dx, self.ds = split(self.state)[0], dx(degree=5), ds(self.controlled, degree=4)
+        self.dx = dx(degree=5)
+        self.ds = ds(self.controlled, degree=4)
         self.dissipation = 2 / self.reynolds * inner(sym(grad(self.v)), sym(grad(self.v))) * self.dx
         self.flux = dot(self.v, FacetNormal(self.mesh)) * self.ds
 
-    def problem(self, J: Any, bcs: list[Any], regularisation: Any, grad_div: float = 0.0) -> fc.ControlProblem:
+    def problem(
+        self, J: Form, bcs: list[fd.DirichletBC], regularisation: float, grad_div: float = 0.0
+    ) -> fc.ControlProblem:
         F = equations.velocity_pressure(self.state, self.reynolds, dx=self.dx)
         if grad_div:  # without it, a coarse mesh has oscillations that the optimiser feeds on
             F += grad_div * div(self.v) * div(fd.TestFunctions(self.Z)[0]) * self.dx
@@ -56,7 +63,7 @@ class Flow:
         )
 
 
-def extent(mesh: Any) -> list[tuple[float, float]]:
+def extent(mesh: fd.MeshGeometry) -> list[tuple[float, float]]:
     x = mesh.coordinates.dat.data_ro
     return [
         (
@@ -67,22 +74,24 @@ def extent(mesh: Any) -> list[tuple[float, float]]:
     ]
 
 
-def parabola(mesh: Any, axis: int) -> Any:
+def parabola(mesh: fd.MeshGeometry, axis: int) -> Expr:
     low, high = extent(mesh)[axis]
     x = SpatialCoordinate(mesh)[axis]
     return 4 * (x - low) * (high - x) / (high - low) ** 2
 
 
-def poiseuille(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
+def poiseuille(mesh: fd.MeshGeometry, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
     """Match Poiseuille flow in a pipe along x by the velocity on its wall, which is zero at the continuous optimum."""
-    marker, (_, y, z) = fc.markers(mesh), SpatialCoordinate(mesh)
-    flow, radius = Flow(mesh, reynolds, marker["wall"]), extent(mesh)[1][1]
+    marker = fc.markers(mesh)
+    _, y, z = SpatialCoordinate(mesh)
+    flow = Flow(mesh, reynolds, marker["wall"])
+    radius = extent(mesh)[1][1]
     target = as_vector([1 - (y**2 + z**2) / radius**2, 0, 0])
     J = inner(flow.v - target, flow.v - target) / 2 * flow.dx
     return flow.problem(J, [fd.DirichletBC(flow.Z.sub(0), target, marker["inlet"])], 1e-2), flow
 
 
-def cylinder(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
+def cylinder(mesh: fd.MeshGeometry, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
     """Least dissipation around a cylinder in a duct, by the velocity on its downstream half."""
     marker = fc.markers(mesh)
     flow = Flow(mesh, reynolds, marker["cylinder_back"])
@@ -93,7 +102,7 @@ def cylinder(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]
     return flow.problem(flow.dissipation, bcs, 1e-2, grad_div=0.1), flow
 
 
-def wing(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
+def wing(mesh: fd.MeshGeometry, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
     """Least dissipation around a wing in a uniform stream, by the velocity on its downstream half."""
     marker = fc.markers(mesh)
     flow = Flow(mesh, reynolds, marker["wing_back"])
@@ -107,7 +116,7 @@ def wing(mesh: Any, reynolds: fd.Constant) -> tuple[fc.ControlProblem, Flow]:
 
 @dataclass
 class Setting:
-    build: Any
+    build: Callable[[fd.MeshGeometry, fd.Constant], tuple[fc.ControlProblem, Flow]]
     shape: str
     reynolds: float
     first_reynolds: float  # from rest, Newton converges up to here
@@ -126,7 +135,7 @@ def options(setting: Setting, parser: ArgumentParser) -> None:
     parser.add_argument("--variant", choices=VARIANTS, help="of --method schur")
 
 
-def load(setting: Setting, options: Namespace) -> Any:
+def load(setting: Setting, options: Namespace) -> fd.MeshGeometry:
     """``--cells`` makes a new mesh with Gmsh, with that many cells to a unit of length on the body."""
     if options.mesh and options.cells:
         raise fc.ProblemError("Give --mesh or --cells, not both. --refinements makes a given mesh finer.")
@@ -143,7 +152,8 @@ def run(setting: Setting, options: Namespace) -> common.Outcome:
     if options.variant and options.method not in ("auto", "schur"):
         raise fc.ProblemError("--variant needs --method schur.")
     options.method = "schur" if options.variant else options.method
-    mesh, reynolds = load(setting, options), fd.Constant(options.reynolds)
+    mesh = load(setting, options)
+    reynolds = fd.Constant(options.reynolds)
     if mesh.geometric_dimension != 3:
         raise fc.ProblemError("This case needs a three-dimensional mesh.")
     problem, flow = setting.build(mesh, reynolds)

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from math import e, pi
-from typing import Any
 
 import firedrake as fd
-from ufl import SpatialCoordinate, as_vector, cos, curl, grad, inner, sin
+from ufl import Form, SpatialCoordinate, as_vector, cos, curl, grad, inner, sin
+from ufl.core.expr import Expr
 
 import fem_control as fc
 from fem_control.cases import common, flows
 from fem_control.cases.flows import BOTTOM, INLET, RIGHT, STEP, TOP, Flow
 
 BEHIND_STEP = 1  # the marker of the cells in (0, 1) x (0, 1/2)
-Unsteady = tuple[fc.ControlProblem, fd.Constant, dict[str, Any]]  # with its time and its quantities
+Unsteady = tuple[fc.ControlProblem, fd.Constant, dict[str, Form]]  # with its time and its quantities
 
 
-def start(flow: Flow, velocity: Any) -> None:
+def start(flow: Flow, velocity: Expr) -> None:
     v, second = flow.state.subfunctions
     v.interpolate(velocity)
     if flow.vorticity_form:  # a projection, since the step's vorticity jumps
@@ -29,9 +29,10 @@ def start(flow: Flow, velocity: Any) -> None:
         )
 
 
-def flow_matching(mesh: Any, reynolds: float, formulation: str, gamma: float = 0.1) -> Unsteady:
+def flow_matching(mesh: fd.MeshGeometry, reynolds: float, formulation: str, gamma: float = 0.1) -> Unsteady:
     """A force in the whole of the unit square turns a vortex round, to follow a flow that changes with time."""
-    flow, t = Flow(mesh, formulation), fd.Constant(0.0)
+    flow = Flow(mesh, formulation)
+    t = fd.Constant(0.0)
     x, y = SpatialCoordinate(mesh)
     start(flow, e * as_vector([(cos(2 * pi * x) - 1) * sin(2 * pi * y), (1 - cos(2 * pi * y)) * sin(2 * pi * x)]))
     target = curl((1 - x) ** 2 * (1 - y) ** 2 * (1 - cos(2 * pi * t * x)) * (1 - cos(2 * pi * t * y)))
@@ -43,13 +44,15 @@ def flow_matching(mesh: Any, reynolds: float, formulation: str, gamma: float = 0
     return fc.ControlProblem(J, control=f, **equation), t, {"tracking": tracking}
 
 
-def unsteady_step(mesh: Any, reynolds: float, formulation: str, gamma: float = 0.1) -> Unsteady:
+def unsteady_step(mesh: fd.MeshGeometry, reynolds: float, formulation: str, gamma: float = 0.1) -> Unsteady:
     """A force behind a backward-facing step lowers the enstrophy, while the inflow slows down."""
-    flow, t = Flow(mesh, formulation), fd.Constant(0.0)
+    flow = Flow(mesh, formulation)
+    t = fd.Constant(0.0)
     y = SpatialCoordinate(mesh)[1]
     start(flow, as_vector([y * (1 - y) + (0.5 - abs(y - 0.5)) / 16, 0]))
     inflow, outflow = flows.step_profiles(mesh)
-    f, behind = fd.Function(flow.V, name="force"), flow.dx(BEHIND_STEP, metadata=flow.dx.metadata())
+    f = fd.Function(flow.V, name="force")
+    behind = flow.dx(BEHIND_STEP, metadata=flow.dx.metadata())
     enstrophy = flow.omega**2 * flow.dx
     J = 0.5 * enstrophy + fd.Constant(gamma) / 2 * inner(f, f) * behind
     bcs = [

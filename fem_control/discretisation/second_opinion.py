@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import ufl
-from firedrake import Function, assemble, interpolate
+from firedrake import Cofunction, DirichletBC, Function, assemble, interpolate
 from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
@@ -22,6 +22,7 @@ from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.parallel import anywhere, largest, total
 from fem_control.problem import forms, interpolants, support
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import copy_values, parts, write
 from fem_control.problem.unknowns import holds_any
@@ -37,19 +38,19 @@ class Plain:
 
     def __init__(self, form: ufl.Form, test: Function | None = None) -> None:
         """``test`` takes the place of the test function."""
-        self._interpolants: list[tuple[Any, Function]] = []
+        self._interpolants: list[tuple[ufl.Interpolate, Function]] = []
         views = (f for f in form.coefficients() if f.function_space().component is not None)
         self._copies = {f: Function(f.function_space().collapse()) for f in views}  # a component has no halo of its own
         mapping = self._copies | ({} if test is None else dict.fromkeys(form.arguments(), test))
         mapping |= interpolants.stand_ins(form, mapping, self._stand_in)
         self._assembler = get_assembler(forms.compilable(ufl.replace(form, mapping) if mapping else form))
-        self._vector: Any = None
+        self._vector: Cofunction | None = None
 
-    def _stand_in(self, operand: Any, space: Any, options: dict[str, Any]) -> Function:
+    def _stand_in(self, operand: Expr, space: Space, options: dict[str, object]) -> Function:
         self._interpolants.append((interpolate(operand, space, **options), Function(space)))
         return self._interpolants[-1][1]
 
-    def __call__(self) -> Any:
+    def __call__(self) -> float | Cofunction:
         for view, copy in self._copies.items():
             copy_values(view, copy)
         for expression, function in self._interpolants:
@@ -63,7 +64,9 @@ class Residual:
     """The equations of a form of the user's, summed with weights, field by field."""
 
     def __init__(self, form: ufl.Form, adjoints: dict[int, Field], state: Function) -> None:
-        (test,), self.adjoints, self._probe = form.arguments(), adjoints, None
+        (test,) = form.arguments()
+        self.adjoints = adjoints
+        self._probe = None
         V = self._space = test.function_space()
         # Firedrake cannot assemble the interpolant of a test function, but it can that of the weights.
         if V != state.function_space() or any(test in forms.terminals(o) for o in interpolants.operators(form)):
@@ -72,10 +75,12 @@ class Residual:
 
     def __call__(self, weights: dict[Field, np.ndarray]) -> list[float]:
         if self._probe is None:
-            dats, comm = tuple(self._plain().dat), self._space.comm
+            dats = tuple(cast(Cofunction, self._plain()).dat)
             rows = ((weights[a], dats[i].data_ro.reshape(-1)[: a.size]) for i, a in self.adjoints.items())
-            return [total(w[w != 0] @ values[w != 0], comm) for w, values in rows]
-        views, component, sums = parts(self._probe), self._space.component, []
+            return [total(w[w != 0] @ values[w != 0], self._space.comm) for w, values in rows]
+        views = parts(self._probe)
+        component = self._space.component
+        sums = []
         for i, adjoint in self.adjoints.items():
             own = weights[adjoint] if component is None else weights[adjoint][component :: adjoint.width]
             for k, view in enumerate(views):
@@ -88,9 +93,11 @@ class SecondOpinion:
     """It costs one assembly of J and of F. Only where that leaves a doubt are ours assembled too."""
 
     def __init__(self, model: UserModel, system: SteadySystem) -> None:
-        self.model, self.system, self.comm = model, system, model.comm
+        self.model = model
+        self.system = system
+        self.comm = model.comm
         self._random = np.random.default_rng(model.comm.rank)
-        self._draws: dict[Any, np.ndarray] = {}
+        self._draws: dict[tuple[Field | None, int], np.ndarray] = {}
         self._magnitudes: dict[Field | None, Assembly] = {}
         self._available: bool | None = None
         self._slope_agrees = False
@@ -109,18 +116,18 @@ class SecondOpinion:
         return {mu: Plain(form) for mu, form in pairs if self.system.traits.optimising}
 
     @cached_property
-    def _conditions(self) -> list[tuple[Any, Field, np.ndarray, Function]]:
+    def _conditions(self) -> list[tuple[DirichletBC, Field, np.ndarray, Function]]:
         """Each Dirichlet control, with the degrees of freedom where no other condition meets it."""
-        controlled, found = self.model.conditions.controlled, []
+        controlled = self.model.conditions.controlled
+        found = []
         for bc, field, dofs in controlled:
             others = [mask for other, same, mask in controlled if same is field and other is not bc]
             if not holds_any(boundary_value(bc), [self.model.problem.state]):
-                found.append(
-                    (bc, field, dofs & ~np.any([field.fixed, *others], axis=0), Function(bc.parent_function_space))
-                )
+                alone = dofs & ~np.any([field.fixed, *others], axis=0)
+                found.append((bc, field, alone, Function(bc.parent_function_space)))
         return found
 
-    def _draw(self, key: Any, size: int) -> np.ndarray:
+    def _draw(self, key: Field | None, size: int) -> np.ndarray:
         if (key, size) not in self._draws:
             self._draws[key, size] = self._random.standard_normal(size)
         return self._draws[key, size]
@@ -145,7 +152,8 @@ class SecondOpinion:
         weights = {row: self._draw(row, row.size) * (index[row] >= 0) for row in rows if row in index}
         with self.model.shown():
             try:
-                theirs, sums = 0.0 if self.model.problem.J.empty() else float(self._objective()), self._sums(weights)
+                theirs = 0.0 if self.model.problem.J.empty() else float(self._objective())
+                sums = self._sums(weights)
             except Exception as error:
                 if self._available or isinstance(error, MemoryError):
                     raise
@@ -236,7 +244,8 @@ class SecondOpinion:
 
     def _settle(self, name: str, theirs: float, ours: Callable[[], float], row: Field | None, w: np.ndarray) -> None:
         """Raise, unless rounding errors in the unknowns, or in the terms of the sum, explain the difference."""
-        value, model = ours(), self.model
+        value = ours()
+        model = self.model
         if abs(theirs - value) <= AGREEMENT * abs(value):
             return
         saved = {field: field.values.copy() for field in model.fields}
@@ -248,7 +257,9 @@ class SecondOpinion:
                 if abs(theirs - value) <= abs(ours() - value):
                     return
             for field, values in saved.items():
-                field.set(values if field.primal else w if field is row else 0.0)
+                field.set(values if field.primal else 0.0)
+            if row is not None:
+                row.set(w)
             model.update_interpolants()
             if row not in self._magnitudes:
                 form = expand_derivatives(model.objective if row is None else model.equations)
@@ -261,7 +272,7 @@ class SecondOpinion:
             model.update_interpolants()
         raise _disagreement(f"{name} is {theirs:.12g} by Firedrake's assemble, and {value:.12g} by fem_control")
 
-    def _check_condition(self, bc: Any, state: Field, dofs: np.ndarray, given: np.ndarray) -> None:
+    def _check_condition(self, bc: DirichletBC, state: Field, dofs: np.ndarray, given: np.ndarray) -> None:
         values = state.values.copy()
         defect = largest(np.abs(given - values)[dofs], self.comm)
         if defect <= BOUNDARY * largest(np.abs(values), self.comm):
@@ -273,7 +284,8 @@ class SecondOpinion:
             self.model.update_interpolants()
             return sum(largest(np.abs(self._rows(wall))[dofs & ~wall.fixed], self.comm) for wall in walls)
 
-        cured, before = ours(np.where(dofs, given, values)), ours(values)
+        cured = ours(np.where(dofs, given, values))
+        before = ours(values)
         if not cured < CURED * before:  # else Newton's method has merely stopped there
             raise _disagreement(f"the state differs by {defect:.3g} from the condition on {bc.sub_domain}")
 

@@ -8,6 +8,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
+from firedrake import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from fem_control.errors import ProblemError
 from fem_control.linalg import factorisation
 from fem_control.linalg.split_matrix import SplitMatrix
 
+Field = Any  # the class in ``kkt/fields.py``, which imports this file
 T = TypeVar("T")
 
 
@@ -39,7 +41,7 @@ class Traits:
     needs_barrier: bool = False  # it has inequalities, state bounds or sparsity, which only the feasible path can take
     fitting: bool = False  # the state operator depends on a control, or J holds a total variation
 
-    def lu(self, whole: bool = False) -> dict[str, Any]:
+    def lu(self, whole: bool = False) -> dict[str, object]:
         """The options of an LU for the ``whole`` matrix, or for a block.
 
         In the plane, and with no dense rows, minimum fill is the quickest ordering. Only on the KKT matrix of mixed
@@ -94,16 +96,16 @@ class NodalLayout(Layout, Protocol):
     ``index[field]`` holds the entry of each degree of freedom, or -1, and ``slot`` each entry's place in its node.
     """
 
-    mesh: Any
-    fields: list[Any]
-    index: dict[Any, np.ndarray]
+    mesh: MeshGeometry
+    fields: list[Field]
+    index: dict[Field, np.ndarray]
     slot: np.ndarray
 
-    def having(self, *roles: Role) -> list[Any]: ...
+    def having(self, *roles: Role) -> list[Field]: ...
 
-    def gather(self, values: Mapping[Any, np.ndarray]) -> np.ndarray: ...
+    def gather(self, values: Mapping[Field, np.ndarray]) -> np.ndarray: ...
 
-    def global_columns(self, field: Any) -> np.ndarray: ...
+    def global_columns(self, field: Field) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -178,10 +180,10 @@ class Linearisation(Protocol):
         Terms that are multiples of each other come once.
         """
 
-    def share(self, key: Any, make: Callable[[], T]) -> T:
+    def share(self, key: object, make: Callable[[], T]) -> T:
         """A factorisation, say. The first to ask makes it."""
 
-    def shared(self, key: Any) -> Any:
+    def shared(self, key: object) -> Any:
         """The same, or ``None`` if nobody has made it."""
 
 

@@ -16,6 +16,7 @@ from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.nullspace import Gauge
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.protocols import Below, Point, Role, Traits
+from fem_control.kkt.terms import Block
 from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.variation import Variation, variations
 from fem_control.linalg.parallel import anywhere, largest, product
@@ -33,7 +34,9 @@ class Jacobian(Assembled):
         self.merged = MergedMatrix(
             system.layout, blocks, [*lagrangian.varying, *duals], system.traits.needs_barrier, once
         )
-        self.epoch, self._lagrangian, self._duals = system.epoch, lagrangian, duals
+        self.epoch = system.epoch
+        self._lagrangian = lagrangian
+        self._duals = duals
         self._objective: MergedMatrix | None = None
         super().__init__(system.layout, system.traits, self.merged.entries)
 
@@ -54,10 +57,12 @@ class SteadySystem:
     """
 
     def __init__(self, lagrangian: Lagrangian) -> None:
-        self.lagrangian, self.model, self.comm = lagrangian, lagrangian.model, lagrangian.model.comm
+        self.lagrangian = lagrangian
+        self.model = lagrangian.model
+        self.comm = lagrangian.model.comm
         self.gauge = Gauge(lagrangian)
         self.epoch = 0
-        self._changed_at: dict[Any, int] = {}  # the last epoch in which a block's data changed
+        self._changed_at: dict[Block, int] = {}  # the last epoch in which a block's data changed
         self._layout: Numbering | None = None
         self._untouched: dict[Field, np.ndarray] = {}
         self._undetermined: dict[Field, np.ndarray] | None = None
@@ -70,7 +75,8 @@ class SteadySystem:
 
     @cached_property
     def traits(self) -> Traits:
-        model, lagrangian = self.model, self.lagrangian
+        model = self.model
+        lagrangian = self.lagrangian
         needs_barrier = any(
             f.sparsity is not None or (f.bounds is not None and f.role != Role.CONTROL) for f in model.fields
         )
@@ -93,19 +99,22 @@ class SteadySystem:
 
     def refresh(self) -> None:
         """Take up the model's present data and initial guess."""
-        changed, self.epoch = self.model.refresh(), self.epoch + 1
+        changed = self.model.refresh()
+        self.epoch += 1
         for block in self.lagrangian.blocks:
             if changed & (block.data | {block.row.function, block.column.function, self.model.mesh.coordinates}):
                 self._changed_at[block] = self.epoch
         if changed or not self._untouched:
-            old, new = self._untouched, self.lagrangian.untouched()
+            old = self._untouched
+            new = self.lagrangian.untouched()
             if old and anywhere(any((new[field] != old[field]).any() for field in new), self.comm):
                 self._layout = None
             self._untouched = new
         if self._layout is not None and self.gauge.is_outdated(changed):
             self._layout = None
         if self._undetermined is None or (changed and self._undetermined):  # most problems need look only once
-            old, new = self._undetermined or {}, self.lagrangian.undetermined()
+            old = self._undetermined or {}
+            new = self.lagrangian.undetermined()
             if isinstance(self.model, UserModel):
                 self.lagrangian.check_unused(new)
             if anywhere(any(not np.array_equal(old[field], new.get(field, ())) for field in old), self.comm):
@@ -139,9 +148,11 @@ class SteadySystem:
         return self.lagrangian.objective()
 
     def evaluate(self, z: np.ndarray) -> Point:
-        objective, g = self.objective(z), self.lagrangian.gradient(self.layout)
+        objective = self.objective(z)
+        g = self.lagrangian.gradient(self.layout)
         for border in self.gauge.borders:
-            state, multiplier = border.row.field, border.column.field
+            state = border.row.field
+            multiplier = border.column.field
             self.layout.add(g, state, product(border.matrix, multiplier.values))
             self.layout.add(g, multiplier, product(border.matrix, state.values, transpose=True))
         return Point(z, g, objective)
@@ -152,11 +163,13 @@ class SteadySystem:
             reuse = Jacobian(self, once=below is not None)  # a coarser level's guess often needs no second one
         else:
             reuse.merged.update({block for block, epoch in self._changed_at.items() if epoch > reuse.epoch})
-        reuse.epoch, reuse.below = self.epoch, below
+        reuse.epoch = self.epoch
+        reuse.below = below
         return reuse
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf)
+        lower = np.full(self.layout.size, -np.inf)
+        upper = np.full(self.layout.size, np.inf)
         for field in self.model.fields:
             if field.bounds is not None:
                 index = self.layout.index[field]

@@ -33,7 +33,8 @@ ROOMY = 500_000  # unknowns in the plane: up to here that LU takes a few GB
 OF_ANOTHER_METHOD = re.compile("(pc_factor|mat|forward|schur|bfgs|matching)_|ksp_type|kkt_rows")
 OF_MULTIGRID = re.compile("(pc_)?mg_|multilevel_(ratio|interpolation)")
 ALGEBRAIC = "the mesh has no coarser levels, and at this size algebraic ones beat a factorisation"
-OPTIONS = ("multilevel_coarsening", "multilevel_ratio", "multilevel_sequencing", "multilevel_operators")
+NEEDING_LEVELS = ("multilevel_sequencing", "multilevel_operators")
+OPTIONS = ("multilevel_coarsening", "multilevel_ratio", *NEEDING_LEVELS)
 COARSENINGS = ("auto", "geometric", "algebraic")
 
 
@@ -56,8 +57,10 @@ def coarser_meshes(mesh: Mesh) -> list[Mesh]:
 
 def levels(system: SteadySystem, parameters: Parameters) -> list[Mesh]:
     """The coarser meshes that the options ask for, finest first."""
-    multigrid, meshes = parameters.get("pc_type") == "mg", coarser_meshes(system.model.mesh)
-    if not multigrid and not (has_nodes(system) and any(is_set(parameters.get(name, False)) for name in OPTIONS[2:])):
+    multigrid = parameters.get("pc_type") == "mg"
+    meshes = coarser_meshes(system.model.mesh)
+    asked = any(is_set(parameters.get(name, False)) for name in NEEDING_LEVELS)
+    if not multigrid and not (asked and has_nodes(system)):
         return []
     if multigrid and not meshes:
         raise ProblemError(
@@ -67,10 +70,13 @@ def levels(system: SteadySystem, parameters: Parameters) -> list[Mesh]:
     ratio = _whole(parameters, "multilevel_ratio", 2)
     if ratio < 2 or ratio & (ratio - 1):
         raise ProblemError(f"multilevel_ratio is {ratio}. It must be a power of two: 2, 4, 8 and so on.")
-    stride, available = ratio.bit_length() - 1, len(meshes)
+    stride = ratio.bit_length() - 1
+    available = len(meshes)
     meshes = meshes[stride - 1 :: stride]
     wanted = _whole(parameters, "pc_mg_levels", 0)
-    if multigrid and ("pc_mg_levels" in parameters and wanted < 2 or max(wanted - 1, 1) > len(meshes)):
+    too_few = "pc_mg_levels" in parameters and wanted < 2
+    too_many = max(wanted - 1, 1) > len(meshes)
+    if multigrid and (too_few or too_many):
         raise ProblemError(
             f"{wanted or 2} levels at ratio {ratio} cannot be had from a hierarchy of {available} "
             "refinements. Ask for at least two levels, and refine a coarser mesh more often."
@@ -100,7 +106,8 @@ def coarsening(system: SteadySystem, given: Parameters) -> dict[str, object]:
     kind = str(given.get("multilevel_coarsening", "auto"))
     if kind not in COARSENINGS:
         raise ProblemError(f"The option multilevel_coarsening is {kind!r}. Choose one of: {', '.join(COARSENINGS)}.")
-    obstacle, meshes = algebraic_obstacle(system), coarser_meshes(system.model.mesh)
+    obstacle = algebraic_obstacle(system)
+    meshes = coarser_meshes(system.model.mesh)
     if given.get("pc_type", "mg") != "mg":
         return {}
     if kind == "auto" and not meshes:
@@ -144,11 +151,9 @@ def coarsest(parameters: Parameters, special: Parameters, system: SteadySystem, 
         return merge("schur", {"snes_forcing": "eisenstat_walker"} | kept, system.traits)
     if parameters.get("multilevel_coarsening") == "algebraic" and size_on(system, mesh) > SMALL:
         return dict(parameters)
-    return merge(
-        "direct",
-        kept | {"pc_type": "cholesky"} if parameters.get("mg_coarse_pc_type") == "cholesky" else kept,
-        system.traits,
-    )
+    if parameters.get("mg_coarse_pc_type") == "cholesky":
+        kept["pc_type"] = "cholesky"
+    return merge("direct", kept, system.traits)
 
 
 def check(system: SteadySystem, parameters: Parameters) -> None:
@@ -206,7 +211,8 @@ def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...]
             return ("multilevel", method, "direct"), ALGEBRAIC
         return (method, "direct"), "it is the distributed control of a scalar linear equation"
     if flat and aggregates_win(system):
-        return ("multilevel", *["schur"] * (system.traits.dimension == 3), "direct"), ALGEBRAIC
+        then = ("schur", "direct") if system.traits.dimension == 3 else ("direct",)
+        return ("multilevel", *then), ALGEBRAIC
     if hierarchy and system.traits.one_element:
         return ("multilevel", "direct"), "the mesh has coarser levels, and the state's fields share their nodes"
     if hierarchy or system.traits.dimension == 3:
@@ -242,6 +248,7 @@ def fastest_multilevel(system: SteadySystem, given: Parameters) -> dict[str, obj
     # With a wide stencil, fill costs the KKT matrix more than the iterations that it saves. A wind needs it.
     model = system.model
     wide = system.traits.dimension == 3 or any(f.space.ufl_element().degree() > 1 for f in model.having(Role.STATE))
-    if given.get("multilevel_coarsening") == "auto" and system.traits.optimising and wide:
-        return {"mg_levels_pc_factor_levels": 0} if marks.separate(model.equations)[1].empty() else {}
-    return {}
+    if not (given.get("multilevel_coarsening") == "auto" and system.traits.optimising and wide):
+        return {}
+    _, stabilisation = marks.separate(model.equations)
+    return {"mg_levels_pc_factor_levels": 0} if stabilisation.empty() else {}

@@ -33,11 +33,13 @@ METHODS: dict[str, dict[str, object]] = {
 
 def check(system: SteadySystem, parameters: Parameters) -> None:
     """Refuse, with the reason, a problem outside the theory of the method that the options select."""
-    pc, minres = python_class(parameters, "pc"), parameters.get("ksp_type") == "minres"
+    pc = python_class(parameters, "pc")
+    minres = parameters.get("ksp_type") == "minres"
     cg = issubclass(python_class(parameters, "ksp"), BramblePasciak)
     if not (issubclass(pc, BlockDiagonal) or cg):
         return
-    triangular, symmetric = issubclass(pc, BlockTriangular), parameters.get("kkt_rows", "symmetric") == "symmetric"
+    triangular = issubclass(pc, BlockTriangular)
+    symmetric = parameters.get("kkt_rows", "symmetric") == "symmetric"
     if (cg and not triangular) or (minres and triangular) or ((cg or minres) and not symmetric):
         raise ProblemError(
             "MINRES needs the block-diagonal preconditioner and Bramble-Pasciak CG the block-triangular "
@@ -73,7 +75,8 @@ def _between(system: SteadySystem, first: Role, second: Role) -> list[Block]:
 def obstacle(system: SteadySystem) -> str | None:
     """What keeps the system from the form [M 0 Kᵀ; 0 R Bᵀ; K B 0], with positive mass matrices M and R."""
     model = system.model
-    states, controls = model.having(Role.STATE), model.having(Role.CONTROL)
+    states = model.having(Role.STATE)
+    controls = model.having(Role.CONTROL)
     if not system.traits.optimising:
         return "a simulation has no optimality system"
     if system.traits.bounded:
@@ -142,7 +145,8 @@ def _diagonal(system: SteadySystem, field: Field) -> np.ndarray:
 def recommend(system: SteadySystem) -> str | None:
     """The method that ``"auto"`` should try first on this system, if it is one of these."""
     model = system.model
-    dimension, space = model.mesh.topological_dimension, model.having(Role.STATE)[0].space
+    dimension = model.mesh.topological_dimension
+    space = model.having(Role.STATE)[0].space
     # A line's factorisation has no fill. On a plane hierarchy grid sequencing is as quick, if the stencil is small.
     lean = space.ufl_element().degree() == 1 and marks.separate(model.equations)[1].empty()
     if dimension == 1 or (dimension == 2 and get_level(model.mesh)[1] and lean) or obstacle(system):

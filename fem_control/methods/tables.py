@@ -24,11 +24,10 @@ def python_pc(name: str) -> dict[str, object]:
     return {"pc_type": "python", "pc_python_type": f"fem_control.{name}"}
 
 
+FEASIBLE = {"snes_path": "feasible", "snes_steps": "auto", "ksp_max_it": 10, "multilevel_sequencing": True}
 METHODS: dict[str, dict[str, object]] = {
     "direct": NEWTON | LU | {"ksp_max_it": 10},
-    "feasible": NEWTON
-    | LU
-    | {"snes_path": "feasible", "snes_steps": "auto", "ksp_max_it": 10, "multilevel_sequencing": True},
+    "feasible": NEWTON | LU | FEASIBLE,
     "schwarz": NEWTON | python_pc("Schwarz") | {"ksp_gmres_restart": 200, "ksp_max_it": 5000},
     "multilevel": NEWTON
     | {
@@ -76,30 +75,12 @@ def merge(method: str, given: Parameters, traits: Traits) -> dict[str, object]:
     parameters = dict(METHODS[method])
     if not traits.optimising:
         parameters["snes_python_type"] = NEWTON["snes_python_type"]
-    if (
-        method == "feasible" or traits.fitting or traits.needs_barrier
-    ):  # a design is not convex, and takes many more steps
+    if method == "feasible" or traits.fitting or traits.needs_barrier:
         parameters["snes_max_it"] = MANY_STEPS
-    if method == "multilevel" and not traits.one_element:
-        parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
-    if method == "multilevel" and traits.linear and not traits.bounded:
-        parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
-    if method == "multilevel" and given.get("pc_mg_galerkin", "none") != "none":  # PETSc's products have no nodes
-        parameters["mg_levels_pc_type"] = "asm"
-    # The levels share one coarse LU, unless the user has options for PETSc's own.
-    if method == "multilevel" and not under("mg_coarse_", given) and "pc_mg_galerkin" not in given:
-        parameters = _without_lu(parameters, "mg_coarse_")
-        parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
-    # A barrier's rows differ in scale by 1e12, so the plain residual says little of the error. GMRES measures the
-    # preconditioned one. It needs a cycle that is a linear operator, which a user's own may not be.
-    own_cycle = "pc_type" in given or any("ksp_" in key for key in under("mg_", given))
-    if method == "multilevel" and traits.bounded and not own_cycle:
-        parameters["ksp_type"] = "gmres"
+    if method == "multilevel":
+        parameters = _multilevel(parameters, given, traits)
     if method == "multilevel" and given.get("multilevel_coarsening") == "algebraic":
         given = {key: value for key, value in given.items() if (key, value) != ("pc_type", "mg")}
-        parameters = {key: value for key, value in parameters.items() if not key.startswith("mg_")} | ALGEBRAIC
-        if traits.bounded:  # with no coarser mesh to find the active set, that takes many solves
-            parameters["snes_max_it"] = MANY_STEPS
     for prefix in ("", "mg_coarse_"):
         if parameters.get(prefix + "pc_type") != "lu":
             continue
@@ -107,7 +88,32 @@ def merge(method: str, given: Parameters, traits: Traits) -> dict[str, object]:
             parameters |= prefixed(prefix, traits.lu(whole=True))
         else:
             parameters = _without_lu(parameters, prefix)
-            parameters |= {} if prefix else {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
+            if not prefix:  # the user's preconditioner may need many iterations
+                parameters |= {"ksp_max_it": 5000, "ksp_gmres_restart": 200}
     if "snes_type" not in given and any(key.startswith(("snes_linesearch", "snes_ksp_ew")) for key in given):
         parameters["snes_type"] = "newtonls"
     return parameters | dict(given)
+
+
+def _multilevel(parameters: dict[str, object], given: Parameters, traits: Traits) -> dict[str, object]:
+    """The smoother, the coarse solver and the Krylov method that suit a problem."""
+    if not traits.one_element:
+        parameters["mg_levels_pc_python_type"] = "fem_control.Schwarz"  # ILU is unstable on under-resolved Taylor-Hood
+    if traits.linear and not traits.bounded:
+        parameters["ksp_rtol"] = parameters["snes_rtol"]  # one Newton step can do
+    if given.get("pc_mg_galerkin", "none") != "none":  # PETSc's products have no nodes
+        parameters["mg_levels_pc_type"] = "asm"
+    # The levels share one coarse LU, unless the user has options for PETSc's own.
+    if not under("mg_coarse_", given) and "pc_mg_galerkin" not in given:
+        parameters = _without_lu(parameters, "mg_coarse_")
+        parameters |= prefixed("mg_coarse_", python_pc("preconditioners.coarse_lu.CoarseLU"))
+    # A barrier's rows differ in scale by 1e12, so the plain residual says little of the error. GMRES measures the
+    # preconditioned one. It needs a cycle that is a linear operator, which a user's own may not be.
+    own_cycle = "pc_type" in given or any("ksp_" in key for key in under("mg_", given))
+    if traits.bounded and not own_cycle:
+        parameters["ksp_type"] = "gmres"
+    if given.get("multilevel_coarsening") == "algebraic":
+        parameters = {key: value for key, value in parameters.items() if not key.startswith("mg_")} | ALGEBRAIC
+        if traits.bounded:  # with no coarser mesh to find the active set, that takes many solves
+            parameters["snes_max_it"] = MANY_STEPS
+    return parameters

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.protocols import Role, linearisation_of
 
 Reason = PETSc.KSP.ConvergedReason
+ROUNDED = 1e-20  # of the last ρ: a step that ends at the solution leaves rounding errors of either sign
 
 
 class BramblePasciak:
@@ -19,9 +20,11 @@ class BramblePasciak:
     """
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        matrix, primal = ksp.getOperators()[0], x.duplicate()
+        matrix = ksp.getOperators()[0]
+        primal = x.duplicate()
         primal.array[:] = linearisation_of(ksp.pc).layout.role <= Role.CONTROL
-        vectors = z, Hz, w, Hw, p, q, first = [x.duplicate() for _ in range(7)]
+        vectors = [x.duplicate() for _ in range(7)]
+        z, Hz, w, Hw, p, q, first = vectors
 
         def precondition(r: PETSc.Vec, z: PETSc.Vec, Hz: PETSc.Vec) -> None:
             ksp.pc.apply(r, z)
@@ -33,7 +36,8 @@ class BramblePasciak:
         q.aypx(-1.0, b)
         precondition(q, z, Hz)
         z.copy(p)
-        rho, iteration = z.dot(Hz), 0
+        rho = z.dot(Hz)
+        iteration = 0
         while not (reason := self._test(ksp, iteration, rho)):
             matrix.mult(p, q)
             precondition(q, w, Hw)
@@ -45,8 +49,10 @@ class BramblePasciak:
             x.axpy(alpha, p)
             z.axpy(-alpha, w)
             Hz.axpy(-alpha, Hw)
-            previous, rho, iteration = rho, z.dot(Hz), iteration + 1
-            if abs(rho) < 1e-20 * previous:  # a step that ends at the solution leaves rounding errors of either sign
+            iteration += 1
+            previous = rho
+            rho = z.dot(Hz)
+            if abs(rho) < ROUNDED * previous:
                 rho = abs(rho)
             p.aypx(rho / previous, z)
         ksp.setConvergedReason(reason)

@@ -14,8 +14,13 @@ from fem_control.linalg.parallel import anywhere, largest, product
 from fem_control.problem import forms
 from fem_control.solver.level import Level
 
-Reason, KrylovReason = PETSc.SNES.ConvergedReason, PETSc.KSP.ConvergedReason
+Reason = PETSc.SNES.ConvergedReason
+KrylovReason = PETSc.KSP.ConvergedReason
 CLOSER = "Start closer to the solution, or use fem_control.continuation in a parameter such as the Reynolds number."
+UNREGULARISED = (
+    "The problem lacks regularisation: J does not curve upwards in some of the control's degrees of freedom. "
+    "Add a term such as beta/2*u**2*dx wherever the control acts."
+)
 KINKS = {classes.Abs: "abs", classes.MaxValue: "max", classes.MinValue: "min", classes.Conditional: "conditional"}
 FEW_STEPS = 20  # a solve that ran out of fewer was cut short by the user, and nothing else need be wrong
 FACTORABLE = 200_000  # unknowns: with more, a user of an iterative method may not afford a factorisation
@@ -69,14 +74,7 @@ def failure(reason: int, level: Level) -> str:
             "The state equation could not be solved at the first control: not by Newton's method, in steps of the "
             "load, or in pseudo-time. It may have no solution there. Start from another control, or a nearer state."
         )
-    hint = (
-        (
-            "The problem lacks regularisation: J does not curve upwards in some of the control's degrees of freedom. "
-            "Add a term such as beta/2*u**2*dx wherever the control acts."
-        )
-        if _lacks_regularisation(level)
-        else ""
-    )
+    hint = UNREGULARISED if _lacks_regularisation(level) else ""
     if out_of_iterations:
         return (
             f"The Krylov solver ran out of iterations ({ksp.getIterationNumber()}) in Newton step {steps}. Raise "
@@ -84,13 +82,14 @@ def failure(reason: int, level: Level) -> str:
         ).strip()
     if hint and not limited and not level.note:
         return hint
+    if reason == Reason.DIVERGED_LINEAR_SOLVE and direct:
+        message = f"The optimality system is singular, or nearly so, in Newton step {steps}."
+        if level.discretisation.model.having(Role.CONSTRAINT):
+            message += " Look for constraints that repeat each other or that the control cannot meet."
+        return message
     if reason == Reason.DIVERGED_LINEAR_SOLVE:
-        constrained = bool(level.discretisation.model.having(Role.CONSTRAINT))
         return (
-            f"The optimality system is singular, or nearly so, in Newton step {steps}."
-            + " Look for constraints that repeat each other or that the control cannot meet." * constrained
-            if direct
-            else f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or "
+            f"The Krylov solver broke down in Newton step {steps}: its preconditioner met a zero pivot or "
             'does not suit this problem. Try another, or method="direct".'
         )
     kinks = _advice(level, KINKS, "at its kink")

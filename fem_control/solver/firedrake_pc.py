@@ -47,7 +47,8 @@ def _needing_forms(parameters: Parameters) -> list[str]:
 
 def handed_over(parameters: Parameters, optimising: bool, method: str) -> dict[str, object]:
     """The same options, where Firedrake gets each preconditioner of the state operator that needs it."""
-    parameters, prefixes = dict(parameters), ["fieldsplit_state_", "fieldsplit_adjoint_"]
+    parameters = dict(parameters)
+    prefixes = ["fieldsplit_state_", "fieldsplit_adjoint_"]
     if not optimising and not under(prefixes[0], parameters):
         prefixes = [""]
     elif parameters.get("pc_type") != "fieldsplit":
@@ -75,7 +76,8 @@ def refuse(parameters: Parameters) -> None:
 class OnState(PCBase):
     """Where a Dirichlet condition holds, it is the identity."""
 
-    prefix, transposed = "", False
+    prefix = ""
+    transposed = False
 
     def initialize(self, pc: PETSc.PC) -> None:
         discretisation = _running.get()
@@ -91,14 +93,16 @@ class OnState(PCBase):
             )
         conditions = [bc for bc in problem.conditions() if problem.subject(bc) is problem.state]
         bcs = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in conditions]
-        position, free = np.full(layout.size + 1, -1), fd.Function(V).assign(1)
+        position = np.full(layout.size + 1, -1)
         position[states] = np.arange(len(states))
+        free = fd.Function(V).assign(1)
         for bc in bcs:
             bc.zero(free)
         fields = zip(self.model.states, parts(free), strict=True)
         self._places = [np.where(read(part) > 0, position[layout.index[state]], -1) for state, part in fields]
         a = fd.derivative(forms.compilable(problem.F), problem.state)
-        self._b, self._x = fd.Cofunction(V.dual()), fd.Function(V)
+        self._b = fd.Cofunction(V.dual())
+        self._x = fd.Function(V)
         linear = fd.LinearVariationalProblem(
             fd.adjoint(a) if self.transposed else a, self._b, self._x, bcs=bcs, constant_jacobian=True
         )
