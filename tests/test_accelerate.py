@@ -10,27 +10,50 @@ import pytest
 from common import square
 from firedrake import (
     COMM_SELF,
+    Constant,
     DirichletBC,
     Function,
     FunctionSpace,
     TestFunction,
     VectorFunctionSpace,
+    assemble,
     dx,
+    sqrt,
     tsfc_interface,
 )
-from firedrake.cython import dmcommon
 from pyop2 import compilation
 
-from fem_control._accelerate import private, shortcuts, stand_ins
+import fem_control as fc
+from fem_control._accelerate import private, shortcuts
 from fem_control.problem import nodes
 from fem_control.problem.control_problem import boundary_value
-from fem_control.problem.functions import view_path
+from fem_control.problem.functions import joined, view_path
+from fem_control.problem.integrals import found_in
 
 
 def test_the_boundary_value_is_as_written():
     V = FunctionSpace(square(2), "CG", 1)
     value = 2 * Function(V)
     assert boundary_value(DirichletBC(V, value, 1)) is value
+
+
+def test_a_form_takes_a_function_of_integrals_and_no_other_scalar():
+    mesh = square(2)
+    area = Constant(1) * dx(domain=mesh)
+    q = fc.integral(4 * area)
+    for form, value in ((area + sqrt(q), 3), (sqrt(q) + area, 3), (area - sqrt(q), -1), (sqrt(q) - area, 1)):
+        for each in found_in([form]):
+            each.update()
+        assert assemble(form) == pytest.approx(value)
+    with pytest.raises(TypeError):
+        area + sqrt(Function(q.function_space()))
+
+
+def test_a_joined_function_shares_the_memory_of_its_fields():
+    V = FunctionSpace(square(2), "CG", 1)
+    fields = [Function(V), Function(V)]
+    joined(V * V, fields).sub(1).assign(2)
+    assert [field.dat.data_ro.max() for field in fields] == [0, 2]
 
 
 def test_a_view_is_known_by_its_memory():
@@ -44,9 +67,11 @@ def test_switched_off_it_is_not_even_imported():
 import sys
 from common import poisson, solve, square
 import fem_control as fc
-assert not [name for name in sys.modules if name.startswith("fem_control._accelerate.")], "it is imported lazily"
+def optional():
+    return [name for name in sys.modules if "._accelerate." in name and not name.endswith("required")]
+assert not optional(), "it is imported lazily"
 print(solve(poisson(fc.mesh_hierarchy(square(4), 1)[-1]), "multilevel").objective)
-print(any(name.startswith("fem_control._accelerate.") for name in sys.modules))
+print(bool(optional()))
 """
     clean = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_MCA_ess", "PMIX_"))}
     (off, unused), (on, used) = (
@@ -59,14 +84,6 @@ print(any(name.startswith("fem_control._accelerate.") for name in sys.modules))
         for switch in "01"
     )
     assert (unused, used) == ("False", "True") and float(off) == pytest.approx(float(on), rel=1e-8)
-
-
-@pytest.mark.parallel([2, 3])
-def test_the_halo_is_firedrakes():
-    mesh = square(5)
-    for V in (FunctionSpace(mesh, "CG", 3), VectorFunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 1)):
-        ours, theirs = (module.create_halo_exchange_sf(V.dm).getGraph() for module in (stand_ins, dmcommon))
-        assert ours[0] == theirs[0] and all(map(np.array_equal, ours[1:], theirs[1:]))
 
 
 @pytest.mark.parallel([1, 3])
@@ -90,8 +107,8 @@ def test_the_shortcuts_are_taken_and_then_given_back(monkeypatch):
         compilation.load(f"int f(void) {{ return {next(numbers)}; }}", "c", comm=COMM_SELF)
         return calls.count("--version")
 
-    numbers, calls, run, original = itertools.count(), [], subprocess.run, dmcommon.create_halo_exchange_sf
+    numbers, calls, run, original = itertools.count(), [], subprocess.run, compilation.sniff_compiler
     monkeypatch.setattr(subprocess, "run", lambda words, **more: calls.extend(words) or run(words, **more))
     with shortcuts():
         assert load() == load()
-    assert load() < load() and dmcommon.create_halo_exchange_sf is original
+    assert load() < load() and compilation.sniff_compiler is original

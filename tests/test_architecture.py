@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "_requirements": set(),
     "errors": set(),
     "display": set(),
-    "linalg": set(),
+    "linalg": {"_accelerate.required"},
     "_accelerate": {"linalg"},
     "problem": LOW,
     "io": LOW,
@@ -68,9 +68,10 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
-def test_the_private_package_has_one_way_in():
+def test_the_private_package_has_two_ways_in():
     outside = (tree for module, tree in MODULES.items() if not module.startswith("_accelerate"))
-    assert {other for tree in outside for other in imports(tree) if "_accelerate" in other} == {"_accelerate"}
+    ways = {other for tree in outside for other in imports(tree) if "_accelerate" in other}
+    assert ways == {"_accelerate", "_accelerate.required"}
 
 
 def test_private_names_of_other_libraries_stay_in_that_package():

@@ -1,7 +1,8 @@
-"""All that replaces or reaches into Firedrake's internals, for speed alone.
+"""All that replaces or reaches into the internals of Firedrake, PyOP2 and UFL.
 
-This file is the only way in, and imports the others when they are first needed. With ``FEM_CONTROL_ACCELERATE=0``, or
-on another release of Firedrake, it imports none, and each caller takes Firedrake's public way.
+``required`` holds the little that the library cannot do without. The rest is for speed alone. This file is the only way
+to it, and imports it when it is first needed. With ``FEM_CONTROL_ACCELERATE=0``, or on another release of Firedrake,
+it imports nothing, and each caller takes Firedrake's public way.
 """
 
 from __future__ import annotations
@@ -11,7 +12,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import ufl
+from firedrake import HierarchyBase, MeshGeometry
 
 from fem_control.linalg.options import is_set
 
@@ -32,7 +36,7 @@ def enabled() -> bool:
 
 @contextmanager
 def shortcuts() -> Iterator[None]:
-    """Quicker stand-ins for the steps of Firedrake whose cost does not fall with more ranks, for a while."""
+    """Load compiled kernels the quick way, for a while."""
     if not enabled():
         yield
         return
@@ -42,7 +46,7 @@ def shortcuts() -> Iterator[None]:
         yield
 
 
-def compiled(form: Any, diagonal: bool) -> Loops | None:
+def compiled(form: ufl.Form, diagonal: bool) -> Loops | None:
     """A form's kernels, to run on any level; ``None`` if it is left to Firedrake's assembler."""
     if not enabled():
         return None
@@ -51,7 +55,7 @@ def compiled(form: Any, diagonal: bool) -> Loops | None:
     return Loops.of(form, diagonal)
 
 
-def refined(mesh: Any, refinements: int) -> Any:
+def refined(mesh: MeshGeometry, refinements: int) -> HierarchyBase | None:
     """A mesh hierarchy; ``None`` if it is left to Firedrake's ``MeshHierarchy``."""
     if not enabled():
         return None

@@ -1,59 +1,65 @@
-"""The vertices, edges and faces of a refined mesh's cells in the reference cell's order, with their orientations."""
+"""The vertices, edges and faces of a refined mesh's simplices in the reference cell's order, and their orientations."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import ufl
 from FIAT import ufc_cell
 
-from fem_control._accelerate import plex_arrays
 from fem_control._accelerate.topology import Plex
 from fem_control.linalg.native import Int, Library
 
+BATCH = 10_000  # cells at a time, whose arrays stay in the cache
 
-def of_simplices(plex: Plex, numbers: np.ndarray, cells: np.ndarray, shape: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices go by their global ``numbers``, and each edge or face by the vertices that it lacks."""
+
+def closures(plex: Plex, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A row for each of the cells: its vertices by their global ``numbers``, its edges, its faces, and itself.
+
+    Each edge or face goes by the vertices that it lacks.
+    """
     # With w the sum of a point's vertices, w(p) - w(q) is the vertex of p opposite its facet q.
     w = np.arange(plex.size, dtype=np.int64)
     for d in range(1, plex.dimension + 1):
         w[plex.strata[d]] = sum(w[column] for column in plex.cones[d].T) // d
-    closure = np.empty((len(cells), 2 ** (plex.dimension + 1) - 1), dtype=Int)
-    for piece in (slice(k, k + 10_000) for k in range(0, len(cells), 10_000)):  # that stay in the cache
-        facets = plex.cones[-1].take(cells[piece], axis=0)
-        vertices = w[cells[piece], None] - w[facets]
+
+    width = 2 ** (plex.dimension + 1) - 1
+    table = np.empty((len(cells), width), dtype=Int)
+    for start in range(0, len(cells), BATCH):
+        batch = cells[start : start + BATCH]
+        facets = plex.cones[-1].take(batch, axis=0)
+        vertices = w[batch, None] - w[facets]
         order = numbers[vertices - plex.strata[0].start].argsort(axis=1)
         order += order.shape[1] * np.arange(len(order))[:, None]
-        vertices, facets, edges = vertices.take(order), facets.take(order), []
-        for i in range(3 if plex.dimension == 3 else 0):
-            around = plex.cones[2].take(facets[:, i] - plex.strata[2].start, axis=0)
-            opposite = w[facets[:, i], None] - w[around]
-            edges += [around[opposite == vertices[:, j, None]] for j in range(i + 1, 4)]
-        closure[piece] = np.column_stack([vertices, *edges, facets, cells[piece]])
+        vertices = vertices.take(order)
+        facets = facets.take(order)
+        edges = _edges(plex, w, vertices, facets) if plex.dimension == 3 else []
+        table[start : start + BATCH] = np.column_stack([vertices, *edges, facets, batch])
+    return table
 
-    cell, orientations = ufc_cell(shape), np.empty_like(closure)
-    cones: list[list[int]] = [[] for _ in cell.topology[0]]
+
+def _edges(plex: Plex, w: np.ndarray, vertices: np.ndarray, faces: np.ndarray) -> list[np.ndarray]:
+    """The six edges of tetrahedra. That which lacks the vertices i and j is opposite j in face i."""
+    edges = []
+    for i in range(3):
+        around = plex.cones[2].take(faces[:, i] - plex.strata[2].start, axis=0)
+        opposite = w[faces[:, i], None] - w[around]
+        for j in range(i + 1, 4):
+            edges.append(around[opposite == vertices[:, j, None]])
+    return edges
+
+
+def orientations(plex: Plex, table: np.ndarray, shape: ufl.Cell) -> np.ndarray:
+    """Of each point in a ``table`` of closures."""
+    cell = ufc_cell(shape)
+    cones: list[list[int]] = [[] for _ in cell.topology[0]]  # in the reference cell, as places in its closure
     for d in range(plex.dimension):
         first = len(cones) - len(cell.topology[d])
-        cones += [[first + k for k in cone] for cone in cell.connectivity[d + 1, d]]
-    reference = np.cumsum([0, *map(len, cones)], dtype=Int), np.array(sum(cones, []), dtype=Int)
-    Library("_accelerate/plex", plex.comm)(
-        "orient", *closure.shape, closure, plex.pointers(), plex.entries, *reference, orientations
-    )
-    return closure, orientations
+        for cone in cell.connectivity[d + 1, d]:
+            cones.append([first + k for k in cone])
+    pointers = np.cumsum([0, *map(len, cones)], dtype=Int)
+    entries = np.array(sum(cones, []), dtype=Int)
 
-
-def of_quadrilaterals(plex: Plex, cells: np.ndarray, coarse: Any, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbours must agree on the direction of their edge, and they do if each is turned as its parent is.
-
-    ``parents`` are rows of the ``coarse`` mesh's closure.
-    """
-    theirs = coarse.cell_closure
-    plain = plex_arrays.closures(coarse.topology_dm, slice(0, len(theirs)), 9, plex.comm)[theirs[:, -1]]
-    turns = (theirs[:, :, None] == plain[:, None, :]).argmax(axis=2)
-    closure = plex_arrays.closures(plex.dm, plex.strata[-1], 9, plex.comm).take(9 * cells[:, None] + turns[parents])
-    orientations = np.zeros_like(closure)
-    tails = plex.cones[1][:, 0][closure[:, 4:8] - plex.strata[1].start]
-    orientations[:, 4:8] = tails != closure[:, [0, 2, 0, 1]]
-    orientations[:, 8] = coarse.entity_orientations[parents, 8]
-    return closure, orientations
+    found = np.empty_like(table)
+    library = Library("_accelerate/plex", plex.comm)
+    library("orient", *table.shape, table, plex.pointers(), plex.entries, pointers, entries, found)
+    return found

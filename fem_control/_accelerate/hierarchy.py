@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from firedrake import HierarchyBase, MeshGeometry
@@ -20,22 +19,27 @@ def refine(mesh: MeshGeometry, refinements: int) -> HierarchyBase | None:
     """``None`` unless the cells are triangles, quadrilaterals or tetrahedra, which refinement only halves."""
     if not private.is_plain(mesh) or mesh.ufl_cell().cellname not in SHAPES:
         return None
-    meshes, points, children = [mesh], {}, {}
-    parents: dict[Fraction, Any] = {Fraction(0): None}
+    meshes = [mesh]
+    points = {}
+    children = {}
+    parents: dict[Fraction, np.ndarray | None] = {Fraction(0): None}
     for level in map(Fraction, range(1, refinements + 1)):
         fine, points[level], cells = _refine(meshes[-1])
         fine.topology_dm.setRefineLevel(int(level))
-        parents[level] = cells[: fine.cell_set.size, None]
-        order = parents[level].ravel().argsort(kind="stable").astype(Int)
-        children[level - 1] = order.reshape(-1, 2**fine.topological_dimension)
+        owned = cells[: fine.cell_set.size]
+        parents[level] = owned[:, None]
+        by_parent = owned.argsort(kind="stable").astype(Int)
+        children[level - 1] = by_parent.reshape(-1, 2**fine.topological_dimension)
         meshes.append(fine)
     return HierarchyBase(meshes, children, parents, nested=True, fine_to_coarse_points=points)
 
 
 def _refine(coarse: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]:
     """The finer mesh, the parents of its plex's points, and those of its cells in Firedrake's numbering."""
-    shape, refinement = coarse.ufl_cell(), Refinement(coarse.topology_dm, coarse.ufl_cell().cellname)
-    plex, points = Plex(refinement.dm), refinement.parents
+    shape = coarse.ufl_cell()
+    refinement = Refinement(coarse.topology_dm, shape.cellname)
+    plex = Plex(refinement.dm)
+    points = refinement.parents
     del refinement  # its arrays are as large as the mesh
     with stop_annotating(), private.mesh_steps(STEPS, sweep):
         fine, cell_numbering, vertex_numbering = private.topology_with_halo(plex.dm, coarse)
@@ -43,9 +47,8 @@ def _refine(coarse: MeshGeometry) -> tuple[MeshGeometry, np.ndarray, np.ndarray]
         parents = _inverse(coarse.cell_closure[:, -1])[points[cells]]
         if shape.is_simplex:
             numbers = global_vertices(plex, vertex_numbering)
-            fine.cell_closure, fine.entity_orientations = closures.of_simplices(plex, numbers, cells, shape)
-        else:
-            fine.cell_closure, fine.entity_orientations = closures.of_quadrilaterals(plex, cells, coarse, parents)
+            fine.cell_closure = closures.closures(plex, numbers, cells)
+            fine.entity_orientations = closures.orientations(plex, fine.cell_closure, shape)
         return make_mesh_from_mesh_topology(fine, coarse.name), points, parents
 
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
-from firedrake.mesh import MeshTopology
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry, MeshTopology
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
 from fem_control._accelerate import kernels, sparsity
-from fem_control._accelerate.kernels import Input, Kernel
+from fem_control._accelerate.kernels import Datum, Input, Kernel
 
 GEOMETRY = {
     "CoordinatesKernelArg": lambda mesh: mesh.coordinates,
@@ -35,9 +36,9 @@ class Loops:
     """``spaces`` are those of the result's axes. With another mesh, its spaces and its data, it is the form there."""
 
     kernels: list[Kernel]
-    mesh: Any
-    spaces: tuple[Any, ...]
-    data: list[Any]
+    mesh: MeshGeometry
+    spaces: tuple[WithGeometry, ...]
+    data: list[Datum]
 
     @classmethod
     def of(cls, form: ufl.Form, diagonal: bool = False) -> Loops | None:
@@ -59,9 +60,11 @@ class Loops:
             for f in form.coefficients()
             if f.function_space().component is not None
         }
-        form = ufl.replace(form, {f: copy for copy, f in parts.items()}) if parts else form
+        if parts:
+            form = ufl.replace(form, {f: copy for copy, f in parts.items()})
         data = [parts.get(datum, datum) for datum in kernels.data(form)]
-        return cls(kernels.kernels(mesh.comm, form, diagonal), mesh, spaces[diagonal:], data)
+        axes = spaces[1:] if diagonal else spaces
+        return cls(kernels.kernels(mesh.comm, form, diagonal), mesh, axes, data)
 
     @property
     def restricted(self) -> bool:
@@ -73,27 +76,37 @@ class Loops:
         """Where the kernels put entries."""
         found = {(kernel.kind, kernel.subdomain) for kernel in self.kernels}
         if found & {("cell", "otherwise"), ("cell", "everywhere")}:
-            found = {("cell", "everywhere"), *(region for region in found if region[0] == "interior_facet")}
+            # Only an interior facet couples nodes that no cell does.
+            found = {(kind, subdomain) for kind, subdomain in found if kind == "interior_facet"}
+            found.add(("cell", "everywhere"))
         return frozenset(found)
 
-    def _input(self, name: Input) -> tuple[Any, Any]:
+    def _input(self, name: Input) -> tuple[op2.Dat | op2.Global, WithGeometry | None]:
         """The values, and the space if its nodes lead to them."""
         if name in TOPOLOGY:
             return TOPOLOGY[str(name)](self.mesh), None
-        datum, field = (GEOMETRY[name](self.mesh), 0) if isinstance(name, str) else (self.data[name[0]], name[1])
+        if isinstance(name, str):
+            datum = GEOMETRY[name](self.mesh)
+            field = 0
+        else:
+            number, field = name
+            datum = self.data[number]
         if isinstance(datum, firedrake.Constant) or datum.ufl_element().family() == "Real":
             return datum.dat, None
         return tuple(datum.dat)[field], datum.function_space()[field]
 
     @cached_property
-    def _bound(self) -> list[tuple[Any, list[Any], list[Any]]]:
+    def _bound(self) -> list[tuple[op2.Set, list[op2.Dat], list[op2.Map]]]:
         """For each kernel: what it runs over, its inputs, and the maps to their nodes, each once."""
         found = []
         for kernel in self.kernels:
-            dats, spaces = zip(*map(self._input, kernel.inputs), strict=True) if kernel.inputs else ((), ())
-            maps = (getattr(V, f"{kernel.kind}_node_map")() for V in (*self.spaces, *spaces) if V is not None)
+            inputs = [self._input(name) for name in kernel.inputs]
+            dats = [dat for dat, _ in inputs]
+            spaces = [*self.spaces, *(V for _, V in inputs if V is not None)]
+            maps = [getattr(V, f"{kernel.kind}_node_map")() for V in spaces]
+            distinct = {id(each): each for each in maps if each is not None}
             entities = self.mesh.measure_set(kernel.kind, kernel.subdomain, kernel.markers)
-            found.append((entities, list(dats), list({id(m): m for m in maps if m is not None}.values())))
+            found.append((entities, dats, list(distinct.values())))
         return found
 
     @PETSc.Log.EventDecorator("fem_control.loops")
@@ -102,9 +115,12 @@ class Loops:
         # The halos first, so that no rank waits between two kernels.
         inputs = [[np.ascontiguousarray(dat.data_ro_with_halos) for dat in dats] for _, dats, _ in self._bound]
         for kernel, (entities, _, maps), arrays in zip(self.kernels, self._bound, inputs, strict=True):
-            subset = [entities.indices.ctypes.data] if isinstance(entities, op2.Subset) else []
-            pointers = [*subset, result, *(a.ctypes.data for a in (*arrays, *(m.values_with_halo for m in maps)))]
-            assert len(pointers) + 2 == len(kernel.call.argtypes), "a kernel expects other arguments"
+            pointers = [entities.indices.ctypes.data] if isinstance(entities, op2.Subset) else []
+            pointers.append(result)
+            pointers += [array.ctypes.data for array in arrays]
+            pointers += [each.values_with_halo.ctypes.data for each in maps]
+            expected = kernel.call.argtypes  # type: ignore[attr-defined]
+            assert len(pointers) + 2 == len(expected), "a kernel expects other arguments"
             kernel.call(0, entities.size, *pointers)
 
     def number(self) -> float:
@@ -112,7 +128,7 @@ class Loops:
         self.run(part.ctypes.data)
         return float(self.mesh.comm.allreduce(part[0]))
 
-    def matrix(self, storage: dict[Any, PETSc.Mat], local: bool) -> PETSc.Mat:
+    def matrix(self, storage: dict[Hashable, PETSc.Mat], local: bool) -> PETSc.Mat:
         """In the one matrix of its pattern in ``storage``. A ``local`` one is the sum over this rank's cells alone."""
         key = self.spaces, self.regions, local
         if key in storage:
@@ -123,7 +139,7 @@ class Loops:
         storage[key].assemble()
         return storage[key]
 
-    def moved(self, mesh: Any, spaces: tuple[Any, ...], data: list[Any]) -> Loops:
+    def moved(self, mesh: MeshGeometry, spaces: tuple[WithGeometry, ...], data: list[Datum]) -> Loops:
         return Loops(self.kernels, mesh, spaces, data)
 
     @cached_property

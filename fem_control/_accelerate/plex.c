@@ -2,7 +2,7 @@
    and Python objects. `pointers` and `cones` are the cones of all the points as a CSR matrix. */
 #include <stdlib.h>
 
-/* PETSc has no call for a whole section's offsets. `get` is PetscSectionGetOffset, or PetscSectionGetDof. */
+/* PETSc has no call for a whole section's offsets. `get` is PetscSectionGetOffset. */
 int64_t offsets(int (*get)(void *, Int, Int *), void *section, int64_t start, int64_t end, Int *found)
 {
     int64_t error = 0;

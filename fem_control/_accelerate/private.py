@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import ModuleType
 
+import numpy as np
+import ufl
 from firedrake import DistributedMeshOverlapType, MeshGeometry, parameters, tsfc_interface
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
+from firedrake.petsc import PETSc
 from pyop2.caching import DictLikeDiskAccess
+
+Markers = dict[str, tuple[int, ...]]  # for each type of integral
+Source = tuple[str, str, tuple[str, ...], tuple[str, ...], int]
 
 
 def is_plain(mesh: MeshGeometry) -> bool:
@@ -23,11 +29,10 @@ def is_plain(mesh: MeshGeometry) -> bool:
     )
 
 
-def topology_with_halo(dm: Any, like: MeshGeometry) -> tuple[MeshTopology, Any, Any]:
+def topology_with_halo(dm: PETSc.DMPlex, like: MeshGeometry) -> tuple[MeshTopology, PETSc.Section, PETSc.Section]:
     """For a plex that has a halo like another mesh's: its topology, and the numbers of its cells and vertices."""
-    topology = MeshTopology(
-        dm, dm.getName(), parameters["reorder_meshes"], DISTRIBUTION_PARAMETERS_NOOP, comm=like.comm
-    )
+    reorder = parameters["reorder_meshes"]
+    topology = MeshTopology(dm, dm.getName(), reorder, DISTRIBUTION_PARAMETERS_NOOP, comm=like.comm)
     topology._distribution_parameters = like.topology._distribution_parameters | {"partition": False}
     topology._grown_halos = like.topology._grown_halos
     return topology, topology._cell_numbering, topology._vertex_numbering
@@ -38,7 +43,9 @@ def kernel_cache() -> DictLikeDiskAccess:
     return DictLikeDiskAccess(tsfc_interface._cachedir)
 
 
-def kernel_source(form: Any, kernel: Any, subdomain: Any, markers: Any, diagonal: bool) -> tuple[Any, ...]:
+def kernel_source(
+    form: ufl.Form, kernel: tsfc_interface.SplitKernel, subdomain: int | str, markers: Markers, diagonal: bool
+) -> Source:
     """Of the loop around a local kernel: its name and code, the flags to build it, and how many pointers it takes."""
     from firedrake.assemble import _make_global_kernel  # another release may have neither
     from pyop2.global_kernel import _generate_code_from_global_kernel
@@ -49,17 +56,18 @@ def kernel_source(form: Any, kernel: Any, subdomain: Any, markers: Any, diagonal
 
 
 @contextmanager
-def standing_in(owner: Any, functions: Iterable[Callable[..., Any]]) -> Iterator[None]:
-    """Let functions take the places of a module's or a class's own of the same names, for a while."""
+def standing_in(owner: ModuleType, functions: Iterable[Callable[..., object]]) -> Iterator[None]:
+    """Let functions take the places of a module's own of the same names, for a while."""
     with ExitStack() as stack:
         for function in functions:
-            stack.callback(setattr, owner, function.__name__, getattr(owner, function.__name__))
-            setattr(owner, function.__name__, function)
+            name = function.__name__
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, function)
         yield
 
 
 @contextmanager
-def mesh_steps(steps: Iterable[Callable[..., Any]], order: Callable[[Any], Any]) -> Iterator[None]:
+def mesh_steps(steps: Iterable[Callable[..., object]], order: Callable[[PETSc.DMPlex], np.ndarray]) -> Iterator[None]:
     """Let functions stand in for the steps of the same names in which Firedrake builds a mesh, for a while.
 
     ``order`` lists the cells of a plex, in place of reverse Cuthill-McKee.

@@ -21,13 +21,22 @@ class Plex:
     """``strata[d]`` is the range of the points of dimension d, and ``cones[d]`` has a row for each of them."""
 
     def __init__(self, dm: PETSc.DMPlex) -> None:
-        self.dm, self.comm, self.size, self.dimension = dm, dm.comm.tompi4py(), dm.getChart()[1], dm.getDimension()
+        self.dm = dm
+        self.comm = dm.comm.tompi4py()
+        self.size = dm.getChart()[1]
+        self.dimension = dm.getDimension()
         self.strata = [slice(*dm.getDepthStratum(d)) for d in range(self.dimension + 1)]
-        shapes = [(s.stop - s.start, dm.getConeSize(s.start) if s.stop > s.start else 1) for s in self.strata]
-        self.entries, self.cones = plex_arrays.cones(dm, sum(count * width for count, width in shapes)), []
-        for stratum, (count, width) in zip(self.strata, shapes, strict=True):
-            first = sum(n * w for s, (n, w) in zip(self.strata, shapes, strict=True) if s.start < stratum.start)
-            self.cones.append(self.entries[first : first + count * width].reshape(count, width))
+
+        counts = np.array([stratum.stop - stratum.start for stratum in self.strata])
+        starts = np.array([stratum.start for stratum in self.strata])
+        widths = np.array([dm.getConeSize(start) if count else 1 for start, count in zip(starts, counts, strict=True)])
+        sizes = counts * widths
+        self.entries = plex_arrays.cones(dm, sizes.sum())
+        self.cones = []
+        for d in range(self.dimension + 1):
+            first = sizes[starts < starts[d]].sum()
+            entries = self.entries[first : first + sizes[d]]
+            self.cones.append(entries.reshape(counts[d], widths[d]))
 
     def pointers(self) -> np.ndarray:
         """Where each point's cone starts among the ``entries``."""
@@ -45,7 +54,9 @@ class Plex:
         return stored[self.offsets(self.dm.getCoordinateSection(), 0) // stored.shape[1]]
 
     def points(self, label: str, value: int = 1) -> np.ndarray:
-        return self.dm.getStratumIS(label, value).indices if self.dm.getStratumSize(label, value) else np.zeros(0, Int)
+        if not self.dm.getStratumSize(label, value):
+            return np.zeros(0, Int)
+        return self.dm.getStratumIS(label, value).indices
 
     def mask(self, label: str, value: int = 1) -> np.ndarray:
         mask = np.zeros(self.size, dtype=bool)
@@ -78,7 +89,8 @@ def sweep(dm: PETSc.DMPlex) -> np.ndarray:
     iterations would depend on the partition.
     """
     plex = Plex(dm)
-    x, distance = plex.coordinates(), np.zeros(plex.size)
+    x = plex.coordinates()
+    distance = np.zeros(plex.size)
     distance[plex.strata[0]] = x @ np.resize(SWEEP, x.shape[1])
     for stratum, cones in zip(plex.strata[1:], plex.cones[1:], strict=True):
         distance[stratum] = sum(distance[column] for column in cones.T)
@@ -111,75 +123,48 @@ def complete_facet_labels(dm: PETSc.DMPlex) -> None:
     interior[plex.strata[-2]] = ~plex.mask("exterior_facets")[plex.strata[-2]]
     plex.close(interior)
     if plex.comm.size > 1:  # a point may be on an interior facet that only another rank has
-        forest, shared = dm.getPointSF(), interior.astype(np.int32)
-        for begin, end in ((forest.reduceBegin, forest.reduceEnd), (forest.bcastBegin, forest.bcastEnd)):
-            arguments = MPI.INT, shared.copy(), shared, MPI.MAX
-            begin(*arguments)
-            end(*arguments)
+        forest = dm.getPointSF()
+        shared = interior.astype(np.int32)
+        to_owners = (MPI.INT, shared.copy(), shared, MPI.MAX)
+        forest.reduceBegin(*to_owners)
+        forest.reduceEnd(*to_owners)
+        from_owners = (MPI.INT, shared.copy(), shared, MPI.MAX)
+        forest.bcastBegin(*from_owners)
+        forest.bcastEnd(*from_owners)
         interior = shared > 0
     plex.set_label("interior_facets", interior)
 
 
-def mark_entity_classes(dm: PETSc.DMPlex) -> None:
-    plex = Plex(dm)
-    ghost, near = np.zeros((2, plex.size), dtype=bool)
-    if plex.comm.size > 1:
-        ghost[dm.getPointSF().getGraph()[1]] = True
-        touching = ghost.copy()
-        for stratum, cones in zip(plex.strata[1:], plex.cones[1:], strict=True):
-            for column in cones.T:
-                touching[stratum] |= touching[column]
-        near[plex.strata[-1]] = touching[plex.strata[-1]]
-        plex.close(near)
-    for label, mask in zip(CLASSES, (~near & ~ghost, near & ~ghost, ghost), strict=True):
-        plex.set_label(label, mask)
-
-
 def get_entity_classes(dm: PETSc.DMPlex) -> np.ndarray:
+    """For each dimension, the number of points up to each class."""
     plex = Plex(dm)
     classes = plex.classes()
-    return np.array([[np.count_nonzero(classes[s] <= k) for k in range(3)] for s in plex.strata], dtype=Int)
+    return np.array([_up_to_each(classes[stratum]) for stratum in plex.strata], dtype=Int)
+
+
+def _up_to_each(classes: np.ndarray) -> list[int]:
+    return [int(np.count_nonzero(classes <= k)) for k in range(len(CLASSES))]
 
 
 def plex_renumbering(dm: PETSc.DMPlex, counts: np.ndarray, reordering: np.ndarray | None) -> PETSc.IS:
+    """The points class by class, in the order in which the cells meet them."""
     plex = Plex(dm)
-    cells = np.arange(len(plex.cones[-1]), dtype=Int) if reordering is None else reordering[plex.strata[-1]]
-    starts, order = np.append(0, counts.sum(axis=0)).astype(Int), np.empty(plex.size, dtype=Int)
-    Library("_accelerate/plex", plex.comm)(
-        "renumber", len(cells), cells, plex.pointers(), plex.entries, plex.classes(), starts, order
-    )
+    if reordering is None:
+        cells = np.arange(len(plex.cones[-1]), dtype=Int)
+    else:
+        cells = reordering[plex.strata[-1]]
+    starts = np.append(0, counts.sum(axis=0)).astype(Int)
+    order = np.empty(plex.size, dtype=Int)
+    library = Library("_accelerate/plex", plex.comm)
+    library("renumber", len(cells), cells, plex.pointers(), plex.entries, plex.classes(), starts, order)
     return index_set(order, plex.comm)
-
-
-def get_facet_ordering(dm: PETSc.DMPlex, numbering: PETSc.Section) -> np.ndarray:
-    plex = Plex(dm)
-    facets = np.empty(len(plex.cones[-2]), dtype=Int)
-    facets[plex.offsets(numbering, -2)] = np.arange(plex.strata[-2].start, plex.strata[-2].stop, dtype=Int)
-    return facets
 
 
 def get_facets_by_class(dm: PETSc.DMPlex, label: str, ordering: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The ``ordering`` is by class already."""
     plex = Plex(dm)
     facets = ordering[plex.mask(label)[ordering]]
-    classes = plex.classes()[facets]
-    return facets, [int(np.count_nonzero(classes <= k)) for k in range(3)]
+    return facets, _up_to_each(plex.classes()[facets])
 
 
-def reordered_coords(dm: PETSc.DMPlex, numbering: PETSc.Section, shape: tuple[int, int]) -> np.ndarray:
-    plex, coordinates = Plex(dm), np.empty(shape, dtype=PETSc.ScalarType)
-    coordinates[plex.offsets(numbering, 0)] = plex.coordinates()
-    return coordinates
-
-
-STEPS = (
-    validate_mesh,
-    label_facets,
-    complete_facet_labels,
-    mark_entity_classes,
-    get_entity_classes,
-    plex_renumbering,
-    get_facet_ordering,
-    get_facets_by_class,
-    reordered_coords,
-)
+STEPS = (validate_mesh, label_facets, complete_facet_labels, get_entity_classes, plex_renumbering, get_facets_by_class)

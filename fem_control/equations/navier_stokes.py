@@ -13,7 +13,7 @@ from fem_control.equations.marking import stabilisation_term
 from fem_control.equations.stabilisation import spacing
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, marks
-from fem_control.problem.time_derivative import Dt
+from fem_control.problem.rate import Dt
 
 
 def velocity_pressure(

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake import Function
+from numpy.typing import ArrayLike
 
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import Routes
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Space
 from fem_control.problem.functions import is_real, read, write
 
-_halos: WeakKeyDictionary[Any, Routes] = WeakKeyDictionary()  # for as long as the mesh lives
+_halos: WeakKeyDictionary[Hashable, Routes] = WeakKeyDictionary()  # for as long as the mesh lives
 
 
 class Field:
@@ -22,11 +24,15 @@ class Field:
 
     An adjoint field multiplies equations that are tested in the space of ``state``, and is zero
     where other equations take their place.
+
+    A node has ``width`` degrees of freedom, and this rank owns ``size`` of them in all.
     """
 
-    def __init__(self, space: Any, role: Role, state: Field | None = None) -> None:
+    def __init__(self, space: Space, role: Role, state: Field | None = None) -> None:
         self.function = Function(space)
-        self.space, self.role, self.state = space, role, state
+        self.space = space
+        self.role = role
+        self.state = state
         self.real = is_real(self.function)
         self.width = int(space.block_size)
         self.size = len(self.values)
@@ -38,7 +44,7 @@ class Field:
     def values(self) -> np.ndarray:
         return read(self.function)
 
-    def set(self, values: Any, where: Any = slice(None)) -> None:
+    def set(self, values: ArrayLike, where: np.ndarray | slice = slice(None)) -> None:
         write(self.function, values, where)
 
     @property
@@ -47,13 +53,23 @@ class Field:
         V = self.space
         if V.dof_dset not in _halos:
             ghosts = nodes.global_nodes(V)[V.node_set.size :]
-            _halos[V.dof_dset] = Routes(
-                self.size, (self.width * ghosts[:, None] + np.arange(self.width)).ravel(), V.comm
-            )
+            dofs = self.width * ghosts[:, None] + np.arange(self.width)
+            _halos[V.dof_dset] = Routes(self.size, dofs.ravel(), V.comm)
         return _halos[V.dof_dset]
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
+        """Values at the owned degrees of freedom, followed by the other ranks' at those of the halo."""
         return np.append(values, self.halo.fetch(values))
+
+    def sum_halo(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``with_halo``: each owner adds what the other ranks hold for it."""
+        owned = values[: self.size].copy()
+        np.add.at(owned, self.halo.asked, self.halo.send(values[self.size :]))
+        return owned
+
+    def component(self, k: int) -> slice:
+        """The degrees of freedom of one component."""
+        return slice(k, None, self.width)
 
     @property
     def primal(self) -> bool:

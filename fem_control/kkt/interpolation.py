@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import ufl
-from firedrake import Constant, Function, TrialFunction
-from pyop2 import op2
+from firedrake import MAX, MIN, Constant, Function, TrialFunction
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
@@ -90,7 +89,7 @@ class Interpolation:
 
     def _check_linearity(self) -> None:
         elsewhere = self.space[0].mesh() is not self.fields[0].space.mesh() and self.space.mesh().topological_dimension
-        if self.options.get("access") in (op2.MIN, op2.MAX) or (elsewhere and self.options.get("default_missing_val")):
+        if self.options.get("access") in (MIN, MAX) or (elsewhere and self.options.get("default_missing_val")):
             raise ProblemError(
                 "interpolate(...) of an unknown with access=MIN or MAX, or with a default_missing_val, is not linear. "
                 "Leave that keyword out."

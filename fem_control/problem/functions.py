@@ -3,27 +3,36 @@
 from __future__ import annotations
 
 import zlib
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from finat.ufl import MixedElement
 from firedrake import Function
-from pyop2 import op2
+from numpy.typing import ArrayLike
 
+from fem_control._accelerate.required import joined_storage
 from fem_control.linalg.parallel import anywhere
+from fem_control.problem.aliases import Datum, Space
 
 
 def is_real(function: Function) -> bool:
     return bool(function.ufl_element().family() == "Real")
 
 
+def is_mixed(function: Function) -> bool:
+    return type(function.ufl_element()) is MixedElement
+
+
 def read(function: Function) -> np.ndarray:
     """The degrees of freedom that this rank owns, flat and read-only. Rank 0 owns those of a Real space."""
     values = function.dat.data_ro.reshape(-1)
-    return values[:0] if is_real(function) and function.comm.rank else values
+    if is_real(function) and function.comm.rank != 0:
+        return values[:0]
+    return values
 
 
-def write(function: Function, values: Any, where: Any = slice(None)) -> None:
+def write(function: Function, values: ArrayLike, where: np.ndarray | slice = slice(None)) -> None:
+    """Set the degrees of freedom that ``read`` gives, or those ``where`` an index or a mask says."""
     data = function.dat.data.reshape(-1)
     if not is_real(function):
         data[where] = values
@@ -39,19 +48,21 @@ def parts(function: Function) -> list[Function]:
     return [Function(V.collapse(), val=dat) for V, dat in zip(spaces, function.dat, strict=True)]
 
 
-def fingerprint(datum: Any) -> int:
-    """A checksum of this rank's values of a ``Function`` or a ``Constant``."""
-    return hash(tuple(zlib.crc32(np.ascontiguousarray(dat.data_ro).data) for dat in datum.dat))
+def joined(space: Space, fields: Sequence[Function], name: str | None = None) -> Function:
+    """The function in a mixed ``space`` whose fields share their memory with some ``fields``."""
+    return Function(space, val=joined_storage(fields), name=name)
 
 
-def copy_values(source: Any, target: Any) -> None:
+def fingerprint(datum: Datum) -> int:
+    """A checksum of this rank's values."""
+    arrays = (np.ascontiguousarray(dat.data_ro) for dat in datum.dat)
+    return hash(tuple(zlib.crc32(array.data) for array in arrays))
+
+
+def copy_values(source: Datum, target: Datum) -> None:
     """``target.assign(source)`` for two ``Function``s or two ``Constant``s, unknown to pyadjoint's tape."""
-    for a, b in zip(source.dat, target.dat, strict=True):
-        b.data[...] = a.data_ro
-
-
-def is_mixed(function: Function) -> bool:
-    return type(function.ufl_element()) is MixedElement
+    for given, receiving in zip(source.dat, target.dat, strict=True):
+        receiving.data[...] = given.data_ro
 
 
 def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
@@ -61,24 +72,42 @@ def view_path(view: Function, function: Function) -> tuple[int, ...] | None:
     """
     if view.dat is function.dat:
         return ()
-    if isinstance(function.dat, op2.Global) and not function.ufl_shape or is_mixed(view):  # a scalar has no parts
+    is_number = not function.ufl_shape and is_real(function)
+    if is_number or is_mixed(view):
         return None
+
+    def shares_memory(values: np.ndarray) -> bool:
+        return anywhere(np.may_share_memory(view.dat.data_ro, values), function.comm)
+
     component = view.function_space().component
-    if function.function_space().component is not None:  # its siblings lie between its values
-        same = component == function.function_space().component
-        return () if same and anywhere(np.may_share_memory(view.dat.data_ro, function.dat.data_ro), view.comm) else None
+    own_component = function.function_space().component
+    if own_component is not None:
+        # The other components lie between its values, and so seem to share its memory too.
+        if component == own_component and shares_memory(function.dat.data_ro):
+            return ()
+        return None
     for i, dat in enumerate(function.dat):
         path = (i,) if is_mixed(function) else ()
         if view.dat is dat:
             return path
-        if component is not None and anywhere(np.may_share_memory(view.dat.data_ro, dat.data_ro), function.comm):
+        if component is not None and shares_memory(dat.data_ro):
             return (*path, component)
     return None
 
 
+def first_component(function: Function, path: tuple[int, ...]) -> int:
+    """Where the view with a ``view_path`` starts among the components of the whole function."""
+    if not is_mixed(function):
+        return sum(path)
+    field, *component = path
+    before = function.function_space().subspaces[:field]
+    return sum(V.value_size for V in before) + sum(component)
+
+
 def named_like(original: Function, new: Function | None = None) -> Function:
     """Give a function, by default a zero one in the same space, the names of the ``original`` and of its fields."""
-    new = Function(original.function_space()) if new is None else new
+    if new is None:
+        new = Function(original.function_space())
     new.rename(original.name())
     if len(original.subfunctions) > 1:
         for theirs, ours in zip(original.subfunctions, new.subfunctions, strict=True):

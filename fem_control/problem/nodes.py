@@ -2,60 +2,62 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any
 
+import FIAT
 import numpy as np
 from FIAT.tensor_product import FlattenedDimensions, TensorProductElement
-from pyop2 import op2
+from finat.finiteelementbase import FiniteElementBase
 
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import first_index
+from fem_control.problem.aliases import Element, Mesh, Space
+
+LAGRANGE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Gauss-Lobatto-Legendre", "Gauss-Legendre")
+ROUNDING = 1e-12  # on the reference cell, a smaller value of a basis function is a zero
 
 
-def scalar_element(space: Any) -> Any:
+def scalar_element(space: Space) -> Element:
+    """The element of one component."""
     element = space.ufl_element()
     return element.sub_elements[0] if space.rank else element
 
 
-def kind(space: Any) -> Any:
+def kind(space: Space) -> Hashable:
     """Spaces have the same nodes, in the same order, if and only if this is the same."""
     return space.mesh(), scalar_element(space), frozenset(space.boundary_set)
 
 
-def _fiat(space: Any) -> Any:
-    return _as_fiat(getattr(space.finat_element, "base_element", space.finat_element), space.mesh().ufl_cell().cellname)
+def _fiat(space: Space) -> FIAT.FiniteElement:
+    scalar = getattr(space.finat_element, "base_element", space.finat_element)
+    return _as_fiat(scalar, space.mesh().ufl_cell().cellname)
 
 
 @lru_cache(64)
-def _as_fiat(element: Any, cell: str) -> Any:
+def _as_fiat(element: FiniteElementBase, cell: str) -> FIAT.FiniteElement:
     if cell != "hexahedron":
         return element.fiat_equivalent
-
-    def factors(element: Any) -> list[Any]:  # FInAT converts products of two factors only
-        element = getattr(element, "product", element)
-        return (
-            [f for part in element.factors for f in factors(part)]
-            if hasattr(element, "factors")
-            else [element.fiat_equivalent]
-        )
-
-    a, b, c = factors(element)
-    return FlattenedDimensions(TensorProductElement(FlattenedDimensions(TensorProductElement(a, b)), c))
+    # FInAT converts products of two factors only.
+    a, b, c = _factors(element)
+    face = FlattenedDimensions(TensorProductElement(a, b))
+    return FlattenedDimensions(TensorProductElement(face, c))
 
 
-def reference_points(space: Any) -> np.ndarray | None:
+def _factors(element: FiniteElementBase) -> list[FIAT.FiniteElement]:
+    """The elements on intervals of which this one is the product."""
+    element = getattr(element, "product", element)
+    if not hasattr(element, "factors"):
+        return [element.fiat_equivalent]
+    return [factor for part in element.factors for factor in _factors(part)]
+
+
+def reference_points(space: Space) -> np.ndarray | None:
     """The nodes on the reference cell, or ``None`` if the degrees of freedom are not values at points."""
-    if not space.mesh().topological_dimension:
+    mesh = space.mesh()
+    if not mesh.topological_dimension or mesh.extruded:
         return None
-    if space.mesh().extruded or scalar_element(space).family() not in (
-        "Lagrange",
-        "Q",
-        "Discontinuous Lagrange",
-        "DQ",
-        "Gauss-Lobatto-Legendre",
-        "Gauss-Legendre",
-    ):
+    if scalar_element(space).family() not in LAGRANGE:
         return None
     duals = _fiat(space).dual_basis()
     if any(len(dual.pt_dict) != 1 for dual in duals):
@@ -63,50 +65,55 @@ def reference_points(space: Any) -> np.ndarray | None:
     return np.array([next(iter(dual.pt_dict)) for dual in duals], dtype=float)
 
 
-def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
+def tabulate(space: Space, points: np.ndarray) -> np.ndarray:
     """The scalar basis functions at points of the reference cell, a row for each point."""
     return _table(_fiat(space), tuple(map(tuple, points))).copy()
 
 
 @lru_cache(256)  # each level of a hierarchy asks for the same
-def _table(element: Any, points: tuple[tuple[float, ...], ...]) -> np.ndarray:
-    table = element.tabulate(0, np.array(points))[(0,) * len(points[0])].T
-    return np.where(np.abs(table) < 1e-12, 0.0, table)
+def _table(element: FIAT.FiniteElement, points: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    no_derivative = (0,) * len(points[0])
+    table = element.tabulate(0, np.array(points))[no_derivative].T
+    return np.where(np.abs(table) < ROUNDING, 0.0, table)
 
 
-def cell_nodes(space: Any) -> np.ndarray:
+def cell_nodes(space: Space) -> np.ndarray:
     """The nodes of each owned cell, in this rank's numbering: the owned nodes, then the halo."""
     return np.asarray(space.cell_node_list[: space.mesh().cell_set.size])
 
 
-def global_nodes(space: Any) -> np.ndarray:
+def global_nodes(space: Space) -> np.ndarray:
     """The global number of each node of this rank, the halo included. Firedrake's map visits all the mesh's points."""
-    numbers, owned = op2.Dat(space.node_set, dtype=Int), space.node_set.size
-    numbers.data_wo[:] = first_index(owned, space.comm) + np.arange(owned)
-    return np.asarray(numbers.data_ro_with_halos)
+    owned = space.node_set.size
+    own_numbers = first_index(owned, space.comm) + np.arange(owned)
+    numbers = space.make_dat(valuetype=Int)
+    numbers.data_wo.reshape(owned, space.block_size)[:, 0] = own_numbers
+    return np.ascontiguousarray(numbers.data_ro_with_halos.reshape(-1, space.block_size)[:, 0])
 
 
-def home_cells(space: Any) -> tuple[np.ndarray, np.ndarray]:
+def home_cells(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """For each owned node, the first owned cell that holds it and its place in that cell."""
     nodes = cell_nodes(space)
     home = np.zeros(space.node_set.total_size, dtype=np.int64)
-    home[nodes.ravel()[::-1]] = np.arange(nodes.size - 1, -1, -1)
+    home[nodes.ravel()[::-1]] = np.arange(nodes.size - 1, -1, -1)  # backwards, so that the first is written last
     return np.divmod(home[: space.node_set.size], nodes.shape[1])
 
 
-def cell_points(mesh: Any, points: np.ndarray, cells: Any) -> np.ndarray:
+def cell_points(mesh: Mesh, points: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
     """The images of reference points in cells, by cell, point and coordinate."""
     V = mesh.coordinates.function_space()
     x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, V.block_size)
-    table, nodes = tabulate(V, points), cell_nodes(V)[cells]
+    table = tabulate(V, points)
+    nodes = cell_nodes(V)[cells]
     return np.stack([x[:, i][nodes] @ table.T for i in range(V.block_size)], axis=-1)
 
 
-def coordinates(space: Any) -> np.ndarray | None:
+def coordinates(space: Space) -> np.ndarray | None:
     """The positions of the owned nodes, or ``None`` if they have none."""
-    points, mesh = reference_points(space), space.mesh()
+    points = reference_points(space)
     if points is None:
         return None
+    mesh = space.mesh()
     if scalar_element(space) == scalar_element(mesh.coordinates.function_space()):
         return np.asarray(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
     x = np.zeros((space.node_set.total_size, mesh.geometric_dimension))
