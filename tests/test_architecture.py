@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -91,3 +92,12 @@ def test_private_names_of_other_libraries_stay_in_that_package():
         for each in found - ours - set(dir(NamedTuple("T", [])))
         if each.startswith("_") and not each.endswith("__")
     }
+
+
+def test_the_solver_never_asks_whether_its_problem_is_a_horizon():
+    found = []
+    for module, tree in MODULES.items():
+        if module.split(".")[0] in ("solver", "optimise", "analysis"):
+            names = [getattr(node, "id", None) or getattr(node, "attr", "") for node in ast.walk(tree)]
+            found += [(module, each) for each in (*names, *imports(tree)) if re.search("(?i)horizon|spacetime", each)]
+    assert not found
