@@ -1,5 +1,6 @@
 """What pytest needs in order to share a process with MPI and PETSc."""
 
+import gc
 import hashlib
 import importlib
 import os
@@ -80,6 +81,12 @@ def pytest_configure(config):
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
         worker = int(config.workerinput["workerid"].removeprefix("gw"))
         keep_to_own_cores(worker, config.workerinput["workercount"])
+
+
+def pytest_collection_finish():
+    # What has been imported stays, so the garbage collector need not go through it again and again.
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
