@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 
 MARK = "measured: "
+SHORT = 45  # seconds: a run that is shorter is worth making twice
 
 
 def start(script, arguments, ranks=1):
@@ -34,12 +35,13 @@ def measure(script, arguments, ranks=1):
 
 
 def best(script, *cases):
-    """Run each case, and then again those that took under 45 seconds. The quicker run counts."""
-    firsts = [measure(script, case) for case in cases]
-    return [
-        min(first, measure(script, case), key=lambda run: run["seconds"]) if first["seconds"] < 45 else first
-        for case, first in zip(cases, firsts, strict=True)
-    ]
+    """Run each case, and then the short ones again. The quicker run counts."""
+    runs = [measure(script, case) for case in cases]
+    for index, case in enumerate(cases):
+        if runs[index]["seconds"] < SHORT:
+            again = measure(script, case)
+            runs[index] = min(runs[index], again, key=lambda run: run["seconds"])
+    return runs
 
 
 @contextmanager

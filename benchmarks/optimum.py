@@ -1,14 +1,9 @@
 """The optimum beside its peers: mesh to optimum, each in a process of its own, with a warm compiler cache.
 
-    scripts/run python benchmarks/optimum.py [PROBLEM ...] [--peers simulation,by-hand,pyadjoint]
+    scripts/run python benchmarks/optimum.py [PROBLEM ...] [--large]
 
-- simulation: the state equation alone, in plain Firedrake with Newton and MUMPS;
-- by hand: solve(derivative(L, z) == 0) with MUMPS;
-- pyadjoint: SciPy's L-BFGS-B, or TAO's Newton-Krylov method with the L² Riesz map, as OPTIMISERS says.
-
-Ours runs on fc.mesh_hierarchy. The peers build the fine mesh at once. One that would take over ten minutes runs on a
-smaller mesh, with ours beside it. A run that takes under 45 seconds is made twice, and the quicker counts. The note
-beside a simulation has the ratio if that uses fc.mesh_hierarchy too, and if ours uses Firedrake's MeshHierarchy.
+The peers are solve(derivative(L, z) == 0) with MUMPS, "by hand", and pyadjoint with SciPy's L-BFGS-B. Ours runs on
+fc.mesh_hierarchy. A short run is made twice, and the quicker counts.
 
 Ours reaches a relative error of 1e-8 in the control. An optimiser that searches along lines cannot, so against
 pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds, the ratio is a lower bound.
@@ -16,36 +11,48 @@ pyadjoint both stop at 1e-4. If pyadjoint is not there after --patience seconds,
 
 import argparse
 from tempfile import NamedTemporaryFile
+from typing import NamedTuple
 
 from measure import best, header, measure, row, serve, timed
 
-ACCURACY = 1e-4
+ACCURACY = 1e-4  # of the control, against pyadjoint
 
 
-def work(name, solver, cells, hierarchy=None, save=None, **goal):
-    import firedrake
+class Cells(NamedTuple):
+    compiling: int  # for the run that compiles a peer's kernels
+    usual: int
+    large: int
+
+
+SIZES = {
+    "cavity-vorticity": Cells(24, 96, 256),
+    "cavity-pressure": Cells(16, 48, 128),
+    "poisson": Cells(32, 256, 1024),
+    "semilinear": Cells(6, 24, 40),
+}
+
+
+def work(name, solver, cells, save=None, **goal):
+    """Time one ``solver``: ours, or a function of peers.py. ``save`` is a file for the optimal control."""
     import numpy as np
     import peers
     from problems import BENCHMARKS
 
     import fem_control as fc
 
+    benchmark = BENCHMARKS[name]
     # Refined tetrahedra differ from those of a fine UnitCubeMesh, and so would the optimum.
-    if hierarchy is None and (solver == "ours" or (name == "semilinear" and solver != "simulation")):
-        hierarchy = "ours"
-    refine = {"ours": fc.mesh_hierarchy, "firedrake": firedrake.MeshHierarchy, None: None}[hierarchy]
-    with timed(numbers := {}):
-        problem = BENCHMARKS[name].build(cells, refine, controlled=solver != "simulation")
+    refined = solver == "ours" or name == "semilinear"
+    numbers = {}
+    with timed(numbers):
+        problem = benchmark.build(cells, fc.mesh_hierarchy if refined else None)
         if solver == "ours":
-            result = fc.solve(problem, verbose=False, solver_parameters=(BENCHMARKS[name].parameters or {}) | goal)
-            numbers |= {
-                "objective": result.objective,
-                "method": result.method,
-                "krylov": result.krylov_iterations,
-                "unknowns": result.unknowns,
-            }
+            result = fc.solve(problem, verbose=False, solver_parameters=(benchmark.parameters or {}) | goal)
+            numbers["objective"] = result.objective
+            numbers["krylov"] = result.krylov_iterations
+            numbers["unknowns"] = result.unknowns
         else:
-            numbers |= getattr(peers, solver.replace("-", "_"))(problem, **goal)
+            numbers |= getattr(peers, solver)(problem, **goal)
     if save:
         np.save(save, problem.control.dat.data_ro[peers.by_position(problem.control)])
     return numbers
@@ -55,65 +62,43 @@ def case(name, solver, cells, **goal):
     return {"name": name, "solver": solver, "cells": cells, **goal}
 
 
-def against_pyadjoint(name, cells, optimiser, patience):
+def columns(ours, theirs):
+    return ours["seconds"], theirs["seconds"], theirs["seconds"] / ours["seconds"]
+
+
+def compare(name, cells, optimiser, patience):
+    few = SIZES[name].compiling
     with NamedTemporaryFile(suffix=".npy") as file:
-        theirs = {"optimum": file.name, "accuracy": ACCURACY}
-        measure(__file__, case(name, "ours", SMALL[name], save=file.name))
-        measure(__file__, case(name, optimiser, SMALL[name], **theirs, patience=0))
+        goal = {"optimum": file.name, "accuracy": ACCURACY}
+
+        # These compile the kernels. The last also saves the control at which pyadjoint is to stop.
+        measure(__file__, case(name, "ours", few, save=file.name))
+        measure(__file__, case(name, "by_hand", few))
+        measure(__file__, case(name, optimiser, few, **goal, patience=0))
         measure(__file__, case(name, "ours", cells, save=file.name))
-        ours = case(name, "ours", cells, snes_rtol=ACCURACY)
-        return best(__file__, ours, case(name, optimiser, cells, **theirs, patience=patience))
 
+        ours, by_hand, ours_loosely, pyadjoint = best(
+            __file__,
+            case(name, "ours", cells),
+            case(name, "by_hand", cells),
+            case(name, "ours", cells, snes_rtol=ACCURACY),
+            case(name, optimiser, cells, **goal, patience=patience),
+        )
+    difference = by_hand["objective"] / ours["objective"] - 1
+    note = f"J by hand differs by {difference:.0e}, and pyadjoint's control by {pyadjoint['error']:.0e}"
+    row(name, cells, *columns(ours, by_hand), *columns(ours_loosely, pyadjoint), note)
 
-def compare(name, peers, sizes, optimiser, patience):
-    """The runs on small meshes compile the kernels."""
-    measure(__file__, case(name, "ours", 4 * SMALL[name]))
-    for peer in peers:
-        cells, note = sizes[peer], ""
-        if peer == "pyadjoint":
-            mine, theirs = against_pyadjoint(name, cells, optimiser, patience)
-            note = f"{optimiser}, {theirs['iterations']} iterations; control off by {theirs['error']:.0e}; "
-        elif peer == "simulation":
-            measure(__file__, case(name, peer, SMALL[name]))
-            others = case(name, peer, cells, hierarchy="ours"), case(name, "ours", cells, hierarchy="firedrake")
-            mine, theirs, quick, slow = best(__file__, case(name, "ours", cells), case(name, peer, cells), *others)
-            note = f"{mine['seconds'] / quick['seconds']:.2f} with both on fc.mesh_hierarchy; "
-            note += f"{slow['seconds'] / theirs['seconds']:.2f} with ours on MeshHierarchy"
-        else:
-            measure(__file__, case(name, peer, SMALL[name]))
-            mine, theirs = best(__file__, case(name, "ours", cells), case(name, peer, cells))
-        if peer != "simulation":
-            note += f"objective off by {theirs['objective'] / mine['objective'] - 1:.0e}"
-        gain = theirs["seconds"] / mine["seconds"]
-        ratio = f"{1 / gain:.2f} simulations" if peer == "simulation" else f"{gain:.1f}× faster"
-        costs = [(numbers["seconds"], numbers["gigabytes"]) for numbers in (mine, theirs)]
-        row(name, cells, mine["method"], *costs[0], peer, *costs[1], ratio, note)
-
-
-PEERS = ("simulation", "by-hand", "pyadjoint")
-SIZES = {  # the cells for each peer
-    "cavity-vorticity": (256, 256, 256),
-    "cavity-pressure": (128, 128, 128),
-    "poisson": (1024, 1024, 1024),
-    "double-glazing": (512, 512, 64),
-    "semilinear": (48, 40, 40),
-}
-# TAO's BFGS keeps the scale of the Riesz map, and its Newton-Krylov method factors in each product with the Hessian.
-# Only the latter copes with the ill-conditioning of double glazing.
-OPTIMISERS = dict.fromkeys(SIZES, "lbfgsb") | {"double-glazing": "nls"}
-SMALL = {"cavity-vorticity": 24, "cavity-pressure": 16, "poisson": 32, "double-glazing": 32, "semilinear": 6}
 
 if __name__ == "__main__":
     serve(work)
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("problems", nargs="*", default=list(SIZES), metavar="PROBLEM", help=", ".join(SIZES))
-    parser.add_argument("--peers", default=",".join(PEERS))
-    parser.add_argument("--cells", type=int, help="for every peer, in place of the table's")
-    parser.add_argument("--optimiser", choices=("lmvm", "nls", "lbfgsb"), help="pyadjoint's, in place of its quickest")
+    parser.add_argument("--large", action="store_true", help="meshes on which each peer takes minutes")
+    parser.add_argument("--cells", type=int, help="in place of the table's")
+    parser.add_argument("--optimiser", choices=("lbfgsb", "lmvm", "nls"), default="lbfgsb", help="pyadjoint's")
     parser.add_argument("--patience", type=float, default=600, metavar="SECONDS", help="with pyadjoint (600)")
     options = parser.parse_args()
-    header("problem", "cells", "method", "seconds", "GB", "peer", "seconds", "GB", "ratio", "note")
+    header("problem", "cells", "ours", "by hand", "times faster", "ours to 1e-4", "pyadjoint", "times faster", "note")
     for name in options.problems:
-        sizes = {peer: options.cells or cells for peer, cells in zip(PEERS, SIZES[name], strict=True)}
-        optimiser = options.optimiser or OPTIMISERS[name]
-        compare(name, options.peers.split(","), sizes, optimiser, options.patience)
+        cells = SIZES[name].large if options.large else SIZES[name].usual
+        compare(name, options.cells or cells, options.optimiser, options.patience)

@@ -22,11 +22,6 @@ MUMPS = {
 }
 
 
-def simulation(problem):
-    fd.solve(problem.F == 0, problem.state, bcs=problem.bcs, nullspace=problem.nullspace, solver_parameters=MUMPS)
-    return {}
-
-
 class Off(fd.DirichletBC):
     """Zero away from the boundary."""
 

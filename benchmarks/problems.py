@@ -33,11 +33,10 @@ import fem_control as fc
 from fem_control.cases import convection, flows, geometry, three_dimensional
 
 
-def poisson(mesh, controlled=True):
+def poisson(mesh):
     V = FunctionSpace(mesh, "CG", 1)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
     target = conditional(x[0] < 0.5, conditional(x[1] < 0.5, 1, 0), 0)
-    u.assign(0 if controlled else 1)
     return fc.ControlProblem(
         (y - target) ** 2 / 2 * dx + Constant(1e-6) / 2 * u**2 * dx,
         inner(grad(y), grad(v)) * dx - u * v * dx,
@@ -47,12 +46,10 @@ def poisson(mesh, controlled=True):
     )
 
 
-def semilinear(mesh, controlled=True):
+def semilinear(mesh):
     V = FunctionSpace(mesh, "CG", 1)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
     target = Function(V).interpolate(3 * sin(pi * x[0]) * sin(pi * x[1]) * sin(pi * x[2]))
-    if not controlled:  # a source as strong as the optimal one
-        u.interpolate(3 * pi**2 * target + target**3)
     return fc.ControlProblem(
         (y - target) ** 2 / 2 * dx + Constant(1e-4) / 2 * u**2 * dx,
         inner(grad(y), grad(v)) * dx + y**3 * v * dx - u * v * dx,
@@ -62,7 +59,7 @@ def semilinear(mesh, controlled=True):
     )
 
 
-def reaction(mesh, controlled=True):
+def reaction(mesh):
     """-Δy + 10 y³ = u on quadratic triangles."""
     V = FunctionSpace(mesh, "CG", 2)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
@@ -76,7 +73,7 @@ def reaction(mesh, controlled=True):
     )
 
 
-def forced_flow(mesh, controlled=True):
+def forced_flow(mesh):
     """A force turns the flow in a cavity at Re 50 into another eddy, on Taylor-Hood triangles."""
     V = fd.VectorFunctionSpace(mesh, "CG", 2)
     Z, x = V * FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
@@ -94,7 +91,7 @@ def forced_flow(mesh, controlled=True):
     )
 
 
-def elasticity(mesh, controlled=True):
+def elasticity(mesh):
     """A traction on the face 2 holds a solid, which is clamped on the face 1, near a twisted shape under its weight."""
     V = fd.VectorFunctionSpace(mesh, "CG", 1)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
@@ -108,7 +105,7 @@ def elasticity(mesh, controlled=True):
     )
 
 
-def quasilinear(mesh, controlled=True):
+def quasilinear(mesh):
     """Heat in a plate whose conductivity is 1 + y²."""
     V = FunctionSpace(mesh, "CG", 1)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
@@ -148,22 +145,21 @@ def by_gmsh(name, source, dimension):
 
 @dataclass
 class Benchmark:
-    """``problem(mesh, controlled=False)`` is what a simulation solves."""
-
-    coarse_cells: float
-    mesh: Callable
-    problem: Callable
+    coarse_cells: float  # the fewest on a side of the coarsest mesh
+    mesh: Callable  # of the cells on a side
+    problem: Callable  # of the mesh
     parameters: dict | None = None  # of the optimisation
 
-    def build(self, cells, hierarchy, controlled=True):
+    def build(self, cells, hierarchy):
         """``hierarchy`` is the function that refines a coarse mesh, or ``None`` to build the fine one at once."""
         coarse = cells
         while hierarchy and coarse % 2 == 0 and coarse >= 2 * self.coarse_cells:
             coarse //= 2
         mesh = self.mesh(coarse)
-        return self.problem(
-            hierarchy(mesh, (cells // coarse).bit_length() - 1)[-1] if coarse < cells else mesh, controlled
-        )
+        if coarse < cells:
+            refinements = (cells // coarse).bit_length() - 1
+            mesh = hierarchy(mesh, refinements)[-1]
+        return self.problem(mesh)
 
 
 def square(cells):
@@ -171,15 +167,15 @@ def square(cells):
 
 
 def cavity(formulation):
-    return lambda mesh, controlled: flows.cavity(mesh, 200, formulation, controlled)[0]
+    return lambda mesh: flows.cavity(mesh, 200, formulation)[0]
 
 
-def double_glazing(mesh, controlled):
+def double_glazing(mesh):
     """From 128 cells on, the mesh Péclet number is below one and δ = 0: the plain Galerkin form is the paper's."""
     return convection.problem("double-glazing", mesh, Constant(1e-4), Constant(1 / 100), "none")
 
 
-def cylinder(mesh, controlled):
+def cylinder(mesh):
     return three_dimensional.cylinder(mesh, Constant(30))[0]
 
 

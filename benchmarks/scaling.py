@@ -1,104 +1,85 @@
-"""Growth with the size of the mesh, two ranks against two runs side by side, and eight ranks against one.
+"""Growth with the size of the mesh, two ranks and eight against one, and a run with an empty compiler cache.
 
-scripts/run python benchmarks/scaling.py [size] [ranks] [eight] [cold]
+scripts/run python benchmarks/scaling.py [size] [ranks] [cold] [--rounds N]
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median, quantiles
+from statistics import median
 
-from measure import finish, header, measure, row, serve, start, timed
-from optimum import SIZES, SMALL, case
+from measure import finish, header, measure, row, start
+from optimum import case
 
 HERE = Path(__file__).parent
 OPTIMUM = str(HERE / "optimum.py")
+COMPILING = 128  # cells: enough for every level's kernels to be compiled
+GROWTH = {"cavity-vorticity": (64, 640), "poisson": (64, 640)}
+PARALLEL = {"cavity-vorticity": 256, "double-glazing": 512}
+FIRST_RUNS = {
+    "demos/poisson.py": [str(HERE.parent / "demos" / "poisson.py")],
+    "fem-control cavity": ["-m", "fem_control.cli", "cavity"],
+}
 
 
-def ours(name, cells):
-    return case(name, "ours", cells)
+def solve(name, cells, ranks=1):
+    return measure(OPTIMUM, case(name, "ours", cells), ranks)
 
 
 def size():
     header("problem", "cells", "unknowns", "seconds", "GB", "µs an unknown", "kB an unknown")
-    for name in ("cavity-vorticity", "poisson"):
-        measure(OPTIMUM, ours(name, 128))
-        for cells in (64, 640):
-            run = measure(OPTIMUM, ours(name, cells))
-            row(
-                name,
-                cells,
-                run["unknowns"],
-                run["seconds"],
-                run["gigabytes"],
-                1e6 * run["seconds"] / run["unknowns"],
-                2**20 * run["gigabytes"] / run["unknowns"],
-            )
+    for name, sizes in GROWTH.items():
+        solve(name, COMPILING)
+        for cells in sizes:
+            run = solve(name, cells)
+            microseconds = 1e6 * run["seconds"] / run["unknowns"]
+            kilobytes = 2**20 * run["gigabytes"] / run["unknowns"]
+            row(name, cells, f"{run['unknowns']:,}", run["seconds"], run["gigabytes"], microseconds, kilobytes)
 
 
-def even_work(steps=100):
-    """Work with no serial part, whose ranks meet after each step. It shows what the machine allows."""
-    import numpy as np
-    from mpi4py import MPI
-
-    comm = MPI.COMM_WORLD
-    order = np.arange(4_000_000 // comm.size)[::-1].copy()
-    with timed(numbers := {}):
-        for _ in range(steps):
-            np.ones(len(order))[order].cumsum()
-            sum(k * k for k in range(len(order) // 10))
-            comm.barrier()
-    return numbers
+def side_by_side(name, cells):
+    """The later of two runs at once, each on one rank."""
+    processes = [start(OPTIMUM, case(name, "ours", cells)) for _ in range(2)]
+    return max(map(finish, processes), key=lambda run: run["seconds"])
 
 
-def ranks(count=19):
-    """The problems take turns in each round, so that a slow spell of the machine does not fall on one alone."""
-    jobs = {name: (OPTIMUM, ours(name, cells)) for name, (cells, _, _) in SIZES.items()}
-    jobs["work with no serial part"] = __file__, {}
-    rounds = {name: [] for name in jobs}
-    for job in jobs.values():
-        measure(*job, 2)  # compiles the kernels
-    for _ in range(count):
-        for name, job in jobs.items():
-            alone = [finish(process) for process in [start(*job) for _ in range(2)]]
-            rounds[name].append((max(run["seconds"] for run in alone), measure(*job, 2)["seconds"]))
-    header("problem", "two runs side by side", "two ranks", "throughput", "the middle half of the rounds")
-    for name, pairs in rounds.items():
-        apart, together = map(median, zip(*pairs, strict=True))
-        lower, _, upper = quantiles(a / 2 / b for a, b in pairs)
-        row(name, apart, together, f"{apart / 2 / together:.1%}", f"{lower:.0%} to {upper:.0%}")
+def ranks(rounds):
+    header("problem", "cells", "throughput of two", "Krylov: one rank", "two", "eight", "GB: one rank", "of eight")
+    for name, cells in PARALLEL.items():
+        solve(name, COMPILING, 2)
+        ones = []
+        twos = []
+        for _ in range(rounds):
+            ones.append(side_by_side(name, cells))
+            twos.append(solve(name, cells, 2))
+        eight = solve(name, cells, 8)
 
-
-def eight():
-    header("problem", "Krylov, one rank", "two", "eight", "GB, one rank", "the first of eight", "the others")
-    for name, (cells, _, _) in SIZES.items():
-        measure(OPTIMUM, ours(name, 4 * SMALL[name]), 2)
-        runs = [measure(OPTIMUM, ours(name, cells), ranks) for ranks in (1, 2, 8)]
-        first, *others = runs[-1]["by rank"]
-        spread = f"{min(others):.2f} to {max(others):.2f}"
-        row(name, *(run["krylov"] for run in runs), runs[0]["gigabytes"], f"{first:.2f}", spread)
+        apart = median(run["seconds"] for run in ones)
+        together = median(run["seconds"] for run in twos)
+        iterations = [run["krylov"] for run in (ones[0], twos[0], eight)]
+        row(name, cells, f"{apart / 2 / together:.0%}", *iterations, ones[0]["gigabytes"], max(eight["by rank"]))
 
 
 def cold():
     header("with an empty compiler cache", "seconds")
-    for name, command in {
-        "demos/poisson.py": [str(HERE.parent / "demos" / "poisson.py")],
-        "fem-control cavity": ["-m", "fem_control.cli", "cavity"],
-    }.items():
+    for name, command in FIRST_RUNS.items():
         with tempfile.TemporaryDirectory() as cache:
-            variables = {
-                name: f"{cache}/{name}"
-                for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-            }
+            variables = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+            environment = os.environ | {variable: f"{cache}/{variable}" for variable in variables}
             begin = time.perf_counter()
-            subprocess.run([sys.executable, *command], env=os.environ | variables, check=True, capture_output=True)
+            subprocess.run([sys.executable, *command], env=environment, check=True, capture_output=True)
             row(name, time.perf_counter() - begin)
 
 
 if __name__ == "__main__":
-    serve(even_work)
-    for part in sys.argv[1:] or ("size", "ranks", "eight", "cold"):
-        {"size": size, "ranks": ranks, "eight": eight, "cold": cold}[part]()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["size", "ranks", "cold"], metavar="PART")
+    parser.add_argument("--rounds", type=int, default=3, help="of one rank against two (3)")
+    options = parser.parse_args()
+    parts = {"size": size, "ranks": lambda: ranks(options.rounds), "cold": cold}
+    for part in options.parts:
+        parts[part]()
