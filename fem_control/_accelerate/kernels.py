@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import version
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import firedrake
 import numpy as np
@@ -31,7 +31,7 @@ from fem_control.linalg.parallel import anywhere
 
 FORMAT = 1  # of the cache's entries. Those of another format are not found, and so are made again.
 Input = str | tuple[int, int]  # the class of a TSFC argument that the mesh supplies, or a datum and its field
-Datum = firedrake.Function | firedrake.Constant
+Datum: TypeAlias = firedrake.Function | firedrake.Constant
 Entry = tuple[private.Source, str, int | str, private.Markers, list[Input]]  # a ``Kernel`` in the cache on disk
 
 

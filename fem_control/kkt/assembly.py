@@ -3,36 +3,49 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake import Cofunction
+from firedrake.assemble import FormAssembler, get_assembler
+from firedrake.matrix import Matrix
 
 from fem_control import _accelerate
 from fem_control.kkt import componentwise
 from fem_control.problem import forms
+from fem_control.problem.aliases import Datum
+
+if TYPE_CHECKING:
+    from fem_control._accelerate import Loops
 
 
 class Assembly:
+    """
+    :arg affine: whether the mesh's cells are affine, so that a polynomial may get a lower degree of quadrature.
+    :arg diagonal: whether only the diagonal of a bilinear form is wanted.
+    """
+
     def __init__(self, form: ufl.Form, affine: bool, diagonal: bool = False) -> None:
-        self._form, self.affine, self.diagonal = form, affine, diagonal
-        self.rank = len(form.arguments()) - diagonal
-        self._tensor: Any = None
+        self._form = form
+        self.affine = affine
+        self.diagonal = diagonal
+        self.rank = 1 if diagonal else len(form.arguments())
+        self._tensor: Cofunction | Matrix = None
 
     @property
     def form(self) -> ufl.Form:
         return self._form
 
     @cached_property
-    def data(self) -> set[Any]:
+    def data(self) -> set[Datum]:
         return forms.data_of(self.form)
 
     @cached_property
-    def loops(self) -> Any:
+    def loops(self) -> Loops | None:
         """The compiled kernels, or ``None`` if Firedrake's assembler takes the form."""
-        return (
-            None if self.form.empty() else _accelerate.compiled(forms.finalise(self.form, self.affine), self.diagonal)
-        )
+        if self.form.empty():
+            return None
+        return _accelerate.compiled(forms.finalise(self.form, self.affine), self.diagonal)
 
     @cached_property
     def one_component(self) -> Assembly | None:
@@ -41,7 +54,7 @@ class Assembly:
         return None if form is None else Assembly(form, self.affine)
 
     @cached_property
-    def _assembler(self) -> Any:
+    def _assembler(self) -> FormAssembler:
         form = forms.finalise(self.form, self.affine)
         return get_assembler(form, diagonal=self.diagonal, mat_type="aij", is_base_form_preprocessed=True)
 
@@ -49,7 +62,9 @@ class Assembly:
         """A number, this rank's entries of a vector, or a PETSc matrix. The next call overwrites the last two."""
         if self.loops is not None and self.rank < 2:
             return self.loops.vector() if self.rank else self.loops.number()
-        if not self.rank:
+        if self.rank == 0:
             return 0.0 if self.form.empty() else float(self._assembler.assemble())
         self._tensor = self._assembler.assemble(tensor=self._tensor)
-        return self._tensor.petscmat if self.rank == 2 else self._tensor.dat.data_ro.reshape(-1)
+        if self.rank == 2:
+            return self._tensor.petscmat
+        return self._tensor.dat.data_ro.reshape(-1)

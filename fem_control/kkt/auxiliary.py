@@ -5,10 +5,6 @@ Each has an equation of its own, q = ∫ f or s = g, so that no second derivativ
 
 from __future__ import annotations
 
-import warnings
-from typing import Any
-
-import finat
 import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
@@ -19,7 +15,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.translation import Translation
-from fem_control.problem import forms, nodes
+from fem_control.problem import forms, nodes, quadrature
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.integrals import Integral, integral
 
 
@@ -27,40 +24,49 @@ class Auxiliary:
     """``inequalities`` holds the field for each one: the multiplier of a 0-form, or the values at the nodes."""
 
     def __init__(self, translation: Translation) -> None:
-        self.translation, self.mesh = translation, translation.problem.mesh
+        self.translation = translation
+        self.mesh = translation.problem.mesh
         self.integrals: list[Integral] = translation.problem.integrals()
         self.equations: list[ufl.Form] = []
         if translation.integrals:
-            dx = ufl.dx(domain=self.mesh, degree=0)
-            self.integrals.append(volume := integral(1 * dx))
-            for q, state in translation.integrals.items():
-                adjoint = self._add(Field(state.space, Role.ADJOINT, state)).function
-                self.equations += [adjoint * state.function / volume * dx, -adjoint * translation.translate(q.form)]
-        self.inequalities = [
-            self._scalar(g) if isinstance(g, ufl.Form) else self._nodal(g) for g in translation.problem.inequalities
-        ]
+            self._add_integrals()
+        self.inequalities = []
+        for g in translation.problem.inequalities:
+            self.inequalities.append(self._scalar(g) if isinstance(g, ufl.Form) else self._nodal(g))
+
+    def _add_integrals(self) -> None:
+        """The term λ (q - ∫ f) of each, where λ q is written as ∫ λ q/|Ω|."""
+        dx = ufl.dx(domain=self.mesh, degree=0)
+        volume = integral(1 * dx)
+        self.integrals.append(volume)
+        for q, state in self.translation.integrals.items():
+            adjoint = self._add(Field(state.space, Role.ADJOINT, state)).function
+            self.equations.append(adjoint * state.function / volume * dx)
+            self.equations.append(-adjoint * self.translation.translate(q.form))
 
     def _add(self, field: Field) -> Field:
         self.translation.fields.append(field)
         return field
 
     def _scalar(self, form: ufl.Form) -> Field:
+        """The multiplier μ ≥ 0 of an inequality that is a 0-form."""
         multiplier = self._add(Field(FunctionSpace(self.mesh, "R", 0), Role.CONSTRAINT))
         multiplier.bounds = np.zeros(multiplier.size), np.full(multiplier.size, np.inf)
         self.equations.append(multiplier.function * self.translation.translate(form))
         return multiplier
 
-    def _nodal(self, g: Any) -> Field:
+    def _nodal(self, g: Expr) -> Field:
+        """The state s = g, with s ≤ 0."""
         slack = Field(self._space(expand_derivatives(self.translation.own(g))), Role.STATE)
         slack.bounds = np.full(slack.size, -np.inf), np.zeros(slack.size)
         adjoint = Field(slack.space, Role.ADJOINT, slack)
-        self.equations.append(
-            self.translation.translate((slack.function - g) * adjoint.function * _at_nodes(slack.space))
-        )
-        self._add(slack), self._add(adjoint)
+        equation = (slack.function - g) * adjoint.function * _at_nodes(slack.space)
+        self.equations.append(self.translation.translate(equation))
+        self._add(slack)
+        self._add(adjoint)
         return slack
 
-    def _space(self, g: Any) -> Any:
+    def _space(self, g: Expr) -> Space:
         """With the nodes of the control in g, or else of the state. Where g jumps, each cell has its own."""
         present = [field for field in self.translation.fields if field.function in forms.terminals(g)]
         if not present:
@@ -68,24 +74,24 @@ class Auxiliary:
         spread = [field for field in present if not field.real] or self.translation.states
         chosen = [field for field in spread if field.role == Role.CONTROL] or spread
         degree = max(int(np.max(field.space.ufl_element().embedded_superdegree)) for field in chosen)
+
         derivatives = [node for node in unique_pre_traversal(g) if isinstance(node, ufl.classes.Grad)]
         functions = [f for f in ufl.algorithms.extract_coefficients(g) if f.ufl_element().family() != "Real"]
         if degree and not derivatives and all(f.ufl_element() in ufl.H1 for f in functions):
             return FunctionSpace(self.mesh, "CG", degree)
-        values = forms.terminals(ufl.replace(g, {d: ufl.Constant(self.mesh, d.ufl_shape) for d in derivatives}))
+
+        stand_ins = {node: ufl.Constant(self.mesh, node.ufl_shape) for node in derivatives}
+        values = forms.terminals(ufl.replace(g, stand_ins))
         if self.mesh.ufl_cell().is_simplex and not any(field.function in values for field in chosen):
             degree = max(degree - 1, 0)  # only the gradient appears
         return FunctionSpace(self.mesh, "DG", degree, variant="equispaced")
 
 
-def _at_nodes(space: Any) -> ufl.Measure:
+def _at_nodes(space: Space) -> ufl.Measure:
     """``dx`` with a quadrature point on each node: an equation that is tested with it holds node by node."""
-    points, mesh = nodes.reference_points(space), space.mesh()
+    points = nodes.reference_points(space)
+    mesh = space.mesh()
     if points is None or mesh.extruded:
         raise ProblemError("An inequality at the nodes is not available on this mesh. Use bounds or state_bounds.")
     cell = as_fiat_cell(mesh.ufl_cell())
-    weights = np.full(len(points), cell.volume() / len(points))
-    rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights, ref_el=cell)
-    # UFL doubts that a rule's text identifies it. FInAT's does.
-    warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type QuadratureRule")
-    return ufl.dx(domain=mesh, scheme=rule)
+    return ufl.dx(domain=mesh, scheme=quadrature.at_points(points, cell, cell.volume()))

@@ -35,12 +35,14 @@ class Entries:
 class Owner:
     """How a ``Linearisation`` keeps what is derived from it."""
 
-    _shared: dict[Any, Any]
+    _shared: dict[object, Any]
 
-    def share(self, key: Any, make: Callable[[], T]) -> T:
+    def share(self, key: object, make: Callable[[], T]) -> T:
+        """What is kept under a key. The first call makes it."""
         if key not in self._shared:
             self._shared[key] = make()
         return self._shared[key]
 
-    def shared(self, key: Any) -> Any:
+    def shared(self, key: object) -> Any:
+        """What is kept under a key, or ``None``."""
         return self._shared.get(key)

@@ -5,7 +5,7 @@ Only m is assembled, and the zeros between the components are never stored.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ufl
 from firedrake import Argument, FunctionSpace
@@ -15,6 +15,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Expr
 
 
 class _Coupled(Exception):
@@ -39,32 +40,34 @@ def one_component(form: ufl.Form) -> ufl.Form | None:
             _held(integral.integrand(), {})
     except _Coupled:
         return None
-    scalars = {
-        a: Argument(FunctionSpace(V.mesh(), nodes.scalar_element(V)), a.number())
-        for a, V in zip(arguments, spaces, strict=True)
-    }
     zeros = [0] * (spaces[0].block_size - 1)
-    return expand_derivatives(ufl.replace(form, {a: ufl.as_vector([s, *zeros]) for a, s in scalars.items()}))
+    first_only = {}
+    for argument, V in zip(arguments, spaces, strict=True):
+        scalar = Argument(FunctionSpace(V.mesh(), nodes.scalar_element(V)), argument.number())
+        first_only[argument] = ufl.as_vector([scalar, *zeros])
+    return expand_derivatives(ufl.replace(form, first_only))
 
 
-def _held(expression: Any, seen: dict[int, _Held | None]) -> _Held | None:
+def _held(expression: Expr, seen: dict[int, _Held | None]) -> _Held | None:
     """``None`` for an expression with no argument."""
     if id(expression) not in seen:
         seen[id(expression)] = _visit(expression, seen)
     return seen[id(expression)]
 
 
-def _visit(expression: Any, seen: dict[int, _Held | None]) -> _Held | None:
+def _visit(expression: Expr, seen: dict[int, _Held | None]) -> _Held | None:
     if isinstance(expression, classes.Argument):
         raise _Coupled
     if isinstance(expression, classes.Indexed):
-        tensor, (first, *others) = expression.ufl_operands
+        tensor, indices = expression.ufl_operands
+        first, *others = indices
         while isinstance(tensor, classes.Grad):
             (tensor,) = tensor.ufl_operands
         if isinstance(tensor, classes.Argument):
             if not isinstance(first, classes.Index) or first in others:
                 raise _Coupled
             return _Held(1, first.count())
+
     operands = expression.ufl_operands
     parts = [_held(operand, seen) for operand in operands]
     found = [part for part in parts if part is not None]
@@ -73,6 +76,7 @@ def _visit(expression: Any, seen: dict[int, _Held | None]) -> _Held | None:
     held = found[0]
     if any(part.component != held.component for part in found):
         raise _Coupled
+
     if isinstance(expression, classes.IndexSum):
         if expression.index().count() != held.component:
             return held
@@ -81,6 +85,7 @@ def _visit(expression: Any, seen: dict[int, _Held | None]) -> _Held | None:
     elif isinstance(expression, classes.Sum | classes.Conj) and len(found) == len(operands):
         return held
     elif isinstance(expression, classes.Product | classes.Division):
+        # A known factor must be the same for each component.
         factors = (operand for operand, part in zip(operands, parts, strict=True) if part is None)
         if not any(held.component in factor.ufl_free_indices for factor in factors):
             return _Held(sum(part.arguments for part in found), held.component)

@@ -85,3 +85,11 @@ class Link:
     control: Field
     control_component: int
     nodes: np.ndarray
+
+    @property
+    def state_dofs(self) -> np.ndarray:
+        return np.flatnonzero(self.nodes) * self.state.width + self.state_component
+
+    @property
+    def control_dofs(self) -> np.ndarray:
+        return np.flatnonzero(self.nodes) * self.control.width + self.control_component

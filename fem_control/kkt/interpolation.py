@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import ufl
 from firedrake import MAX, MIN, Constant, Function, TrialFunction
 from ufl import classes
@@ -14,7 +12,9 @@ from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Interpolant, KnownInterpolant
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.functions import is_real
+from fem_control.problem.interpolants import Keywords
 
 
 class NotLinear(ProblemError):
@@ -26,25 +26,35 @@ class NotLinear(ProblemError):
 
 
 class Interpolation:
-    """To one space. It adds to ``interpolants``, which vanish where the field ``only`` is fixed."""
+    """To one space.
+
+    :arg fields: the unknowns.
+    :arg interpolants: those so far, to which it adds its own.
+    :arg options: the keywords of ``interpolate``.
+    :arg only: the new interpolants vanish where this field is fixed.
+    """
 
     def __init__(
         self,
         fields: list[Field],
         interpolants: list[Interpolant],
-        space: Any,
-        options: dict[str, Any],
+        space: Space,
+        options: Keywords,
         only: Field | None = None,
     ) -> None:
-        self.fields, self.interpolants, self.space, self.options, self.only = fields, interpolants, space, options, only
+        self.fields = fields
+        self.interpolants = interpolants
+        self.space = space
+        self.options = options
+        self.only = only
 
-    def __call__(self, operand: Any) -> Any:
+    def __call__(self, operand: Expr) -> Expr:
         operand = expand_derivatives(operand)
         scalars = {field.function for field in self.fields if field.real}
         operand, factors = _name_the_factors(operand, scalars)
         return self._with_factors(operand, factors)
 
-    def _with_factors(self, operand: Any, factors: dict[Any, Any]) -> Any:
+    def _with_factors(self, operand: Expr, factors: dict[Function, Expr]) -> Expr:
         """What is the same at every point moves in front of the interpolant."""
         result = ufl.zero(*operand.ufl_shape)
         for name in sorted(factors.keys() & forms.terminals(operand), key=ufl.Coefficient.count):
@@ -56,36 +66,41 @@ class Interpolation:
             operand = ufl.replace(operand, {name: ufl.zero()})
         return result + self._affine(operand)
 
-    def _affine(self, operand: Any) -> Any:
-        present = forms.terminals(operand)
-        sources: dict[Any, tuple[Field, Interpolant | None]] = {f.function: (f, None) for f in self.fields}
-        sources |= {
-            interpolant.function: (interpolant.source, interpolant)
-            for interpolant in self.interpolants
-            if interpolant.varies
-        }
-        sources = {f: source for f, source in sources.items() if f in present}
-        zeros = {f: ufl.zero(*f.ufl_shape) for f in sources}
+    def _affine(self, operand: Expr) -> Expr:
+        """One interpolant for the known part of the operand, and one for each unknown in it."""
+        sources = self._sources(operand)
         for f in sources:
             self._check_linearity()
             slope = expand_derivatives(ufl.derivative(operand, f, TrialFunction(f.function_space())))
             if sources.keys() & forms.terminals(slope):
                 raise NotLinear
-        known = expand_derivatives(ufl.replace(operand, zeros))
+
         new: list[Interpolant] = []
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in sources}
+        known = expand_derivatives(ufl.replace(operand, zeros))
         if not isinstance(known, classes.Zero):
-            new.append(
-                KnownInterpolant(Function(self.space), self.fields[0], known, only=self.only, options=self.options)
-            )
+            image = Function(self.space)
+            new.append(KnownInterpolant(image, self.fields[0], known, only=self.only, options=self.options))
         alone = len(sources) == 1 and not new
         for f, (field, inner) in sources.items():
             part = operand if alone else expand_derivatives(ufl.derivative(operand, f, f))
             if not isinstance(part, classes.Zero):
-                new.append(
-                    Interpolant(Function(self.space), field, part, inner=inner, only=self.only, options=self.options)
-                )
+                image = Function(self.space)
+                new.append(Interpolant(image, field, part, inner=inner, only=self.only, options=self.options))
         self.interpolants += new
         return sum((interpolant.function for interpolant in new), ufl.zero(*operand.ufl_shape))
+
+    def _sources(self, operand: Expr) -> dict[Function, tuple[Field, Interpolant | None]]:
+        """The unknown functions in the operand, each with its field, and its interpolant if it is one."""
+        present = forms.terminals(operand)
+        sources: dict[Function, tuple[Field, Interpolant | None]] = {}
+        for field in self.fields:
+            if field.function in present:
+                sources[field.function] = field, None
+        for interpolant in self.interpolants:
+            if interpolant.function in present and interpolant.varies:
+                sources[interpolant.function] = interpolant.source, interpolant
+        return sources
 
     def _check_linearity(self) -> None:
         elsewhere = self.space[0].mesh() is not self.fields[0].space.mesh() and self.space.mesh().topological_dimension
@@ -98,32 +113,43 @@ class Interpolation:
             raise ProblemError("An unknown cannot be interpolated to a mixed or a Real space. Give a plain one.")
 
 
-def _name_the_factors(expression: Any, scalars: set[Any]) -> tuple[Any, dict[Any, Any]]:
-    """Put a name for each largest part that holds unknown scalars and is the same at every point."""
+def _name_the_factors(expression: Expr, scalars: set[Function]) -> tuple[Expr, dict[Function, Expr]]:
+    """Put a new Real function for each largest part that holds unknown scalars and is the same at every point.
+
+    Return the new expression, and the part that each of those functions stands for.
+    """
     if not scalars & forms.terminals(expression):
         return expression, {}
     space = next(iter(scalars)).function_space()
-    space = space.sub(0).collapse() if space.value_shape else space
-    uniform, unknown = set(), set(scalars)
+    if space.value_shape:
+        space = space.sub(0).collapse()
+
+    uniform: set[Expr] = set()
+    unknown = set(scalars)
     for node in unique_post_traversal(expression):
-        if isinstance(node, classes.Terminal):
-            varies = isinstance(node, classes.FormArgument | classes.GeometricQuantity)
-            uniform |= {node} if not varies or isinstance(node, Constant) or _is_scalar(node) else set()
-        else:
-            uniform |= {node} if uniform.issuperset(node.ufl_operands) else set()
-            unknown |= {node} if unknown.intersection(node.ufl_operands) else set()
-    factors, mapping, stack = dict[Any, Any](), dict[Any, Any](), [expression]
+        if uniform.issuperset(node.ufl_operands) and not _varies_in_space(node):
+            uniform.add(node)
+        if unknown.intersection(node.ufl_operands):
+            unknown.add(node)
+
+    factors = {}
+    mapping = {}
+    stack = [expression]
     while stack:
         node = stack.pop()
-        if node in unknown and node not in mapping:
-            if node in uniform and not isinstance(node, classes.Condition) and not node.ufl_free_indices:
-                names = {Function(space): piece for piece in forms.components(node)}
-                factors |= names
-                mapping[node] = forms.shaped(list(names), node.ufl_shape)
-            else:
-                stack += node.ufl_operands
+        if node not in unknown or node in mapping:
+            continue
+        if node in uniform and not isinstance(node, classes.Condition) and not node.ufl_free_indices:
+            names = {Function(space): piece for piece in forms.components(node)}
+            factors.update(names)
+            mapping[node] = forms.shaped(list(names), node.ufl_shape)
+        else:
+            stack += node.ufl_operands
     return ufl.replace(expression, mapping), factors
 
 
-def _is_scalar(node: Any) -> bool:
-    return isinstance(node, Function) and is_real(node)
+def _varies_in_space(node: Expr) -> bool:
+    """Whether a node does so by itself, whatever its operands."""
+    if isinstance(node, Constant) or (isinstance(node, Function) and is_real(node)):
+        return False
+    return isinstance(node, classes.FormArgument | classes.GeometricQuantity)

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from finat.ufl import BrokenElement
 from firedrake import Function, FunctionSpace, TrialFunction, assemble, interpolate
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.errors import ProblemError
 from fem_control.linalg.parallel import first_index, from_rows, largest, product, to_rows
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.functions import read, write
+from fem_control.problem.interpolants import Keywords
 
 AGREEMENT = 1e-10  # relative: well above the rounding errors of one interpolation
 
 
-def interpolation_matrix(operand: Any, variable: Function, space: Any, options: dict[str, Any]) -> PETSc.Mat:
+def interpolation_matrix(operand: Expr, variable: Function, space: Space, options: Keywords) -> PETSc.Mat:
     """For an operand that is linear in ``variable``."""
     source = variable.function_space()
     if operand is variable and source == space and not options:  # even for elements that cannot interpolate
         size = len(read(variable))
         return _selection(first_index(size, space.comm) + np.arange(size), size, space.comm)
 
-    def matrix(target: Any, **keywords: Any) -> PETSc.Mat:
+    def matrix(target: Space, **keywords: object) -> PETSc.Mat:
         linear = ufl.replace(operand, {variable: TrialFunction(source)})
         try:
             return assemble(interpolate(linear, target, **keywords), mat_type="aij").petscmat
@@ -40,6 +41,7 @@ def interpolation_matrix(operand: Any, variable: Function, space: Any, options: 
     unshared = space.finat_element.is_dg() or forms.is_continuous(operand)
     if (unshared and not options) or _is_right(plain, operand, variable, space, options):
         return plain
+
     # Of the cells at a node, the last gives the function its value, but all of them write to the matrix.
     numbers = Function(FunctionSpace(space.mesh(), BrokenElement(space.ufl_element())))
     size = len(read(numbers))
@@ -55,19 +57,24 @@ def interpolation_matrix(operand: Any, variable: Function, space: Any, options: 
     )
 
 
-def _is_right(matrix: PETSc.Mat, operand: Any, variable: Function, space: Any, options: dict[str, Any]) -> bool:
+def _is_right(matrix: PETSc.Mat, operand: Expr, variable: Function, space: Space, options: Keywords) -> bool:
+    """Whether the matrix agrees with the interpolation of one random function."""
     x = Function(variable.function_space())
-    write(x, np.random.default_rng(space.comm.rank).uniform(1, 2, len(read(x))))
-    expected = read(assemble(interpolate(ufl.replace(operand, {variable: x}), space, **options)))
+    random = np.random.default_rng(space.comm.rank)
+    write(x, random.uniform(1, 2, len(read(x))))
+    sample = ufl.replace(operand, {variable: x})
+    expected = read(assemble(interpolate(sample, space, **options)))
     error = largest(np.abs(product(matrix, read(x)) - expected), space.comm)
     return error <= AGREEMENT * largest(np.abs(expected), space.comm)
 
 
-def _selection(columns: np.ndarray, size: int, comm: Any) -> PETSc.Mat:
+def _selection(columns: np.ndarray, size: int, comm: MPI.Comm) -> PETSc.Mat:
     """Each row picks one entry of a vector, or none where its column is negative."""
     kept = columns >= 0
-    entries = np.ones(kept.sum()), columns[kept].astype(int), np.append(0, np.cumsum(kept))
-    return from_rows(sp.csr_array(entries, shape=(len(columns), comm.allreduce(size))), size, comm)
+    pointers = np.append(0, np.cumsum(kept))
+    entries = (np.ones(kept.sum()), columns[kept].astype(int), pointers)
+    rows = sp.csr_array(entries, shape=(len(columns), comm.allreduce(size)))
+    return from_rows(rows, size, comm)
 
 
 def only_rows(matrix: PETSc.Mat, kept: np.ndarray) -> PETSc.Mat:
@@ -75,5 +82,6 @@ def only_rows(matrix: PETSc.Mat, kept: np.ndarray) -> PETSc.Mat:
     rows = to_rows(matrix)
     lengths = np.diff(rows.indptr)
     entries = np.repeat(kept, lengths)
-    fewer = rows.data[entries], rows.indices[entries], np.append(0, np.cumsum(lengths * kept))
-    return from_rows(sp.csr_array(fewer, shape=rows.shape), matrix.getLocalSize()[1], matrix.comm.tompi4py())
+    pointers = np.append(0, np.cumsum(lengths * kept))
+    fewer = sp.csr_array((rows.data[entries], rows.indices[entries], pointers), shape=rows.shape)
+    return from_rows(fewer, matrix.getLocalSize()[1], matrix.comm.tompi4py())

@@ -16,7 +16,7 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.dependence import Dependence
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
-from fem_control.kkt.numbering import Numbering
+from fem_control.kkt.numbering import Numbering, OtherRole
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.problem import forms, marks
@@ -30,7 +30,9 @@ class Lagrangian:
     """
 
     def __init__(self, model: Model, approach: str | None) -> None:
-        self.model, self.approach, self.optimising = model, approach, approach is not None
+        self.model = model
+        self.approach = approach
+        self.optimising = approach is not None
         self.objective = Assembly(model.objective, model.affine)
         self.dependence = Dependence(model)
 
@@ -40,13 +42,15 @@ class Lagrangian:
 
     @cached_property
     def gradients(self) -> list[terms.Gradient]:
-        model, rows = self.model, self._variables(Role.ADJOINT)
+        model = self.model
+        rows = self._variables(Role.ADJOINT)
         equations = marks.state_terms(model.equations)
         if not self.optimising:
             return terms.gradients(equations, rows, model.affine, exact=False)
         if self.approach == "otd":
             return otd.gradients(model, rows, model.affine)
-        return terms.gradients(expand_derivatives(forms.add([model.objective, equations])), rows, model.affine)
+        lagrangian = expand_derivatives(forms.add([model.objective, equations]))
+        return terms.gradients(lagrangian, rows, model.affine)
 
     @cached_property
     def blocks(self) -> list[terms.Block]:
@@ -65,26 +69,40 @@ class Lagrangian:
         """
         if not any(block.row.field.role == Role.ADJOINT for block in self.varying):
             return False
+        galerkin, _ = marks.separate(self.model.equations)
+        variables = terms.variables(self.model)
+        filtered = self._filtered_states()
+        controls = {v.function for v in variables if v.field.role == Role.CONTROL or v.field in filtered}
+        for state in variables:
+            if state.field.role == Role.STATE and state.field not in filtered:
+                direction = Function(state.function.function_space())
+                if forms.data_of(forms.derivative(galerkin, state.function, direction)) & controls:
+                    return True
+        return False
+
+    def _filtered_states(self) -> set[Field]:
+        """The states whose equations hold a control and no other state, unless all are like that."""
         inputs: dict[Field | None, set[Field]] = {}
+        driven = set()
         for block in self.blocks:
-            if block.row.field.role == Role.ADJOINT and block.column.field.role == Role.STATE:
-                inputs.setdefault(block.row.field.state, set()).add(block.column.field)
-        galerkin, variables = marks.separate(self.model.equations)[0], terms.variables(self.model)
-        controls = {v.function for v in variables if v.field.role == Role.CONTROL}
-        driven = {b.row.field.state for b in self.blocks if b.column.field.role == Role.CONTROL}
-        filtered = {v.function for v in variables if v.field in driven and inputs.get(v.field) == {v.field}}
-        if all(v.function in filtered for v in variables if v.field.role == Role.STATE):
-            filtered = set()
-        states = [v.function for v in variables if v.field.role == Role.STATE and v.function not in filtered]
-        slopes = (forms.derivative(galerkin, y, Function(y.function_space())) for y in states)
-        return any(forms.data_of(slope) & (controls | filtered) for slope in slopes)
+            row = block.row.field
+            column = block.column.field
+            if row.role == Role.ADJOINT and column.role == Role.STATE:
+                inputs.setdefault(row.state, set()).add(column)
+            if column.role == Role.CONTROL:
+                driven.add(row.state)
+        states = set(self.model.having(Role.STATE))
+        filtered = {state for state in states if state in driven and inputs.get(state) == {state}}
+        return set() if filtered == states else filtered
 
     def regularisation(self) -> list[terms.Block]:
         """The objective's second derivatives by the controls."""
-        model, controls = self.model, [v for v in terms.variables(self.model) if v.field.role == Role.CONTROL]
-        return terms.blocks(terms.gradients(model.objective, controls, model.affine), controls, model.affine)
+        model = self.model
+        controls = [v for v in terms.variables(model) if v.field.role == Role.CONTROL]
+        slopes = terms.gradients(model.objective, controls, model.affine)
+        return terms.blocks(slopes, controls, model.affine)
 
-    def number(self, fixed: dict[Field, np.ndarray], roles: list, paired: bool) -> Numbering:
+    def number(self, fixed: dict[Field, np.ndarray], roles: list[OtherRole], paired: bool) -> Numbering:
         fields = [field for field in fixed if self.optimising or field.primal]
         return Numbering(self.model, fields, fixed, roles, paired)
 
@@ -93,7 +111,9 @@ class Lagrangian:
         self.model.update_interpolants()
         g = np.zeros(numbering.size)
         for term in self.gradients:
-            numbering.add(g, term.row.field, (self.dependence.generic(term) if term.row.field in generic else term)())
+            field = term.row.field
+            values = self.dependence.generic(term)() if field in generic else term()
+            numbering.add(g, field, values)
         return g
 
     @contextmanager
@@ -109,6 +129,12 @@ class Lagrangian:
         finally:
             for field, values in saved.items():
                 field.set(values)
+
+    def _draw_multipliers(self, random: np.random.Generator, size: float) -> None:
+        """While ``probing``, give the multipliers random values of about this size."""
+        for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
+            field.set(size * random.uniform(0.5, 1, field.size) * ~field.fixed)
+        self.model.update_interpolants()
 
     def undetermined(self) -> dict[Field, np.ndarray]:
         """The state's degrees of freedom that have no equation, as off the subdomain of one; and their multipliers'."""
@@ -132,12 +158,11 @@ class Lagrangian:
             rows = [v for v in terms.variables(model) if v.field is state]
             for form in (model.objective, marks.state_terms(model.equations)):
                 with self.probing() as random:
-                    for field in model.having(Role.ADJOINT, Role.CONSTRAINT):
-                        field.set(random.uniform(0.5, 1, field.size) * ~field.fixed)
-                    model.update_interpolants()
+                    self._draw_multipliers(random, 1)
                     slopes = terms.gradients(expand_derivatives(form), rows, model.affine)
                     used = undetermined[state] & ~self.dependence.idle(state, slopes, undetermined[state])
-                if count := int(total(used, model.comm)):
+                count = int(total(used, model.comm))
+                if count:
                     raise ProblemError(
                         f"F has no equation for {count} values of the state's field {number}, but J or an equation "
                         "depends on them. If that field's equation is on a subdomain, use the field only there."
@@ -149,13 +174,14 @@ class Lagrangian:
         if not self.optimising:
             return untouched
         for link in self.model.links:
-            untouched[link.control][link.control_component :: link.control.width] &= ~link.nodes
+            untouched[link.control][link.control_dofs] = False
         with self.probing() as random:
-            for _ in ("the objective", "the equations"):
-                for control, candidates in untouched.items():
-                    own = [term for term in self.gradients if term.row.field is control]
-                    untouched[control] = self.dependence.idle(control, own, candidates)
-                for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
-                    field.set(HUGE * random.uniform(0.5, 1, field.size) * ~field.fixed)
-                self.model.update_interpolants()
+            self._drop_touched(untouched)  # by the objective
+            self._draw_multipliers(random, HUGE)
+            self._drop_touched(untouched)  # by the equations
         return untouched
+
+    def _drop_touched(self, untouched: dict[Field, np.ndarray]) -> None:
+        for control, candidates in untouched.items():
+            own = [term for term in self.gradients if term.row.field is control]
+            untouched[control] = self.dependence.idle(control, own, candidates)

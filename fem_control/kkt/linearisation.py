@@ -18,14 +18,17 @@ from fem_control.linalg.split_matrix import SplitMatrix
 
 
 class Assembled(Owner):
-    """The protocol ``Linearisation``, for an AIJ matrix."""
+    """The protocol ``Linearisation``, for an AIJ matrix. ``origin`` is the one of which it is a modified copy."""
 
     def __init__(self, layout: Layout, traits: Traits, entries: SplitMatrix, origin: Assembled | None = None) -> None:
-        self.layout, self.traits, self.matrix, self._origin = layout, traits, entries.mat, origin
+        self.layout = layout
+        self.traits = traits
+        self.matrix = entries.mat
+        self._origin = origin
         self.entries: SplitMatrix | None = entries
         self.below: Below | None = None
         self.held: np.ndarray | None = None
-        self._shared: dict[Any, Any] = {}
+        self._shared: dict[object, Any] = {}
         self.matrix.setAttr("linearisation", weakref.ref(self))
         name_fields(self.matrix, layout.group, layout.group[layout.row])
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, traits.exact and not layout.paired)
@@ -53,18 +56,22 @@ class Assembled(Owner):
         yield self.block(primal, primal)
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> Linearisation:
-        layout, entries = self.layout, self.entries
+        layout = self.layout
+        entries = self.entries
         assert entries is not None
         copy = self.share(Assembled, lambda: Assembled(layout, self.traits, entries.copy(), self))
         assert copy.entries is not None
-        copy.entries.values[:], copy.held = entries.values, held
+        copy.entries.values[:] = entries.values
+        copy.held = held
         if shift is not None:
-            places, shifted = self.share("diagonal", lambda: entries.places(layout.row)), np.flatnonzero(shift)
+            places = self.share("diagonal", lambda: entries.places(layout.row))
+            shifted = np.flatnonzero(shift)
             assert (places[shifted] >= 0).all(), "the pattern has no room for this shift"
             copy.entries.values[places[shifted]] += shift[shifted]
         copy.entries.changed()
         if held is not None:
-            copy.matrix.zeroRowsColumns((layout.start + np.flatnonzero(held)).astype(Int), 1.0)
+            rows = layout.start + np.flatnonzero(held)
+            copy.matrix.zeroRowsColumns(rows.astype(Int), 1.0)
         if self.below is not None:
             transfer, coarse = self.below
             mask = None if held is None else transfer.coarse_mask(held)

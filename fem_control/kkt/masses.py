@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import ufl
@@ -12,6 +12,7 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.problem import forms, nodes, quadrature
+from fem_control.problem.aliases import Mesh, Space
 
 POSITIVE = 1e-8  # of ∫ φᵢ²: a smaller ∫ φᵢ is a zero, rounded
 
@@ -19,27 +20,35 @@ POSITIVE = 1e-8  # of ∫ φᵢ²: a smaller ∫ φᵢ is a zero, rounded
 class Masses:
     """For one position of a mesh."""
 
-    def __init__(self, mesh: Any, affine: bool) -> None:
-        self.mesh, self.affine = mesh, affine
-        self._diagonals: dict[Any, np.ndarray] = {}
-        self._lumped: dict[Any, np.ndarray] = {}
+    def __init__(self, mesh: Mesh, affine: bool) -> None:
+        self.mesh = mesh
+        self.affine = affine
+        self._diagonals: dict[Hashable, np.ndarray] = {}
+        self._lumped: dict[Hashable, np.ndarray] = {}
 
     def lumped(self, field: Field) -> np.ndarray:
         """The weights of nodal quadrature: ∫ φᵢ, or where those are not all positive, the diagonal scaled to |Ω|."""
-        kind, comm, V = nodes.kind(field.space), self.mesh.comm, _scalar_space(field)
+        kind = nodes.kind(field.space)
         if kind not in self._lumped:
-            volume = float(assemble(quadrature.mass(ufl.as_ufl(1.0), ufl.as_ufl(1.0), V)))
-            weights = np.full(field.size // field.width, volume)
-            if not field.real:
-                weights = diagonal = self.of(field)[:: field.width]
-                if not V.value_shape:
-                    weights = assemble(quadrature.mass(ufl.as_ufl(1.0), TestFunction(V), V)).dat.data_ro.copy()
-                    if anywhere((weights < POSITIVE * diagonal).any(), comm):
-                        weights = diagonal * volume / total(diagonal, comm)
-            self._lumped[kind] = weights
+            self._lumped[kind] = self._nodal_weights(field)
         return np.repeat(self._lumped[kind], field.width)
 
+    def _nodal_weights(self, field: Field) -> np.ndarray:
+        V = _scalar_space(field)
+        one = ufl.as_ufl(1.0)
+        volume = float(assemble(quadrature.mass(one, one, V)))
+        if field.real:
+            return np.full(field.size // field.width, volume)
+        diagonal = self.of(field)[field.component(0)]
+        if V.value_shape:
+            return diagonal
+        weights = assemble(quadrature.mass(one, TestFunction(V), V)).dat.data_ro.copy()
+        if anywhere((weights < POSITIVE * diagonal).any(), self.mesh.comm):
+            return diagonal * volume / total(diagonal, self.mesh.comm)
+        return weights
+
     def of(self, field: Field) -> np.ndarray:
+        """The diagonal ∫ φᵢ². It is one for a Real field."""
         if field.real:
             return np.ones(field.size)
         kind = nodes.kind(field.space)
@@ -50,7 +59,9 @@ class Masses:
         return np.repeat(self._diagonals[kind], field.width)
 
 
-def _scalar_space(field: Field) -> Any:
+def _scalar_space(field: Field) -> Space:
     """With the field's own nodes."""
     V = FunctionSpace(field.space.mesh(), nodes.scalar_element(field.space))
-    return RestrictedFunctionSpace(V, field.space.boundary_set) if field.space.boundary_set else V
+    if field.space.boundary_set:
+        return RestrictedFunctionSpace(V, field.space.boundary_set)
+    return V

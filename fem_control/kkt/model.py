@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import KW_ONLY, dataclass
-from dataclasses import field as default
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -17,7 +16,9 @@ from fem_control.kkt.interpolation_matrix import interpolation_matrix, only_rows
 from fem_control.kkt.masses import Masses
 from fem_control.linalg.parallel import product, total
 from fem_control.problem import forms, nodes
+from fem_control.problem.aliases import Datum, Expr, Mesh
 from fem_control.problem.functions import copy_values, fingerprint, write
+from fem_control.problem.interpolants import Keywords
 
 
 @dataclass(eq=False)
@@ -29,12 +30,12 @@ class Interpolant:
 
     function: Function
     source: Field
-    operand: Any
+    operand: Expr
     matrix: PETSc.Mat | None = None
     _: KW_ONLY
     inner: Interpolant | None = None
     only: Field | None = None
-    options: dict[str, Any] = default(default_factory=dict)  # the keywords of ``interpolate``
+    options: Keywords = dataclasses.field(default_factory=dict)  # the keywords of ``interpolate``
 
     @property
     def varies(self) -> bool:
@@ -42,10 +43,14 @@ class Interpolant:
         return (self.inner or self.source).function in forms.terminals(self.operand)
 
     def build(self) -> None:
+        """Assemble T."""
         variable = (self.inner or self.source).function
         matrix = interpolation_matrix(self.operand, variable, self.function.function_space(), self.options)
-        matrix = only_rows(matrix, ~self.only.fixed) if self.only else matrix
-        self.matrix = matrix.matMult(self.inner.matrix) if self.inner else matrix
+        if self.only:
+            matrix = only_rows(matrix, ~self.only.fixed)
+        if self.inner:
+            matrix = matrix.matMult(self.inner.matrix)
+        self.matrix = matrix
 
     def update(self) -> None:
         write(self.function, product(self.matrix, self.source.values))
@@ -54,7 +59,7 @@ class Interpolant:
 class Model:
     """Fields, forms and conditions. ``objective`` is J, and ``equations`` is Σ ⟨λ, C⟩."""
 
-    mesh: Any
+    mesh: Mesh
     fields: list[Field]
     objective: ufl.Form
     equations: ufl.Form
@@ -62,18 +67,20 @@ class Model:
     interpolants: list[Interpolant]
     nullspace: list[dict[Field, np.ndarray]]
 
-    def __init__(self, mesh: Any) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
         self.affine = forms.has_affine_cells(mesh)
         self.masses = Masses(mesh, self.affine)
-        self.changed: set[Any] = set()
-        self._fingerprints: dict[Any, int] = {}
+        self.changed: set[Datum] = set()
+        self._fingerprints: dict[Datum, int] = {}
 
     def having(self, *roles: Role) -> list[Field]:
         return [field for field in self.fields if field.role in roles]
 
     def has_one_state_element(self) -> bool:
-        return len({nodes.scalar_element(field.space) for field in self.having(Role.STATE) if not field.real}) == 1
+        elements = {nodes.scalar_element(field.space) for field in self.having(Role.STATE) if not field.real}
+        return len(elements) == 1
 
     def walls(self) -> list[Field]:
         """The multipliers of the equations that take F's place on the boundary. Each state's own come last."""
@@ -81,28 +88,35 @@ class Model:
 
     def sparsity_cost(self) -> float:
         """Σ γ ∫|u|, at the fields' values."""
-        sparse = [(field, field.sparsity) for field in self.fields if field.sparsity is not None]
-        return sum((total(gamma * self.masses.lumped(f) * abs(f.values), self.comm) for f, gamma in sparse), 0.0)
+        cost = 0.0
+        for field in self.fields:
+            if field.sparsity is not None:
+                cost += total(field.sparsity * self.masses.lumped(field) * abs(field.values), self.comm)
+        return cost
 
     @cached_property
-    def data(self) -> list[Any]:
+    def data(self) -> list[Datum]:
         """The known ``Function``s and ``Constant``s, in the same order on every rank."""
         found = forms.data_of(self.objective) | forms.data_of(self.equations) | {self.mesh.coordinates}
-        found = found.union(*(forms.data_of(interpolant.operand) for interpolant in self.interpolants))
-        found -= {field.function for field in self.fields} | {interpolant.function for interpolant in self.interpolants}
+        for interpolant in self.interpolants:
+            found |= forms.data_of(interpolant.operand)
+        found -= {field.function for field in self.fields}
+        found -= {interpolant.function for interpolant in self.interpolants}
         return sorted(found, key=lambda datum: (isinstance(datum, Function), datum.count()))
 
-    def note_changes(self) -> set[Any]:
+    def note_changes(self) -> set[Datum]:
         """Find the data that have changed since the last call, and rebuild the interpolants that hold them."""
-        old, self._fingerprints = self._fingerprints, {datum: fingerprint(datum) for datum in self.data}
-        differs = np.array([old.get(datum) != value for datum, value in self._fingerprints.items()], dtype=int)
-        self.changed = {d for d, count in zip(self._fingerprints, self.comm.allreduce(differs), strict=True) if count}
+        old = self._fingerprints
+        self._fingerprints = {datum: fingerprint(datum) for datum in self.data}
+        differs = [old.get(datum) != value for datum, value in self._fingerprints.items()]
+        counts = self.comm.allreduce(np.array(differs, dtype=int))
+        self.changed = {datum for datum, count in zip(self._fingerprints, counts, strict=True) if count}
         if self.mesh.coordinates in self.changed:
             self.masses = Masses(self.mesh, self.affine)
         for interpolant in self.interpolants:
             if self.changed & {self.mesh.coordinates, *forms.data_of(interpolant.operand)}:
                 interpolant.build()
-                self.changed |= {interpolant.function}
+                self.changed.add(interpolant.function)
         return self.changed
 
     def has_new_data(self) -> bool:
@@ -120,7 +134,7 @@ class Model:
     def check_fixed_values(self) -> None:
         """Refuse those that break a bound."""
 
-    def refresh(self) -> set[Any]:
+    def refresh(self) -> set[Datum]:
         """Read the initial guess, the boundary values and the bounds, and return the data that changed."""
         raise NotImplementedError
 
@@ -129,7 +143,8 @@ class KnownInterpolant(Interpolant):
     """An interpolant of data alone."""
 
     def build(self) -> None:
-        copy_values(assemble(interpolate(self.operand, self.function.function_space(), **self.options)), self.function)
+        image = interpolate(self.operand, self.function.function_space(), **self.options)
+        copy_values(assemble(image), self.function)
         if self.only:
             write(self.function, 0.0, self.only.fixed)
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import numpy as np
 import ufl
@@ -21,24 +20,39 @@ from fem_control.kkt.fields import Role
 from fem_control.kkt.model import Model
 from fem_control.linalg.parallel import total
 from fem_control.problem import forms, marks, subdomains
+from fem_control.problem.aliases import Expr
+
+ASYMMETRY = 1e-10  # relative to the terms of a·Hb: rounding errors explain no more
 
 
 def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> list[terms.Gradient]:
+    """The terms of the optimality system: the Galerkin Lagrangian's gradient, and each equation's stabilisation."""
     equations, stabilisation = marks.separate(model.equations)
     galerkin = forms.add([model.objective, equations])
     found = terms.gradients(galerkin, variables, affine)
     adjoints = [v for v in variables if v.field.role == Role.ADJOINT]
     found += terms.gradients(stabilisation, adjoints, affine, exact=False)
-    mirrors: dict[terms.Variable, list[ufl.Integral]] = {}
+
+    mirrors: dict[terms.Variable, list[ufl.Integral]] = {}  # the adjoint equation's stabilisation, by its rows
     for state, integral in _brought(model, galerkin):
         mirrors.setdefault(state, []).append(integral)
-    for integral in (i for i in stabilisation.integrals() if not marks.marked(i.integrand(), marks.Own)):
+    for integral in stabilisation.integrals():
+        if marks.marked(integral.integrand(), marks.Own):
+            continue
         present = forms.terminals(integral.integrand())
         states = {v: _counterpart(v, present, variables) for v in adjoints if v.function in present}
         for adjoint, state in states.items():
             mirrors.setdefault(state, []).append(_mirror(integral, galerkin, states, adjoint))
-    parts = [(state, part) for state, mirror in mirrors.items() for part in subdomains.apart(ufl.Form(mirror))]
-    return found + [terms.Gradient(state, Assembly(part, affine), exact=False) for state, part in parts]
+    for state, integrals in mirrors.items():
+        for part in subdomains.apart(ufl.Form(integrals)):
+            found.append(terms.Gradient(state, Assembly(part, affine), exact=False))
+    return found
+
+
+def _strong_residual(galerkin: ufl.Form, state: terms.Variable) -> Expr:
+    """Of the adjoint equation that faces a state."""
+    test = state.direction(0)
+    return marks.strong_form(forms.derivative(galerkin, state.function, test), test)
 
 
 def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable, ufl.Integral]]:
@@ -46,42 +60,42 @@ def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable,
     states = [terms.Variable(y, y.function) for y in model.having(Role.STATE)]
 
     @cache
-    def residual(state: terms.Variable) -> Any:
-        return marks.strong_form(forms.derivative(galerkin, state.function, state.direction(0)), state.direction(0))
+    def residual(state: terms.Variable) -> Expr:
+        return _strong_residual(galerkin, state)
 
-    def filled(slot: Any, row: terms.Variable) -> Any:
+    def filled(slot: ufl.classes.Variable, row: terms.Variable) -> Expr:
         label = slot.ufl_operands[1]
         state = states[label.field]
         if label.role == "test" and state != row:
             return ufl.zero(*slot.ufl_shape)
         if label.role == "multiplier":
-            value = [field for field in model.having(Role.ADJOINT) if field.state is state.field][-1].function
+            multipliers = [field for field in model.having(Role.ADJOINT) if field.state is state.field]
+            value = multipliers[-1].function  # that of F
+        elif label.role == "test":
+            value = state.direction(0)
         else:
-            value = state.direction(0) if label.role == "test" else residual(state)
+            value = residual(state)
         for _ in range(label.order):
             value = ufl.grad(value)
         return value
 
     for integral in marks.adjoint_terms(model.equations):
         slots = marks.marked(integral.integrand(), marks.Slot)
-        for i in sorted({slot.ufl_operands[1].field for slot in slots if slot.ufl_operands[1].role == "test"}):
-            integrand = expand_derivatives(ufl.replace(integral.integrand(), {s: filled(s, states[i]) for s in slots}))
+        labels = [slot.ufl_operands[1] for slot in slots]
+        for i in sorted({label.field for label in labels if label.role == "test"}):
+            values = {slot: filled(slot, states[i]) for slot in slots}
+            integrand = expand_derivatives(ufl.replace(integral.integrand(), values))
             if not isinstance(integrand, ufl.classes.Zero):
                 yield states[i], integral.reconstruct(integrand)
 
 
-def _counterpart(adjoint: terms.Variable, present: set[Any], variables: list[terms.Variable]) -> terms.Variable:
+def _counterpart(adjoint: terms.Variable, present: set[Expr], variables: list[terms.Variable]) -> terms.Variable:
     """The state of a multiplier; or, for the projection of a multiplier, that of its state in the same term."""
-    states = [
-        v
-        for v in variables
-        if v.field is adjoint.field.state
-        and (
-            v.interpolant is None
-            if adjoint.interpolant is None
-            else v.interpolant is not None and v.function in present
-        )
-    ]
+    candidates = [v for v in variables if v.field is adjoint.field.state]
+    if adjoint.interpolant is None:
+        states = [v for v in candidates if v.interpolant is None]
+    else:
+        states = [v for v in candidates if v.interpolant is not None and v.function in present]
     if len(states) != 1:
         raise ProblemError(
             'With approach="otd", a stabilisation term that projects the test function must hold one '
@@ -94,30 +108,36 @@ def _mirror(
     integral: ufl.Integral, galerkin: ufl.Form, states: dict[terms.Variable, terms.Variable], row: terms.Variable
 ) -> ufl.Integral:
     """The adjoint equation's counterpart of a stabilisation term: the part whose test function replaces ``row``."""
-    test, integrand, mapping = states[row].direction(0), integral.integrand(), {}
+    test = states[row].direction(0)
+    integrand = integral.integrand()
+    mapping = {}
     for adjoint, state in states.items():
         sign = -1 if adjoint.interpolant else 1  # what is projected is a derivative along the wind
         mapping[state.function] = sign * adjoint.function
         mapping[adjoint.function] = sign * test if adjoint is row else ufl.zero(*adjoint.function.ufl_shape)
     # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.
-    mapping |= {delta: delta.ufl_operands[0] for delta in marks.marked(integrand, marks.Parameter)}
-    mapping |= {wind: -wind.ufl_operands[0] for wind in marks.marked(integrand, marks.Wind)}
-    mapping |= {
-        residual: marks.strong_form(forms.derivative(galerkin, states[row].function, test), test)
-        for residual in marks.marked(integrand, marks.Residual)
-    }
+    for delta in marks.marked(integrand, marks.Parameter):
+        mapping[delta] = delta.ufl_operands[0]
+    for wind in marks.marked(integrand, marks.Wind):
+        mapping[wind] = -wind.ufl_operands[0]
+    for residual in marks.marked(integrand, marks.Residual):
+        mapping[residual] = _strong_residual(galerkin, states[row])
     return integral.reconstruct(expand_derivatives(ufl.replace(integrand, mapping)))
 
 
 def is_symmetric(model: Model, blocks: list[terms.Block]) -> bool:
     """Whether the Jacobian H at the fields' values has a·Hb = b·Ha, for random a and b that meet the conditions."""
     random = np.random.default_rng(model.comm.rank)
-    a, b = ({field: random.standard_normal(field.size) * ~field.fixed for field in model.fields} for _ in range(2))
-    defect = scale = 0.0
+    a = {field: random.standard_normal(field.size) * ~field.fixed for field in model.fields}
+    b = {field: random.standard_normal(field.size) * ~field.fixed for field in model.fields}
+    defect = 0.0
+    scale = 0.0
     for block in blocks:
         if not block.mirrored:
-            row, column = block.row.field, block.column.field
+            row = block.row.field
+            column = block.column.field
             Ha, Hb = block.times(a[column], b[column])
             products = np.array([a[row] * Hb, -b[row] * Ha])
-            defect, scale = defect + total(products, model.comm), scale + total(products**2, model.comm)
-    return bool(abs(defect) <= 1e-10 * np.sqrt(scale))
+            defect += total(products, model.comm)
+            scale += total(products**2, model.comm)
+    return bool(abs(defect) <= ASYMMETRY * np.sqrt(scale))

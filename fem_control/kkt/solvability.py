@@ -61,8 +61,10 @@ class Solvability:
         moved = {y for vector in self.model.nullspace for y in vector if anywhere(vector[y].any(), self.comm)}
         found = []
         for block in self.lagrangian.blocks:
-            pair = block.row.field, block.column.field
-            for adjoint, state in (pair, pair[::-1])[: 1 + block.mirrored]:
+            pairs = [(block.row.field, block.column.field)]
+            if block.mirrored:
+                pairs.append((block.column.field, block.row.field))
+            for adjoint, state in pairs:
                 if adjoint.role == Role.ADJOINT and (state in moved or state in self._integrals):
                     found.append((block, adjoint, state))
         return found
@@ -86,8 +88,12 @@ class Solvability:
             changes[state] = factors * values * ~self._held(state)
         for q, adjoint in self._integrals.items():
             changes[q] = -self._times(changes, adjoint)
-        net = gross = 0.0
-        for adjoint in (f for f in self.model.having(Role.ADJOINT) if f.state in vector):
+
+        net = 0.0
+        gross = 0.0
+        for adjoint in self.model.having(Role.ADJOINT):
+            if adjoint.state not in vector:
+                continue
             defect, *others = self._times(changes, adjoint) * ~adjoint.fixed
             sizes = np.hypot(*others)
             tolerance = ROW * sizes + ROUNDING * largest(sizes, self.comm)
@@ -104,7 +110,7 @@ class Solvability:
         held = state.fixed.copy()
         for link in self.model.links:
             if link.state is state:
-                held[link.state_component :: state.width] |= link.nodes
+                held[link.state_dofs] = True
         return held
 
     def _times(self, changes: Vector, adjoint: Field) -> np.ndarray:
@@ -129,10 +135,12 @@ class Solvability:
         return np.where(adjoint.fixed, 0.0, sum(terms, np.zeros(adjoint.size)))
 
     def _weighted_residual(self, vector: Vector) -> np.ndarray:
-        pieces = [
-            values * self._residual(self._adjoints[state]) if anywhere(values.any(), self.comm) else values
-            for state, values in vector.items()
-        ]
+        """The terms of NᵀF, field after field."""
+        pieces = []
+        for state, values in vector.items():
+            if anywhere(values.any(), self.comm):
+                values = values * self._residual(self._adjoints[state])
+            pieces.append(values)
         return np.concatenate(pieces)
 
     def check_data(self, vector: Vector, pinned: Field, dof: np.ndarray) -> None:
@@ -143,24 +151,19 @@ class Solvability:
         unexplained = net - UNSOLVED * total(abs(residual[kept]), self.comm)
         if not unexplained > 0:
             return
-        with self._restoring():
-            for state in vector:
-                state.set(0.0, ~self._adjoints[state].fixed)
-            self.model.update_interpolants()
-            gross = total(abs(np.nan_to_num(self._weighted_residual(vector))), self.comm)
+        gross = self._sources(vector)
         allowed = RESOLUTION * self._resolution(pinned) * gross
-        if unexplained <= min(allowed, MOST * gross):
+        is_moderate = unexplained <= MOST * gross
+        if is_moderate and unexplained <= allowed:
             return
+
         with self._restoring():
-            for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
-                own = field in self._adjoints.values() and field.state
-                field.set(vector[own] * ~field.fixed if own else 0.0)
-            self.model.update_interpolants()
-            errors = chain(self._interpolation_errors(), self._quadrature_errors())
-            for error in errors if unexplained <= MOST * gross else ():
-                allowed += error
-                if unexplained <= allowed:
-                    return
+            self._set_multipliers(vector)
+            if is_moderate:
+                for error in chain(self._interpolation_errors(), self._quadrature_errors()):
+                    allowed += error
+                    if unexplained <= allowed:
+                        return
             if unexplained <= ROUNDING * self._magnitude():  # the sources cancel at each point
                 return
         raise ProblemError(
@@ -168,6 +171,24 @@ class Solvability:
             f"{net:.3g} of {max(gross, net):.3g} in all. That is more than their interpolation explains. Balance "
             "them, as by taking its mean from a source, or leave a part of the boundary open and remove nullspace=."
         )
+
+    def _sources(self, vector: Vector) -> float:
+        """Σ |Nᵢ bᵢ|, where b is the residual of the state that is zero but for its given values."""
+        with self._restoring():
+            for state in vector:
+                state.set(0.0, ~self._adjoints[state].fixed)
+            self.model.update_interpolants()
+            terms = np.nan_to_num(self._weighted_residual(vector))
+        return total(abs(terms), self.comm)
+
+    def _set_multipliers(self, vector: Vector) -> None:
+        """Make ⟨λ, C⟩ equal to NᵀF."""
+        for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
+            if field.state is not None and field in self._adjoints.values():
+                field.set(vector[field.state] * ~field.fixed)
+            else:
+                field.set(0.0)
+        self.model.update_interpolants()
 
     @contextmanager
     def _restoring(self) -> Iterator[None]:
@@ -181,9 +202,11 @@ class Solvability:
 
     def _resolution(self, field: Field) -> float:
         """(h/L)², from the largest share of the domain that a node has."""
-        masses = self.model.masses.of(field)[:: field.width]
+        masses = self.model.masses.of(field)[field.component(0)]
         share = largest(masses, self.comm) / total(masses, self.comm)
-        return 0.0 if field.real else float(share ** (2 / self.model.mesh.topological_dimension))
+        if field.real:
+            return 0.0
+        return float(share ** (2 / self.model.mesh.topological_dimension))
 
     @cached_property
     def _equations(self) -> ufl.Form:
@@ -201,11 +224,9 @@ class Solvability:
                 yield self._error_from(state.function, state.with_halo(adjoint.fixed.astype(float)) > 0)
         given = [] if self.lagrangian.optimising else model.having(Role.CONTROL)
         functions = [field.function for field in given]
-        functions += [
-            interpolant.function
-            for interpolant in model.interpolants
-            if not interpolant.varies or interpolant.source in given
-        ]
+        for interpolant in model.interpolants:
+            if not interpolant.varies or interpolant.source in given:
+                functions.append(interpolant.function)
         functions += [f for f in model.data if isinstance(f, Function) and not isinstance(f, Load)]
         for f in functions:
             V = f.function_space()
@@ -225,6 +246,7 @@ class Solvability:
         return [Assembly(quadrature.change_by_degree(inexact, more), self.model.affine) for more in FINER]
 
     def _error_from(self, function: Function, given: np.ndarray | None) -> float:
+        """Σ |∂⟨λ, F⟩/∂gᵢ| eᵢ for one function, of which the ``given`` values count, or all."""
         V = function.function_space()
         if is_real(function):
             return 0.0
@@ -235,7 +257,9 @@ class Solvability:
             return 0.0
         slope = sum(assembly() for assembly in self._slopes[function])
         values = function.dat.data_ro_with_halos.reshape(-1)
-        errors = interpolation_error(V, values, np.ones(len(values), dtype=bool) if given is None else given)
+        if given is None:
+            given = np.ones(len(values), dtype=bool)
+        errors = interpolation_error(V, values, given)
         return total(abs(slope) * errors, self.comm)
 
 

@@ -6,9 +6,9 @@ is not assembled at all, and one that vanishes takes no room.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Interpolant, Model
 from fem_control.linalg.parallel import from_rows, product, transposed
 from fem_control.problem import forms, subdomains
+from fem_control.problem.aliases import Datum, Expr
 from fem_control.problem.functions import is_real
 from fem_control.problem.sums import Terms
 
@@ -34,7 +35,8 @@ class Variable:
     component: int = 0
     interpolant: Interpolant | None = None
 
-    def direction(self, number: int) -> Any:
+    def direction(self, number: int) -> Expr:
+        """To differentiate in: the argument of this number, or for a Real field the component's unit vector."""
         if not is_real(self.function):
             return Argument(self.function.function_space(), number)
         unit = np.eye(self.field.width)[self.component].reshape(self.function.ufl_shape)
@@ -42,17 +44,23 @@ class Variable:
 
 
 def variables(model: Model) -> list[Variable]:
-    found = [
-        Variable(field, field.function, i) for field in model.fields for i in range(field.width if field.real else 1)
-    ]
-    return found + [Variable(i.source, i.function, interpolant=i) for i in model.interpolants if i.varies]
+    found = []
+    for field in model.fields:
+        count = field.width if field.real else 1
+        found += [Variable(field, field.function, k) for k in range(count)]
+    for interpolant in model.interpolants:
+        if interpolant.varies:
+            found.append(Variable(interpolant.source, interpolant.function, interpolant=interpolant))
+    return found
 
 
 class Gradient:
     """A contribution to the equations that face ``row``. ``exact`` says that it is a derivative of the Lagrangian."""
 
     def __init__(self, row: Variable, assembly: Assembly, exact: bool = True) -> None:
-        self.row, self.assembly, self.exact = row, assembly, exact
+        self.row = row
+        self.assembly = assembly
+        self.exact = exact
 
     @property
     def form(self) -> ufl.Form:
@@ -62,21 +70,31 @@ class Gradient:
         return _on_field(self.assembly(), self.row)
 
 
-def _on_field(values: Any, variable: Variable) -> np.ndarray:
+def _on_field(values: np.ndarray, variable: Variable) -> np.ndarray:
+    """From a derivative by a variable, that by its field's degrees of freedom."""
     field = variable.field
     if field.real:
         return values * (np.arange(field.size) == variable.component)
-    return product(variable.interpolant.matrix, values, transpose=True) if variable.interpolant else values
+    if variable.interpolant:
+        return product(variable.interpolant.matrix, values, transpose=True)
+    return values
 
 
 class Block:
-    """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too."""
+    """The derivative of a gradient by ``column``. If ``mirrored``, its transpose is a block too.
+
+    ``storage`` holds one matrix for each pattern, in which the blocks take turns.
+    """
 
     def __init__(
-        self, row: Variable, column: Variable, assembly: Assembly, mirrored: bool, storage: dict[Any, PETSc.Mat]
+        self, row: Variable, column: Variable, assembly: Assembly, mirrored: bool, storage: dict[Hashable, PETSc.Mat]
     ) -> None:
-        self.row, self.column, self.assembly, self.mirrored = row, column, assembly, mirrored
-        self.data, self._storage = assembly.data, storage
+        self.row = row
+        self.column = column
+        self.assembly = assembly
+        self.mirrored = mirrored
+        self.data = assembly.data
+        self._storage = storage
 
     @property
     def form(self) -> ufl.Form:
@@ -85,13 +103,12 @@ class Block:
     @cached_property
     def local(self) -> bool:
         """Whether each rank assembles its own cells into a matrix of its own, and so waits for no other."""
-        row, column = self.row, self.column
-        return not (
-            row.field.real or column.field.real or row.interpolant or column.interpolant or self.assembly.loops is None
-        )
+        if any(variable.field.real or variable.interpolant for variable in (self.row, self.column)):
+            return False
+        return self.assembly.loops is not None
 
     @cached_property
-    def pattern(self) -> Any:
+    def pattern(self) -> Hashable:
         """Equal for blocks that take turns in one matrix."""
         loops = self.assembly.loops
         return (loops.spaces, loops.regions) if loops and self.local else object()
@@ -101,7 +118,8 @@ class Block:
 
         A ``local`` block gives only this rank's part of the sum. ``times`` multiplies by the whole.
         """
-        row, column = self.row, self.column
+        row = self.row
+        column = self.column
         if column.field.real:
             return _single_column(_on_field(self.assembly(), row), column)
         if row.field.real:
@@ -116,24 +134,24 @@ class Block:
 
     def times(self, *vectors: np.ndarray) -> list[np.ndarray]:
         """The block times each of some vectors of the column's field."""
-        matrix, row, column = self.assemble(), self.row.field, self.column.field
+        matrix = self.assemble()
         if not self.local:
             return [product(matrix, x) for x in vectors]
-        sums = [product(matrix, column.with_halo(x)) for x in vectors]
-        for y in sums:
-            np.add.at(y, row.halo.asked, row.halo.send(y[row.size :]))
-        return [y[: row.size] for y in sums]
+        parts = [product(matrix, self.column.field.with_halo(x)) for x in vectors]
+        return [self.row.field.sum_halo(part) for part in parts]
 
 
 class NullVector:
     """The term μ Nᵀy of the Lagrangian for one field y, in the guise of a constant block."""
 
-    mirrored, local = True, False
+    mirrored = True
+    local = False
 
     def __init__(self, state: Field, multiplier: Field, vector: np.ndarray) -> None:
         self.pattern = object()
-        self.row, self.column = Variable(state, state.function), Variable(multiplier, multiplier.function)
-        self.data: set[Any] = set()
+        self.row = Variable(state, state.function)
+        self.column = Variable(multiplier, multiplier.function)
+        self.data: set[Datum] = set()
         self.matrix = _single_column(vector, self.column)
 
     def assemble(self) -> PETSc.Mat:
@@ -141,46 +159,52 @@ class NullVector:
 
 
 def _single_column(values: np.ndarray, column: Variable) -> PETSc.Mat:
-    n, field = len(values), column.field
+    """The block of a Real field, with values in the column of one component."""
+    n = len(values)
+    field = column.field
     rows = sp.csr_array((values, np.full(n, column.component), np.arange(n + 1)), shape=(n, field.width))
     return from_rows(rows, field.size, field.function.comm)
 
 
 def gradients(functional: ufl.Form, rows: list[Variable], affine: bool, exact: bool = True) -> list[Gradient]:
+    """The derivatives of a 0-form by some variables, without those that vanish."""
     scalars = [row.function for row in rows if row.field.real]
     parts = [Terms(part, scalars) for part in subdomains.apart(functional)]
-    derived = (
-        (
-            row,
-            forms.derivative(
-                part.holding(row.function) if row.field.real else part.form, row.function, row.direction(0)
-            ),
-        )
-        for row in rows
-        for part in parts
-    )
-    return [Gradient(row, Assembly(form, affine), exact) for row, form in derived if not form.empty()]
+    found = []
+    for row in rows:
+        for part in parts:
+            form = part.holding(row.function) if row.field.real else part.form
+            slope = forms.derivative(form, row.function, row.direction(0))
+            if not slope.empty():
+                found.append(Gradient(row, Assembly(slope, affine), exact))
+    return found
 
 
 def blocks(terms: list[Gradient], columns: list[Variable], affine: bool) -> list[Block]:
     """The Jacobian of the terms. Of a symmetric pair of blocks only the lower one is derived."""
-    found: list[Block] = []
-    storage: dict[Any, Any] = {}
-    places: dict[Any, list[int]] = {}
+    order = {column: j for j, column in enumerate(columns)}
+    places: dict[Function, list[int]] = {}
     for j, column in enumerate(columns):
         places.setdefault(column.function, []).append(j)
-    order, scalars = {column: j for j, column in enumerate(columns)}, [c.function for c in columns if c.field.real]
+    scalars = [column.function for column in columns if column.field.real]
+
+    found = []
+    storage: dict[Hashable, PETSc.Mat] = {}
     for term in terms:
-        symmetric, sums = term.exact and term.row in order, None
-        for j in sorted(j for function in term.assembly.data for j in places.get(function, ())):
+        symmetric = term.exact and term.row in order
+        present = sorted(j for function in term.assembly.data for j in places.get(function, ()))
+        sums = None
+        for j in present:
             if symmetric and j > order[term.row]:
                 continue
-            form, column = term.form, columns[j]
+            column = columns[j]
+            form = term.form
             if column.field.real:
                 sums = sums or Terms(form, scalars)
                 form = sums.holding(column.function)
-            form = forms.derivative(form, column.function, column.direction(len(term.form.arguments())))
-            if not form.empty():
+            direction = column.direction(len(term.form.arguments()))
+            slope = forms.derivative(form, column.function, direction)
+            if not slope.empty():
                 mirrored = symmetric and column != term.row
-                found.append(Block(term.row, column, Assembly(form, affine), mirrored, storage))
+                found.append(Block(term.row, column, Assembly(slope, affine), mirrored, storage))
     return found

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import ufl
 from firedrake import Function, FunctionSpace
 from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_exact_type
 
 from fem_control.kkt.fields import Field
 from fem_control.kkt.interpolation import Interpolation
 from fem_control.kkt.model import Interpolant
 from fem_control.kkt.protocols import Role
-from fem_control.problem import ControlProblem, forms, interpolants, quadrature, subdomains
-from fem_control.problem.functions import is_mixed, parts, view_path
+from fem_control.problem import forms, interpolants, quadrature, subdomains
+from fem_control.problem.aliases import Expr, Space
+from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.functions import first_component, is_mixed, parts, view_path
+from fem_control.problem.integrals import Integral
 
 
 class Translation:
@@ -24,35 +26,38 @@ class Translation:
     """
 
     def __init__(self, problem: ControlProblem, affine: bool) -> None:
-        self.problem, self._affine = problem, affine
+        self.problem = problem
+        self._affine = affine
         self.interpolants: list[Interpolant] = []
         self.groups: dict[Function, list[Field]] = {}
         self.views: dict[Field, Function] = {}
-        self._own: dict[Any, Any] = {}
+        self._own: dict[Function, Expr] = {}  # what takes the place of each of the user's functions
         for function in (problem.state, *problem.controls):
             role = Role.STATE if function is problem.state else Role.CONTROL
             views = {Field(view.function_space(), role): view for view in parts(function)}
             self.groups[function] = list(views)
             self.views |= views
-            self._own |= {f: _pick(function, list(views), path) for f, path in problem.aliases(function).items()}
+            for alias, path in problem.aliases(function).items():
+                self._own[alias] = _pick(function, list(views), path)
         for whole in problem.containers():
             self._own[whole] = self._within(whole)
         self.fields = list(self.views)
         self.states = self.groups[problem.state]
-        self.integrals: dict[Any, Field] = {}  # those that depend on the unknowns. The others are data.
+        self.integrals: dict[Integral, Field] = {}  # those that depend on the unknowns. The others are data.
         for q in problem.integrals():
             if self._own.keys() & set(ufl.algorithms.extract_coefficients(q.form)):
-                field = self.integrals[q] = Field(FunctionSpace(problem.mesh, "R", 0), Role.STATE)
+                field = Field(FunctionSpace(problem.mesh, "R", 0), Role.STATE)
+                self.integrals[q] = field
                 self._own[q] = field.function
                 self.fields.append(field)
 
-    def _within(self, whole: Function) -> Any:
+    def _within(self, whole: Function) -> Expr:
         """A function of which some parts are unknowns, and the rest data."""
         pieces = forms.components(whole)
         for function, fields in self.groups.items():
-            if path := view_path(function, whole):
-                before = whole.function_space().subspaces[: path[0]] if is_mixed(whole) else ()
-                start = sum(V.value_size for V in before) + sum(path[is_mixed(whole) :])
+            path = view_path(function, whole)
+            if path:
+                start = first_component(whole, path)
                 own = forms.components(fields[0].function)
                 pieces[start : start + len(own)] = own
         return forms.shaped(pieces, whole.ufl_shape)
@@ -62,41 +67,48 @@ class Translation:
         theirs = {own: function for function, own in self._own.items() if isinstance(own, Function)}
         return {field: theirs[field.function] for field in self.fields if field.function in theirs} | self.views
 
-    def own(self, expression: Any) -> Any:
+    def own(self, expression: Expr) -> Expr:
         """An expression of the user's, in this model's fields."""
-        return ufl.replace(expression, self._own | interpolants.stand_ins(expression, self._own, self.interpolate))
+        stand_ins = interpolants.stand_ins(expression, self._own, self.interpolate)
+        return ufl.replace(expression, self._own | stand_ins)
 
-    def interpolate(self, operand: Any, space: Any, options: dict[str, Any], only: Field | None = None) -> Any:
+    def interpolate(
+        self, operand: Expr, space: Space, options: interpolants.Keywords, only: Field | None = None
+    ) -> Expr:
         """An interpolant of this model's fields, in terms of new interpolants."""
         return Interpolation(self.fields, self.interpolants, space, options, only)(operand)
 
     def translate(self, form: ufl.Form, adjoints: dict[int, Field] | None = None) -> ufl.Form:
         """A form of the user's in this model's fields, with the adjoints in place of the test function."""
-        mapping = {}
-        for test in form.arguments():
-            assert adjoints is not None
+        adjoints = adjoints or {}
+        mapping = {test: self._multiplier(test, adjoints) for test in form.arguments()}
+        if has_exact_type(form, ufl.classes.CoefficientDerivative):
+            form = expand_derivatives(form)
+        stand_ins = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
+        interpolates_test = any(mapping.keys() & forms.terminals(key.operator) for key in stand_ins)
+
+        # The degrees are estimated on the user's functions: the part of a mixed one counts with the whole's degree.
+        if len(adjoints) > 1 and not interpolates_test:
+            if stand_ins:
+                form = ufl.replace(form, stand_ins)
+            return ufl.replace(self._pin_by_field(form, adjoints), self._own | mapping)
+        form = ufl.replace(form, mapping | stand_ins)
+        return ufl.replace(forms.pin_quadrature(form, self._affine), self._own)
+
+    def _multiplier(self, test: ufl.Argument, adjoints: dict[int, Field]) -> Expr:
+        """What takes the place of a test function. ``adjoints`` go by the numbers of the state's fields."""
+        V = test.function_space()
+        if V == self.problem.state.function_space():
             pieces = [
                 adjoints[i].function if i in adjoints else ufl.zero(*state.function.ufl_shape)
                 for i, state in enumerate(self.states)
             ]
-            V = test.function_space()
-            if V == self.problem.state.function_space():
-                mapping[test] = _join(self.problem.state, pieces)
-            else:  # an EquationBC that is tested in one field, or in one component of it
-                (adjoint,) = adjoints.values()
-                mapping[test] = (
-                    adjoint.function if V.component is None else forms.components(adjoint.function)[V.component]
-                )
-        if ufl.algorithms.analysis.has_exact_type(form, ufl.classes.CoefficientDerivative):
-            form = expand_derivatives(form)
-        stand_ins = interpolants.stand_ins(form, self._own | mapping, self.interpolate)
-        tested = any(mapping.keys() & forms.terminals(key.operator) for key in stand_ins)
-        blocks = len(adjoints or ()) > 1 and not tested
-        # The degrees are estimated on the user's functions: the part of a mixed one counts with the whole's degree.
-        if blocks and adjoints:
-            form = self._pin_by_field(ufl.replace(form, stand_ins) if stand_ins else form, adjoints)
-            return ufl.replace(form, self._own | mapping)
-        return ufl.replace(forms.pin_quadrature(ufl.replace(form, mapping | stand_ins), self._affine), self._own)
+            return _join(self.problem.state, pieces)
+        # An EquationBC that is tested in one field, or in one component of it.
+        (adjoint,) = adjoints.values()
+        if V.component is None:
+            return adjoint.function
+        return forms.components(adjoint.function)[V.component]
 
     def _pin_by_field(self, form: ufl.Form, adjoints: dict[int, Field]) -> ufl.Form:
         """Firedrake compiles the equation of each field by itself, and so gives each a degree of its own."""
@@ -104,28 +116,39 @@ class Translation:
         imposed = any("Quadrature" in repr(f.ufl_element()) for f in (*form.arguments(), *form.coefficients()))
         if not free or (self._affine and not imposed and all(map(forms.is_exact, free))):
             return forms.pin_quadrature(form, self._affine)
-        whole, found = quadrature.Rules(form), [ufl.Form([i for i in form.integrals() if not quadrature.is_open(i)])]
-        alike = True
-        for i, adjoint in adjoints.items():
-            block = ExtractSubBlock().split(ufl.Form(free), (i,))
-            if isinstance(block, ufl.Form) and not block.empty():
-                own = quadrature.Rules(block)
-                places = [(k, m) for k in block.integrals() for j in free for m in (None, *subdomains.markers(j))]
-                alike = alike and all(own.metadata(*place) == whole.metadata(*place) for place in places)
-                block = forms.pin_quadrature(block, self._affine)
-                found.append(ufl.replace(block, dict.fromkeys(block.arguments(), adjoint.function)))
-        return forms.pin_quadrature(form, self._affine) if alike else forms.add(found)
+
+        whole = quadrature.Rules(form)
+        markers = {None, *(marker for integral in free for marker in subdomains.markers(integral))}
+        pieces = [ufl.Form([i for i in form.integrals() if not quadrature.is_open(i)])]
+        alike = True  # whether each field's equation gets the rules of the whole
+        for number, adjoint in adjoints.items():
+            block = ExtractSubBlock().split(ufl.Form(free), (number,))
+            if not isinstance(block, ufl.Form) or block.empty():
+                continue
+            own = quadrature.Rules(block)
+            for integral in block.integrals():
+                if any(own.metadata(integral, marker) != whole.metadata(integral, marker) for marker in markers):
+                    alike = False
+            block = forms.pin_quadrature(block, self._affine)
+            pieces.append(ufl.replace(block, dict.fromkeys(block.arguments(), adjoint.function)))
+        return forms.pin_quadrature(form, self._affine) if alike else forms.add(pieces)
 
 
-def _join(function: Function, pieces: list[Any]) -> Any:
+def _join(function: Function, pieces: list[Expr]) -> Expr:
+    """An expression like ``function``, from one for each of its fields."""
     if not is_mixed(function):
         return pieces[0]
     return ufl.as_vector([component for piece in pieces for component in forms.components(piece)])
 
 
-def _pick(function: Function, fields: list[Field], path: tuple[int, ...]) -> Any:
+def _pick(function: Function, fields: list[Field], path: tuple[int, ...]) -> Expr:
     """``function.sub(i).sub(j)`` for the path ``(i, j)``, in the fields."""
     if not path:
         return _join(function, [field.function for field in fields])
-    field, path = (fields[path[0]], path[1:]) if is_mixed(function) else (fields[0], path)
-    return forms.components(field.function)[path[0]] if path else field.function
+    field = fields[0]
+    if is_mixed(function):
+        field = fields[path[0]]
+        path = path[1:]
+    if path:
+        return forms.components(field.function)[path[0]]
+    return field.function

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MixedVectorSpaceBasis
+from firedrake import Function, FunctionSpace, MixedVectorSpaceBasis, VectorSpaceBasis
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.auxiliary import Auxiliary
-from fem_control.kkt.conditions import Conditions, check_within_bounds, evaluate
+from fem_control.kkt.bounds import check_within_bounds, evaluate
+from fem_control.kkt.conditions import Conditions
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Role
 from fem_control.kkt.translation import Translation
 from fem_control.linalg.parallel import anywhere
-from fem_control.problem import ControlProblem, forms
+from fem_control.problem import forms
+from fem_control.problem.aliases import Datum, Value
+from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import parts, read, write
 from fem_control.problem.loads import Load
 
@@ -27,10 +29,16 @@ class UserModel(Model):
 
     def __init__(self, problem: ControlProblem) -> None:
         super().__init__(problem.mesh)
-        self.problem, translation = problem, Translation(problem, self.affine)
-        self.groups, self.states, self._views = translation.groups, translation.states, translation.views
-        self.fields, self.interpolants = translation.fields, translation.interpolants
+        translation = Translation(problem, self.affine)
+        self.problem = problem
+        self.groups = translation.groups
+        self.states = translation.states
+        self.fields = translation.fields
+        self.interpolants = translation.interpolants
+        self._views = translation.views
+        self._integrals = translation.integrals
         self._stand_for = translation.stand_for()
+
         self.objective = translation.translate(problem.J)
         self.conditions = Conditions(translation)
         self.links = self.conditions.links
@@ -38,7 +46,7 @@ class UserModel(Model):
         self.fields += self.multipliers
         pairs = zip(self.multipliers, problem.constraints, strict=True)
         constraints = [mu.function * translation.translate(c) for mu, c in pairs]
-        self.auxiliary, self._integrals = Auxiliary(translation), translation.integrals
+        self.auxiliary = Auxiliary(translation)
         self.equations = forms.add([*self.conditions.equations, *constraints, *self.auxiliary.equations])
         self.nullspace = self._null_vectors()
 
@@ -46,22 +54,30 @@ class UserModel(Model):
         nullspace = self.problem.nullspace
         if nullspace is None:
             return []
-        bases = (
-            [([state], basis) for state, basis in zip(self.states, nullspace, strict=True)]
-            if isinstance(nullspace, MixedVectorSpaceBasis)
-            else [(self.states, nullspace)]
-        )
-        vectors = []
-        for states, basis in bases:
-            if hasattr(basis, "orthonormalize"):  # else a field with no null space
-                space, ends = basis.nullspace(), np.cumsum([state.size for state in states])[:-1]
-                if anywhere(any(v.local_size != sum(y.size for y in states) for v in space.getVecs()), self.comm):
-                    raise ProblemError("A vector of the nullspace is not in the state's space. Build it there.")
-                vectors += [{state: np.ones(state.size) for state in states}] * space.hasConstant()
-                vectors += [dict(zip(states, np.split(v.array_r.copy(), ends), strict=True)) for v in space.getVecs()]
+        if isinstance(nullspace, MixedVectorSpaceBasis):
+            vectors = []
+            for state, basis in zip(self.states, nullspace, strict=True):
+                if isinstance(basis, VectorSpaceBasis):  # else the field has no null space
+                    vectors += self._vectors_of(basis, [state])
+        else:
+            vectors = self._vectors_of(nullspace, self.states)
         return [{state: vector.get(state, np.zeros(state.size)) for state in self.states} for vector in vectors]
 
-    def refresh(self) -> set[Any]:
+    def _vectors_of(self, basis: VectorSpaceBasis, states: list[Field]) -> list[dict[Field, np.ndarray]]:
+        """The vectors of a basis in the space of some fields, field by field."""
+        space = basis.nullspace()
+        sizes = [state.size for state in states]
+        if anywhere(any(vector.local_size != sum(sizes) for vector in space.getVecs()), self.comm):
+            raise ProblemError("A vector of the nullspace is not in the state's space. Build it there.")
+        found = []
+        if space.hasConstant():
+            found.append({state: np.ones(state.size) for state in states})
+        for vector in space.getVecs():
+            pieces = np.split(vector.array_r.copy(), np.cumsum(sizes)[:-1])
+            found.append(dict(zip(states, pieces, strict=True)))
+        return found
+
+    def refresh(self) -> set[Datum]:
         for field, view in self._views.items():
             field.set(read(view))
         self.update_integrals()
@@ -71,17 +87,20 @@ class UserModel(Model):
         for datum in self.data:
             if isinstance(datum, Load):
                 datum.follow()
-        suspects = [
-            (f"The function {d.name()}" if isinstance(d, Function) else "A Constant", dat.data_ro)
-            for d in self.data
-            for dat in d.dat
-        ]
+        self._check_finite()
+        self._read_bounds()
+        self._read_sparsity()
+        return self.note_changes()
+
+    def _check_finite(self) -> None:
+        suspects = []
+        for datum in self.data:
+            name = f"The function {datum.name()}" if isinstance(datum, Function) else "A Constant"
+            suspects += [(name, dat.data_ro) for dat in datum.dat]
         suspects += [("The initial guess, or a boundary value,", field.values) for field in self._views]
         for name, values in suspects:
             if anywhere(not np.isfinite(values).all(), self.comm):
                 raise ProblemError(f"{name} holds NaN or infinity. Give it finite values.")
-        self._read_bounds()
-        return self.note_changes()
 
     def update_integrals(self) -> None:
         for q in self.auxiliary.integrals:
@@ -89,28 +108,34 @@ class UserModel(Model):
 
     def _read_bounds(self) -> None:
         problem = self.problem
-        fields = [self.groups[control] for control in problem.controls] + [[state] for state in self.states]
-        functions = [*problem.controls, *(self._views[state] for state in self.states)]
-        for function, group, pair in zip(functions, fields, problem.bounds + problem.state_bounds, strict=True):
-            if all(bound is None for bound in pair):
+        for control, (lower, upper) in zip(problem.controls, problem.bounds, strict=True):
+            self._set_bounds(control, self.groups[control], lower, upper)
+        for state, (lower, upper) in zip(self.states, problem.state_bounds, strict=True):
+            self._set_bounds(self._views[state], [state], lower, upper)
+
+    def _set_bounds(self, function: Function, fields: list[Field], lower: Value | None, upper: Value | None) -> None:
+        """On the ``fields`` that stand for the user's ``function``."""
+        if lower is None and upper is None:
+            return
+        lowers = evaluate(-np.inf if lower is None else lower, function)
+        uppers = evaluate(np.inf if upper is None else upper, function)
+        for field, least, most in zip(fields, lowers, uppers, strict=True):
+            if anywhere(not (least <= most).all(), self.comm):
+                raise ProblemError(
+                    f"The lower bound on {function.name()} is above the upper bound, or one of them "
+                    "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper."
+                )
+            field.bounds = least, most
+
+    def _read_sparsity(self) -> None:
+        for control, weight in zip(self.problem.controls, self.problem.sparsity, strict=True):
+            if weight is None:
                 continue
-            lowers, uppers = (
-                evaluate(default if bound is None else bound, function)
-                for bound, default in zip(pair, (-np.inf, np.inf), strict=True)
-            )
-            for field, lower, upper in zip(group, lowers, uppers, strict=True):
-                if anywhere(not (lower <= upper).all(), self.comm):
-                    raise ProblemError(
-                        f"The lower bound on {function.name()} is above the upper bound, or one of them "
-                        "is NaN, at some nodes. Give bounds as (lower, upper), with lower <= upper."
-                    )
-                field.bounds = lower, upper
-        for control, weight in zip(problem.controls, problem.sparsity, strict=True):
-            if weight is not None:
-                for field, values in zip(self.groups[control], evaluate(weight, control), strict=True):
-                    if anywhere(not ((values >= 0) & np.isfinite(values)).all(), self.comm):
-                        raise ProblemError(f"The sparsity of {control.name()} must be finite, and not negative.")
-                    field.sparsity = values
+            for field, values in zip(self.groups[control], evaluate(weight, control), strict=True):
+                valid = (values >= 0) & np.isfinite(values)
+                if anywhere(not valid.all(), self.comm):
+                    raise ProblemError(f"The sparsity of {control.name()} must be finite, and not negative.")
+                field.sparsity = values
 
     def check_fixed_values(self) -> None:
         for control in self.problem.controls:
@@ -120,9 +145,8 @@ class UserModel(Model):
 
     def holds(self, values: dict[Field, np.ndarray]) -> bool:
         """Whether the user's functions still hold these values."""
-        return not anywhere(
-            any(not np.array_equal(read(self._views[field]), values[field]) for field in values), self.comm
-        )
+        same = all(np.array_equal(read(self._views[field]), values[field]) for field in values)
+        return not anywhere(not same, self.comm)
 
     def export(self, function: Function, target: Function) -> Function:
         """Write the fields that stand for the user's ``function`` into ``target``."""

@@ -13,3 +13,4 @@ Value: TypeAlias = Expr | float  # an expression or a number
 Datum: TypeAlias = fd.Function | fd.Constant
 Condition: TypeAlias = fd.DirichletBC | fd.EquationBC
 Subdomain: TypeAlias = int | str | tuple[int, ...]  # markers, or a word such as "on_boundary"
+Bounds: TypeAlias = tuple[Value | None, Value | None]  # the lower and the upper

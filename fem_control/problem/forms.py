@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import firedrake
 import numpy as np
@@ -15,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import quadrature, subdomains
+from fem_control.problem.aliases import Datum, Expr, Mesh, Value
 from fem_control.problem.quadrature import ESTIMATED
 
 NOT_POLYNOMIAL = (
@@ -26,13 +26,14 @@ NOT_POLYNOMIAL = (
     classes.MinValue,
     classes.MaxValue,
 )
+TWIST = 1e-11  # of the longest edge: a cell that differs less from a parallelepiped is one
 
 
 def add(forms: Iterable[ufl.Form]) -> ufl.Form:
     return ufl.Form([integral for form in forms for integral in form.integrals()])
 
 
-def integrands(item: Any) -> list[Any]:
+def integrands(item: ufl.Form | Expr) -> list[Expr]:
     """Of a form; of an expression, itself."""
     return [i.integrand() for i in item.integrals()] if isinstance(item, ufl.Form) else [item]
 
@@ -44,28 +45,40 @@ def pin_quadrature(form: ufl.Form, affine: bool = False) -> ufl.Form:
     """
     if not any(map(quadrature.is_open, form.integrals())):
         return form
-    rules, pinned = quadrature.Rules(form), []
-    used = dict.fromkeys((subdomains.kind(i), m) for i in form.integrals() for m in subdomains.markers(i))
-    for i in form.integrals():
-        if not quadrature.is_open(i):
-            pinned.append(i)
-        elif subdomains.markers(i):
-            pinned += [i.reconstruct(subdomain_id=m, metadata=rules.metadata(i, m)) for m in subdomains.markers(i)]
+    rules = quadrature.Rules(form)
+    used = dict.fromkeys((subdomains.kind(i), marker) for i in form.integrals() for marker in subdomains.markers(i))
+    pinned = []
+    for integral in form.integrals():
+        if not quadrature.is_open(integral):
+            pinned.append(integral)
+        elif subdomains.markers(integral):
+            for marker in subdomains.markers(integral):
+                pinned.append(integral.reconstruct(subdomain_id=marker, metadata=rules.metadata(integral, marker)))
         else:
-            usual = rules.metadata(i, None)
-            pinned.append(i.reconstruct(metadata=usual))
-            for marker in (m for kind, m in used if kind == subdomains.kind(i)):  # there it may get another rule
-                special = rules.metadata(i, marker)
-                if special != usual and not (affine and ESTIMATED in special and is_exact(i)):
-                    pinned.append(i.reconstruct(subdomain_id=marker, metadata=special))
-                    pinned.append(i.reconstruct(-i.integrand(), subdomain_id=marker, metadata=usual))
+            markers = [marker for kind, marker in used if kind == subdomains.kind(integral)]
+            pinned += _pin_everywhere(integral, rules, markers, affine)
     return ufl.Form(pinned)
+
+
+def _pin_everywhere(
+    integral: ufl.Integral, rules: quadrature.Rules, markers: list[int], affine: bool
+) -> list[ufl.Integral]:
+    """An integral over the whole mesh, and its corrections on those ``markers`` where it gets another rule."""
+    usual = rules.metadata(integral, None)
+    pinned = [integral.reconstruct(metadata=usual)]
+    for marker in markers:
+        special = rules.metadata(integral, marker)
+        if special == usual or (affine and ESTIMATED in special and is_exact(integral)):
+            continue
+        pinned.append(integral.reconstruct(subdomain_id=marker, metadata=special))
+        pinned.append(integral.reconstruct(-integral.integrand(), subdomain_id=marker, metadata=usual))
+    return pinned
 
 
 def is_exact(integral: ufl.Integral) -> bool:
     """Whether, on affine cells, a higher degree than Firedrake's would change nothing."""
-    limited = "max_quadrature_degree" in firedrake.parameters["form_compiler"] | integral.metadata()
-    return not limited and is_polynomial(_lowered(integral.integrand()))
+    metadata = firedrake.parameters["form_compiler"] | integral.metadata()
+    return "max_quadrature_degree" not in metadata and is_polynomial(_lowered(integral.integrand()))
 
 
 def finalise(form: ufl.Form, affine: bool) -> ufl.Form:
@@ -75,13 +88,22 @@ def finalise(form: ufl.Form, affine: bool) -> ufl.Form:
         metadata = dict(integral.metadata())
         degree = metadata.pop(ESTIMATED, None)
         if degree is not None:
-            if affine and "quadrature_rule" not in metadata and is_polynomial(plain := _lowered(integral.integrand())):
-                # Gauss rules have odd degrees, and integrals of equal degree share a loop.
-                exact = estimate_total_polynomial_degree(plain)
-                degree = min(degree, exact if integral.ufl_domain().ufl_cell().is_simplex else exact | 1)
+            if affine and "quadrature_rule" not in metadata:
+                degree = _sufficient_degree(integral, degree)
             metadata["quadrature_degree"] = degree
         integrals.append(integral.reconstruct(metadata=metadata))
     return compilable(ufl.Form(integrals))
+
+
+def _sufficient_degree(integral: ufl.Integral, degree: int) -> int:
+    """On affine cells, the least that gives the same value as ``degree``."""
+    integrand = _lowered(integral.integrand())
+    if not is_polynomial(integrand):
+        return degree
+    exact = estimate_total_polynomial_degree(integrand)
+    if not integral.ufl_domain().ufl_cell().is_simplex:
+        exact |= 1  # Gauss rules have odd degrees, and integrals of equal degree share a loop
+    return min(degree, exact)
 
 
 def compilable(form: ufl.Form) -> ufl.Form:
@@ -94,45 +116,54 @@ def compilable(form: ufl.Form) -> ufl.Form:
     shapes = [d.ufl_shape for d in data if isinstance(d, firedrake.Constant) and d.ufl_shape]
     scalars = [d for d in data if isinstance(d, firedrake.Function) and d.ufl_element().family() == "Real"]
     integrals = []
-    for i in form.integrals():
-        mesh = i.ufl_domain()
-        twins = {
-            c: firedrake.Function(c.function_space().reconstruct(mesh=mesh), val=c.dat)
-            for c in scalars
-            if c.function_space().mesh() is not mesh
-        }
-        i = i.reconstruct(ufl.replace(i.integrand(), twins)) if twins else i
-        integrals.append(i.reconstruct(metadata={**i.metadata(), "constant_shapes": str(shapes)}) if shapes else i)
-    return form if all(a is b for a, b in zip(integrals, form.integrals(), strict=True)) else ufl.Form(integrals)
+    for integral in form.integrals():
+        mesh = integral.ufl_domain()
+        twins = {}
+        for scalar in scalars:
+            V = scalar.function_space()
+            if V.mesh() is not mesh:
+                twins[scalar] = firedrake.Function(V.reconstruct(mesh=mesh), val=scalar.dat)
+        if twins:
+            integral = integral.reconstruct(ufl.replace(integral.integrand(), twins))
+        if shapes:
+            integral = integral.reconstruct(metadata={**integral.metadata(), "constant_shapes": str(shapes)})
+        integrals.append(integral)
+    unchanged = all(new is old for new, old in zip(integrals, form.integrals(), strict=True))
+    return form if unchanged else ufl.Form(integrals)
 
 
-def _lowered(expression: Any) -> Any:
+def _lowered(expression: Expr) -> Expr:
     """Without tensor algebra and unexpanded derivatives, whose degrees UFL cannot estimate. Most forms have none."""
     for node in unique_pre_traversal(expression):
-        if isinstance(node, classes.CompoundTensorOperator | classes.Derivative) and not (
-            isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Terminal | classes.Grad)
-        ):
+        if isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Terminal | classes.Grad):
+            continue
+        if isinstance(node, classes.CompoundTensorOperator | classes.Derivative):
             return expand_derivatives(expression)
     return expression
 
 
-def is_polynomial(expression: Any) -> bool:
+def is_polynomial(expression: Expr) -> bool:
+    """On each cell. Any function of values that are constant there is one."""
     for node in unique_pre_traversal(expression):
-        if isinstance(node, classes.Division):
-            suspects = node.ufl_operands[1:]
-        elif isinstance(node, classes.Power):
-            power = node.ufl_operands[1]
-            suspects = () if isinstance(power, classes.IntValue) and int(power) >= 0 else node.ufl_operands
-        elif isinstance(node, classes.Conditional):
-            suspects = node.ufl_operands[0].ufl_operands
-        else:
-            suspects = node.ufl_operands if isinstance(node, NOT_POLYNOMIAL) else ()
-        if any(estimate_total_polynomial_degree(suspect) for suspect in suspects):
+        if any(estimate_total_polynomial_degree(operand) for operand in _nonpolynomial_operands(node)):
             return False
     return True
 
 
-def has_affine_cells(mesh: Any) -> bool:
+def _nonpolynomial_operands(node: Expr) -> tuple[Expr, ...]:
+    """The operands in which a node is no polynomial."""
+    if isinstance(node, classes.Division):
+        return node.ufl_operands[1:]
+    if isinstance(node, classes.Power):
+        power = node.ufl_operands[1]
+        is_natural = isinstance(power, classes.IntValue) and int(power) >= 0
+        return () if is_natural else node.ufl_operands
+    if isinstance(node, classes.Conditional):
+        return node.ufl_operands[0].ufl_operands
+    return node.ufl_operands if isinstance(node, NOT_POLYNOMIAL) else ()
+
+
+def has_affine_cells(mesh: Mesh) -> bool:
     """Whether every cell is a straight simplex or a parallelepiped."""
     V = mesh.coordinates.function_space()
     if mesh.extruded or V.ufl_element().degree() != 1:
@@ -141,34 +172,39 @@ def has_affine_cells(mesh: Any) -> bool:
         return True
     dimension = mesh.topological_dimension
     # The cells are the last axis, so that each difference runs over contiguous memory.
-    corners = mesh.coordinates.dat.data_ro_with_halos.take(V.cell_node_list.T, axis=0).reshape(*(2,) * dimension, -1)
+    corners = mesh.coordinates.dat.data_ro_with_halos.take(V.cell_node_list.T, axis=0)
+    corners = corners.reshape((2,) * dimension + (-1,))
     size = np.abs(np.diff(corners, axis=0)).max(initial=0)
     twists = (np.diff(np.diff(corners, axis=i), axis=j) for i in range(dimension) for j in range(i))
-    return not anywhere(any(np.abs(twist).max(initial=0) > 1e-11 * size for twist in twists), mesh.comm)
+    twisted = any(np.abs(twist).max(initial=0) > TWIST * size for twist in twists)
+    return not anywhere(twisted, mesh.comm)
 
 
-def derivative(form: ufl.Form, function: Any, direction: Any) -> ufl.Form:
+def derivative(form: ufl.Form, function: firedrake.Function, direction: Expr) -> ufl.Form:
     """The Gateaux derivative, expanded, without the integrals that vanish."""
     form = ufl.Form([i for i in form.integrals() if function in terminals(i.integrand())])
     if form.empty():
         return form
-    arity = len(form.arguments()) + isinstance(direction, classes.Argument)
+    arity = len(form.arguments())
+    if isinstance(direction, classes.Argument):
+        arity += 1
     expanded = expand_derivatives(ufl.derivative(form, function, direction))
     if not isinstance(expanded, ufl.Form):
         return ufl.Form([])
     return ufl.Form([i for i in expanded.integrals() if len(extract_arguments(i)) == arity])
 
 
-def terminals(expression: Any) -> set[Any]:
+def terminals(expression: Expr) -> set[Expr]:
     return {node for node in unique_pre_traversal(expression) if isinstance(node, classes.Terminal)}
 
 
-def data_of(form: Any) -> set[Any]:
+def data_of(form: ufl.Form | Expr) -> set[Datum]:
     """The ``Function``s and ``Constant``s in a form or an expression."""
-    return {t for e in integrands(form) for t in terminals(e) if isinstance(t, firedrake.Function | firedrake.Constant)}
+    leaves = (leaf for integrand in integrands(form) for leaf in terminals(integrand))
+    return {leaf for leaf in leaves if isinstance(leaf, Datum)}
 
 
-def is_continuous(expression: Any) -> bool:
+def is_continuous(expression: Expr) -> bool:
     """Whether all the cells at a point give an expression the same value there."""
     for node in unique_pre_traversal(expression):
         if isinstance(node, classes.FormArgument):
@@ -180,43 +216,44 @@ def is_continuous(expression: Any) -> bool:
     return True
 
 
-def move(form: Any, mapping: dict[Any, Any], mesh: Any, target: Any) -> Any:
+def move(form: ufl.Form | Expr, mapping: Mapping[Expr, Expr], mesh: Mesh, target: Mesh) -> ufl.Form | Expr:
     """A form or an expression of ``mesh`` on the mesh ``target``, with its coefficients replaced."""
-    geometry = {
-        g: type(g)(target)
-        for g in extract_type(form, classes.GeometricQuantity)
-        if ufl.domain.extract_unique_domain(g) is mesh
-    }
+    mapping = dict(mapping)
+    for quantity in extract_type(form, classes.GeometricQuantity):
+        if ufl.domain.extract_unique_domain(quantity) is mesh:
+            mapping[quantity] = type(quantity)(target)
     if not isinstance(form, ufl.Form):
-        return ufl.replace(form, mapping | geometry)
-    return ufl.Form(
-        [
-            i.reconstruct(
-                ufl.replace(i.integrand(), mapping | geometry), domain=target if i.ufl_domain() is mesh else None
-            )
-            for i in form.integrals()
-        ]
-    )
+        return ufl.replace(form, mapping)
+    integrals = []
+    for integral in form.integrals():
+        integrand = ufl.replace(integral.integrand(), mapping)
+        domain = target if integral.ufl_domain() is mesh else None
+        integrals.append(integral.reconstruct(integrand, domain=domain))
+    return ufl.Form(integrals)
 
 
-def components(expression: Any) -> list[Any]:
-    return [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+def components(expression: Expr) -> list[Expr]:
+    """The scalars of a tensor, row by row."""
+    if not expression.ufl_shape:
+        return [expression]
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
 
 
-def shaped(pieces: list[Any], shape: tuple[int, ...]) -> Any:
+def shaped(pieces: list[Expr], shape: tuple[int, ...]) -> Expr:
     """The expression with these components."""
-    step = len(pieces) // shape[0] if shape else 0
-    return (
-        ufl.as_tensor([shaped(pieces[i * step :][:step], shape[1:]) for i in range(shape[0])]) if shape else pieces[0]
-    )
+    if not shape:
+        return pieces[0]
+    size = len(pieces) // shape[0]
+    rows = [pieces[i * size : (i + 1) * size] for i in range(shape[0])]
+    return ufl.as_tensor([shaped(row, shape[1:]) for row in rows])
 
 
-def is_field(expression: Any) -> bool:
+def is_field(expression: Expr) -> bool:
     """Whether an expression belongs to a mesh, as UFL's spatial derivatives require."""
     return bool(ufl.domain.extract_domains(expression))
 
 
-def indicator(integral: ufl.Integral) -> Any:
+def indicator(integral: ufl.Integral) -> Value:
     """One on the cells that a cell integral covers, and zero on the others."""
     if integral.subdomain_id() == "everywhere":
         return 1

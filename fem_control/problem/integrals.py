@@ -56,7 +56,7 @@ def found_in(items: Iterable[object]) -> list[Integral]:
 
 def is_global(expression: Expr) -> bool:
     """Whether it is a scalar of integrals, Real functions and constants, and so the same at every point."""
-    if not isinstance(expression, Expr) or isinstance(expression, classes.Condition):
+    if not isinstance(expression, classes.Expr) or isinstance(expression, classes.Condition):
         return False
     functions = extract_coefficients(expression)
     if not functions or expression.ufl_shape:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr, Space
+
+Keywords = dict[str, object]  # of ``interpolate``
 
 
 class Key:
@@ -26,46 +28,56 @@ class Key:
         return hash(self.operator)
 
     def __eq__(self, other: object) -> bool:
-        return bool(self.operator == (other.operator if isinstance(other, Key) else other))
+        if isinstance(other, Key):
+            other = other.operator
+        return bool(self.operator == other)
 
 
-def operators(item: Any) -> list[Any]:
+def operators(item: ufl.Form | Expr) -> list[ufl.classes.BaseFormOperator]:
     """Those of a form or an expression, each after those that it holds."""
-    found = (node for e in forms.integrands(item) for node in unique_post_traversal(e))
+    found = (node for integrand in forms.integrands(item) for node in unique_post_traversal(integrand))
     return list(dict.fromkeys(node for node in found if isinstance(node, ufl.classes.BaseFormOperator)))
 
 
-def options(operator: Any) -> dict[str, Any]:
+def options(operator: ufl.Interpolate) -> Keywords:
     """The keywords that were given to ``interpolate``."""
     return {key: value for key, value in vars(operator.options).items() if value is not None and value is not False}
 
 
-def stand_ins(item: Any, mapping: dict[Any, Any], make: Callable[[Any, Any, dict[str, Any]], Any]) -> dict[Any, Any]:
+def stand_ins(
+    item: ufl.Form | Expr, mapping: Mapping[Expr, Expr], make: Callable[[Expr, Space, Keywords], Expr]
+) -> dict[Key, Expr]:
     """For each interpolant, ``make(operand, space, options)``, where ``mapping`` has been applied to the operand."""
-    found: dict[Any, Any] = {}
+    found: dict[Key, Expr] = {}
     for operator in operators(item):
         if not isinstance(operator, ufl.Interpolate):
             raise ProblemError(
                 f"A form holds a {type(operator).__name__}, which cannot be differentiated twice. "
                 "Write that term in plain UFL."
             )
-        operand = ufl.replace(operator.ufl_operands[0], mapping | found)
+        operand = ufl.replace(operator.ufl_operands[0], {**mapping, **found})
         found[Key(operator)] = make(operand, operator.target_space, options(operator))
     return found
 
 
 def check_distinct(name: str, form: ufl.Form) -> None:
     """UFL compares interpolants without their keywords, and so would take one for the other."""
-    seen, keywords, stack = set(), dict[Any, Any](), forms.integrands(form)
+    keywords: dict[tuple[Expr, Space], Keywords] = {}
+    seen = set()
+    stack = forms.integrands(form)
     while stack:
         node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            stack += node.ufl_operands
-            if isinstance(node, ufl.Interpolate):
-                mine = {key: id(value) if key == "subset" else value for key, value in options(node).items()}
-                if keywords.setdefault((node.ufl_operands[0], node.target_space), mine) != mine:
-                    raise ProblemError(
-                        f"{name} interpolates one expression to one space twice, with different keywords, which UFL "
-                        "cannot tell apart. Use an indicator function in place of a subset."
-                    )
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        stack += node.ufl_operands
+        if not isinstance(node, ufl.Interpolate):
+            continue
+        own = options(node)
+        if "subset" in own:
+            own["subset"] = id(own["subset"])
+        if keywords.setdefault((node.ufl_operands[0], node.target_space), own) != own:
+            raise ProblemError(
+                f"{name} interpolates one expression to one space twice, with different keywords, which UFL "
+                "cannot tell apart. Use an indicator function in place of a subset."
+            )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
@@ -12,6 +10,7 @@ from fem_control.errors import ProblemError
 from fem_control.linalg.options import isolated
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms, quadrature
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.functions import fingerprint, is_real, read, write
 
 # A mass matrix is well conditioned once its diagonal is scaled, so this reaches rounding errors.
@@ -25,13 +24,13 @@ class Load(fd.Function):
     _seen: tuple[int, int] | None = None
 
     @classmethod
-    def of(cls, space: Any, dat: Any) -> Load:
+    def of(cls, space: Space, given: fd.Cofunction) -> Load:
         load = cls(space, name="load")
-        load.given = fd.Cofunction(space.dual(), val=dat)
+        load.given = given
         load.follow()
         return load
 
-    def times(self, a: Any, b: Any) -> ufl.Form:
+    def times(self, a: Expr, b: Expr) -> ufl.Form:
         """⟨a, b⟩, always by the same quadrature."""
         V = self.function_space()
         model = forms.finalise(forms.pin_quadrature(quadrature.mass(self, self, V)), affine=False)
@@ -49,7 +48,8 @@ class Load(fd.Function):
                 volume = fd.assemble(self.times(ufl.as_ufl(1.0), ufl.as_ufl(1.0)))
                 write(self, self.given.dat.data_ro.reshape(-1) / volume)
             else:
-                matrix, solution = fd.assemble(self.times(fd.TrialFunction(V), fd.TestFunction(V))), fd.Function(V)
+                matrix = fd.assemble(self.times(fd.TrialFunction(V), fd.TestFunction(V)))
+                solution = fd.Function(V)
                 try:
                     fd.solve(matrix, solution, self.given, solver_parameters=MASS_SOLVER)
                 except fd.ConvergenceError:
@@ -58,24 +58,30 @@ class Load(fd.Function):
         self._seen = seen
 
 
-def as_integrals(form: Any) -> Any:
+def as_integrals(form: ufl.BaseForm) -> ufl.Form:
     """A sum of forms, ``Cofunction``s and adjoint interpolations as one ``Form``. Anything else is left as it is."""
     if isinstance(form, ufl.Form) or not isinstance(form, ufl.BaseForm) or len(form.arguments()) > 1:
         return form
     return _applied(form, next(iter(form.arguments()), None))
 
 
-def _applied(dual: Any, value: Any) -> ufl.Form:
+def _applied(dual: ufl.BaseForm, value: Expr | None) -> ufl.Form:
     """With ``value`` in the place of its argument, if it has one."""
     if isinstance(dual, ufl.Form):
         return ufl.replace(dual, {a: value for a in dual.arguments() if a is not value})
     if isinstance(dual, ufl.FormSum):
-        terms = zip(dual.weights(), (_applied(term, value) for term in dual.components()), strict=True)
-        return ufl.Form([i.reconstruct(weight * i.integrand()) for weight, term in terms for i in term.integrals()])
+        integrals = []
+        for weight, term in zip(dual.weights(), dual.components(), strict=True):
+            for integral in _applied(term, value).integrals():
+                integrals.append(integral.reconstruct(weight * integral.integrand()))
+        return ufl.Form(integrals)
     if isinstance(dual, ufl.ZeroBaseForm):
         return ufl.Form([])
     if isinstance(dual, fd.Cofunction):
-        loads = [Load.of(V.collapse(), dat) for V, dat in zip(dual.function_space().dual(), dual.dat, strict=True)]
+        loads = []
+        for field, dat in zip(dual.function_space().dual(), dual.dat, strict=True):
+            V = field.collapse()
+            loads.append(Load.of(V, fd.Cofunction(V.dual(), val=dat)))
         pieces = ufl.split(value) if len(loads) > 1 else (value,)
         return forms.add(load.times(load, piece) for load, piece in zip(loads, pieces, strict=True))
     if isinstance(dual, ufl.Action) and isinstance(dual.right(), fd.Function):

@@ -6,8 +6,6 @@ rewrites F rewrites it too. Zeros stand in for its multiplier and its test funct
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import ufl
 from ufl import classes
@@ -16,17 +14,24 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr, Value
 
 
 class Parameter(classes.Label):
+    """The label of δ."""
+
     __slots__ = ()
 
 
 class Wind(classes.Label):
+    """Of the wind."""
+
     __slots__ = ()
 
 
 class Residual(classes.Label):
+    """Of the strong residual."""
+
     __slots__ = ()
 
 
@@ -49,28 +54,31 @@ class Slot(classes.Label):
 
     def __init__(self, role: str, field: int, order: int) -> None:
         super().__init__()
-        self.role, self.field, self.order = role, field, order
+        self.role = role
+        self.field = field
+        self.order = order
 
 
 SLOTS = ("multiplier", "test", "residual")
 
 
-def mark_parameter(delta: Any) -> Any:
+def mark_parameter(delta: Value) -> Expr:
     """The stabilisation parameter, marked: every integral that holds it is a stabilisation term."""
     return classes.Variable(ufl.as_ufl(delta), Parameter())
 
 
-def mark_wind(wind: Any) -> Any:
+def mark_wind(wind: Expr) -> Expr:
     """The wind in a stabilisation term, marked."""
     return classes.Variable(ufl.as_ufl(wind), Wind())
 
 
-def mark_residual(residual: Any) -> Any:
+def mark_residual(residual: Expr) -> Expr:
     """The strong residual of the state equation in a stabilisation term, marked."""
     return classes.Variable(ufl.as_ufl(residual), Residual())
 
 
-def marked(expression: Any, kind: type) -> set[Any]:
+def marked(expression: Expr, kind: type[classes.Label]) -> set[classes.Variable]:
+    """The parts of an expression that have one kind of label."""
     return {
         node
         for node in unique_pre_traversal(expression)
@@ -91,36 +99,47 @@ def state_terms(form: ufl.Form) -> ufl.Form:
 
 def separate(form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
     """The Galerkin terms of a form, and its stabilisation."""
-    integrals = state_terms(form).integrals()
-    flags = [bool(marked(i.integrand(), Parameter)) for i in integrals]
-    return (
-        ufl.Form([i for i, mark in zip(integrals, flags, strict=True) if not mark]),
-        ufl.Form([i for i, mark in zip(integrals, flags, strict=True) if mark]),
-    )
+    galerkin = []
+    stabilisation = []
+    for integral in state_terms(form).integrals():
+        if marked(integral.integrand(), Parameter):
+            stabilisation.append(integral)
+        else:
+            galerkin.append(integral)
+    return ufl.Form(galerkin), ufl.Form(stabilisation)
 
 
-def strong_form(form: ufl.Form, test: Any) -> Any:
-    """f - div g, for the cell integrals of f·v + g:∇v with a test function v of one field."""
+def strong_form(form: ufl.Form, test: ufl.Argument) -> Expr:
+    """f - div g, for the cell integrals of f·v + g:∇v with a test function v of one field.
+
+    Each component of f or g is the integrand where one component of v or ∇v is one, and all the others are zero.
+    """
     shape = ufl.grad(test).ufl_shape
-    values, gradients = np.eye(int(np.prod(shape[:-1]))), np.eye(int(np.prod(shape))).reshape(-1, shape[-1], *shape)
+    count = int(np.prod(test.ufl_shape))
+    dimension = shape[-1]
+    unit_values = np.eye(count)
+    unit_gradients = np.eye(count * dimension).reshape(count, dimension, -1)
 
-    def at(integrand: Any, value: np.ndarray, gradient: np.ndarray) -> Any:
-        mapping = {
-            ufl.grad(test): forms.shaped(list(map(ufl.as_ufl, gradient.ravel().tolist())), shape),
-            test: forms.shaped(list(map(ufl.as_ufl, value.tolist())), shape[:-1]),
-        }
+    def at(integrand: Expr, value: np.ndarray, gradient: np.ndarray) -> Expr:
+        mapping = {ufl.grad(test): _constant(gradient, shape), test: _constant(value, test.ufl_shape)}
         return ufl.replace(integrand, mapping)
 
-    residuals = [ufl.zero()] * len(values)
+    residuals = [ufl.zero()] * count
     for integral in form.integrals_by_type("cell"):
-        integrand, where = expand_derivatives(integral.integrand()), forms.indicator(integral)
+        integrand = expand_derivatives(integral.integrand())
+        where = forms.indicator(integral)
         if ufl.grad(ufl.grad(test)) in set(unique_pre_traversal(integrand)):
             raise ProblemError(
                 "A strong residual cannot be derived from a form with second derivatives of the test "
                 "function. Stabilise it by local projection."
             )
-        for k, (value, units) in enumerate(zip(values, gradients, strict=True)):
-            fluxes = [at(integrand, 0 * value, unit) for unit in units]
+        for k in range(count):
+            fluxes = [at(integrand, np.zeros(count), unit) for unit in unit_gradients[k]]
             divergence = sum(flux.dx(i) for i, flux in enumerate(fluxes) if forms.is_field(flux))
-            residuals[k] += where * (at(integrand, value, 0 * units[0]) - divergence)
-    return forms.shaped(residuals, shape[:-1])
+            source = at(integrand, unit_values[k], np.zeros(count * dimension))
+            residuals[k] += where * (source - divergence)
+    return forms.shaped(residuals, test.ufl_shape)
+
+
+def _constant(values: np.ndarray, shape: tuple[int, ...]) -> Expr:
+    return forms.shaped([ufl.as_ufl(value) for value in values.tolist()], shape)

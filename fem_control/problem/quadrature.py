@@ -6,19 +6,24 @@ function in a quadrature space imposes its rule.
 
 from __future__ import annotations
 
-from typing import Any
+import warnings
+from collections.abc import Hashable
 
+import finat
 import firedrake
 import numpy as np
 import ufl
+from FIAT.reference_element import Cell
 from finat.ufl import MixedElement
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.subdomains import kind, markers
 
-ESTIMATED = "estimated_degree"
+ESTIMATED = "estimated_degree"  # the key in an integral's metadata for the degree that Firedrake would choose
+Metadata = dict[str, object]
 
 
 def is_open(integral: ufl.Integral) -> bool:
@@ -28,44 +33,64 @@ def is_open(integral: ufl.Integral) -> bool:
 
 
 class Rules:
+    """Those of one form's integrals."""
+
     def __init__(self, form: ufl.Form) -> None:
-        self._degrees: dict[Any, Any] = {}
-        self._imposed: dict[Any, dict[str, Any]] = {}
+        self._degrees: dict[Hashable, np.ndarray] = {}
+        self._imposed: dict[Hashable, Metadata] = {}
         for integral in form.integrals():
-            imposed, degree = _imposed(integral), _estimate(integral) if is_open(integral) else 0
+            imposed = _imposed(integral)
+            degree = _estimate(integral) if is_open(integral) else 0
             for marker in markers(integral) or (None,):
                 group = kind(integral), marker, str(integral.metadata())
                 self._degrees[group] = np.maximum(degree, self._degrees.get(group, 0))
                 if imposed:
                     self._imposed[kind(integral), marker] = imposed
 
-    def metadata(self, integral: ufl.Integral, marker: Any) -> dict[str, Any]:
+    def metadata(self, integral: ufl.Integral, marker: int | None) -> Metadata:
         """For an open integral on the part with a marker; for ``None``, on the rest."""
-        where, own = kind(integral), integral.metadata()
-        if imposed := self._imposed.get((where, marker)) or self._imposed.get((where, None)):
+        where = kind(integral)
+        own = integral.metadata()
+        imposed = self._imposed.get((where, marker)) or self._imposed.get((where, None))
+        if imposed:
             return {**own, **imposed}
-        degree = np.maximum(*(self._degrees.get((where, m, str(own)), 0) for m in (marker, None)))
-        return {**own, ESTIMATED: int(degree) if np.ndim(degree) == 0 else tuple(map(int, degree))}
+        marked = self._degrees.get((where, marker, str(own)), 0)
+        unmarked = self._degrees.get((where, None, str(own)), 0)
+        degree = np.maximum(marked, unmarked)
+        if np.ndim(degree) == 0:
+            return {**own, ESTIMATED: int(degree)}
+        return {**own, ESTIMATED: tuple(map(int, degree))}
 
 
-def _estimate(integral: ufl.Integral) -> Any:
-    degree = np.add(
-        estimate_total_polynomial_degree(expand_derivatives(integral.integrand())),
-        compute_integrand_scaling_factor(integral)[1],
-    )
+def _estimate(integral: ufl.Integral) -> np.ndarray:
+    """The degree of the integrand times the Jacobian's determinant. On an extruded mesh it is a pair."""
+    of_integrand = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+    _, of_determinant = compute_integrand_scaling_factor(integral)
+    degree = np.add(of_integrand, of_determinant)
     metadata = firedrake.parameters["form_compiler"] | integral.metadata()
     return np.minimum(degree, metadata.get("max_quadrature_degree", degree))
 
 
-def _imposed(integral: ufl.Integral) -> dict[str, Any]:
+def _imposed(integral: ufl.Integral) -> Metadata:
+    """The rule of a function in a quadrature space, if there is one."""
     for function in extract_type(integral, ufl.classes.FormArgument):
         whole = function.ufl_element()
-        for element in whole.sub_elements if type(whole) is MixedElement else (whole,):
+        elements = whole.sub_elements if type(whole) is MixedElement else (whole,)
+        for element in elements:
             if element.family().endswith("Quadrature"):
-                scheme = element.quadrature_scheme()
-                rule = {"quadrature_rule": scheme} if scheme not in (None, "default") else {}
-                return {"quadrature_degree": element.degree(), **rule}
+                metadata = {"quadrature_degree": element.degree()}
+                if element.quadrature_scheme() not in (None, "default"):
+                    metadata["quadrature_rule"] = element.quadrature_scheme()
+                return metadata
     return {}
+
+
+def at_points(points: np.ndarray, cell: Cell, volume: float) -> finat.quadrature.QuadratureRule:
+    """The rule on some points of a reference cell, with equal weights that sum to ``volume``."""
+    # UFL doubts that a rule's text identifies it. FInAT's does.
+    warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type QuadratureRule")
+    weights = np.full(len(points), volume / len(points))
+    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights, ref_el=cell)
 
 
 def change_by_degree(integrals: list[ufl.Integral], more: int) -> ufl.Form:
@@ -81,10 +106,15 @@ def change_by_degree(integrals: list[ufl.Integral], more: int) -> ufl.Form:
     return ufl.Form(terms)
 
 
-def mass(a: Any, b: Any, space: Any) -> ufl.Form:
+def mass(a: Expr, b: Expr, space: Space) -> ufl.Form:
     """⟨a, b⟩ over the cells, or over the facets if the space lives on those alone."""
-    mesh, product = space.mesh(), ufl.inner(a, b)
-    if not any(family in repr(space.ufl_element()) for family in ("HDiv Trace", "Boundary Quadrature")):
+    mesh = space.mesh()
+    product = ufl.inner(a, b)
+    element = repr(space.ufl_element())
+    if "HDiv Trace" not in element and "Boundary Quadrature" not in element:
         return product * ufl.dx(domain=mesh)
-    outer, inner = ((ufl.ds_v, ufl.ds_t, ufl.ds_b), (ufl.dS_v, ufl.dS_h)) if mesh.extruded else ((ufl.ds,), (ufl.dS,))
-    return sum(product * m(domain=mesh) for m in outer) + sum(product("+") * m(domain=mesh) for m in inner)
+    exterior = [ufl.ds_v, ufl.ds_t, ufl.ds_b] if mesh.extruded else [ufl.ds]
+    interior = [ufl.dS_v, ufl.dS_h] if mesh.extruded else [ufl.dS]
+    terms = [product * measure(domain=mesh) for measure in exterior]
+    terms += [product("+") * measure(domain=mesh) for measure in interior]
+    return sum(terms)

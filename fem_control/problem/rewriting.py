@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,8 +10,9 @@ from firedrake import Constant, DirichletBC, Function, MixedVectorSpaceBasis, Ve
 
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms, integrals
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.control_problem import ControlProblem, boundary_value
-from fem_control.problem.functions import is_mixed, is_real, parts, write
+from fem_control.problem.functions import first_component, is_real, parts, write
 from fem_control.problem.loads import Load
 
 
@@ -27,11 +27,15 @@ def obstacle(problem: ControlProblem) -> str | None:
     if any(isinstance(f, Load) for form in (problem.J, problem.F) for f in form.coefficients()):
         return "an assembled Cofunction"
     for bc in problem.bcs:
-        if type(bc) is not DirichletBC or anywhere(
-            not np.array_equal(bc.nodes, DirichletBC(bc.function_space(), 0, bc.sub_domain).nodes), problem.mesh.comm
-        ):
+        if type(bc) is not DirichletBC or _has_own_nodes(bc):
             return "a DirichletBC with nodes of its own"
     return None
+
+
+def _has_own_nodes(bc: DirichletBC) -> bool:
+    V = bc.function_space()
+    usual = DirichletBC(V, 0, bc.sub_domain).nodes
+    return anywhere(not np.array_equal(bc.nodes, usual), V.comm)
 
 
 class Rewriting:
@@ -42,64 +46,79 @@ class Rewriting:
     """
 
     def __init__(
-        self, problem: ControlProblem, unknowns: dict[Function, Any], test: Any, space: Callable[[Function, int], Any]
+        self,
+        problem: ControlProblem,
+        unknowns: dict[Function, Expr],
+        test: Expr,
+        space: Callable[[Function, int], Space],
     ) -> None:
-        self.problem, self.space = problem, space
+        self.problem = problem
+        self.space = space
         self.mapping = dict.fromkeys(problem.F.arguments(), test)
         for old, new in unknowns.items():
-            self.mapping |= {view: part_of(old, new, view, path) for view, path in problem.aliases(old).items()}
+            for view, path in problem.aliases(old).items():
+                self.mapping[view] = part_of(old, new, view, path)
 
-    def __call__(self, item: Any) -> Any:
+    def __call__(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         return integrals.replace(item, self.mapping)
 
     def conditions(self) -> list[DirichletBC]:
         found = []
         for bc in self.problem.bcs:
-            V, value = bc.function_space(), self(ufl.as_ufl(boundary_value(bc)))
-            W = self.space(self.problem.subject(bc), (V if V.component is None else V.parent).index or 0)
-            W = W if V.component is None else W.sub(V.component)
+            V = bc.function_space()
+            value = self(ufl.as_ufl(boundary_value(bc)))
+            field_space = V if V.component is None else V.parent
+            W = self.space(self.problem.subject(bc), field_space.index or 0)
+            if V.component is not None:
+                W = W.sub(V.component)
             if isinstance(value, Function) and not is_real(value) and value.function_space() != W:
                 value = Constant(1) * value  # Firedrake interpolates an expression, but no Function of another space
             found.append(DirichletBC(W, value, bc.sub_domain))
         return found
 
-    def nullspace(self, state: Function) -> Any:
+    def nullspace(self, state: Function) -> VectorSpaceBasis | MixedVectorSpaceBasis | None:
         """The same null vectors, for a new state whose first fields are the old one's."""
-        old, Z = self.problem.nullspace, state.function_space()
+        old = self.problem.nullspace
+        if old is None:
+            return None
+        V = self.problem.state.function_space()
+        Z = state.function_space()
         if not isinstance(old, MixedVectorSpaceBasis):
-            fields = len(self.problem.state.function_space())
-            if old is None or fields == len(Z):
-                return old and _basis(old, self.problem.state.function_space(), Z)
-            if fields > 1:
-                return _basis(old, self.problem.state.function_space(), Z)
+            if len(V) > 1 or len(Z) == 1:
+                return _basis(old, V, Z)
             old = [old]
         bases = [Z.sub(i) for i in range(len(Z))]
         for i, basis in enumerate(old):
             if isinstance(basis, VectorSpaceBasis):
-                bases[i] = _basis(basis, self.problem.state.function_space()[i].collapse(), Z[i].collapse())
+                bases[i] = _basis(basis, V[i].collapse(), Z[i].collapse())
         return MixedVectorSpaceBasis(Z, bases)
 
 
-def part_of(old: Function, new: Any, view: Function, path: tuple[int, ...]) -> Any:
+def part_of(old: Function, new: Expr, view: Function, path: tuple[int, ...]) -> Expr:
     """What ``view`` is of ``old``, of ``new``."""
     if not path:
         return new
-    before = old.function_space().subspaces[: path[0]] if is_mixed(old) else ()
-    start = sum(V.value_size for V in before) + sum(path[is_mixed(old) :])
-    return forms.shaped(forms.components(new)[start : start + int(np.prod(view.ufl_shape))], view.ufl_shape)
+    start = first_component(old, path)
+    count = int(np.prod(view.ufl_shape))
+    return forms.shaped(forms.components(new)[start : start + count], view.ufl_shape)
 
 
-def _basis(basis: VectorSpaceBasis, V: Any, W: Any) -> VectorSpaceBasis:
+def _basis(basis: VectorSpaceBasis, V: Space, W: Space) -> VectorSpaceBasis:
     """A basis in V, in W."""
-    null, vectors = basis.nullspace(), []
+    null = basis.nullspace()
     if null.hasConstant() and len(V) == len(W) and not null.getVecs():
         return VectorSpaceBasis(constant=True, comm=W.comm)
-    for vector in [None] * null.hasConstant() + list(null.getVecs()):
-        old, new = Function(V), Function(W)
+    arrays = [1.0] if null.hasConstant() else []
+    arrays += [vector.array_r for vector in null.getVecs()]
+    vectors = []
+    for array in arrays:
+        old = Function(V)
+        new = Function(W)
         with old.dat.vec_wo as values:
-            values.array[:] = 1.0 if vector is None else vector.array_r
+            values.array[:] = array
         for source, target in zip(parts(old), parts(new), strict=False):
-            write(target, Function(target.function_space()).interpolate(source).dat.data_ro.reshape(-1))
+            image = Function(target.function_space()).interpolate(source)
+            write(target, image.dat.data_ro.reshape(-1))
         vectors.append(new)
     found = VectorSpaceBasis(vectors, comm=W.comm)
     found.orthonormalize()

@@ -6,7 +6,6 @@ Both take a form whose derivatives are expanded.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
 import ufl
@@ -31,15 +30,16 @@ from ufl.classes import (
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr
 
 LOW_POWER = 4  # a higher one of a value below one might pass for zero
 VANISH_AT_ZERO = (Abs, Sqrt, Sin, Tan, Sinh, Tanh, Asin, Atan, Erf)
 LINEAR = (Sum, Product, IndexSum, Indexed, ComponentTensor, ListTensor, classes.Restricted, classes.Conj, classes.Real)
 
 
-def _mapped(form: ufl.Form, rule: Callable[[Any, list[Any]], Any]) -> ufl.Form:
+def _mapped(form: ufl.Form, rule: Callable[[Expr, list[Expr]], Expr]) -> ufl.Form:
     """Each node becomes ``rule(node, its new operands)``."""
-    new: dict[Any, Any] = {}
+    new: dict[Expr, Expr] = {}
     for integrand in forms.integrands(form):
         for node in unique_post_traversal(integrand):
             if node not in new:
@@ -47,40 +47,46 @@ def _mapped(form: ufl.Form, rule: Callable[[Any, list[Any]], Any]) -> ufl.Form:
     return ufl.Form([i.reconstruct(new[i.integrand()]) for i in form.integrals()])
 
 
-def generic(form: ufl.Form, unknowns: Collection[Any]) -> ufl.Form | None:
+def generic(form: ufl.Form, unknowns: Collection[Expr]) -> ufl.Form | None:
     """A polynomial in the unknowns that vanishes where the form does for all their values; ``None`` if it is one.
 
     At a random point a polynomial is zero only if it is always zero. exp(-1000/y) and max(y - 9, 0) are not like that.
     """
-    varying, random, changed = set(unknowns), np.random.default_rng(0), []
+    varying = set(unknowns)
+    random = np.random.default_rng(0)
+    changed = []
 
-    def rule(node: Any, operands: list[Any]) -> Any:
-        if not varying.intersection(node.ufl_operands) or isinstance(node, classes.Grad):
-            varying.update([node] * bool(varying.intersection(node.ufl_operands)))
+    def rule(node: Expr, operands: list[Expr]) -> Expr:
+        if varying.isdisjoint(node.ufl_operands):
             return node
         varying.add(node)
-        if isinstance(node, classes.Condition):
+        if isinstance(node, classes.Grad | classes.Condition):
             return node
         if _is_polynomial(node, varying):
             return type(node)(*operands)
         changed.append(node)
-        return _stand_in(node, operands, *map(float, random.uniform(0.5, 1, 2)))
+        a, b = random.uniform(0.5, 1, 2).tolist()
+        return _stand_in(node, operands, a, b)
 
     result = _mapped(form, rule)
     return result if changed else None
 
 
-def _is_polynomial(node: Any, varying: set[Any]) -> bool:
-    first, last = node.ufl_operands[0], node.ufl_operands[-1]
+def _is_polynomial(node: Expr, varying: set[Expr]) -> bool:
+    """In its ``varying`` operands."""
+    first = node.ufl_operands[0]
+    last = node.ufl_operands[-1]
     if isinstance(node, classes.Power):
         return isinstance(last, classes.IntValue) and 0 <= int(last) <= LOW_POWER
-    if isinstance(node, classes.Division | classes.Conditional):
-        return (last if isinstance(node, classes.Division) else first) not in varying
+    if isinstance(node, classes.Division):
+        return last not in varying
+    if isinstance(node, classes.Conditional):
+        return first not in varying
     return not isinstance(node, forms.NOT_POLYNOMIAL)
 
 
-def _stand_in(node: Any, operands: list[Any], a: float, b: float) -> Any:
-    """It has the zeros that the node has for any operands, and no others."""
+def _stand_in(node: Expr, operands: list[Expr], a: float, b: float) -> Expr:
+    """Affine, with random coefficients a and b. It has the zeros that the node has for any operands, and no others."""
     if isinstance(node, classes.Conditional | classes.MinValue | classes.MaxValue):
         return a * operands[-2] + b * operands[-1]
     if isinstance(node, classes.Power):
@@ -90,13 +96,15 @@ def _stand_in(node: Any, operands: list[Any], a: float, b: float) -> Any:
         return a * operands[0]
     if isinstance(node, classes.Exp | classes.Cos | classes.Cosh):
         return 1 + a * operands[0]
-    return a * (operands[0] - 1) if isinstance(node, classes.Ln) else a + b * operands[-1]
+    if isinstance(node, classes.Ln):
+        return a * (operands[0] - 1)
+    return a + b * operands[-1]
 
 
 def magnitude(form: ufl.Form) -> ufl.Form:
     """A 0-form with every term of its sums made positive, so that nothing cancels."""
 
-    def rule(node: Any, operands: list[Any]) -> Any:
+    def rule(node: Expr, operands: list[Expr]) -> Expr:
         if isinstance(node, classes.MultiIndex | classes.Label | classes.Condition):
             return node
         if isinstance(node, (*LINEAR, classes.Conditional)):
@@ -105,8 +113,10 @@ def magnitude(form: ufl.Form) -> ufl.Form:
             return operands[0]
         if isinstance(node, classes.Division):
             return operands[0] / abs(node.ufl_operands[1])
-        if isinstance(node, classes.Power) and isinstance(power := node.ufl_operands[1], classes.ScalarValue):
-            return (operands[0] if float(power) > 0 else abs(node.ufl_operands[0])) ** power
+        if isinstance(node, classes.Power):
+            base, power = node.ufl_operands
+            if isinstance(power, classes.ScalarValue):
+                return operands[0] ** power if float(power) > 0 else abs(base) ** power
         return abs(node)
 
     return _mapped(form, rule)

@@ -12,6 +12,8 @@ from fem_control.linalg.failures import translated
 from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.problem.moved import update_plex
 
+MOST_DOUBLINGS = 100  # far more than any index counts, and too few to overflow a float
+
 
 def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
     """``MeshHierarchy(mesh, refinements)``, with the same cells and markers in another order.
@@ -23,7 +25,8 @@ def mesh_hierarchy(mesh: MeshGeometry, refinements: int) -> HierarchyBase:
         raise ProblemError(f"mesh_hierarchy needs a mesh as its first argument, not a {type(mesh).__name__}.")
     if not isinstance(refinements, Integral) or refinements < 0:
         raise ProblemError(f"refinements is {refinements!r}. Give a whole number, 0 or more.")
-    cells = mesh.comm.allreduce(mesh.cell_set.size) * 2.0 ** min(mesh.topological_dimension * refinements, 100)
+    doublings = min(mesh.topological_dimension * refinements, MOST_DOUBLINGS)
+    cells = mesh.comm.allreduce(mesh.cell_set.size) * 2.0**doublings
     refuse_beyond_indices(cells, f"A mesh that is refined {refinements} times")
     update_plex(mesh)
     with translated():

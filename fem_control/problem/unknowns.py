@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,6 +11,7 @@ from firedrake import Function, FunctionSpace
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, interpolants, nodes
+from fem_control.problem.aliases import Bounds, Element, Mesh, Space, Value
 from fem_control.problem.functions import view_path
 from fem_control.problem.integrals import found_in
 
@@ -19,17 +19,48 @@ from fem_control.problem.integrals import found_in
 BY_VALUE = ("Real", "Quadrature", "Boundary Quadrature", "Bernstein")
 
 
-def holds_any(expression: Any, unknowns: Sequence[Function]) -> bool:
+def holds_any(expression: Value, unknowns: Sequence[Function]) -> bool:
     """Whether an expression holds one of the unknowns, a part of one, or a function or an integral that holds one."""
     expression = ufl.as_ufl(expression)
-    inside = (f for q in found_in([expression]) for f in q.form.coefficients())
-    present = (f for f in {*forms.terminals(expression), *inside} if isinstance(f, Function))
-    return any(
-        view_path(f, u) is not None or view_path(u, f) for f in sorted(present, key=Function.count) for u in unknowns
-    )
+    present = forms.terminals(expression)
+    for q in found_in([expression]):
+        present.update(q.form.coefficients())
+    functions = [f for f in present if isinstance(f, Function)]
+    for f in sorted(functions, key=Function.count):
+        if any(view_path(f, unknown) is not None or view_path(unknown, f) for unknown in unknowns):
+            return True
+    return False
 
 
-def check_coordinates(unknowns: Sequence[Function], mesh: Any) -> None:
+def check_unknowns(state: Function, controls: Sequence[Function]) -> None:
+    """Refuse unknowns that are not distinct functions on one mesh."""
+    if not isinstance(state, Function):
+        raise ProblemError(
+            f"state must be a Function, not a {type(state).__name__}. "
+            "For several fields, pass one Function in a mixed space."
+        )
+    if not controls:
+        raise ProblemError("There is no control. Pass a Function, or a list of them.")
+    for i, control in enumerate(controls):
+        if not isinstance(control, Function):
+            raise ProblemError(
+                f"A control must be a Function, not a {type(control).__name__}. "
+                'For a scalar control use Function(FunctionSpace(mesh, "R", 0)).'
+            )
+        if any(view_path(control, f) is not None or view_path(f, control) for f in (state, *controls[:i])):
+            raise ProblemError(
+                f"The control {control.name()} is the state, a part of it, or listed twice. "
+                "Give each unknown a Function of its own."
+            )
+    mesh = state.function_space()[0].mesh()
+    meshes = [V.mesh() for V in state.function_space()]
+    meshes += [V.mesh() for f in controls for V in f.function_space() if V.mesh().topological_dimension]
+    if any(other is not mesh for other in meshes):
+        raise ProblemError("The state and the controls are on different meshes. Build their spaces on one mesh.")
+    _check_coordinates((state, *controls), mesh)
+
+
+def _check_coordinates(unknowns: Sequence[Function], mesh: Mesh) -> None:
     if holds_any(mesh.coordinates, unknowns):
         raise ProblemError(
             "The mesh's coordinates cannot be the state or a control, as the measures are not differentiated. "
@@ -37,15 +68,18 @@ def check_coordinates(unknowns: Sequence[Function], mesh: Any) -> None:
         )
 
 
-def check_bounds(controls: Sequence[Function], bounds: Sequence[tuple[Any, Any]], state: Function) -> None:
+def check_bounds(controls: Sequence[Function], bounds: Sequence[Bounds], state: Function) -> None:
+    """Refuse bounds that depend on the unknowns, and those on degrees of freedom that are not values."""
     for control, pair in zip(controls, bounds, strict=True):
-        given = [bound for bound in pair if not (bound is None or (isinstance(bound, Real) and np.isinf(float(bound))))]
+        given = [bound for bound in pair if not _is_absent(bound)]
+        if not given:
+            continue
         if any(holds_any(bound, (state, *controls)) for bound in given if not isinstance(bound, Real)):
             raise ProblemError(
                 f"A bound on {control.name()} depends on the state or on a control, and bounds must be known. "
                 "For the values before the solve, give a copy."
             )
-        for V in control.function_space() if given else ():
+        for V in control.function_space():
             if not _has_values(V.mesh(), nodes.scalar_element(V)):
                 raise ProblemError(
                     f"The control {control.name()} has bounds, but the degrees of freedom of {V.ufl_element()} are "
@@ -53,7 +87,11 @@ def check_bounds(controls: Sequence[Function], bounds: Sequence[tuple[Any, Any]]
                 )
 
 
-def _has_values(mesh: Any, element: Any) -> bool:
+def _is_absent(bound: Value | None) -> bool:
+    return bound is None or (isinstance(bound, Real) and bool(np.isinf(float(bound))))
+
+
+def _has_values(mesh: Mesh, element: Element) -> bool:
     if element.mapping() != "identity":
         return False
     if element.family() in BY_VALUE or not mesh.topological_dimension or not np.any(element.degree()):
@@ -64,14 +102,19 @@ def _has_values(mesh: Any, element: Any) -> bool:
     return nodes.reference_points(V) is not None or _evaluates(V)
 
 
-def _evaluates(space: Any) -> bool:
+def _evaluates(space: Space) -> bool:
     """Whether each degree of freedom is the value at one point."""
     try:
         duals = space.finat_element.fiat_equivalent.dual_basis()
     except NotImplementedError:
         return False
-    weights = ([weight for terms in dual.pt_dict.values() for weight, _ in terms] for dual in duals if dual)
-    return all(duals) and not any(dual.deriv_dict for dual in duals) and all(w == [1] for w in weights)
+    for dual in duals:
+        if not dual or dual.deriv_dict:
+            return False
+        weights = [weight for terms in dual.pt_dict.values() for weight, _ in terms]
+        if weights != [1]:
+            return False
+    return True
 
 
 def doubts(control: Function, names: set[Function], others: set[Function], objective: ufl.Form) -> list[str]:
