@@ -18,7 +18,8 @@ from firedrake import Function, FunctionSpace
 
 from fem_control import display
 from fem_control.analysis.carrying import counterparts, interpolated
-from fem_control.analysis.optimum import Optimum, Values, holding
+from fem_control.discretisation.copies import Copies
+from fem_control.kkt.values import Values, holding
 from fem_control.kkt.fields import Field, Role
 from fem_control.linalg.parallel import total
 from fem_control.problem import nodes
@@ -49,23 +50,29 @@ class ErrorEstimate:
         return display.facts("The true optimal value less the computed one", {"estimate": self.objective} | self.parts)
 
 
-def estimate(optimum: Optimum, richer: Optimum, start: Values) -> ErrorEstimate:
+def estimate(optimum: Copies, richer: Copies, start: Values) -> ErrorEstimate:
     """``start`` is the optimum in the fields of the richer model."""
-    model, comm = richer.model, richer.model.comm
-    (value, residual), (_, forces) = _lagrangian(richer, start), _lagrangian(richer, richer.values)
+    model = richer.model
+    comm = model.comm
+    better = richer.values(0)
+    value, residual = _lagrangian(richer, start)
+    _, forces = _lagrangian(richer, better)
     parts = dict.fromkeys(EQUATIONS.values(), 0.0)
     parts["quadrature"] = value - optimum.objective()
-    cells, coarse = np.zeros(model.mesh.cell_set.size), counterparts(optimum.model, model)
+    cells = np.zeros(model.mesh.cell_set.size)
+    coarse = counterparts(optimum.model, model)
     linked = {link.control for link in model.links}
     for field in model.fields:
-        mean, weight = (residual[field] + forces[field]) / 2, richer.values[field] - start[field]
+        mean = (residual[field] + forces[field]) / 2
+        weight = better[field] - start[field]
         parts[EQUATIONS[field.role]] += total(mean * weight, comm)
         if field.real or field.space.mesh() is not model.mesh:
             continue
         # The residual vanishes on the original space, so the weight's part there is only noise to the cells. That is
         # not so where a bound is active.
         if field in coarse and (field.bounds is None or field in linked):
-            V, W = coarse[field].space, field.space
+            V = coarse[field].space
+            W = field.space
             weight = weight - interpolated(V, interpolated(W, weight, V), W)
         cells += _by_cell(field, mean * weight)
     indicators = Function(FunctionSpace(model.mesh, "DG", 0), name="indicators")
@@ -73,9 +80,10 @@ def estimate(optimum: Optimum, richer: Optimum, start: Values) -> ErrorEstimate:
     return ErrorEstimate(sum(parts.values()), indicators, parts)
 
 
-def _lagrangian(optimum: Optimum, values: Values) -> tuple[float, Values]:
+def _lagrangian(optimum: Copies, values: Values) -> tuple[float, Values]:
     """L, and its derivative by every degree of freedom, the fixed ones too."""
-    model, lagrangian = optimum.model, optimum.system.lagrangian
+    model = optimum.model
+    lagrangian = optimum.block.lagrangian
     gradient = {field: np.zeros(field.size) for field in model.fields}
     with holding(model, values):
         for term in lagrangian.gradients:

@@ -11,6 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
+from fem_control.discretisation.copies import Copies
+from fem_control.errors import ProblemError
+from fem_control.kkt.values import Values
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Linearisation, System, Transfer
 from fem_control.kkt.user_model import UserModel
@@ -98,6 +101,14 @@ class UserDiscretisation(Discretisation):
     @abstractmethod
     def accept(self, solution: Solution, z: np.ndarray) -> None:
         """Write it into the user's functions, and keep it for the next solve."""
+
+    def optimum(self) -> Copies | None:
+        """What ``accept`` last kept, for the calls that follow an optimum."""
+        return None
+
+    def start_at(self, values: Values) -> None:
+        """Let the next solve start from these values of the model's fields, those of the multipliers too."""
+        raise ProblemError("Only a steady problem can start from the optimum on another mesh.")
 
     def require(self, call: str) -> None:
         """Raise ``ProblemError`` if one of the calls that follow an optimum is not for this kind of problem."""

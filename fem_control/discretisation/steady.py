@@ -10,7 +10,8 @@ from firedrake import Function
 from fem_control.discretisation.base import CoarseDiscretisation, UserDiscretisation
 from fem_control.discretisation.second_opinion import SecondOpinion
 from fem_control.discretisation.unpacking import unpack
-from fem_control.kkt.fields import Field
+from fem_control.discretisation.copies import OneCopy
+from fem_control.kkt.values import Values, load
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.kkt.system import SteadySystem
@@ -24,8 +25,6 @@ from fem_control.methods.steady import SteadyMethods
 from fem_control.problem.aliases import Mesh
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.results.solution import Solution
-
-Values = dict[Field, np.ndarray]  # every degree of freedom, so that they outlast a new numbering of the unknowns
 
 
 class SteadyDiscretisation(UserDiscretisation):
@@ -94,14 +93,21 @@ class SteadyDiscretisation(UserDiscretisation):
         self._second_opinion.check_slope(self._found, gradient)
 
     def accept(self, solution: Solution, z: np.ndarray) -> None:
-        self.hand_over(self._found)
+        self._hand_over(self._found)
         self.model.update_integrals()
         for level in self._coarser:
             level.solution = level.found
         for function in self.unknowns:
             function.create_block_variable()  # to a tape, the optimum is new input
 
-    def hand_over(self, solution: Values) -> None:
+    def optimum(self) -> OneCopy | None:
+        return None if self.solution is None else OneCopy(self.system, self.model, self.solution)
+
+    def start_at(self, values: Values) -> None:
+        load(self.model, values)
+        self._hand_over(values)
+
+    def _hand_over(self, solution: Values) -> None:
         """Write the fields into the user's functions, and let the next solve start from ``solution``."""
         for function in self.unknowns:
             self.model.export(function, function)

@@ -1,0 +1,98 @@
+"""How all that is known at each step of a horizon changes with a parameter."""
+
+from __future__ import annotations
+
+from firedrake import Constant
+
+from fem_control.discretisation.horizon.replay import START, Replay
+from fem_control.kkt.horizon.initial import InitialState, pulled_back
+from fem_control.kkt.horizon.layout import Start
+from fem_control.kkt.horizon.path import Path
+from fem_control.kkt.horizon.step import StepModel
+from fem_control.kkt.rates import Rates, rates_of, with_integrals
+from fem_control.kkt.tangent import Tangent, is_zero
+from fem_control.kkt.values import function
+from fem_control.problem.aliases import Datum
+from fem_control.problem.functions import read
+from fem_control.problem.one_step import OneStep
+
+import numpy as np
+
+Directions = dict[Datum, Datum]
+
+
+def rates_in_time(replay: Replay, path: Path, parameter: Datum, direction: Constant) -> dict[int, Rates]:
+    """Those of the start, and of each step."""
+    model = replay.model
+    given = {parameter: direction}
+    rates: dict[int, Rates] = {}
+    with replay.afresh():
+        for n in replay.steps():
+            if n == START:
+                rates[n] = _at_the_start(model, given)
+                continue
+            path.schedule.load(n)
+            directions = given | _of_stand_ins(model.problem, given, path.schedule.grid.times[n])
+            directions |= _of_past_data(model.problem, rates, n)
+            rates[n] = rates_of(path.step, model, directions)
+        _add_initial_state(rates, path, given)
+    for n in range(path.layout.steps):
+        for lag in path.step.felt:
+            earlier = rates[max(n - lag.steps, START)]
+            if lag.field in earlier.fields:
+                rates[n].fields[lag.past] = earlier.fields[lag.field]
+    return rates
+
+
+def _at_the_start(model: StepModel, given: Directions) -> Rates:
+    """An integral under ``Dt`` has a value there, which is known even if it holds the state."""
+    data = with_integrals(Tangent(model.mesh, given), model.auxiliary.integrals).directions
+    rates = Rates(data=data)
+    for q, field in model.conditions.translation.integrals.items():
+        if q in data:
+            rates.fields[field] = np.full(field.size, float(data.pop(q)))
+    return rates
+
+
+def _of_stand_ins(step: OneStep, given: Directions, time: float) -> Directions:
+    """Costs that differ only in their data share one form, with stand-ins for those."""
+    pairs = (pair for cost in step.costs for pair in cost.data.get(time, {}).items())
+    return {stand_in: given[datum] for stand_in, datum in pairs if datum in given}
+
+
+def _of_past_data(step: OneStep, rates: dict[int, Rates], n: int) -> Directions:
+    """A datum under ``Dt`` has copies that hold its values at earlier steps."""
+    found = {}
+    for steps, copies in enumerate(step.lagged[1:], start=1):
+        earlier = rates[max(n - steps, START)].data
+        found |= {copy: earlier[datum] for datum, copy in copies.items() if datum in earlier}
+    return found
+
+
+def _add_initial_state(rates: dict[int, Rates], path: Path, given: Directions) -> None:
+    """For y₀ = Φ(s, p): the rate ∂Φ/∂p, and that of the term Φ'ᵀ ∂L/∂y₀ in the gradient by the static controls s."""
+    roles = path.step.roles
+    start = rates[START]
+    fixed = {field: rate for field, rate in rates[0].fields.items() if field in (*roles.static, *roles.lasting)}
+    start.fields |= fixed
+    tangent = Tangent(path.step.model.mesh, given)
+    tangent |= {field.function: function(field.space, [rate]) for field, rate in fixed.items()}
+    slopes = {state: tangent.of(expression) for state, expression in roles.initial.items()}
+    moved = InitialState({state: slope for state, slope in slopes.items() if not is_zero(slope)}, roles.static)
+    by_start = _gradient_by_start(path) if moved.controls else {}
+    path.load_start()
+    start.fields |= moved.values()
+    for control, rate in pulled_back(moved.slopes(), by_start):
+        start.gradient[control] = start.gradient.get(control, 0.0) + rate
+
+
+def _gradient_by_start(path: Path) -> Start:
+    """∂L/∂y₀."""
+    layout = path.layout
+    by_start = path.zero_start()
+    by_unknowns = np.zeros(layout.size)
+    reach = max((lag.steps for lag in layout.lags), default=0)
+    for n in range(min(reach, layout.steps)):
+        path.load(n)
+        layout.add_past(path.step_gradient(n), by_start, n, by_unknowns)
+    return by_start
