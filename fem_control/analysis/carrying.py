@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from fem_control.kkt.values import Values, function
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.user_model import UserModel
+from fem_control.kkt.values import Values, function
 from fem_control.problem.functions import is_real, parts, read
 
 

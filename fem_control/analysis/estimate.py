@@ -19,8 +19,8 @@ from firedrake import Function, FunctionSpace
 from fem_control import display
 from fem_control.analysis.carrying import counterparts, interpolated
 from fem_control.discretisation.copies import Copies
-from fem_control.kkt.values import Values, holding
 from fem_control.kkt.fields import Field, Role
+from fem_control.kkt.values import Values, holding
 from fem_control.linalg.parallel import total
 from fem_control.problem import nodes
 

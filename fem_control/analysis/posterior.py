@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
 
@@ -44,12 +44,6 @@ class Gaussian:
     controls: list[Reported]
     variance_rtol: float
     context: Context
-    views: dict[int, Posterior] = field(default_factory=dict)
-
-    def in_copy(self, n: int) -> Posterior:
-        if n not in self.views:
-            self.views[n] = Posterior(self, n)
-        return self.views[n]
 
 
 class Posterior:
@@ -64,6 +58,7 @@ class Posterior:
         self._covariance = gaussian.covariance
         self._comm = gaussian.copies.model.comm
         self._n = n
+        self._others: dict[int, Posterior] = {}
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -82,7 +77,10 @@ class Posterior:
 
     def at(self, time: float) -> Posterior:
         """The same at the end of a step of a horizon, or at its start."""
-        return self._gaussian.in_copy(self._copies.find(time))
+        n = self._copies.find(time)
+        if n == self._n:
+            return self
+        return self._others.setdefault(n, Posterior(self._gaussian, n))
 
     @cached_property
     def eigenvectors(self) -> list[tuple[Function, ...]]:
@@ -233,7 +231,7 @@ def approximate(
         _check_scalars(copies, controls)
         precision = prior_hessian(form, copies)
         covariance = Covariance(_reduced_space(optimum, gauss_newton), precision, rank)
-    return Gaussian(copies, covariance, controls, variance_rtol, context).in_copy(copies.numbers[-1])
+    return Posterior(Gaussian(copies, covariance, controls, variance_rtol, context), copies.numbers[-1])
 
 
 def _check_scalars(copies: Copies, controls: list[Reported]) -> None:

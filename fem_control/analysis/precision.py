@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,6 +16,7 @@ from fem_control.linalg.replicated import replicated
 
 SINGULAR = 1e-13  # a smaller ratio of the extreme eigenvalues is a zero, rounded
 ROOT_ERROR = 1e-4  # relative: it would take 1e8 samples to notice
+CHECKS = 200  # points at which that error is checked: several between any two poles
 INVERSE_ITERATIONS = 12  # these bring the least eigenvalue within a factor of two
 
 
@@ -22,20 +24,24 @@ class Precision:
     """Each operation takes this rank's rows of some columns. R = S scaled, where S has a unit diagonal."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.comm, (self.rows, self.size) = matrix.comm.tompi4py(), matrix.getSizes()[0]
+        self.comm = matrix.comm.tompi4py()
+        self.rows, self.size = matrix.getSizes()[0]
         self.random = np.random.default_rng(self.comm.rank)
         diagonal = matrix.getDiagonal()
         if anywhere(not (diagonal.array_r > 0).all(), self.comm):
             _refuse()
         diagonal.array[:] = diagonal.array_r**-0.5
-        self._scale, self._S = diagonal.array_r[:, None].copy(), matrix.copy()
+        self._scale = diagonal.array_r[:, None].copy()
+        self._S = matrix.copy()
         self._S.diagonalScale(diagonal, diagonal)
         self._factor = self._shifted(0.0)
         x = self.noise(1)
         for _ in range(INVERSE_ITERATIONS):
             x = self._solve(self._factor, x / np.sqrt(total(x**2, self.comm)))
-        self._spectrum = 0.5 / np.sqrt(total(x**2, self.comm)), self._S.norm(PETSc.NormType.INFINITY)
-        if not self._spectrum[0] > SINGULAR * self._spectrum[1]:
+        # Bounds on the eigenvalues of S.
+        self._lowest = 0.5 / np.sqrt(total(x**2, self.comm))
+        self._highest = self._S.norm(PETSc.NormType.INFINITY)
+        if not self._lowest > SINGULAR * self._highest:
             _refuse()
 
     def noise(self, count: int) -> np.ndarray:
@@ -58,10 +64,12 @@ class Precision:
 
     @cached_property
     def _poles(self) -> list[tuple[float, PETSc.KSP]]:
-        return [(weight, self._shifted(shift)) for weight, shift in zip(*inverse_root(*self._spectrum), strict=True)]
+        weights, shifts = inverse_root(self._lowest, self._highest)
+        return [(weight, self._shifted(shift)) for weight, shift in zip(weights, shifts, strict=True)]
 
     def _shifted(self, shift: float) -> PETSc.KSP:
-        matrix, solver = self._S.copy(), factorisation.Solver("prior_", factorisation.LU | factorisation.CHOLESKY)
+        solver = factorisation.Solver("prior_", factorisation.LU | factorisation.CHOLESKY)
+        matrix = self._S.copy()
         matrix.shift(shift)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if not solver.update(matrix) or factorisation.negative_pivots(solver.ksp):
@@ -75,9 +83,9 @@ class Precision:
         return Y
 
 
-def _refuse() -> None:
+def _refuse() -> NoReturn:
     raise ProblemError(
-        "The prior's Hessian is not positive definite, so it is no Gaussian. Give each control a term of its own in "
+        "The prior's Hessian is not positive definite, so it is no Gaussian. Give each field a term of its own in "
         "the prior, and to a term in gradients alone add one in the values."
     )
 
@@ -87,12 +95,16 @@ def inverse_root(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
 
     This is the midpoint rule for (2/π) ∫ dt/(t² + x), with t = √low sc(s), for a Jacobi elliptic function sc.
     """
-    period, x, count = ellipkm1(low / high), np.geomspace(low, high, 200), 0
+    period = ellipkm1(low / high)
+    x = np.geomspace(low, high, CHECKS)
+    count = 0
     while True:
         count += 1
         sn, cn, dn, _ = ellipj((np.arange(count) + 0.5) * period / count, 1 - low / high)
-        weights, shifts = 2 / np.pi * period / count * np.sqrt(low) * dn / cn**2, low * (sn / cn) ** 2
-        if np.abs(np.sqrt(x) * (weights / (x[:, None] + shifts)).sum(axis=1) - 1).max() <= ROOT_ERROR:
+        weights = 2 / np.pi * period / count * np.sqrt(low) * dn / cn**2
+        shifts = low * (sn / cn) ** 2
+        approximation = (weights / (x[:, None] + shifts)).sum(axis=1)
+        if np.abs(np.sqrt(x) * approximation - 1).max() <= ROOT_ERROR:
             return weights, shifts
 
 
@@ -100,7 +112,8 @@ class Basis:
     """Columns V with Vᵀ R V = I."""
 
     def __init__(self, precision: Precision, columns: np.ndarray | None = None) -> None:
-        self.precision, self.comm = precision, precision.comm
+        self.precision = precision
+        self.comm = precision.comm
         self.columns = np.zeros((precision.rows, 0)) if columns is None else columns
 
     @property

@@ -13,12 +13,10 @@ from fem_control.analysis.optimum import Optimum
 from fem_control.discretisation.copies import Copies
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
-from fem_control.kkt.rates import Motion, Rates, data_in
+from fem_control.kkt.rates import Motion, Rates
 from fem_control.kkt.terms import Gradient
-from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values, holding
 from fem_control.linalg.parallel import product, total
-from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
 from fem_control.problem.functions import is_real
 from fem_control.results.solution import Solution

@@ -13,10 +13,10 @@ import numpy as np
 
 from fem_control.discretisation.copies import Copies
 from fem_control.errors import ProblemError
-from fem_control.kkt.values import Values
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Linearisation, System, Transfer
 from fem_control.kkt.user_model import UserModel
+from fem_control.kkt.values import Values
 from fem_control.linalg.options import Options
 from fem_control.methods.base import Methods
 from fem_control.results.result import Result
@@ -103,7 +103,7 @@ class UserDiscretisation(Discretisation):
         """Write it into the user's functions, and keep it for the next solve."""
 
     def optimum(self) -> Copies | None:
-        """What ``accept`` last kept, for the calls that follow an optimum."""
+        """That of the last solve, if it was accepted, for the calls that follow an optimum."""
         return None
 
     def start_at(self, values: Values) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from firedrake import Function
 
 from fem_control.discretisation.base import CoarseDiscretisation, UserDiscretisation
+from fem_control.discretisation.copies import OneCopy
 from fem_control.discretisation.second_opinion import SecondOpinion
 from fem_control.discretisation.unpacking import unpack
-from fem_control.discretisation.copies import OneCopy
-from fem_control.kkt.values import Values, load
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
+from fem_control.kkt.values import Values, load
 from fem_control.levels.coarse_lagrangian import coarsen
 from fem_control.levels.interpolation import SystemTransfer
 from fem_control.linalg.options import Options
@@ -46,6 +46,7 @@ class SteadyDiscretisation(UserDiscretisation):
         self.solution: Values | None = None
         self.written: Values = {}
         self._warm = False
+        self._accepted = False  # whether the last solve came so far
         self._found: Values = {}  # at the point that was last unpacked
         self._coarser: list[CoarseSteady] = []
         self._second_opinion = SecondOpinion(self.model, self.system)
@@ -74,6 +75,7 @@ class SteadyDiscretisation(UserDiscretisation):
         return self.problem.state, *controls
 
     def first_guess(self, paired: bool) -> np.ndarray:
+        self._accepted = False
         self._warm = self.solution is not None and self.model.holds(self.written)
         # The user's functions have the state and the control, and only we have the multipliers.
         for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
@@ -94,6 +96,7 @@ class SteadyDiscretisation(UserDiscretisation):
 
     def accept(self, solution: Solution, z: np.ndarray) -> None:
         self._hand_over(self._found)
+        self._accepted = True
         self.model.update_integrals()
         for level in self._coarser:
             level.solution = level.found
@@ -101,7 +104,7 @@ class SteadyDiscretisation(UserDiscretisation):
             function.create_block_variable()  # to a tape, the optimum is new input
 
     def optimum(self) -> OneCopy | None:
-        return None if self.solution is None else OneCopy(self.system, self.model, self.solution)
+        return OneCopy(self.system, self.model, self._found) if self._accepted else None
 
     def start_at(self, values: Values) -> None:
         load(self.model, values)

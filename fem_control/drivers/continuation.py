@@ -9,10 +9,10 @@ from contextlib import suppress
 from firedrake import Constant, Function
 
 from fem_control import display
-from fem_control.analysis.optimum import Values
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.problem.functions import is_real
 from fem_control.results.result import Result
+from fem_control.solver.afterwards import Slope
 from fem_control.solver.solver import ControlSolver
 
 
@@ -76,20 +76,20 @@ def follow(
     def value(t: float) -> float:
         return target if t == 1 else start * (target / start) ** t if geometric else start + t * (target - start)
 
-    def solve(t: float, last: bool, slopes: Values | None = None) -> Result:
+    def solve(t: float, last: bool, slopes: Slope | None = None) -> Result:
         # On a geometric way the tangent is that by the parameter's logarithm.
         step = value(reached) * math.log(value(t) / value(reached)) if geometric else value(t) - value(reached)
         parameter.assign(value(t))
         if solver.verbose and solver.problem.mesh.comm.rank == 0:
             display.say(f"continuation: {value(t):g}")
-        with solver._predicting(slopes, step):
+        with solver.predicting(slopes, step):
             return solver.solve(rough=0.0 if last else stage_rtol)
 
     reached, length, slopes, arrived = float(start == target), 1 / steps, None, True
     yield solve(0.0, start == target)
     while reached < 1:
         if predictor and arrived:
-            slopes = solver._slopes(parameter)
+            slopes = solver.slope(parameter)
         t, arrived = 1.0 if reached + length > 1 - 1e-9 else reached + length, False
         try:
             result = solve(t, t == 1, slopes)

@@ -13,7 +13,6 @@ from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
 from fem_control.kkt import terms
-from fem_control.linalg.parallel import total
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.model import Model
@@ -22,6 +21,7 @@ from fem_control.kkt.protocols import Role
 from fem_control.kkt.tangent import Tangent
 from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values
+from fem_control.linalg.parallel import total
 from fem_control.problem import forms
 from fem_control.problem.functions import write
 from fem_control.problem.integrals import Integral, found_in, integral

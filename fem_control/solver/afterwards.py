@@ -156,9 +156,7 @@ class AfterTheOptimum:
         """The last solution, if it is that of the problem as it stands. An ``exact`` one is that of a Lagrangian."""
         self.discretisation.require(call)
         finest = self._finest
-        copies = None
-        if finest and finest.snes and finest.snes.getConvergedReason() > 0 and not self._interrupted:
-            copies = self.discretisation.optimum()
+        copies = None if self._interrupted else self.discretisation.optimum()
         if finest is None or copies is None:
             raise ProblemError(f"{call} needs a converged solve. Call solve() first.")
         if exact and not copies.system.traits.exact:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from firedrake import Constant
 
 from fem_control.discretisation.horizon.replay import START, Replay
@@ -13,10 +14,7 @@ from fem_control.kkt.rates import Rates, rates_of, with_integrals
 from fem_control.kkt.tangent import Tangent, is_zero
 from fem_control.kkt.values import function
 from fem_control.problem.aliases import Datum
-from fem_control.problem.functions import read
 from fem_control.problem.one_step import OneStep
-
-import numpy as np
 
 Directions = dict[Datum, Datum]
 

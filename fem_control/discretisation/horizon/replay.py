@@ -13,7 +13,6 @@ from fem_control.discretisation.horizon.start import at_the_start, restored
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.step import StepModel
-from fem_control.kkt.rates import data_in
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
