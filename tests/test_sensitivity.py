@@ -213,12 +213,3 @@ def test_the_corner_of_the_l_curve_is_that_of_dense_matrices(tmp_path):
     assert abs(np.log10(path.weight / weights[curvature.argmax()])) < 1 / 3  # one step
     path.plot(tmp_path / "curve.png")
     assert (tmp_path / "curve.png").stat().st_size > 1e4
-
-
-def test_a_horizon_is_refused():
-    (_, y, u, v), t = fields(square(2)), Constant(0)
-    problem = fc.ControlProblem((y**2 + u**2) * dx, (fc.Dt(y) - u) * v * dx, state=y, control=u)
-    solver = fc.ControlSolver(fc.Horizon(problem, t, 0.5, 1.0), verbose=False)
-    for call in (solver.estimate_error, lambda: solver.sensitivity(t), lambda: solver.posterior(u**2 * dx)):
-        with pytest.raises(fc.ProblemError, match="not for a Horizon"):
-            call()

@@ -43,7 +43,7 @@ def conjugate_gradients(
         "ksp_norm_type": "natural",
         "ksp_rtol": rtol,
         "ksp_atol": 0.0,
-        "ksp_divtol": np.inf,
+        "ksp_divtol": PETSc.UNLIMITED,
         "ksp_max_it": ITERATIONS,
     }
     ksp = create_ksp(A, parameters=parameters, prepare=lambda ksp: ksp.setOperators(A, P))
