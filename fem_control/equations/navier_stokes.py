@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
 
 import ufl
 from firedrake import EquationBC, Function, TestFunction, TestFunctions
 from ufl import curl, div, dot, grad, inner, split
 
-from fem_control.equations.marking import stabilisation_term
+from fem_control.equations.marking import Fields, stabilisation_term
 from fem_control.equations.stabilisation import spacing
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, marks
+from fem_control.problem.aliases import Expr, Value
 from fem_control.problem.rate import Dt
 
 
 def velocity_pressure(
     state: Function,
-    reynolds: Any,
-    force: Any = None,
+    reynolds: Value,
+    force: Expr | None = None,
     *,
     dx: ufl.Measure = ufl.dx,
     unsteady: bool = False,
@@ -31,14 +31,20 @@ def velocity_pressure(
     ``unsteady`` adds ∂v/∂t. ``force_dx`` confines the force to a part of the domain. For a pair of equal degree, add
     ``supg_pspg``.
     """
-    (v, p), (w, q) = split(state), TestFunctions(state.function_space())
-    F = inner(grad(v), grad(w)) / reynolds * dx + inner(dot(grad(v), v), w) * dx - p * div(w) * dx - q * div(v) * dx
+    v, p = split(state)
+    w, q = TestFunctions(state.function_space())
+    F = inner(grad(v), grad(w)) / reynolds * dx
+    F += inner(dot(grad(v), v), w) * dx
+    F -= p * div(w) * dx
+    F -= q * div(v) * dx
     if unsteady:
         F += inner(Dt(v), w) * dx
-    return F if force is None else F - inner(force, w) * (force_dx or dx)
+    if force is not None:
+        F -= inner(force, w) * (force_dx or dx)
+    return F
 
 
-def supg_pspg(F: ufl.Form, state: Function, viscosity: Any) -> ufl.Form:
+def supg_pspg(F: ufl.Form, state: Function, viscosity: Value) -> ufl.Form:
     """Σ δ ∫ R·(v·∇w ± ∇q) over cells, where R is the strong residual of the momentum equation in ``F``.
 
     δ = ((2|v|/h)² + (12ν/h²)²)^(-1/2), with h the distance between nodes. The sign is that of q div v in ``F``.
@@ -46,43 +52,63 @@ def supg_pspg(F: ufl.Form, state: Function, viscosity: Any) -> ufl.Form:
 
     :arg F: the residual for a state (v, p), in which the momentum equation holds v·∇v + ∇p.
     """
-    Z: Any = state.function_space() if isinstance(state, Function) else ()
-    if len(Z) < 2 or Z[0].mesh().extruded or any(Z[i].ufl_element() not in ufl.H1 for i in (0, 1)):
-        raise ProblemError("supg_pspg needs a state (v, p) in continuous spaces, on a mesh that is not extruded.")
-    mesh, test, d = Z[0].mesh(), TestFunction(Z), Z[0].mesh().geometric_dimension
-    if (Z[0].value_shape, Z[1].value_shape) != ((d,), ()):
-        raise ProblemError("supg_pspg needs a state whose first two fields are the velocity and the pressure.")
-    if not isinstance(F, ufl.Form) or F.arguments() != (test,):
-        raise ProblemError("supg_pspg needs the residual F: a form whose one argument is the state's test function.")
-    if not (float(viscosity) > 0 if isinstance(viscosity, Real) else getattr(viscosity, "ufl_shape", None) == ()):
-        raise ProblemError("The viscosity must be a positive scalar.")
+    _check_flow(F, state, viscosity)
+    Z = state.function_space()
+    mesh = Z[0].mesh()
+    d = mesh.geometric_dimension
+    galerkin, _ = marks.separate(F)
 
-    def padded(pieces: list[Any], before: int) -> Any:
-        return ufl.as_vector([0] * before + pieces + [0] * (Z.value_size - before - len(pieces)))
+    def padded(field: Expr, before: int) -> Expr:
+        """A value of the whole state, which is zero in the other fields."""
+        pieces = forms.components(field)
+        after = Z.value_size - before - len(pieces)
+        return ufl.as_vector([0] * before + pieces + [0] * after)
 
-    def residual(field: int, before: int) -> Any:
-        own = TestFunction(Z[field].collapse())
-        return marks.strong_form(ufl.replace(marks.separate(F)[0], {test: padded(forms.components(own), before)}), own)
+    def residual(field: int, before: int) -> Expr:
+        test = TestFunction(Z[field].collapse())
+        equation = ufl.replace(galerkin, {TestFunction(Z): padded(test, before)})
+        return marks.strong_form(equation, test)
 
-    momentum, continuity = residual(0, 0), residual(1, d)
-    # Two velocities whose divergences differ by one.
-    flows = (padded(forms.components(k / d * ufl.SpatialCoordinate(mesh)), 0) for k in (2, 1))
-    more, less = (ufl.replace(continuity, {state: flow}) for flow in flows)
+    momentum = residual(0, before=0)
+    continuity = residual(1, before=d)
+    # The sign of div v shows in two velocities whose divergences differ by one.
+    x = ufl.SpatialCoordinate(mesh)
+    more = ufl.replace(continuity, {state: padded(2 / d * x, 0)})
+    less = ufl.replace(continuity, {state: padded(1 / d * x, 0)})
     if more == less:
         raise ProblemError("supg_pspg finds no term in div v in F. Write F in split(state).")
-    v, (w, q), h = split(state)[0], TestFunctions(Z)[:2], spacing(Z[0])
+    sign = more - less
+
+    v = split(state)[0]
+    w, q = TestFunctions(Z)[:2]
+    h = spacing(Z[0])
     delta = (4 * dot(v, v) / h**2 + (12 * viscosity / h**2) ** 2) ** -0.5
     dx = ufl.dx(mesh, degree=2 * Z[0].ufl_element().degree() + 1)
-    return stabilisation_term(
-        delta * dot(momentum, dot(grad(w), v) + (more - less) * grad(q)) * dx,
-        adjoint=lambda _, tests, residuals: -delta * dot(residuals[0], dot(grad(tests[0]), v) + grad(tests[1])) * dx,
-    )
+
+    def adjoint(multipliers: Fields, tests: Fields, residuals: Fields) -> ufl.Form:
+        phi, psi = tests[:2]
+        return -delta * dot(residuals[0], dot(grad(phi), v) + grad(psi)) * dx
+
+    return stabilisation_term(delta * dot(momentum, dot(grad(w), v) + sign * grad(q)) * dx, adjoint)
+
+
+def _check_flow(F: ufl.Form, state: Function, viscosity: Value) -> None:
+    Z = state.function_space() if isinstance(state, Function) else []
+    if len(Z) < 2 or Z[0].mesh().extruded or any(Z[i].ufl_element() not in ufl.H1 for i in (0, 1)):
+        raise ProblemError("supg_pspg needs a state (v, p) in continuous spaces, on a mesh that is not extruded.")
+    if Z[0].value_shape != (Z[0].mesh().geometric_dimension,) or Z[1].value_shape != ():
+        raise ProblemError("supg_pspg needs a state whose first two fields are the velocity and the pressure.")
+    if not isinstance(F, ufl.Form) or F.arguments() != (TestFunction(Z),):
+        raise ProblemError("supg_pspg needs the residual F: a form whose one argument is the state's test function.")
+    is_positive = isinstance(viscosity, Real) and float(viscosity) > 0
+    if not is_positive and getattr(viscosity, "ufl_shape", None) != ():
+        raise ProblemError("The viscosity must be a positive scalar.")
 
 
 def velocity_vorticity(
     state: Function,
-    reynolds: Any,
-    force: Any = None,
+    reynolds: Value,
+    force: Expr | None = None,
     *,
     dx: ufl.Measure | None = None,
     unsteady: bool = False,
@@ -95,7 +121,8 @@ def velocity_vorticity(
     """
     _check_cells(state)
     dx = dx or ufl.dx(degree=3)
-    (v, omega), (w, psi) = split(state), TestFunctions(state.function_space())
+    v, omega = split(state)
+    w, psi = TestFunctions(state.function_space())
     F = (inner(grad(v), grad(w)) - inner(curl(omega), w)) * dx
     F += (inner(grad(omega), grad(psi)) + reynolds * div(omega * v) * psi) * dx
     if unsteady:
@@ -115,8 +142,11 @@ def wall_vorticity(state: Function) -> EquationBC:
     """
     _check_cells(state)
     Z = state.function_space()
-    mesh, (v, omega), psi = Z[0].mesh(), split(state), TestFunctions(Z)[1]
-    defect, height = omega - curl(v), ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
+    mesh = Z[0].mesh()
+    v, omega = split(state)
+    _, psi = TestFunctions(Z)
+    defect = omega - curl(v)
+    height = ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
     wall = (defect - height / 2 * dot(grad(defect), ufl.FacetNormal(mesh))) * psi * ufl.ds(degree=3)
     return EquationBC(wall == 0, state, "on_boundary", V=Z.sub(1))
 

@@ -24,7 +24,8 @@ def chart(comm: MPI.Comm, filename: Filename | None, draw: Callable[[Figure], No
     from matplotlib.figure import Figure
 
     def drawn() -> Figure:
-        figure = (pyplot.figure if filename is None else Figure)(layout="constrained")
+        new_figure = pyplot.figure if filename is None else Figure
+        figure = new_figure(layout="constrained")
         draw(figure)
         return figure
 

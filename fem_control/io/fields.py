@@ -20,11 +20,13 @@ from firedrake import (
     dx,
     inner,
 )
-from ufl.core.expr import Expr
 
+from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.functions import is_real
 
 UNNAMED = re.compile(r"(function_\d+(\[\d+\])*)?")  # Firedrake's default
+
+History = list[dict[str, Any]]  # a row for each iteration
 
 
 class Solution(Protocol):
@@ -35,24 +37,28 @@ class Solution(Protocol):
     adjoint: Function | None
     method: str
     converged: bool
-    history: list[dict[str, Any]]
+    history: History
 
 
 def named_fields(result: Solution) -> dict[str, dict[str, Function]]:
     """The fields of the state, the control and, if there is one, the adjoint, each by its name."""
     fields = {"state": _named("state", [result.state]), "control": _named("control", result.controls)}
     if result.adjoint is not None:
-        names = [
-            "adjoint" + name[5:] if re.fullmatch(r"state(_\d+)?", name) else f"adjoint_{name}"
-            for name in fields["state"]
-        ]
+        names = [_adjoint_name(name) for name in fields["state"]]
         fields["adjoint"] = dict(zip(distinct(names), result.adjoint.subfunctions, strict=True))
     return fields
 
 
+def _adjoint_name(name: str) -> str:
+    if re.fullmatch(r"state(_\d+)?", name):
+        return "adjoint" + name.removeprefix("state")
+    return f"adjoint_{name}"
+
+
 def distinct(names: Sequence[str]) -> list[str]:
     """A name that has occurred before gets its place in the list as a suffix, until no other is the same."""
-    taken, found = set(names), list[str]()
+    taken = set(names)
+    found: list[str] = []
     for number, name in enumerate(names):
         if name in found:
             while name in taken:
@@ -77,15 +83,19 @@ def _fields(f: Function) -> Iterator[tuple[str, Function]]:
         yield str(f.name()), f
         return
     for i, (field, space) in enumerate(zip(f.subfunctions, f.function_space(), strict=True)):
-        yield space.name if space.name and field.name() == f"{f.name()}[{i}]" else field.name(), field
+        is_unnamed = field.name() == f"{f.name()}[{i}]"
+        name = space.name if space.name and is_unnamed else field.name()
+        yield name, field
 
 
 def mesh_of(field: Function) -> MeshGeometry:
     return field.function_space().mesh()
 
 
-def lagrange_space(mesh: MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> FunctionSpace:
-    return TensorFunctionSpace(mesh, family, degree, shape=shape) if shape else FunctionSpace(mesh, family, degree)
+def lagrange_space(mesh: MeshGeometry, family: str, degree: int, shape: tuple[int, ...]) -> Space:
+    if shape:
+        return TensorFunctionSpace(mesh, family, degree, shape=shape)
+    return FunctionSpace(mesh, family, degree)
 
 
 def lagrange_fields(name: str, field: Function) -> Iterator[tuple[str, Function]]:
@@ -98,22 +108,33 @@ def lagrange_fields(name: str, field: Function) -> Iterator[tuple[str, Function]
 
 
 def _lagrange(part: Expr, field: Function) -> Function:
-    mesh, element = mesh_of(field), field.ufl_element()
-    if element.family() not in ("Quadrature", "HDiv Trace"):
+    """A ``part`` of a field, in a Lagrange space."""
+    mesh = mesh_of(field)
+    element = field.ufl_element()
+    if element.family() in ("Quadrature", "HDiv Trace"):
+        return _cell_means(part, field)
+    if is_real(field) and mesh.topological_dimension:
+        family = "CG"  # DG0 would make all the fields of its file discontinuous
+        degree = 1
+    else:
         degree = int(np.max(element.embedded_superdegree))
         family = "CG" if degree and element in H1 else "DG"
-        if is_real(field) and mesh.topological_dimension:
-            family, degree = "CG", 1  # DG0 would make all the fields of its file discontinuous
-        return Function(lagrange_space(mesh, family, degree, part.ufl_shape)).interpolate(part)
+    return Function(lagrange_space(mesh, family, degree, part.ufl_shape)).interpolate(part)
 
-    # These have values only at their own points, or on facets. Show the mean of each cell.
-    def integral(values: Expr, space: FunctionSpace) -> np.ndarray:
+
+def _cell_means(part: Expr, field: Function) -> Function:
+    """For a field that has values only at its quadrature points, or on facets."""
+    element = field.ufl_element()
+
+    def integral(values: Expr, space: Space) -> np.ndarray:
         product = inner(values, TestFunction(space))
         if element.family() == "Quadrature":
-            return assemble(product * dx(degree=element.degree(), scheme=element.quadrature_scheme())).dat.data_ro
-        return assemble(product * ds + (product("+") + product("-")) * dS).dat.data_ro
+            form = product * dx(degree=element.degree(), scheme=element.quadrature_scheme())
+        else:
+            form = product * ds + (product("+") + product("-")) * dS
+        return assemble(form).dat.data_ro
 
-    means = Function(lagrange_space(mesh, "DG", 0, part.ufl_shape))
+    means = Function(lagrange_space(mesh_of(field), "DG", 0, part.ufl_shape))
     space = means.function_space()
     means.dat.data_wo[:] = integral(part, space) / integral(Function(space).assign(1), space)
     return means

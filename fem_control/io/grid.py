@@ -54,7 +54,8 @@ def grid_of(file: msh.MshFile) -> Grid:
     used = np.unique(corners)
     vertex_of_node = np.full(len(points), -1)
     vertex_of_node[used] = np.arange(len(used))
-    cells, vertices = vertex_of_node[nodes[:, : kind.vertices]], points[used]
+    cells = vertex_of_node[nodes[:, : kind.vertices]]
+    vertices = points[used]
     _check_shapes(kind, vertices[cells])
     _check_facets(cells, vertices)
 
@@ -79,7 +80,8 @@ def _cell_block(file: msh.MshFile) -> msh.Block:
 
 
 def _check_plane(points: np.ndarray) -> None:
-    if abs(points[:, 2]).max() > OFF_THE_PLANE * np.ptp(points, axis=0).max() + ROUNDING * abs(points).max():
+    width = np.ptp(points, axis=0).max()
+    if abs(points[:, 2]).max() > OFF_THE_PLANE * width + ROUNDING * abs(points).max():
         raise ProblemError(
             "has no tetrahedra, and does not lie in the plane z = 0. For a solid, mesh it in three "
             "dimensions and add a Physical Volume. For a flat mesh, move it into that plane."
@@ -93,23 +95,29 @@ def _near(points: np.ndarray) -> str:
 def _check_shapes(kind: msh.ElementType, corners: np.ndarray) -> None:
     """``corners`` is indexed by cell, vertex and axis."""
     if kind.vertices == kind.dimension + 1:
+        if kind.midpoints:  # curved edges may give a flat cell a volume
+            return
         edges = corners[:, 1:] - corners[:, :1]
         wrong = abs(np.linalg.det(edges)) <= FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)
-        wrong, what = wrong & (not kind.midpoints), "a flat cell"  # curved edges may give it a volume
+        what = "a flat cell"
     else:
         edges = np.roll(corners, -1, axis=1) - corners
-        turns = np.sign(np.linalg.det(np.stack([edges, np.roll(edges, -1, axis=1)], axis=2)))
-        wrong, what = turns.sum(axis=1) == 0, "a flat or twisted quadrilateral"
+        following = np.roll(edges, -1, axis=1)
+        turns = np.sign(np.linalg.det(np.stack([edges, following], axis=2)))
+        wrong = turns.sum(axis=1) == 0
+        what = "a flat or twisted quadrilateral"
     if wrong.any():
         raise ProblemError(f"has {what} {_near(corners[wrong.argmax()])}. Mesh it again.")
 
 
 def _check_facets(cells: np.ndarray, vertices: np.ndarray) -> None:
-    corners, dimension = cells.shape[1], vertices.shape[1]
+    corners = cells.shape[1]
+    dimension = vertices.shape[1]
     sides = list(combinations(range(corners), dimension) if corners == dimension + 1 else msh.QUADRILATERAL_EDGES)
     facets = np.sort(cells[:, sides].reshape(-1, dimension))
     facets = facets[np.lexsort(facets.T)]
-    if (thrice := (facets[2:] == facets[:-2]).all(axis=1)).any():
+    thrice = (facets[2:] == facets[:-2]).all(axis=1)
+    if thrice.any():
         raise ProblemError(
             f"has cells that overlap: three share a facet {_near(vertices[facets[thrice.argmax()]])}. "
             "Cut overlapping parts of the geometry, as BooleanFragments does, and mesh it again."
@@ -126,7 +134,8 @@ def _by_tag(rows: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def _facet_groups(file: msh.MshFile, kind: msh.ElementType, vertex_of_node: np.ndarray) -> dict[int, np.ndarray]:
-    facets, groups = [], []
+    facets = []
+    groups = []
     for block in file.blocks:
         if block.type.dimension == kind.dimension - 1 and (block.groups != msh.NO_GROUP).any():
             if block.type.vertices != kind.dimension:
@@ -150,11 +159,15 @@ def _names(file: msh.MshFile, groups: dict[int, dict[int, np.ndarray]]) -> tuple
             unusable[name] = "has no elements in the file. Gmsh drops them if it saves format 2.2 with Mesh.SaveAll"
 
     # A name has one tag. Where its cells and its facets have two, it gets a third that marks both.
-    names, spare = {}, max([0, *(tag for each in groups.values() for tag in each), *(tag for _, tag in file.names)])
+    taken = [tag for each in groups.values() for tag in each]
+    taken += [tag for _, tag in file.names]
+    spare = max([0, *taken])
+    names = {}
     for name, own in tags.items():
         names[name] = max(own.values())
         if len(set(own.values())) > 1:
-            names[name] = spare = spare + 1
+            spare += 1
+            names[name] = spare
             for dimension, tag in own.items():
                 groups[dimension][spare] = groups[dimension][tag]
     return names, {name: why for name, why in unusable.items() if name not in names}
@@ -164,22 +177,29 @@ def _curvature(kind: msh.ElementType, cells: np.ndarray, nodes: np.ndarray) -> C
     """``nodes`` is indexed by cell, node and axis."""
     if not kind.midpoints:
         return Curvature(np.empty((0, 2), int), np.empty(0, int), np.empty((0, kind.dimension)))
-    shifts = nodes[:, kind.vertices :] - np.stack([nodes[:, list(ends)].mean(axis=1) for ends in kind.midpoints], 1)
+    straight = np.stack([nodes[:, list(ends)].mean(axis=1) for ends in kind.midpoints], axis=1)
+    shifts = nodes[:, kind.vertices :] - straight
     if kind.midpoints == msh.QUADRILATERAL_EDGES:
         # An 8-node quadrilateral is the 9-node one with this centre.
         shifts = np.hstack([shifts, shifts.sum(axis=1, keepdims=True) / 2])
     least = CURVED * np.ptp(nodes, axis=1).max(axis=1, keepdims=True) + ROUNDING * abs(nodes).max()
     moved = abs(shifts).max(axis=2) > least
 
+    # An edge is a side of several cells, which must agree on its shift.
     sides = [ends for ends in kind.midpoints if len(ends) == 2]
-    ends, of_sides = np.sort(cells[:, sides]), shifts[:, : len(sides)]
-    _, first, edge = np.unique(ends[..., 0] * (cells.max() + 1) + ends[..., 1], return_index=True, return_inverse=True)
+    ends = np.sort(cells[:, sides])
+    keys = ends[..., 0] * (cells.max() + 1) + ends[..., 1]
+    _, first, edge = np.unique(keys, return_index=True, return_inverse=True)
+    of_sides = shifts[:, : len(sides)]
     of_edges = of_sides.reshape(-1, kind.dimension)[first]
-    if (torn := (abs(of_edges[edge.reshape(len(cells), -1)] - of_sides).max(axis=2) > least).any(axis=1)).any():
+    gaps = abs(of_edges[edge.reshape(len(cells), -1)] - of_sides).max(axis=2)
+    torn = (gaps > least).any(axis=1)
+    if torn.any():
         raise ProblemError(
             f"has two curved edges between the same two vertices, {_near(nodes[torn.argmax()])}. "
             "Mesh it with smaller cells there."
         )
     bent = moved[:, : len(sides)].ravel()[first]
     centres = np.flatnonzero(moved[:, len(sides) :].any(axis=1))
-    return Curvature(ends.reshape(-1, 2)[first[bent]], centres, np.vstack([of_edges[bent], shifts[centres, -1]]))
+    edges = ends.reshape(-1, 2)[first[bent]]
+    return Curvature(edges, centres, np.vstack([of_edges[bent], shifts[centres, -1]]))

@@ -116,7 +116,9 @@ def _plex(grid: Grid | None, comm: MPI.Comm) -> PETSc.DMPlex:
         for tag, cells in grid.cell_groups.items():
             mark("Cell Sets", tag, cells)
         for tag, facets in grid.facet_groups.items():
-            found = [plex.getFullJoin(facet) for facet in (facets + first_vertex).tolist()] if facets.min() >= 0 else []
+            found = []
+            if facets.min() >= 0:  # else a vertex is in no cell
+                found = [plex.getFullJoin(facet) for facet in (facets + first_vertex).tolist()]
             points = np.concatenate([[], *found])
             if len(points) != len(facets) or points.min() < first_vertex:
                 raise ProblemError(
@@ -136,10 +138,12 @@ def _curved_points(grid: Grid, plex: PETSc.DMPlex) -> np.ndarray:
 
 
 def _curved(mesh: MeshGeometry, points: np.ndarray, shifts: np.ndarray, refinements: int) -> MeshGeometry:
+    """The mesh whose quadratic nodes are shifted at some ``points`` of the undistributed plex."""
     space = VectorFunctionSpace(mesh, "CG", 2)
     coordinates = Function(space).interpolate(SpatialCoordinate(mesh))
     _, local, rows = np.intersect1d(original_numbers(mesh), points, return_indices=True)
-    nodes = np.array(list(map(space.dm.getLocalSection().getOffset, local.tolist())), dtype=int)
+    section = space.dm.getLocalSection()
+    nodes = np.array([section.getOffset(point) for point in local.tolist()], dtype=int)
     coordinates.dat.data_with_halos[nodes] += shifts[rows]
     if not refinements:
         return Mesh(coordinates)

@@ -47,6 +47,9 @@ REFUSED_TYPES = {
     "elements of third or higher order": (*range(20, 34), *range(36, 67), 92, 93),
 }
 NO_GROUP = -1
+NAME = re.compile(
+    r'(?:(\d)\s+)?-?(\d+)\s*(?:"(.*)"|\s([^\s"][^"]*))'
+)  # a dimension, a tag, and a quoted or a bare name
 
 
 class Block(NamedTuple):
@@ -65,6 +68,7 @@ class MshFile(NamedTuple):
 
 
 Nodes = tuple[np.ndarray, np.ndarray]  # tags and points
+Groups = dict[tuple[int, int], list[int]]  # the physical tags of each entity, by its dimension and its tag
 
 
 def parse(content: bytes) -> MshFile:
@@ -98,17 +102,25 @@ def _names(sections: Sections) -> dict[tuple[int, int], str]:
         if not count.isdigit() or int(count) != len(lines):
             raise ValueError("$PhysicalNames does not hold as many names as it announces")
         for line in lines:
-            try:
-                text = line.decode()
-            except UnicodeDecodeError:
-                raise ProblemError(f"has a name that is not in UTF-8, in the line {line!r}. Save it so.") from None
-            if not (found := re.fullmatch(r'(?:(\d)\s+)?-?(\d+)\s*(?:"(.*)"|\s([^\s"][^"]*))', text)):
-                raise ValueError(f"$PhysicalNames has the line {text!r}, in place of a dimension, a tag and a name")
-            dimension, tag, quoted, bare = found.groups()
-            for each in range(4) if dimension is None else [int(dimension)]:  # format 2.0 does not give it
-                if (name := bare or quoted) and names.setdefault((each, int(tag)), name) != name:
+            dimensions, tag, name = _name(line)
+            for dimension in dimensions:
+                if name and names.setdefault((dimension, tag), name) != name:
                     raise ValueError(f"the physical group {tag} has two names")
     return names
+
+
+def _name(line: bytes) -> tuple[list[int], int, str]:
+    """The dimensions that a line of $PhysicalNames may be for, its tag and its name."""
+    try:
+        text = line.decode()
+    except UnicodeDecodeError:
+        raise ProblemError(f"has a name that is not in UTF-8, in the line {line!r}. Save it so.") from None
+    found = NAME.fullmatch(text)
+    if not found:
+        raise ValueError(f"$PhysicalNames has the line {text!r}, in place of a dimension, a tag and a name")
+    dimension, tag, quoted, bare = found.groups()
+    dimensions = [0, 1, 2, 3] if dimension is None else [int(dimension)]  # format 2.0 does not give it
+    return dimensions, int(tag), bare or quoted
 
 
 def _distinct(nodes: list[Nodes]) -> Nodes:
@@ -118,7 +130,8 @@ def _distinct(nodes: list[Nodes]) -> Nodes:
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is not finite")
     distinct, first, row = np.unique(tags, return_index=True, return_inverse=True)
-    if len(clashes := tags[(points[first][row] != points).any(axis=1)]):
+    clashes = tags[(points[first][row] != points).any(axis=1)]
+    if len(clashes):
         raise ValueError(f"two nodes have the number {clashes[0]}")
     return distinct, points[first]
 
@@ -129,11 +142,14 @@ def _by_type(blocks: list[Block]) -> Iterator[Block]:
         if len(block.nodes):
             alike[block.type].append(block)
     for kind, parts in alike.items():
-        yield Block(kind, np.concatenate([p.nodes for p in parts]), np.concatenate([p.groups for p in parts]))
+        nodes = np.concatenate([part.nodes for part in parts])
+        groups = np.concatenate([part.groups for part in parts])
+        yield Block(kind, nodes, groups)
 
 
 def _positions(sorted_tags: np.ndarray, tags: np.ndarray) -> np.ndarray:
-    if len(absent := tags[~np.isin(tags, sorted_tags)]):
+    absent = tags[~np.isin(tags, sorted_tags)]
+    if len(absent):
         raise ValueError(f"an element has a node that is not listed, number {absent[0]}")
     return np.searchsorted(sorted_tags, tags)
 
@@ -149,37 +165,58 @@ def _element_type(code: int) -> ElementType:
 
 
 def _version_4(sections: Sections) -> tuple[list[Nodes], list[Block]]:
-    size, groups, nodes, blocks = f"u{sections.size}", {}, [], []
+    size = f"u{sections.size}"  # the type of a count, and of the number of a node
+    groups: Groups = {}
     for numbers in sections.numbers("Entities"):
-        for dimension, count in enumerate(numbers.take(size, 4)):
-            for _ in range(count):
-                numbers.record()
-                entity = numbers.one("i4")
-                numbers.take("f8", 6 if dimension else 3)  # its bounding box
-                # The sign is an orientation.
-                groups[dimension, entity] = abs(numbers.take("i4", numbers.one(size))).tolist()
-                if dimension:
-                    numbers.take("i4", numbers.one(size))  # its boundary
-
+        groups |= _entities(numbers, size)
+    nodes: list[Nodes] = []
     for numbers in sections.numbers("Nodes"):
-        for _ in range(numbers.take(size, 4)[0]):
-            numbers.record()
-            dimension, _, parametric = numbers.take("i4", 3).tolist()
-            count, width = numbers.one(size), 3 + dimension * parametric
-            nodes.append((numbers.take(size, count), numbers.take("f8", count * width).reshape(count, width)[:, :3]))
-
+        nodes += _nodes_by_entity(numbers, size)
+    blocks: list[Block] = []
     for numbers in sections.numbers("Elements"):
-        entities, missing, _, _ = numbers.take(size, 4).tolist()
-        for _ in range(entities):
-            numbers.record()
-            dimension, entity, code = numbers.take("i4", 3).tolist()
-            count, kind = numbers.one(size), _element_type(code)
-            rows = numbers.take(size, count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)[:, 1:]
-            blocks += [Block(kind, rows, np.full(count, tag)) for tag in groups.get((dimension, entity)) or [NO_GROUP]]
-            missing -= count
-        if missing > 0:
-            raise ValueError("$Elements holds fewer elements than it announces")
+        blocks += _elements_by_entity(numbers, size, groups)
     return nodes, blocks
+
+
+def _entities(numbers: Numbers, size: str) -> Groups:
+    groups = {}
+    for dimension, count in enumerate(numbers.take(size, 4)):
+        for _ in range(count):
+            numbers.record()
+            entity = numbers.one("i4")
+            numbers.take("f8", 6 if dimension else 3)  # its bounding box
+            tags = numbers.take("i4", numbers.one(size))
+            groups[dimension, entity] = abs(tags).tolist()  # the sign is an orientation
+            if dimension:
+                numbers.take("i4", numbers.one(size))  # its boundary
+    return groups
+
+
+def _nodes_by_entity(numbers: Numbers, size: str) -> Iterator[Nodes]:
+    for _ in range(numbers.take(size, 4)[0]):
+        numbers.record()
+        dimension, _, parametric = numbers.take("i4", 3).tolist()
+        count = numbers.one(size)
+        width = 3 + dimension * parametric
+        tags = numbers.take(size, count)
+        table = numbers.take("f8", count * width).reshape(count, width)
+        yield tags, table[:, :3]
+
+
+def _elements_by_entity(numbers: Numbers, size: str, groups: Groups) -> Iterator[Block]:
+    entities, missing, _, _ = numbers.take(size, 4).tolist()
+    for _ in range(entities):
+        numbers.record()
+        dimension, entity, code = numbers.take("i4", 3).tolist()
+        count = numbers.one(size)
+        kind = _element_type(code)
+        width = 1 + kind.nodes  # the element's own number comes first
+        table = numbers.take(size, count * width).reshape(count, width)
+        for tag in groups.get((dimension, entity)) or [NO_GROUP]:
+            yield Block(kind, table[:, 1:], np.full(count, tag))
+        missing -= count
+    if missing > 0:
+        raise ValueError("$Elements holds fewer elements than it announces")
 
 
 def _version_2(sections: Sections, names: dict[tuple[int, int], str]) -> tuple[list[Nodes], list[Block]]:
@@ -199,7 +236,8 @@ def _nodes(numbers: Numbers) -> Nodes:
 
 def _parametric_nodes(numbers: Numbers) -> Nodes:
     """Each is followed by its entity's dimension and tag, and by its parameters on a curve or a surface."""
-    tags, points = [], []
+    tags = []
+    points = []
     for _ in range(numbers.count()):
         numbers.record()
         tags.append(numbers.one("i4"))
@@ -210,7 +248,8 @@ def _parametric_nodes(numbers: Numbers) -> Nodes:
 
 def _elements(numbers: Numbers) -> Iterator[Block]:
     """The labels of an element are its physical tag, its entity, how many partitions it is in, and those."""
-    count, integers = numbers.count(), numbers.rest()
+    count = numbers.count()
+    integers = numbers.rest()
     codes, labels, starts = _records(integers, numbers.binary)
     numbers.record(*(len(integers) - starts + 3).tolist())
     if len(codes) != count:
@@ -225,9 +264,11 @@ def _elements(numbers: Numbers) -> Iterator[Block]:
             "Save the mesh in one file, without partitions: it is distributed as it is read."
         )
     for code in np.unique(codes):
-        kind, rows = ELEMENT_TYPES[code], codes == code
+        kind = ELEMENT_TYPES[code]
+        rows = codes == code
         groups = np.where(labels[rows] > 0, abs(integers[starts[rows]]), NO_GROUP)
-        yield Block(kind, integers[(starts + labels)[rows, None] + np.arange(kind.nodes)], groups)
+        first_nodes = starts[rows] + labels[rows]
+        yield Block(kind, integers[first_nodes[:, None] + np.arange(kind.nodes)], groups)
 
 
 def _records(integers: np.ndarray, binary: bool) -> np.ndarray:
@@ -236,14 +277,20 @@ def _records(integers: np.ndarray, binary: bool) -> np.ndarray:
     A text record is: number, type, number of labels, the labels, the nodes. A binary one is: type, number of
     elements, number of labels, and then number, labels and nodes for each.
     """
-    values, runs, position = memoryview(integers), [], 0  # type: ignore[arg-type]
+    values = memoryview(integers)  # type: ignore[arg-type]
+    runs = []
+    position = 0
+    numbered = 1 if binary else 0  # whether an element's number stands before its labels
     while position + 3 < len(values):
-        first, second, labels = values[position : position + 3]
-        code, count = (first, second) if binary else (second, 1)
-        width = binary + labels + _element_type(code).nodes
+        if binary:
+            code, count, labels = values[position : position + 3]
+        else:
+            _, code, labels = values[position : position + 3]
+            count = 1
+        width = numbered + labels + _element_type(code).nodes
         if labels < 0 or count < 0:
             raise ValueError("an element has a negative number of labels")
-        runs += [code, labels, position + 3 + binary, count, width]
+        runs += [code, labels, position + 3 + numbered, count, width]
         position += 3 + count * width
     if position != len(values):
         raise ValueError("an element is incomplete")

@@ -33,10 +33,12 @@ def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
     The result of a horizon gives a series, with an entry for each of its times. An older result's files are replaced.
     A directory that holds the series of a run is refused, and so is that of a horizon, except for another horizon.
     """
-    folder, comm = _path(directory), result.state.comm
+    folder = _path(directory)
+    comm = result.state.comm
     times = getattr(result, "times", None) or [0.0]
     is_horizon = hasattr(result, "moments")
-    entries = [(step, step.time) for step in getattr(result, "moments", [])[1:]] or [(result, times[-1])]
+    steps = getattr(result, "moments", [])[1:]
+    entries = [(step, step.time) for step in steps] or [(result, times[-1])]
     make_directory(folder, comm)
     with _explained(folder):
         if comm.bcast(on_root(comm, lambda: _has_written(result, times[-1], folder))):
@@ -57,9 +59,13 @@ def _has_written(result: Solution, time: float, directory: Path) -> bool:
 
 
 def _spare_series(directory: Path, is_horizon: bool) -> None:
+    """Refuse a directory that holds more than the result of another ``write_vtk``."""
     for path in pvd.found_in(directory):
         times = pvd.times(path)
-        replaceable = (is_horizon or len(times) == 1) if pvd.is_marked(path) else times in ([], [0])
+        if pvd.is_marked(path):
+            replaceable = is_horizon or len(times) == 1
+        else:
+            replaceable = times in ([], [0])
         if not replaceable:
             raise ProblemError(
                 f"'{path}' holds a series of {len(times)} time(s), which write_vtk would destroy. "
@@ -76,7 +82,8 @@ class TimeSeries:
 
     def write(self, result: Solution, time: float) -> None:
         """Add the result's present values at this time. Call it on every rank. A call that fails changes no entry."""
-        comm, time = result.state.comm, number("The time", time)
+        comm = result.state.comm
+        time = number("The time", time)
         make_directory(self.directory, comm)
         with _explained(self.directory):
             if self._writer is None and self._carries_on(comm):
@@ -89,6 +96,7 @@ class TimeSeries:
         self._writer = _Writer(self.directory)
 
     def _carries_on(self, comm: MPI.Comm) -> bool:
+        """Whether to append to the series that is there."""
         return False
 
 
@@ -122,10 +130,12 @@ class _Writer:
 
     def add(self, result: Solution, time: float) -> None:
         """An entry in each collection, or in none."""
-        comm, copies = result.state.comm, _copies(result)
+        comm = result.state.comm
+        copies = _copies(result)
         contents = [(f.name(), f.function_space()) for functions in copies.values() for f in functions]
         if contents != self._contents:  # a VTKFile keeps to the names and the cells of its first entry
-            self._files, self._contents = {}, contents
+            self._files = {}
+            self._contents = contents
         sizes = None
         try:
             files = [self._open(name, comm) for name in copies]
@@ -196,5 +206,6 @@ def _copies(result: Solution) -> dict[str, list[Function]]:
             # VTKFile pastes the name into ASCII XML as it stands.
             copy.rename(escape(name, ENTITIES).encode("ascii", "xmlcharrefreplace").decode())
             place = meshes.index(mesh_of(copy))
-            collections.setdefault(f"{role}_mesh{place + 1}" if place else role, []).append(copy)
+            collection = f"{role}_mesh{place + 1}" if place else role
+            collections.setdefault(collection, []).append(copy)
     return collections

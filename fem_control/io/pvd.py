@@ -81,8 +81,7 @@ def _files(directory: Path) -> list[Path]:
     files = []
     for collection in found_in(directory):
         piece = re.compile(rf"{collection.stem}(_\d+)+\.p?vtu")
-        files += [
-            path for path in collection.with_suffix("").glob("*") if piece.fullmatch(path.name) and path.is_file()
-        ]
+        folder = collection.with_suffix("")
+        files += [path for path in folder.glob("*") if piece.fullmatch(path.name) and path.is_file()]
         files.append(collection)
     return files

@@ -25,10 +25,13 @@ def on_each(comm: MPI.Comm, task: Callable[[], T]) -> T:
     if first == comm.size:
         return value
     received = comm.bcast(error and _portable(error), root=first)
-    raise error if error is not None and comm.rank == first else received
+    if error is not None and comm.rank == first:
+        raise error
+    raise received
 
 
 def _portable(error: Exception) -> Exception:
+    """The error, in a form that can be sent to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

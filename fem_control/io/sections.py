@@ -30,7 +30,8 @@ class Sections:
 
     def __init__(self, content: bytes) -> None:
         self._bodies = _split(content.removeprefix(codecs.BOM_UTF8))
-        self._order, self._converted = "", False  # the byte order, which text lacks
+        self._order = ""  # of the bytes, which text lacks
+        self._converted = False  # whether a binary file has had its line ends changed
         header = self["MeshFormat"][0]
         try:
             version, binary, size = map(float, header.split()[:3])
@@ -39,10 +40,12 @@ class Sections:
         if not (2 <= version < 3 or version == 4.1):
             raise ProblemError(f"has Gmsh's format {version:g}. Save it in format 4.1 or 2.2.")
         if binary:
-            self._order, self._converted = ">" if b"\0\0\0\1" in header else "<", b"\r" in header
-        if binary and (size not in (4, 8) or header.count(b"\0") != 3):
-            raise self.damaged("$MeshFormat calls it binary, but gives no size of a number or no byte order")
-        self.version, self.size = version, int(size) if binary else 8
+            self._order = ">" if b"\0\0\0\1" in header else "<"
+            self._converted = b"\r" in header
+            if size not in (4, 8) or header.count(b"\0") != 3:
+                raise self.damaged("$MeshFormat calls it binary, but gives no size of a number or no byte order")
+        self.version = version
+        self.size = int(size) if binary else 8
 
     def __getitem__(self, name: str) -> list[bytes]:
         return self._bodies[name]
@@ -72,11 +75,13 @@ def _split(content: bytes) -> dict[str, list[bytes]]:
             "is not a Gmsh mesh: it has no line $MeshFormat. "
             "To mesh a geometry, run `gmsh -3 NAME.geo` and read the NAME.msh that it writes."
         )
-    bodies, position = defaultdict(list), 0
+    bodies = defaultdict(list)
+    position = 0
     while found := HEADER.search(content, position):
-        name, footer = found[1].decode(), b"$End" + found[1]
+        name = found[1].decode()
+        footer = b"$End" + found[1]
         end = content.find(footer, found.end())
-        if name.startswith("End") or end < 0 and HEADER.search(content, found.end()):
+        if name.startswith("End") or (end < 0 and HEADER.search(content, found.end())):
             lost = name.removeprefix("End") if name.startswith("End") else f"End{name}"
             raise ProblemError(f"is damaged (it lacks the line ${lost}). Save it again from Gmsh.")
         if end < 0:
@@ -106,8 +111,12 @@ class Numbers:
     """Those of one section, in order. The types are NumPy's: "f8" gives floats, and the others whole numbers."""
 
     def __init__(self, name: str, body: bytes, byte_order: str) -> None:
-        self._name, self._body, self._order, self._position = name, body, byte_order, 0
-        self.binary, self._starts = bool(byte_order), list[int]()
+        self.binary = bool(byte_order)
+        self._name = name
+        self._body = body
+        self._order = byte_order
+        self._position = 0  # in bytes if it is binary, and else in numbers
+        self._starts: list[int] = []  # of the records
         try:
             self._text = np.array([] if self.binary else _without_fortran(body).split(), dtype=float)
         except ValueError:
@@ -118,6 +127,7 @@ class Numbers:
         return len(self._body if self.binary else self._text) - self._position
 
     def _advance(self, length: int) -> int:
+        """Move on, and return the position before."""
         if not 0 <= length <= self._left:
             raise ValueError(f"${self._name} holds fewer numbers than it announces")
         self._position += length
@@ -126,15 +136,18 @@ class Numbers:
     def _convert(self, values: np.ndarray, dtype: str) -> np.ndarray:
         if dtype == "f8":
             return values.astype(float)
-        if not self.binary and len(wrong := values[(values != values.round()) | (abs(values) > LARGEST_EXACT)]):
-            raise ValueError(f"${self._name} has {wrong[0]:g} in place of a whole number")
+        if not self.binary:
+            wrong = values[(values != values.round()) | (abs(values) > LARGEST_EXACT)]
+            if len(wrong):
+                raise ValueError(f"${self._name} has {wrong[0]:g} in place of a whole number")
         return values.astype(np.int64)
 
     def take(self, dtype: str, count: int) -> np.ndarray:
         if self.binary:
             start = self._advance(int(count) * int(dtype[1]))
             return self._convert(np.frombuffer(self._body, self._order + dtype, count, start), dtype)
-        return self._convert(self._text[self._advance(int(count)) : self._position], dtype)
+        start = self._advance(int(count))
+        return self._convert(self._text[start : self._position], dtype)
 
     def one(self, dtype: str) -> int:
         return int(self.take(dtype, 1)[0])
@@ -166,11 +179,14 @@ class Numbers:
         self._starts += [self._position - each for each in back or [0]]
 
     def finish(self) -> None:
-        if self._body[self._position :].strip() if self.binary else self._left:
+        """Refuse a section that has not been read to its end, record by record."""
+        left_over = self._body[self._position :].strip() if self.binary else self._left
+        if left_over:
             raise ValueError(f"${self._name} holds more numbers than it announces")
         if self._starts and not self.binary:
             # After a lost number the rest may make sense by chance, but its records then start inside lines.
             lines = np.cumsum([0, *(len(line.split()) for line in self._body.splitlines())])
-            if len(lines) > len(self._starts) and len(astray := np.setdiff1d(self._starts, lines)):
+            astray = np.setdiff1d(self._starts, lines)
+            if len(lines) > len(self._starts) and len(astray):
                 line = np.searchsorted(lines, astray[0])
                 raise ValueError(f"a number is missing or left over, near line {line} of ${self._name}")

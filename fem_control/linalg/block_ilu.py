@@ -19,22 +19,34 @@ class BlockILU:
     """
 
     def __init__(self, members: np.ndarray, owned: int, inner: CSR, fringe: CSR, fill: int, comm: MPI.Comm) -> None:
-        (self.n, self.width), self.owned, self.comm = members.shape, owned, comm
+        self.n, self.width = members.shape
+        self.owned = owned
+        self.comm = comm
         self.library = self._compile("float")
         self.members = members.astype(Int).ravel()
         self.place = np.full(len(fringe.pointers) - 1, -1, dtype=Int)
         self.place[self.members[self.members >= 0]] = np.flatnonzero(self.members >= 0)
-        starts, diagonal = np.zeros(self.n + 1, dtype=Int), np.zeros(self.n, dtype=Int)
-        room, size = 2 * len(inner.indices) // self.width + self.n, -1
-        while size < 0:
-            columns, room = np.empty(room, dtype=Int), 2 * room
-            found = starts, diagonal, columns, np.empty_like(columns)
-            size = self.library("pattern", *self._layout(inner, fringe), fill, len(columns), *found)
-        self.structure = starts, diagonal, columns[:size], np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)
-        self.blocks: np.ndarray = np.zeros((size + 2) * self.width**2, dtype=np.float32)
+        starts, diagonal, columns = self._pattern(inner, fringe, fill)
+        lower = np.append(0, np.cumsum(diagonal - starts[:-1])).astype(Int)  # the pointers of L alone
+        self.structure = starts, diagonal, columns, lower
+        self.blocks: np.ndarray = np.zeros((len(columns) + 2) * self.width**2, dtype=np.float32)
         self.work = np.empty((self.n, self.width))
 
+    def _pattern(self, inner: CSR, fringe: CSR, fill: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the factors, by blocks: where each row starts, where its diagonal is, and the columns."""
+        starts = np.zeros(self.n + 1, dtype=Int)
+        diagonal = np.zeros(self.n, dtype=Int)
+        room = 2 * len(inner.indices) // self.width + self.n
+        while True:
+            columns = np.empty(room, dtype=Int)
+            levels = np.empty(room, dtype=Int)
+            size = self.library("pattern", *self._layout(inner, fringe), fill, room, starts, diagonal, columns, levels)
+            if size >= 0:
+                return starts, diagonal, columns[:size]
+            room *= 2
+
     def _compile(self, stored: str) -> Library:
+        """For factors that are ``stored`` in one of C's types."""
         # With GCC 15, PyOP2 asks for -O2, which does not unroll the loops over a block.
         return Library("linalg/block_ilu", self.comm, "-O3", W=self.width, Stored=stored)
 
@@ -45,12 +57,12 @@ class BlockILU:
         """Return whether that worked, on every rank. After the ``eliminated`` blocks it is symmetric Gauss-Seidel."""
         eliminated = self.n if eliminated is None else eliminated
         arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure, eliminated
-        outcome = self.library("factor", *arguments, self.blocks)
-        if anywhere(outcome, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
+        failed = self.library("factor", *arguments, self.blocks)
+        if anywhere(failed, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
             self.library = self._compile("double")
             self.blocks = np.zeros(len(self.blocks))
-            outcome = self.library("factor", *arguments, self.blocks)
-        return not anywhere(outcome, self.comm)
+            failed = self.library("factor", *arguments, self.blocks)
+        return not anywhere(failed, self.comm)
 
     def solve(self, b: np.ndarray, x: np.ndarray, ghosts: np.ndarray | None = None) -> None:
         self.library("solve", self.n, self.members, *self.structure, self.blocks, self.owned, b, ghosts, x, self.work)

@@ -13,14 +13,8 @@ from fem_control.linalg.room import WIDER_INDICES
 # The codes of petscsystypes.h, which petsc4py does not name.
 OUT_OF_MEMORY = 55
 INDEX_OVERFLOW = 84
-NUMERICAL = {
-    71,
-    72,
-    76,
-    81,
-    82,
-    91,
-}  # zero pivots, a NaN, a failure in another library, a solver that was told to raise
+# Zero pivots, a NaN, a failure in another library, and a solver that was told to raise.
+NUMERICAL = {71, 72, 76, 81, 82, 91}
 LACK = (
     "There is not enough memory{}. Use more ranks or a coarser mesh, or a method that factors less, such as "
     '"multilevel" or "schur". If mat_mumps_icntl_23 is set, raise it.'

@@ -6,28 +6,31 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
+from numpy.typing import ArrayLike
 
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.room import refuse_beyond_indices
 
 
-def anywhere(flag: Any, comm: MPI.Comm) -> bool:
+def anywhere(flag: object, comm: MPI.Comm) -> bool:
+    """Whether it is true on any rank."""
     return bool(comm.allreduce(bool(flag), MPI.LOR))
 
 
-def total(values: Any, comm: MPI.Comm) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+def total(values: ArrayLike, comm: MPI.Comm) -> float:
+    """The sum of all the ranks' values."""
+    return float(comm.allreduce(float(np.asarray(values).sum())))
 
 
-def largest(values: Any, comm: MPI.Comm, initial: float = 0.0) -> float:
-    return float(comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX))
+def largest(values: ArrayLike, comm: MPI.Comm, initial: float = 0.0) -> float:
+    """Of all the ranks' values, and ``initial``."""
+    return float(comm.allreduce(float(np.asarray(values).max(initial=initial)), MPI.MAX))
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
@@ -73,8 +76,10 @@ class Routes:
         starts = np.cumsum([0, *comm.allgather(int(size))])
         owners = np.searchsorted(starts, indices, side="right") - 1
         self.comm = comm
-        self._order = np.argsort(owners, kind="stable") if (owners[1:] < owners[:-1]).any() else None
-        self._out, self._in = np.bincount(owners, minlength=comm.size), np.empty(comm.size, dtype=np.intp)
+        is_sorted = (owners[:-1] <= owners[1:]).all()
+        self._order = None if is_sorted else np.argsort(owners, kind="stable")
+        self._out = np.bincount(owners, minlength=comm.size)  # how many this rank asks of each
+        self._in = np.empty(comm.size, dtype=np.intp)  # and each of this one
         comm.Alltoall(self._out, self._in)
         self.asked = self.send(indices - starts[owners])
 
@@ -85,11 +90,11 @@ class Routes:
         result is where each index's list starts and ends, and the routes to the members.
         """
         assert self._order is None
-        theirs, mine = (np.append(0, np.cumsum(each)) for each in (lengths, self.answer(lengths)))
+        theirs = _pointers(lengths)
+        mine = _pointers(self.answer(lengths))
         routes = copy.copy(self)
-        routes._in, routes._out = (
-            np.diff(ends[np.append(0, np.cumsum(counts))]) for ends, counts in ((theirs, self._in), (mine, self._out))
-        )
+        routes._in = np.diff(theirs[_pointers(self._in)])
+        routes._out = np.diff(mine[_pointers(self._out)])
         routes.asked = asked
         return mine, routes
 
@@ -100,19 +105,24 @@ class Routes:
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """From a value for each of the indices, one for each that is ``asked``."""
-        return self._swap(
-            np.ascontiguousarray(values) if self._order is None else values[self._order], self._out, self._in
-        )
+        by_owner = np.ascontiguousarray(values) if self._order is None else values[self._order]
+        return self._swap(by_owner, self._out, self._in)
 
     def answer(self, values: np.ndarray) -> np.ndarray:
-        """The other way."""
+        """From a value for each index that is ``asked``, one for each of the indices."""
         result = self._swap(values, self._in, self._out)
         if self._order is not None:
             result[self._order] = result.copy()
         return result
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
+        """The values at the indices, of an array of which each rank holds its part ``owned``."""
         return self.answer(owned.take(self.asked, axis=0))
+
+
+def _pointers(lengths: np.ndarray) -> np.ndarray:
+    """Where each of some lists starts if they are joined, and where the last ends."""
+    return np.append(0, np.cumsum(lengths))
 
 
 def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
@@ -131,18 +141,23 @@ def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.M
     rows.sum_duplicates()
     refuse_beyond_indices(largest([rows.nnz, rows.shape[1]], comm), "A matrix")
     own = rows.indptr.astype(Int), rows.indices.astype(Int), rows.data.astype(float)  # PETSc keeps these copies
-    csr: Any = own
-    if comm.size > 1:  # PETSc would insert the entries one by one
-        others, start = tuple(map(np.empty_like, own)), first_index(int(local_columns), comm)
-        Library("linalg/merge", comm)("split", rows.shape[0], start, int(local_columns), *own, *others)
-        csr = tuple((i, j[: i[-1]], values[: i[-1]]) for i, j, values in (own, others))
     sizes = (rows.shape[0], None), (local_columns, None)
-    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, own, comm=comm)
+
+    # Split off the other ranks' columns. PETSc would insert the entries one by one.
+    others = tuple(map(np.empty_like, own))
+    start = first_index(int(local_columns), comm)
+    Library("linalg/merge", comm)("split", rows.shape[0], start, int(local_columns), *own, *others)
+    parts = tuple((i, j[: i[-1]], values[: i[-1]]) for i, j, values in (own, others))
+    return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
 
 
 def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """This rank's rows, with global column numbers."""
-    return sp.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+    pointers, indices, values = matrix.getValuesCSR()
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    return sp.csr_array((values, indices, pointers), shape=shape)
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -151,9 +166,14 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 
 def product(matrix: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """The matrix, or its transpose, times the vector of which this rank holds ``values``."""
-    x, y = matrix.createVecs()[:: -1 if transpose else 1]
-    x.array[:] = values
-    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    if transpose:
+        y, x = matrix.createVecs()
+        x.array[:] = values
+        matrix.multTranspose(x, y)
+    else:
+        x, y = matrix.createVecs()
+        x.array[:] = values
+        matrix.mult(x, y)
     result = y.array_r.copy()
     x.destroy()
     y.destroy()

@@ -44,7 +44,8 @@ def _left_of(limit: int) -> float:
 
 
 def refuse_beyond_memory(needed: float, what: str, comm: MPI.Comm) -> None:
-    if needed > (there := memory(comm)):
+    there = memory(comm)
+    if needed > there:
         raise ProblemError(
             f"{what} needs {needed / GB:,.1f} GB of memory, and there are {there / GB:,.1f} GB. Use fewer steps, a "
             "coarser mesh or more machines, or a TimeStepper with lookahead."
@@ -64,7 +65,8 @@ class Budget:
     """In bytes, for all the ranks together. They all ask for the same, and so get the same answer."""
 
     def __init__(self, size: float) -> None:
-        self.size, self.spent = size, 0.0
+        self.size = size
+        self.spent = 0.0
 
     def allows(self, size: float) -> bool:
         return self.spent + size <= self.size

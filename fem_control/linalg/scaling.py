@@ -69,9 +69,8 @@ def _sweep(
     columns = start.columns * to_one
     for held in (diagonal > 0, False):
         for _ in range(SWEEPS):
-            left = right = _inverse_root(rows * times(columns))
-            if transpose_times:
-                right = _inverse_root(columns * transpose_times(rows))
+            left = _inverse_root(rows * times(columns))
+            right = _inverse_root(columns * transpose_times(rows)) if transpose_times else left
             mean = np.where(held, np.sqrt(left * right), 1.0)
             changes = np.array([left, right]) / mean
             rows = rows * changes[0]
@@ -87,7 +86,7 @@ def _by_fields(sizes: PETSc.Mat, fields: tuple[np.ndarray, np.ndarray] | None, s
     if fields is None:
         return Scales(*np.ones((2, sizes.local_size[0])))
     unknowns, equations = fields
-    kinds = unknowns.astype(np.int64) << 32 | equations
+    kinds = unknowns.astype(np.int64) << 32 | equations  # one number for each pair
     kinds[_lengths(sizes) <= 1] = -1  # the identity's rows, as at a held control, are not in their fields' units
     known = np.unique(np.concatenate(comm.allgather(np.unique(kinds))))
     if len(known) <= 1:
@@ -96,7 +95,9 @@ def _by_fields(sizes: PETSc.Mat, fields: tuple[np.ndarray, np.ndarray] | None, s
     small = _largest_entries(sizes, block, len(known))
     transpose_times = None if symmetric else small.T.dot
     rows, columns = _sweep(_geometric(small), small.diagonal(), small.dot, transpose_times, MPI.COMM_SELF)
-    return Scales(rows[block], (rows if symmetric else columns)[block])
+    if symmetric:
+        columns = rows
+    return Scales(rows[block], columns[block])
 
 
 def _lengths(sizes: PETSc.Mat) -> np.ndarray:
@@ -107,6 +108,7 @@ def _lengths(sizes: PETSc.Mat) -> np.ndarray:
 
 
 def _largest_entries(sizes: PETSc.Mat, block: np.ndarray, count: int) -> np.ndarray:
+    """Of each of ``count``² blocks, where ``block`` has that of each row or column."""
     comm = sizes.comm.tompi4py()
     own, others, names = views(sizes)
     found = np.zeros(count * count)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
@@ -23,12 +21,17 @@ class SplitMatrix:
     def __init__(
         self, size: int, pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, comm: MPI.Comm
     ) -> None:
-        self.size, self.start, self.comm = size, first_index(size, comm), comm
-        self.pointers, self.indices, self.values = pointers, indices, values
+        self.size = size
+        self.comm = comm
+        self.start = first_index(size, comm)
+        self.pointers = pointers
+        self.indices = indices
+        self.values = values
         end = pointers[size]
-        csr: Any = pointers[: size + 1], indices[:end], values[:end]
-        if comm.size > 1:  # PETSc renumbers the other ranks' columns in place
-            csr = csr, (pointers[size:] - end, indices[end:].copy(), values[end:])
+        csr: tuple = (pointers[: size + 1], indices[:end], values[:end])
+        if comm.size > 1:
+            columns = indices[end:].copy()  # PETSc renumbers them in place
+            csr = (csr, (pointers[size:] - end, columns, values[end:]))
         sizes = size, comm.allreduce(size)
         self.mat = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=comm)
         self.mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -44,12 +47,12 @@ class SplitMatrix:
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """Where among the ``values`` the entry of each own column i in ``rows[i]`` is; -1 if there is no room."""
-        end, shape = self.pointers[self.size], (self.size, self.size)
         if not self.size:
             return np.zeros(0, dtype=Int)
-        numbers = sp.csr_array(
-            (np.arange(1, end + 1, dtype=Int), self.indices[:end], self.pointers[: self.size + 1]), shape
-        )
+        pointers = self.pointers[: self.size + 1]
+        end = pointers[-1]
+        from_one = np.arange(1, end + 1, dtype=Int)  # so that an absent entry reads as zero
+        numbers = sp.csr_array((from_one, self.indices[:end], pointers), (self.size, self.size))
         return np.asarray(numbers[rows, np.arange(self.size)]) - 1
 
     def outer(self) -> CSR:
@@ -60,20 +63,26 @@ class SplitMatrix:
     def in_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each entry in some own rows: its place among the ``values``, which of the rows, and its global column."""
         halves = rows if self.comm.size == 1 else np.append(rows, rows + self.size)
-        ends, lengths = self.pointers[halves + 1], self.pointers[halves + 1] - self.pointers[halves]
-        places = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
+        places, lengths = self._places_in(halves)
         columns = self.indices.take(places)
         columns[: lengths[: len(rows)].sum()] += self.start
-        return places, np.repeat(np.resize(np.arange(len(rows), dtype=Int), len(halves)), lengths), columns
+        which = np.resize(np.arange(len(rows), dtype=Int), len(halves))
+        return places, np.repeat(which, lengths), columns
 
     def borrow(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Routes]:
         """Some ascending global rows: their pointers, their global columns, and the routes to their ``values``."""
         n = self.size
         routes = Routes(n, rows, self.comm)
         halves = (routes.asked[:, None] + (0, n)).ravel()
-        starts, ends = self.pointers[halves], self.pointers[halves + 1]
-        lengths = ends - starts
-        entries = np.repeat(ends - np.cumsum(lengths, dtype=Int), lengths) + np.arange(lengths.sum(), dtype=Int)
-        columns = self.indices.take(entries) + np.repeat((self.start * (halves < n)).astype(Int), lengths)
-        pointers, routes = routes.expand(lengths[::2] + lengths[1::2], entries)
+        places, lengths = self._places_in(halves)
+        offsets = np.where(halves < n, self.start, 0).astype(Int)
+        columns = self.indices.take(places) + np.repeat(offsets, lengths)
+        pointers, routes = routes.expand(lengths[::2] + lengths[1::2], places)
         return pointers, routes.answer(columns), routes
+
+    def _places_in(self, halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the entries in some of the arrays' rows, one row after another, and how many each has."""
+        ends = self.pointers[halves + 1]
+        lengths = ends - self.pointers[halves]
+        shifts = ends - np.cumsum(lengths, dtype=Int)
+        return np.repeat(shifts, lengths) + np.arange(lengths.sum(), dtype=Int), lengths

@@ -11,7 +11,7 @@ from fem_control.linalg.native import Int
 from fem_control.linalg.options import at_least
 from fem_control.linalg.views import CSR, views
 
-WIDEST = 3
+WIDEST = 3  # a velocity has no more components
 
 
 class VelocityILU:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import ctypes
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import DTypeLike
 from petsc4py import PETSc as extension
 
 library = ctypes.CDLL(extension.__file__)
@@ -29,17 +30,23 @@ def address(function: str) -> int:
     return ctypes.cast(getattr(library, function), ctypes.c_void_p).value or 0
 
 
-def addresses(function: str, handle: int, count: int, *more: Any) -> list[int]:
+def addresses(function: str, handle: int, count: int, *more: object) -> list[int]:
+    """The ``count`` pointers that a function of PETSc gives for an object. ``more`` are its further arguments."""
     found = [ctypes.c_void_p() for _ in range(count)]
-    if error := getattr(library, function)(ctypes.c_void_p(handle), *map(ctypes.byref, found), *more):
+    call = getattr(library, function)
+    error = call(ctypes.c_void_p(handle), *map(ctypes.byref, found), *more)
+    if error:
         raise PETSc.Error(error)
     return [pointer.value or 0 for pointer in found]
 
 
-def array_at(start: int, size: int, dtype: Any = PETSc.IntType) -> np.ndarray:
+def array_at(start: int, size: int, dtype: DTypeLike = PETSc.IntType) -> np.ndarray:
+    """A view of the memory at an address."""
     if not size:
         return np.zeros(0, dtype)
-    return np.frombuffer((ctypes.c_char * (int(size) * np.dtype(dtype).itemsize)).from_address(start), dtype)
+    length = int(size) * np.dtype(dtype).itemsize
+    memory = (ctypes.c_char * length).from_address(start)
+    return np.frombuffer(memory, dtype)
 
 
 def _sequential(handle: int, height: int) -> CSR:
