@@ -12,11 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.fields import Field
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import fetch, first_index, from_rows, index_set, largest, to_rows
+from fem_control.linalg.scaling import name_fields
 
 CANCELLED = 1e-11  # of the largest entry that joins a control to a multiplier: a smaller one is a zero, rounded
+CONTROL, MULTIPLIER = 1, 2  # marks of rows and columns. Their product is 2 only where an entry joins the two.
 
 
 class Shear(NamedTuple):
@@ -37,39 +40,60 @@ class Shear(NamedTuple):
         return x
 
 
+def _alike(layout: Numbering) -> tuple[Field, Field] | None:
+    """The first control that has a multiplier in its own space, and that multiplier."""
+    for control in layout.having(Role.CONTROL):
+        for adjoint in reversed(layout.having(Role.ADJOINT)):
+            U, V = control.space, adjoint.space
+            same = U.ufl_element() == V.ufl_element() and U.mesh() is V.mesh()
+            if same and not (control.real or U.boundary_set or V.boundary_set):
+                return control, adjoint
+    return None
+
+
 def sheared(matrix: PETSc.Mat, layout: Numbering, entries: np.ndarray) -> tuple[PETSc.Mat, Shear] | None:
     """For the block of a step's own ``entries``; ``None`` if the change would not part them."""
-    comm, n, place = layout.comm, len(entries), np.full(layout.size + 1, -1)
-    place[entries], start = np.arange(n), first_index(n, comm)
-    alike = [
-        (place[layout.index[u]], place[layout.index[a]])
-        for u in layout.having(Role.CONTROL)
-        for a in layout.having(Role.ADJOINT)[::-1]
-        if not u.real and u.space.ufl_element() == a.space.ufl_element() and u.space.mesh() is a.space.mesh()
-        if not (u.space.boundary_set or a.space.boundary_set)
-    ]
-    if not alike:
+    fields = _alike(layout)
+    if fields is None:
         return None
-    u, a = (each[(alike[0][0] >= 0) & (alike[0][1] >= 0)] for each in alike[0])
-    equations = place[layout.partner[entries[a]]]
-    coupling = matrix.createSubMatrix(index_set(start + equations, comm), index_set(start + u, comm))
-    B, R = coupling.getDiagonal().array_r.copy(), matrix.getDiagonal().array_r[u]
-    shear = Shear(u, a, equations, np.divide(B, R, out=np.zeros(len(u)), where=R != 0))
+    comm = layout.comm
+    size = len(entries)
+    start = first_index(size, comm)
+    own = np.arange(size)
+    place = np.full(layout.size + 1, -1)
+    place[entries] = own
+    all_controls, all_adjoints = (place[layout.index[field]] for field in fields)
+    both = (all_controls >= 0) & (all_adjoints >= 0)
+    controls = all_controls[both]
+    adjoints = all_adjoints[both]
+    equations = place[layout.partner[entries[adjoints]]]
 
-    def identity_less(rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-        places = np.append(np.arange(n), rows), start + np.append(np.arange(n), columns)
-        return from_rows(sp.csr_array((np.append(np.ones(n), -shear.c), places), (n, matrix.size[1])), n, comm)
+    coupling = matrix.createSubMatrix(index_set(start + equations, comm), index_set(start + controls, comm))
+    B = coupling.getDiagonal().array_r.copy()
+    R = matrix.getDiagonal().array_r[controls]
+    c = np.divide(B, R, out=np.zeros(len(controls)), where=R != 0)
 
-    kind = np.zeros((2, n), dtype=np.int32)  # of the rows and of the columns: 1 for the control, 2 for the multiplier
-    kind[:, alike[0][0][alike[0][0] >= 0]], kind[0, equations], kind[1, a] = 1, 2, 2
+    def identity_less_c(rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+        places = (np.append(own, rows), start + np.append(own, columns))
+        values = np.append(np.ones(size), -c)
+        return from_rows(sp.csr_array((values, places), (size, matrix.size[1])), size, comm)
+
+    row_marks = np.zeros(size, dtype=np.int32)
+    row_marks[all_controls[all_controls >= 0]] = CONTROL
+    column_marks = row_marks.copy()
+    row_marks[equations] = MULTIPLIER
+    column_marks[adjoints] = MULTIPLIER
 
     def joining(rows: sp.coo_array) -> np.ndarray:
-        return kind[0, rows.row] * fetch(kind[1], rows.col, comm) == 2
+        return row_marks[rows.row] * fetch(column_marks, rows.col, comm) == CONTROL * MULTIPLIER
 
-    old, new = (
-        to_rows(m).tocoo() for m in (matrix, identity_less(equations, u).matMult(matrix).matMult(identity_less(u, a)))
-    )
+    changed = identity_less_c(equations, controls).matMult(matrix).matMult(identity_less_c(controls, adjoints))
+    old = to_rows(matrix).tocoo()
+    new = to_rows(changed).tocoo()
     kept = ~joining(new)
-    if not largest(np.abs(new.data[~kept]), comm) < CANCELLED * largest(np.abs(old.data[joining(old)]), comm):
+    left = largest(np.abs(new.data[~kept]), comm)
+    if not left < CANCELLED * largest(np.abs(old.data[joining(old)]), comm):
         return None
-    return from_rows(sp.csr_array((new.data[kept], (new.row[kept], new.col[kept])), new.shape), n, comm), shear
+    rows = sp.csr_array((new.data[kept], (new.row[kept], new.col[kept])), new.shape)
+    parted = name_fields(from_rows(rows, size, comm), *matrix.getAttr("fields"))
+    return parted, Shear(controls, adjoints, equations, c)

@@ -8,9 +8,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.protocols import Linearisation, Role
-from fem_control.levels import families
-from fem_control.levels.galerkin import Aggregates as Aggregates
-from fem_control.levels.galerkin import GalerkinLevels
 from fem_control.linalg.parallel import largest, product
 from fem_control.linalg.scaling import name_fields
 
@@ -100,19 +97,3 @@ class Hierarchy:
         for solver, operator in zip(solvers, self.operators, strict=True):
             solver.setOperators(operator)
         return solvers
-
-
-class AlgebraicLevels:
-    """Levels for a KKT matrix, from its own blocks. ``modes`` are the state operator's near null space, if known."""
-
-    def __init__(self, finest: Linearisation, modes: families.Modes, prefix: str) -> None:
-        states = families.of_states(finest.origin, modes, prefix)
-        controls, followers = families.of_controls(finest.origin, prefix)
-        self.galerkin = GalerkinLevels(finest, states + controls, followers)
-
-    def update(self, finest: Linearisation) -> Hierarchy:
-        """Take up the present matrix. The result holds the same PETSc matrices each time."""
-        self.galerkin.update(finest)
-        return Hierarchy(
-            [level.matrix for level in (finest, *self.galerkin.levels)][::-1], self.galerkin.transfers[::-1]
-        )

@@ -25,9 +25,16 @@ from fem_control.errors import ProblemError
 from fem_control.levels.affine_prolongation import affine_prolongation
 from fem_control.linalg.parallel import anywhere, fetch, from_rows, product, to_rows
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Mesh
 from fem_control.problem.functions import read, write
 
 NOISE = 1e-7  # a smaller weight is a zero, blurred by coordinates that are up to 1e8 cells from the origin
+
+
+def coarser_meshes(mesh: Mesh) -> list[Mesh]:
+    """The meshes below this one in its hierarchy, finest first."""
+    hierarchy, level = get_level(mesh)
+    return [] if hierarchy is None else list(hierarchy[: int(level)])[::-1]
 
 
 @dataclass

@@ -1,10 +1,12 @@
-"""Multigrid on the whole KKT matrix, with levels that come from the state operator and not from coarser meshes."""
+"""Multigrid on the whole KKT matrix, whose coarse matrices are Galerkin products and not those of coarser forms."""
 
 from __future__ import annotations
 
 from firedrake.petsc import PETSc
 
-from fem_control.levels.hierarchy import AlgebraicLevels
+from fem_control.levels.coarse_spaces import CoarseSpaces
+from fem_control.levels.galerkin import GalerkinLevels
+from fem_control.levels.hierarchy import Hierarchy
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import choice, defaults
 from fem_control.preconditioners import base
@@ -22,32 +24,45 @@ DEFAULTS = {
 
 
 class AlgebraicMultigrid(base.Preconditioner):
-    """PETSc's PCMG on ``AlgebraicLevels``. The interpolations are kept from one matrix to the next.
+    """PETSc's PCMG on ``GalerkinLevels``. The coarse spaces are kept from one matrix to the next.
+
+    They are the PC's attribute ``coarse_spaces``, or else aggregates that hold its attribute ``near_nullspace``.
 
     ``-mg_levels_...``, ``-mg_coarse_...``, ``-pc_mg_cycle_type v|w``: as for PCMG.
-    ``-aggregation_...``: the options of the GAMG that makes the interpolations.
+    ``-aggregation_...``: the options of the GAMG that makes the aggregates.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
         base.nodal(self.jacobian)
-        self.levels = AlgebraicLevels(
-            self.jacobian, pc.getAttr("near_nullspace") or (), self.parent_prefix + "aggregation_"
-        )
+        spaces = pc.getAttr("coarse_spaces")
+        if spaces is None:
+            modes = pc.getAttr("near_nullspace") or ()
+            spaces = CoarseSpaces(self.jacobian.origin, modes, self.parent_prefix + "aggregation_")
+        self.galerkin = GalerkinLevels(self.jacobian, spaces)
         self.cycle: PETSc.PC = None
 
+    @property
+    def levels(self) -> AlgebraicMultigrid:
+        return self
+
     def update(self, pc: PETSc.PC) -> None:
-        hierarchy = self.levels.update(self.jacobian)
+        self.galerkin.update(self.jacobian)
         with defaults(self.parent_prefix, DEFAULTS):
             if self.cycle is None:
-                self.cycle = PETSc.PC().create(pc.comm)
-                self.cycle.setOptionsPrefix(self.parent_prefix)
-                self.cycle.incrementTabLevel(1, parent=pc)
-                self.cycle.setOperators(self.jacobian.matrix)
-                for solver in hierarchy.install(self.cycle):
-                    solver.setFromOptions()
-                self.cycle.setMGCycleType(CYCLES[choice(self.options, "pc_mg_cycle_type", CYCLES, "w")])
+                self.cycle = self._create_cycle(pc)
             self.cycle.setUp()
             factorisation.report(pc, factorisation.set_up(self.cycle.getMGCoarseSolve()))
+
+    def _create_cycle(self, pc: PETSc.PC) -> PETSc.PC:
+        cycle = PETSc.PC().create(pc.comm)
+        cycle.setOptionsPrefix(self.parent_prefix)
+        cycle.incrementTabLevel(1, parent=pc)
+        cycle.setOperators(self.jacobian.matrix)
+        operators = [level.matrix for level in (self.jacobian, *self.galerkin.levels)]
+        for solver in Hierarchy(operators[::-1], self.galerkin.transfers[::-1]).install(cycle):
+            solver.setFromOptions()
+        cycle.setMGCycleType(CYCLES[choice(self.options, "pc_mg_cycle_type", CYCLES, "w")])
+        return cycle
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.cycle.apply(x, y)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.protocols import Linearisation, NodalLayout, Role
-from fem_control.levels.hierarchy import Aggregates
+from fem_control.levels.coarse_spaces import CoarseLayout
 from fem_control.linalg.block_ilu import BlockILU
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.options import at_least
@@ -59,7 +59,7 @@ class Factors:
 
     def __init__(self, jacobian: Linearisation, fill: int | None, overlap: int) -> None:
         layout, comm = jacobian.layout, jacobian.layout.comm
-        members, block = _blocks(layout if isinstance(layout, Aggregates) else base.nodal(jacobian))
+        members, block = _blocks(layout if isinstance(layout, CoarseLayout) else base.nodal(jacobian))
         self.owned, self.start, self.width = layout.size, layout.start, members.shape[1]
         self.skipped = np.flatnonzero(block < 0)
         others = self._neighbours(jacobian, members, block, overlap if comm.size > 1 else 0)
@@ -73,10 +73,11 @@ class Factors:
                 distance = np.append(distance, fetch(distance, self.ghosts, jacobian.layout.comm))
                 members = members[np.argsort(distance[members[:, 0]], kind="stable")]
         entries = self._entries(jacobian)
-        if not jacobian.traits.one_element:
-            members = _pressures_after_velocities(members, self.owned, *entries)
         controls = layout.role == Role.CONTROL
-        alone = np.concatenate([controls, fetch(controls, self.ghosts, comm), [True]])[members].all(axis=1)
+        controls = np.concatenate([controls, fetch(controls, self.ghosts, comm), [True]])
+        if not jacobian.traits.one_element:
+            members = _pressures_after_velocities(members, controls, self.owned, *entries)
+        alone = controls[members].all(axis=1)
         members = np.vstack([members[alone], members[~alone]])
         self._controls, self.gauss_seidel = int(alone.sum()), False
         self.fill = int(_stencil(jacobian) <= SMALL_STENCIL) if fill is None else fill
@@ -143,7 +144,7 @@ class Factors:
             x.set(np.inf)
 
 
-def _blocks(layout: NodalLayout | Aggregates) -> tuple[np.ndarray, np.ndarray]:
+def _blocks(layout: NodalLayout | CoarseLayout) -> tuple[np.ndarray, np.ndarray]:
     """The entries of each block, padded with -1, and the block of each entry, or -1.
 
     Where controls widen only a few nodes, as on a boundary, they get blocks of their own.
@@ -168,7 +169,7 @@ def _blocks(layout: NodalLayout | Aggregates) -> tuple[np.ndarray, np.ndarray]:
 def _stencil(jacobian: Linearisation) -> float:
     """The mean number of nodes in a state's row."""
     layout, entries = jacobian.layout, jacobian.entries
-    assert entries is not None and isinstance(layout, NodalLayout | Aggregates)
+    assert entries is not None and isinstance(layout, NodalLayout | CoarseLayout)
     rows = np.flatnonzero((layout.role == Role.STATE) & (layout.slot == 0))[::SAMPLE]
     columns = entries.in_rows(layout.row[layout.partner[rows]])[2]
     return total(fetch(layout.slot, columns, layout.comm) == 0, layout.comm) / max(layout.comm.allreduce(len(rows)), 1)
@@ -199,7 +200,9 @@ def _sweep(jacobian: Linearisation) -> np.ndarray | None:
     return layout.gather({f: np.repeat(first[nodes.scalar_element(f.space)], f.width) for f in fields})
 
 
-def _pressures_after_velocities(members: np.ndarray, owned: int, inner: CSR, fringe: CSR) -> np.ndarray:
+def _pressures_after_velocities(
+    members: np.ndarray, controls: np.ndarray, owned: int, inner: CSR, fringe: CSR
+) -> np.ndarray:
     """Move each node with a zero diagonal behind its last other neighbour, whose elimination gives it a pivot."""
     size = len(fringe.pointers) - 1
     parts = [
@@ -209,7 +212,8 @@ def _pressures_after_velocities(members: np.ndarray, owned: int, inner: CSR, fri
     diagonal = np.zeros(size + 1)
     for part in parts:
         diagonal[: part.shape[0]] += np.abs(part.diagonal())
-    late, position = ~diagonal[members].any(axis=1), np.full(size + 1, -1, dtype=Int)
+    late = ~(diagonal * ~controls)[members].any(axis=1) & ~controls[members].all(axis=1)
+    position = np.full(size + 1, -1, dtype=Int)
     position[members[~late]] = np.flatnonzero(~late)[:, None]
     last = np.full(size + 1, -1, dtype=Int)
     for part in parts:

@@ -13,110 +13,137 @@ import math
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.blocks.factors import Factors
+from fem_control.blocks.diagonal import DiagonalBlocks
+from fem_control.blocks.solvers import BlockSolvers
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
-from fem_control.kkt.horizon.layout import SpaceTimeLayout
 from fem_control.kkt.horizon.parts import Part
-from fem_control.kkt.horizon.step import RUNNING
-from fem_control.kkt.protocols import Role, linearisation_of
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import Options, real
 from fem_control.linalg.parallel import anywhere, total
+from fem_control.preconditioners.base import Preconditioner
 
-DRIFT = 0.3  # the relative error that borrowed factors may add up to, over the steps that one control looks ahead
+DRIFT = 0.3  # the relative error that the blocks' solvers may add up to, over the steps that one control looks ahead
 SHORT = 1.25  # a smaller foresight is not worth another factorisation
 SMOOTHING = 3  # steps of the greedy feedback, after which a slow mode is left
+ESTIMATE = 1e-3  # the relative error of the solves that estimate the foresight
 
 
-class Sweep:
-    """A Python PC. ``-sweep_foresight <θ>``: that multiple, plus one. ``-sweep_...``: the solver of a block."""
+class Sweep(Preconditioner):
+    """``-sweep_foresight <θ>``: that multiple, plus one. ``-sweep_...``: the options of ``BlockSolvers``."""
 
+    prefix = "sweep_"
     jacobian: SpaceTimeJacobian
-    layout: SpaceTimeLayout
-    factors: Factors
-    _foresight: float
-    _static: np.ndarray  # a diagonal that stands for the block of the static unknowns
 
-    def _initialise(self, pc: PETSc.PC) -> None:
-        jacobian, prefix = linearisation_of(pc), (pc.getOptionsPrefix() or "") + "sweep_"
-        if not isinstance(jacobian, SpaceTimeJacobian):
+    def initialize(self, pc: PETSc.PC) -> None:
+        if not isinstance(self.jacobian, SpaceTimeJacobian):
             raise ProblemError("A sweep in time needs a Horizon.")
-        self.jacobian, self.layout, self.factors = jacobian, jacobian.layout, Factors(jacobian, prefix, whole=True)
-        self._foresight = real(Options(prefix, {}), "foresight", 0.0)
-        self._static = np.zeros(0)
+        self.layout = self.jacobian.layout
+        self.blocks = DiagonalBlocks(self.jacobian, whole=True)
+        self.solvers = BlockSolvers(self.blocks, self.full_prefix)
+        given = real(Options(self.full_prefix, {}), "foresight", 0.0)
+        self.blocks.foresight = given or self._estimate_foresight()
+        self.solvers.tolerance = DRIFT / self.blocks.foresight
+        self._has_static = anywhere(len(self.layout.static), self.layout.comm)
 
     @property
     def lagged(self) -> list[Part]:
         return [part for part in self.jacobian.parts if part.kind.lagged]
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        if not hasattr(self, "jacobian"):
-            self._initialise(pc)
-        jacobian, layout, factors = self.jacobian, self.layout, self.factors
-        self._foresight = self._foresight or self._estimate()
-        factors.foresight = self._foresight
-        factors.tolerance = DRIFT / factors.foresight
-        if anywhere(len(layout.static), layout.comm):
-            static = np.arange(len(layout.static))
-            diagonal = np.abs(jacobian.regularisation(static).getDiagonal().array_r)
-            diagonal = diagonal + (0 if jacobian.shift is None else np.abs(jacobian.shift[static]))
-            self._static = np.where(diagonal > 0, diagonal, layout.weights[static])
-        factorisation.report(pc, factors.update())
+    def update(self, pc: PETSc.PC) -> None:
+        if self._has_static:
+            self._static_diagonal = self._static_block()
+        factorisation.report(pc, self.solvers.update())
 
-    def _estimate(self) -> float:
+    def _static_block(self) -> np.ndarray:
+        """A diagonal that stands for the block of the static unknowns."""
+        static = np.arange(len(self.layout.static))
+        diagonal = np.abs(self.jacobian.regularisation(static).getDiagonal().array_r)
+        if self.jacobian.shift is not None:
+            diagonal += np.abs(self.jacobian.shift[static])
+        return np.where(diagonal > 0, diagonal, self.layout.weights[static])
+
+    def _estimate_foresight(self) -> float:
         """θ = 1 + σ²θ/(1 + κθ), where a mode decays by σ in a step, and by σ/(1 + κ) under greedy control."""
-        jacobian, layout, factors, one = self.jacobian, self.layout, self.factors, self.layout.step
-        n, state = layout.steps // 2, one.role[layout.now] == Role.STATE
-        hessian = [part for part in factors.parts if not part.kind.equation and part.kind.cost == RUNNING]
+        layout = self.layout
+        hessian = [part for part in self.blocks.parts if part.kind.is_running_hessian]
         if layout.steps < 3 or not hessian:
             return 1.0
-        factor, weight = factors.factor(n), layout.quadrature[n]
-        y = factor(one.weights[layout.now] * state) * state
-        for _ in range(SMOOTHING):
-            v, x = y / (math.sqrt(total(y * y, layout.comm)) or 1.0), np.zeros((2, one.size))
-            x[1, layout.now] = v
-            for source in (source for source in layout.sources if not source.static):
-                x[0, source.here] = v[source.there]
-            coupling = jacobian.step_product(n, self.lagged, x[0])
-            response = factor(-coupling[factors.rows] / weight)
-            y = response * state
-        Qv = jacobian.step_product(n, hessian, x[1])[layout.now]
-        cost, decay, to_go = (
-            total(a * b, layout.comm) for a, b in ((Qv, v), (Qv, y), (coupling[layout.now], response))
-        )
-        if not (cost > 0 and decay > 0 and to_go > 0):
+        n = layout.steps // 2
+        mode, coupling, response = self._slow_mode(n)
+        x = np.zeros(layout.step.size)
+        x[layout.now] = mode
+        slope = self.jacobian.step_product(n, hessian, x)[layout.now]
+        cost = total(slope * mode, layout.comm)
+        decay = total(slope * response * self.blocks.is_state, layout.comm)
+        cost_to_go = total(coupling[layout.now] * response, layout.comm)
+        if not (cost > 0 and decay > 0 and cost_to_go > 0):
             return 1.0
-        sigma, theta = min(to_go / decay, 1.0), 1.0
-        kappa = max(to_go * cost / decay**2 - 1, 0.0)
+        sigma = min(cost_to_go / decay, 1.0)
+        kappa = max(cost_to_go * cost / decay**2 - 1, 0.0)
+        theta = 1.0
         for _ in range(n):
             theta = 1 + sigma**2 * theta / (1 + kappa * theta)
         return theta if theta > SHORT else 1.0
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, result: PETSc.Vec) -> None:
-        jacobian, layout, factors, lagged = self.jacobian, self.layout, self.factors, self.lagged
-        paired, z, later = layout.place[factors.rows], result.array, np.zeros(layout.size)
-        held = None if jacobian.held is None else layout.blocks(jacobian.held)
+    def _slow_mode(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By the power method: a past state, its force on step ``n``, and the greedy step's response to that."""
+        layout = self.layout
+        blocks = self.blocks
+        solver = self.solvers.temporary(n)
+        response = solver.solve(layout.step.weights[layout.now] * blocks.is_state, error=ESTIMATE)
+        for _ in range(SMOOTHING):
+            mode = response * blocks.is_state
+            mode /= math.sqrt(total(mode * mode, layout.comm)) or 1.0
+            past = np.zeros(layout.step.size)
+            for source in layout.sources:
+                if not source.static:
+                    past[source.here] = mode[source.there]
+            coupling = self.jacobian.step_product(n, self.lagged, past)
+            response = solver.solve(-coupling[blocks.rows] / blocks.weight(n), error=ESTIMATE)
+        return mode, coupling, response
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        layout = self.layout
+        held = self.jacobian.held
+        b = x.array_r
+        z = y.array
         z[:] = 0
-        blocks = layout.blocks(z)
+        self._backwards(b, z)
+        self._forwards(z)
+        if self._has_static:
+            layout.constants(z)[:] = layout.constants(b - self.jacobian.apply(z)) / self._static_diagonal
+        if held is not None:
+            z[held] = b[held]
 
-        def solve(n: int, rhs: np.ndarray) -> np.ndarray:
-            x = factors.solve(n, rhs)
-            return x if held is None else x * ~held[n]
-
+    def _backwards(self, b: np.ndarray, z: np.ndarray) -> None:
+        """z = (S + U)⁻¹ b."""
+        layout = self.layout
+        lagged = self.lagged
+        paired = layout.place[self.blocks.rows]
+        from_later = np.zeros(layout.size)
         for n in reversed(range(layout.steps)):
+            solution = self._solve(n, layout.blocks(b)[n] - layout.blocks(from_later)[n, paired])
+            layout.blocks(z)[n] = solution
             x = np.zeros(layout.step.size)
-            x[layout.now] = blocks[n] = solve(n, layout.blocks(b.array_r)[n] - layout.blocks(later)[n, paired])
-            layout.add_past(jacobian.step_product(n, lagged, x), {}, n, later)
+            x[layout.now] = solution
+            layout.add_past(self.jacobian.step_product(n, lagged, x), {}, n, from_later)
+
+    def _forwards(self, z: np.ndarray) -> None:
+        """z becomes (S + L)⁻¹ S z."""
+        layout = self.layout
+        lagged = self.lagged
         for n in range(1, layout.steps):
             x = np.zeros(layout.step.size)
             layout.past(z, {}, n, x)
-            blocks[n] -= solve(n, jacobian.step_product(n, lagged, x)[factors.rows])
-        if anywhere(len(layout.static), layout.comm):
-            layout.constants(z)[:] = layout.constants(b.array_r - jacobian.apply(z)) / self._static
-        if jacobian.held is not None:
-            z[jacobian.held] = b.array_r[jacobian.held]
+            from_earlier = self.jacobian.step_product(n, lagged, x)[self.blocks.rows]
+            layout.blocks(z)[n] -= self._solve(n, from_earlier)
 
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        count = len(set(self.factors.kept) - {None})
-        viewer.printfASCII(f"  a sweep in time, with foresight {self._foresight:.3g} and {count} factorisations\n")
+    def _solve(self, n: int, rhs: np.ndarray) -> np.ndarray:
+        solution = self.solvers.solve(n, rhs)
+        held = self.jacobian.held
+        return solution if held is None else solution * ~self.layout.blocks(held)[n]
+
+    def describe(self, viewer: PETSc.Viewer) -> None:
+        foresight = self.blocks.foresight
+        viewer.printfASCII(f"  a sweep in time, with foresight {foresight:.3g} and {self.solvers.describe()}\n")

@@ -8,49 +8,38 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Linearisation, Role
-from fem_control.linalg import factorisation
 from fem_control.linalg.options import defaults
-from fem_control.linalg.parallel import anywhere, dense, total
+from fem_control.linalg.parallel import anywhere, total
+from fem_control.reduced.definite import DefiniteSolver
 
-SEMINORM = 1e-9  # of the diagonal
+SEMINORM = 1e-9  # of the diagonal: so much more makes a seminorm definite, in each control's own units
 
 
 class InnerProduct:
-    """``mass`` is the lumped one of L². ``-riesz_...``: the solver for the ``matrix`` (Cholesky by MUMPS)."""
+    """uᵀ R v, for a ``matrix`` R that this changes. ``-riesz_...``: the options of its ``DefiniteSolver``.
 
-    def __init__(self, matrix: PETSc.Mat, mass: np.ndarray, prefix: str) -> None:
-        comm, diagonal = matrix.comm.tompi4py(), matrix.getDiagonal()
-        # A little more on the diagonal makes a seminorm definite, in each control's units. L² stands in for nothing.
-        positive = diagonal.array_r > 0
-        scale = total(diagonal.array_r[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0
-        diagonal.array[:] = np.where(positive, (1 + SEMINORM) * diagonal.array_r, scale * mass)
+    :arg mass: the lumped mass matrix. L² stands in where R has no diagonal, and everywhere if R is not definite.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, mass: np.ndarray, prefix: str, dimension: int) -> None:
+        comm = matrix.comm.tompi4py()
+        diagonal = matrix.getDiagonal()
+        own = diagonal.array_r.copy()
+        positive = own > 0
+        scale = total(own[positive], comm) / (total(mass[positive], comm) or 1.0) or 1.0
+        diagonal.array[:] = np.where(positive, (1 + SEMINORM) * own, scale * mass)
         matrix.setDiagonal(diagonal)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOptionsPrefix(prefix + "riesz_")
-        self.ksp.setOperators(matrix)
-        chosen = PETSc.Options(prefix).getString("riesz_pc_type", "cholesky") == "cholesky"
-        cholesky = factorisation.LU | factorisation.CHOLESKY if chosen else {}
-        with defaults(prefix + "riesz_", {"ksp_type": "preonly"} | cholesky):
-            self.ksp.setFromOptions()
-            definite = factorisation.set_up(self.ksp) and not factorisation.negative_pivots(self.ksp)
-        self.mass = None if definite and not anywhere(~np.isfinite(diagonal.array_r).all(), comm) else scale * mass
-        self.x, self.b = matrix.createVecs()
+        self.solver = DefiniteSolver(prefix + "riesz_", dimension)
+        with defaults(self.solver.prefix, {"ksp_type": "preonly"}):
+            definite = self.solver.update(matrix)
+        finite = not anywhere(not np.isfinite(diagonal.array_r).all(), comm)
+        self.mass = None if definite and finite else scale * mass
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
-        if self.mass is not None:
-            return gradient / self.mass
-        self.b.array[:] = gradient
-        self.ksp.solve(self.b, self.x)
-        return self.x.array_r.copy()
+        return self.solver(gradient) if self.mass is None else gradient / self.mass
 
     def solve_many(self, columns: np.ndarray) -> np.ndarray:
-        if self.mass is not None:
-            return columns / self.mass[:, None]
-        comm, solutions = self.ksp.comm.tompi4py(), np.zeros_like(columns, order="F")
-        with dense(columns, comm) as B, dense(solutions, comm) as X:
-            self.ksp.matSolve(B, X)
-        return solutions
+        return self.solver.solve_many(columns) if self.mass is None else columns / self.mass[:, None]
 
 
 class StepwiseInnerProduct:
@@ -59,8 +48,8 @@ class StepwiseInnerProduct:
     def __init__(self, jacobian: SpaceTimeJacobian, prefix: str) -> None:
         layout = jacobian.layout
         entries = layout.now[layout.step.role[layout.now] == Role.CONTROL]
-        R = jacobian.step_block(0, entries, jacobian.regularising_parts())
-        self._step = InnerProduct(R, layout.step.weights[entries], prefix)
+        R = jacobian.step_block(0, entries, entries, jacobian.regularising_parts())
+        self._step = InnerProduct(R, layout.step.weights[entries], prefix, jacobian.traits.dimension)
         self._weights = layout.quadrature
         self._shape = (layout.steps, len(entries))
 
@@ -86,4 +75,5 @@ def inner_product(jacobian: Linearisation, prefix: str) -> InnerProduct | Stepwi
     if isinstance(origin, SpaceTimeJacobian) and _is_same_at_each_step(origin):
         return StepwiseInnerProduct(origin, prefix)
     controls = origin.layout.where(Role.CONTROL)
-    return InnerProduct(origin.regularisation(controls), origin.layout.weights[controls], prefix)
+    R = origin.regularisation(controls)
+    return InnerProduct(R, origin.layout.weights[controls], prefix, origin.traits.dimension)

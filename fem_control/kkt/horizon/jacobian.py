@@ -6,16 +6,16 @@ import copy
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.kkt.bases import Owner
 from fem_control.kkt.horizon import parts, whole
 from fem_control.kkt.horizon.layout import Start
-from fem_control.kkt.horizon.parts import Part
+from fem_control.kkt.horizon.parts import Part, Term
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Below, Role, Traits
@@ -24,66 +24,89 @@ from fem_control.linalg.parallel import anywhere, first_index, from_rows
 from fem_control.linalg.room import Budget
 
 FILL = 200  # bytes for each entry of a mass matrix, with its share of a Cholesky factor
+DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Shell:
-    def __init__(self, forth: Callable[[np.ndarray], np.ndarray], back: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.forth, self.back = forth, back
+    """The context of a PETSc matrix, from the products with it and with its transpose."""
+
+    def __init__(self, times: Operator, transpose_times: Operator) -> None:
+        self.times = times
+        self.transpose_times = transpose_times
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.forth(x.array_r)
+        y.array[:] = self.times(x.array_r)
 
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.back(x.array_r)
+        y.array[:] = self.transpose_times(x.array_r)
 
-    def matrix(self, rows: int, columns: int, comm: Any) -> PETSc.Mat:
+    def matrix(self, rows: int, columns: int, comm: MPI.Comm) -> PETSc.Mat:
+        """With so many rows and columns on this rank."""
         matrix = PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm)
         matrix.setUp()
         return matrix
 
 
 class SpaceTimeJacobian(Owner):
-    """The protocol ``Linearisation``. Nothing is assembled before it is needed."""
+    """The protocol ``Linearisation``. Nothing is assembled before it is needed.
+
+    Kₙ is the sum of the ``parts``. Methods that take ``some`` of them leave the others out.
+    """
 
     entries = None
     below: Below | None = None
 
     def __init__(self, path: Path, traits: Traits, budget: Budget) -> None:
-        self.path, self.layout, self.traits, self.budget = path, path.layout, traits, budget
+        self.path = path
+        self.layout = path.layout
+        self.traits = traits
+        self.budget = budget
         self.held: np.ndarray | None = None
         self.shift: np.ndarray | None = None
         self.parts: list[Part] = []
         self._regularisation: list[Part] | None = None
         self._origin: SpaceTimeJacobian | None = None
         self._by_start: Start | None = None  # the Lagrangian's derivative by the initial state
-        self._versions = [0, 0]  # of the primal unknowns and of the multipliers
+        self._primal_version = 0
+        self._dual_version = 0
         self._x, self._y, self._sum = (self.layout.step.vector() for _ in range(3))
-        self._own()
+        self._make_own_matrix()
         self.move(path, new_data=True)
 
-    def _own(self) -> None:
-        """What a copy does not share."""
-        me, size = weakref.proxy(self), self.layout.size
-        shell = Shell(lambda z: me.apply(z)[me.layout.row], lambda z: me.apply(z[me.layout.row]))
-        self.matrix = shell.matrix(size, size, self.layout.comm)
+    def _make_own_matrix(self) -> None:
+        """That, and what is derived from it, is all that a modified copy does not share."""
+        me = weakref.proxy(self)
+        row = self.layout.row
+        shell = Shell(lambda z: me.apply(z)[row], lambda z: me.apply(z[row]))
+        self.matrix = shell.matrix(self.layout.size, self.layout.size, self.layout.comm)
         self.matrix.setAttr("linearisation", weakref.ref(self))
-        self._shared: dict[Any, Any] = {}
+        self._shared = {}
 
     def move(self, path: Path, new_data: bool = False) -> None:
-        differs, primal = path.z != self.path.z, self.layout.role <= Role.CONTROL
-        moved = [new_data or anywhere((differs & which).any(), self.layout.comm) for which in (primal, ~primal)]
-        self._versions = [version + step for version, step in zip(self._versions, moved, strict=True)]
-        self.path, self._by_start = path, None
+        """To another point. The parts keep the values that this leaves as they are."""
+        differs = path.z != self.path.z
+        primal = self.layout.role <= Role.CONTROL
+        primal_moved = new_data or anywhere((differs & primal).any(), self.layout.comm)
+        dual_moved = new_data or anywhere((differs & ~primal).any(), self.layout.comm)
+        self._primal_version += primal_moved
+        self._dual_version += dual_moved
+        self.path = path
+        self._by_start = None
         if new_data:
             self.parts = self._sorted(path.step.blocks, self.parts)
-            self._regularisation = self._regularisation and self._sorted(path.step.regularisation, self._regularisation)
+            if self._regularisation:
+                self._regularisation = self._sorted(path.step.regularisation, self._regularisation)
         for part in (*self.parts, *(self._regularisation or ())):
-            part.move(path.schedule, *self._versions)
-        if any(moved):
+            part.move(path.schedule, self._primal_version, self._dual_version)
+        if primal_moved or dual_moved:
             self.matrix.stateIncrease()
 
-    def _sorted(self, blocks: Sequence[tuple[Any, int]], old: list[Part]) -> list[Part]:
-        step, kinds = self.path.step, parts.sort(self.path.step, self.path.schedule, blocks)
+    def _sorted(self, blocks: Sequence[tuple[Term, int]], old: list[Part]) -> list[Part]:
+        """The parts of some blocks. Those ``old`` ones stay that have the same blocks."""
+        step = self.path.step
+        kinds = parts.sort(step, self.path.schedule, blocks)
         kept = {part.kind: part for part in old if kinds.get(part.kind) == part.blocks}
         for part in set(old) - set(kept.values()):
             part.keep_only(set())
@@ -95,28 +118,33 @@ class SpaceTimeJacobian(Owner):
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> SpaceTimeJacobian:
         twin = self.share(SpaceTimeJacobian, self._twin)
-        twin.path, twin.parts, twin._by_start = self.path, self.parts, self._by_start
-        twin.held, twin.shift = (
-            None if x is None or not anywhere(x.any(), self.layout.comm) else x for x in (held, shift)
-        )
+        twin.path = self.path
+        twin.parts = self.parts
+        twin._by_start = self._by_start
+        twin.held = self._unless_zero(held)
+        twin.shift = self._unless_zero(shift)
         twin.matrix.stateIncrease()
         return twin
+
+    def _unless_zero(self, values: np.ndarray | None) -> np.ndarray | None:
+        return values if values is not None and anywhere(values.any(), self.layout.comm) else None
 
     def _twin(self) -> SpaceTimeJacobian:
         twin = copy.copy(self)
         twin._origin = self
-        twin._own()
+        twin._make_own_matrix()
         return twin
 
     def matrices(self, n: int, some: Sequence[Part], live: bool = False) -> Iterator[tuple[Part, float, PETSc.Mat]]:
         """Those of some parts at a step, with their factors. If ``live``, at the fields' values and not the path's."""
-        factors, load = self.path.factors(n), None if live else cache(partial(self.path.load, n))
+        factors = self.path.factors(n)
+        load_once = None if live else cache(partial(self.path.load, n))
         for part in some:
             if part.kind.cost in factors:
-                yield part, factors[part.kind.cost], part.matrix(n, load)
+                yield part, factors[part.kind.cost], part.matrix(n, load_once)
 
     def step_product(self, n: int, some: Sequence[Part], x: np.ndarray) -> np.ndarray:
-        """From a step vector to a step vector."""
+        """Kₙ x, from a step vector to a step vector."""
         self._x.array[:] = x
         self._sum.zeroEntries()
         for _, factor, matrix in self.matrices(n, some):
@@ -125,8 +153,11 @@ class SpaceTimeJacobian(Owner):
         return self._sum.array_r.take(self.layout.step.row)
 
     def product(self, z: np.ndarray, some: Sequence[Part]) -> np.ndarray:
-        layout, path, result = self.layout, self.path, np.zeros(len(z))
-        start, by_start = path.push_forward(z), path.zero_start()
+        """Σ Gₙᵀ Kₙ Gₙ z."""
+        layout = self.layout
+        result = np.zeros(len(z))
+        start = self.path.push_forward(z)
+        by_start = self.path.zero_start()
         for n in range(layout.steps):
             x = np.zeros(layout.step.size)
             layout.present(z, n, x)
@@ -134,11 +165,12 @@ class SpaceTimeJacobian(Owner):
             g = self.step_product(n, some, x)
             layout.add_present(g, n, result)
             layout.add_past(g, by_start, n, result)
-        path.pull_back(by_start, result)
+        self.path.pull_back(by_start, result)
         return result
 
     def apply(self, z: np.ndarray) -> np.ndarray:
-        free, path = z if self.held is None else z * ~self.held, self.path
+        path = self.path
+        free = z if self.held is None else z * ~self.held
         result = self.product(free, self.parts)
         if not path.initial.linear and anywhere(self.layout.constants(free).any(), self.layout.comm):
             gradient = self._gradient_by_start()
@@ -149,43 +181,52 @@ class SpaceTimeJacobian(Owner):
         return result if self.held is None else np.where(self.held, z, result)
 
     def _gradient_by_start(self) -> Start:
+        """Only the first two steps reach back so far."""
         if self._by_start is None:
-            self._by_start, rest = self.path.zero_start(), np.zeros(self.layout.size)
+            self._by_start = self.path.zero_start()
+            unused = np.zeros(self.layout.size)
             for n in range(min(2, self.layout.steps)):
                 self.path.load(n)
-                self.layout.add_past(self.path.step_gradient(n), self._by_start, n, rest)
+                self.layout.add_past(self.path.step_gradient(n), self._by_start, n, unused)
         return self._by_start
 
     def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """The state equation's derivative by the controls is a shell. Any other block is assembled."""
-        layout, me = self.layout, weakref.proxy(self)
+        layout = self.layout
         other = (layout.role[rows] != Role.ADJOINT).any() or (layout.role[columns] != Role.CONTROL).any()
         if anywhere(other, layout.comm):
             return self.assembled().createSubMatrix(layout.rows(rows), layout.columns(columns))
+        me = weakref.proxy(self)
 
-        def between(here: np.ndarray, there: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def between(source: np.ndarray, target: np.ndarray, values: np.ndarray) -> np.ndarray:
             z = np.zeros(layout.size)
-            z[here] = values
-            return me.product(z, me._driven())[there]
+            z[source] = values
+            return me.product(z, me._driven())[target]
 
         shell = Shell(partial(between, columns, rows), partial(between, rows, columns))
         return reuse or shell.matrix(len(rows), len(columns), layout.comm)
 
     def _driven(self) -> list[Part]:
         """The parts that may hold a derivative of the equations by an entry that counts as a control."""
-        one, step = self.layout.step, self.path.step
+        step = self.path.step
         fields = {link.state for link in step.model.links} | {*step.controls}
-        fields |= {*one.having(Role.STATE)} if step.gauge.borders else set()
+        if step.gauge.borders:
+            fields.update(self.layout.step.having(Role.STATE))
         fields |= {lag.past for lag in step.lags if lag.field in fields or lag.field in step.roles.initial}
         return [part for part in self.parts if part.kind.equation and part.fields & fields]
 
     def assembled(self) -> PETSc.Mat:
         """The whole matrix, but for the curvature of the initial state."""
-        layout = self.layout
-        matrix = whole.assemble(self.path, partial(self.matrices, some=self.parts), np.arange(layout.size), True)
-        return _modify(matrix, layout.partner, self.held, self.shift)
+        matrices = partial(self.matrices, some=self.parts)
+        matrix = whole.assemble(self.path, matrices, np.arange(self.layout.size), paired=True)
+        if self.shift is not None:
+            add_to_hessian(matrix, self.layout.partner, self.shift)
+        if self.held is not None:
+            hold(matrix, self.held)
+        return matrix
 
     def regularising_parts(self) -> list[Part]:
+        """Those of the objective's Hessian by the controls."""
         origin = self.origin
         if origin._regularisation is None:
             origin._regularisation = origin._sorted(self.path.step.regularisation, [])
@@ -194,17 +235,17 @@ class SpaceTimeJacobian(Owner):
 
     def regularisation(self, entries: np.ndarray) -> PETSc.Mat:
         """Only its diagonal, if the budget has no room for more."""
-        path, matrices = self.path, partial(self.matrices, some=self.regularising_parts())
-        each = sum(matrix.getInfo()["nz_used"] for _, _, matrix in matrices(self.layout.steps - 1))
-        each -= len(list(matrices(self.layout.steps - 1))) * self.layout.step.global_size  # the pattern's own diagonal
-        steps = self.layout.steps if any(f not in path.step.roles.static for f in path.step.controls) else 1
-        return whole.assemble(path, matrices, entries, False, diagonal=FILL * each * steps > self.budget.size)
-
-    def step_key(self, n: int, some: Sequence[Part]) -> Hashable:
-        """Equal for steps whose diagonal blocks are equal, but for their weights."""
-        factors = self.path.factors(n)
-        active = [(part, factors[part.kind.cost] / factors[RUNNING]) for part in some if part.kind.cost in factors]
-        return tuple((part.kind, part.keys[n], factor) for part, factor in active)
+        layout = self.layout
+        step = self.path.step
+        matrices = partial(self.matrices, some=self.regularising_parts())
+        # Each part's pattern has a whole diagonal, which does not count.
+        last = [matrix for _, _, matrix in matrices(layout.steps - 1)]
+        nonzeros = sum(matrix.getInfo()["nz_used"] - layout.step.global_size for matrix in last)
+        if any(field not in step.roles.static for field in step.controls):
+            nonzeros *= layout.steps
+        if FILL * nonzeros > self.budget.size:
+            return whole.diagonal(self.path, matrices, entries)
+        return whole.assemble(self.path, matrices, entries, paired=False)
 
     def hessians(self) -> Iterator[PETSc.Mat | None]:
         """One for each step that differs from the others."""
@@ -215,9 +256,15 @@ class SpaceTimeJacobian(Owner):
         steps = {self.step_key(n, hessian): n for n in range(self.layout.steps)}
         for key, n in steps.items():
             if key:  # else no part is active at this step
-                yield self._sum_of_parts(n, primal, primal, hessian)
+                yield self.step_block(n, primal, primal, hessian)
 
-    def _sum_of_parts(
+    def step_key(self, n: int, some: Sequence[Part]) -> Hashable:
+        """Equal for steps whose Kₙ are equal, but for their weights."""
+        factors = self.path.factors(n)
+        active = [part for part in some if part.kind.cost in factors]
+        return tuple((part.kind, part.keys[n], factors[part.kind.cost] / factors[RUNNING]) for part in active)
+
+    def step_block(
         self,
         n: int,
         rows: np.ndarray,
@@ -226,52 +273,43 @@ class SpaceTimeJacobian(Owner):
         foresight: float = 1.0,
         live: bool = False,
     ) -> PETSc.Mat:
-        """The derivatives by two lists of a step vector's entries, without the step's weight."""
-        one = self.layout.step
-        index_sets = one.rows(rows), one.columns(columns)
+        """The derivatives by two lists of a step vector's entries, without the step's weight, and unmodified.
+
+        The Hessian of the running cost by the state is multiplied by ``foresight``.
+        """
+        numbering = self.layout.step
+        index_sets = (numbering.rows(rows), numbering.columns(columns))
         block = None
         for part, factor, matrix in self.matrices(n, some, live):
             piece = matrix.createSubMatrix(*index_sets)
             piece.scale(factor / self.layout.quadrature[n])
-            if foresight != 1 and part.kind.cost == RUNNING and not part.kind.equation:
+            if foresight != 1 and part.kind.is_running_hessian:
+                scale = np.where(numbering.role == Role.STATE, np.sqrt(foresight), 1)
                 right, left = piece.createVecs()
-                for vector, which in ((left, rows), (right, columns)):
-                    vector.array[:] = np.where(one.role[which] == Role.STATE, np.sqrt(foresight), 1)
+                left.array[:] = scale[rows]
+                right.array[:] = scale[columns]
                 piece.diagonalScale(left, right)
             if block is None:
                 block = piece
             else:
-                block.axpy(1.0, piece, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                block.axpy(1.0, piece, DIFFERENT)
                 piece.destroy()
         return block
 
-    def step_block(
-        self, n: int, entries: np.ndarray, some: Sequence[Part], foresight: float = 1.0, live: bool = False
-    ) -> PETSc.Mat:
-        """The diagonal block of some ``entries`` of a step vector, without its weight, and with its rows paired.
 
-        The Hessian of the running cost by the state is multiplied by ``foresight``.
-        """
-        layout, one, weight = self.layout, self.layout.step, self.layout.quadrature[n]
-        block = self._sum_of_parts(n, one.partner[entries], entries, some, foresight, live)
-        if self.held is None and self.shift is None:
-            return block
-        held, shift = (
-            None if x is None else layout.blocks(x)[n, layout.place[entries]] for x in (self.held, self.shift)
-        )
-        partner = np.searchsorted(entries, one.partner[entries])
-        return _modify(block, partner, held, None if shift is None else shift / weight)
+def add_to_hessian(matrix: PETSc.Mat, partner: np.ndarray, shift: np.ndarray) -> None:
+    """Add to the Hessian's diagonal, in a matrix with paired rows. The pattern grows if need be."""
+    comm = matrix.comm.tompi4py()
+    size = len(partner)
+    columns = first_index(size, comm) + partner
+    rows = sp.csr_array((shift[partner], columns, np.arange(size + 1)), shape=(size, matrix.size[1]))
+    term = from_rows(rows, size, comm)
+    matrix.axpy(1.0, term, DIFFERENT)
+    term.destroy()
 
 
-def _modify(matrix: PETSc.Mat, partner: np.ndarray, held: np.ndarray | None, shift: np.ndarray | None) -> PETSc.Mat:
-    """In place, for paired rows."""
-    comm, n = matrix.comm.tompi4py(), len(partner)
-    start = first_index(n, comm)
-    if shift is not None:
-        rows = sp.csr_array((shift[partner], start + partner, np.arange(n + 1)), shape=(n, matrix.size[1]))
-        matrix.axpy(1.0, term := from_rows(rows, n, comm), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        term.destroy()
-    if held is not None:
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        matrix.zeroRowsColumns((start + np.flatnonzero(held)).astype(Int), 1.0)
-    return matrix
+def hold(matrix: PETSc.Mat, held: np.ndarray) -> None:
+    """Give the ``held`` controls the identity's rows and columns."""
+    start = matrix.getOwnershipRange()[0]
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    matrix.zeroRowsColumns((start + np.flatnonzero(held)).astype(Int), 1.0)

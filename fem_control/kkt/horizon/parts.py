@@ -3,53 +3,75 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from firedrake import Function
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.horizon.schedule import Schedule
-from fem_control.kkt.horizon.step import Step
+from fem_control.kkt.horizon.step import RUNNING, Step
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.protocols import Role
+from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.room import Budget
+from fem_control.problem.aliases import Datum
 
 FEW = 3  # sets of values that are kept whatever the budget: for the first step, the last, and those between
 
+Term = Block | NullVector
+
 
 class Kind(NamedTuple):
-    """``equation``: a derivative of the equations, or its transpose, and not of the Hessian. ``lagged``: it couples to
-    the past. ``varying``: it depends on the unknowns, or on data that change with time.
-    """
+    """What the blocks of a part have in common."""
 
-    cost: int
-    equation: bool
-    lagged: bool
-    varying: bool
+    cost: int  # the number of a cost at single times, or RUNNING
+    equation: bool  # a derivative of the equations, or its transpose, and not of the Hessian
+    lagged: bool  # it couples to the past
+    varying: bool  # it depends on the unknowns, or on data that change with time
+
+    @property
+    def is_running_hessian(self) -> bool:
+        return self.cost == RUNNING and not self.equation
+
+
+class Versions(NamedTuple):
+    """Of what a part's values at one step depend on."""
+
+    data: Hashable
+    unknowns: Hashable
 
 
 class Part:
     """Steps with equal ``keys`` have equal values. Those that the budget has no room for are assembled when needed."""
 
-    def __init__(self, step: Step, kind: Kind, blocks: list[Any], budget: Budget) -> None:
-        self.step, self.kind, self.blocks, self.budget = step, kind, blocks, budget
+    def __init__(self, step: Step, kind: Kind, blocks: list[Term], budget: Budget) -> None:
+        self.step = step
+        self.kind = kind
+        self.blocks = blocks
+        self.budget = budget
         self.data = set().union(*(_data(step, block) for block in blocks))
-        roles = {role for function, role in _unknowns(step).items() if any(function in b.data for b in blocks)}
-        self.on_primal, self.on_dual = any(r <= Role.CONTROL for r in roles), any(r > Role.CONTROL for r in roles)
         self.fields = {variable.field for block in blocks for variable in (block.row, block.column)}
-        self.keys: list[Hashable] = []
+        coefficients = set().union(*(block.data for block in blocks))
+        roles = {role for function, role in _unknowns(step).items() if function in coefficients}
+        self._on_unknowns = bool(roles)
+        self._on_multipliers = any(role > Role.CONTROL for role in roles)
+        self.keys: list[Versions] = []
         self._merged: MergedMatrix | None = None
-        self._kept: dict[Hashable, np.ndarray] = {}
-        self._current: Hashable = None
-        self._bytes = 0.0
+        self._kept: dict[Versions, np.ndarray] = {}
+        self._current: Versions | None = None  # the key of the values that the matrix holds
+        self._bytes = 0.0  # of one set of values
 
     def move(self, schedule: Schedule, primal: int, dual: int) -> None:
-        """To a point whose unknowns have these versions."""
-        unknowns = (primal, dual if self.on_dual else None) if self.on_primal or self.on_dual else None
-        self.keys = [(versions, unknowns and (n, *unknowns)) for n, versions in enumerate(schedule.versions(self.data))]
+        """To a point whose primal unknowns, and whose multipliers, have these versions."""
+        point = (primal, dual) if self._on_multipliers else primal
+        self.keys = [
+            Versions(data, (n, point) if self._on_unknowns else None)
+            for n, data in enumerate(schedule.versions(self.data))
+        ]
         self.keep_only(set(self.keys))
 
-    def keep_only(self, keys: set[Hashable]) -> None:
+    def keep_only(self, keys: set[Versions]) -> None:
         stale = self._kept.keys() - keys
         self.budget.spent -= len(stale) * self._bytes
         for key in stale:
@@ -57,9 +79,9 @@ class Part:
 
     def matrix(self, n: int, load: Callable[[], None] | None) -> PETSc.Mat:
         """At a step, until the next call. ``load`` writes that into the fields; without it they stay as they are."""
-        key = None if load is None and (self.on_primal or self.on_dual) else self.keys[n]
+        key = None if load is None and self._on_unknowns else self.keys[n]
         if key is None or key != self._current:
-            if self._merged is not None and key in self._kept:
+            if self._merged is not None and key is not None and key in self._kept:
                 self._merged.values[:] = self._kept[key]
                 self._merged.entries.mat.stateIncrease()
             else:
@@ -68,7 +90,7 @@ class Part:
         assert self._merged is not None
         return self._merged.entries.mat
 
-    def _assemble(self, key: Hashable, load: Callable[[], None] | None) -> None:
+    def _assemble(self, key: Versions | None, load: Callable[[], None] | None) -> None:
         if load is not None:
             load()
         if self._merged is None:
@@ -76,29 +98,37 @@ class Part:
             self._bytes = self.step.comm.allreduce(self._merged.values.nbytes)
         else:
             self._merged.update(self.blocks)
-        if key is not None and (not self.kind.varying and len(self._kept) < FEW or self.budget.allows(self._bytes)):
+        among_the_few = not self.kind.varying and len(self._kept) < FEW
+        if key is not None and (among_the_few or self.budget.allows(self._bytes)):
             self._kept[key] = self._merged.values.copy()
             self.budget.spent += self._bytes
 
 
-def _unknowns(step: Step) -> dict[Any, Role]:
-    interpolants = {
-        interpolant.function: interpolant.source.role for interpolant in step.model.interpolants if interpolant.varies
-    }
-    return {field.function: field.role for field in step.model.fields} | interpolants
+def _unknowns(step: Step) -> dict[Function, Role]:
+    """The fields' functions, and the interpolants of them."""
+    found = {field.function: field.role for field in step.model.fields}
+    for interpolant in step.model.interpolants:
+        if interpolant.varies:
+            found[interpolant.function] = interpolant.source.role
+    return found
 
 
-def _data(step: Step, block: Any) -> set[Any]:
+def _data(step: Step, block: Term) -> set[Datum]:
     return block.data | {block.row.function, block.column.function, step.model.mesh.coordinates}
 
 
-def sort(step: Step, schedule: Schedule, blocks: Sequence[tuple[Any, int]]) -> dict[Kind, list[Any]]:
+def sort(step: Step, schedule: Schedule, blocks: Sequence[tuple[Term, int]]) -> dict[Kind, list[Term]]:
     """Blocks, each with the number of its cost, by their kind."""
-    unknowns, scheme = _unknowns(step).keys(), {*step.problem.weights, *step.problem.factors}
-    kinds: dict[Kind, list[Any]] = {}
+    unknowns = _unknowns(step).keys()
+    scheme = {*step.problem.weights, *step.problem.factors}  # these take only a few values
+    kinds: dict[Kind, list[Term]] = {}
     for block, cost in blocks:
-        fields = block.row.field, block.column.field
-        varying = bool(block.data & unknowns) or schedule.varies(_data(step, block) - scheme)
-        kind = Kind(cost, not all(f.primal for f in fields), any(f in step.pasts for f in fields), varying)
+        fields = (block.row.field, block.column.field)
+        kind = Kind(
+            cost,
+            equation=not all(field.primal for field in fields),
+            lagged=any(field in step.pasts for field in fields),
+            varying=bool(block.data & unknowns) or schedule.varies(_data(step, block) - scheme),
+        )
         kinds.setdefault(kind, []).append(block)
     return kinds

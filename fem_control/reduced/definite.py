@@ -1,0 +1,98 @@
+"""Solves with a symmetric matrix that should be positive definite, such as the Hessian of a regularisation."""
+
+from __future__ import annotations
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fem_control.linalg import factorisation
+from fem_control.linalg.ksp import INTERNAL, create_ksp
+from fem_control.linalg.options import choice, defaults
+from fem_control.linalg.parallel import anywhere, dense
+
+LARGE = 20_000  # unknowns in space: from here on, CG is quicker than a factorisation
+PATIENCE = 80  # iterations of CG, in a trial. Jacobi's suffice for the mass matrices of low degrees.
+# The natural norm has no units.
+CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-12, "ksp_atol": 0, "ksp_max_it": PATIENCE}
+PRECONDITIONERS = ("jacobi", "gamg")  # for a mass matrix, and for a form with derivatives
+
+
+class DefiniteSolver:
+    """Exact but for rounding errors.
+
+    ``-solves exact``: Cholesky by MUMPS. This is the default in the plane, and for a small matrix.
+    ``-solves adaptive``: CG, with Jacobi or else with GAMG, and Cholesky if both are slow.
+    ``-pc_type ...``: any other PETSc solver.
+    """
+
+    def __init__(self, prefix: str, dimension: int) -> None:
+        self.prefix = prefix
+        self.dimension = dimension
+        self.cg: PETSc.KSP = None
+        self._cholesky = factorisation.Solver(prefix, factorisation.LU | factorisation.CHOLESKY)
+        self._untried = list(PRECONDITIONERS)
+        self._matrix: PETSc.Mat = None
+
+    def update(self, matrix: PETSc.Mat) -> bool:
+        """Take up a matrix, which must then stay as it is. Return whether it is positive definite."""
+        self._matrix = matrix
+        self.cg = None
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if self._iterates():
+            while self._untried and not self._try(self._untried[0]):
+                del self._untried[0]
+        return self.cg is not None or self._factor()
+
+    def _iterates(self) -> bool:
+        options = PETSc.Options(self.prefix)
+        large = self.dimension == 3 and self._matrix.size[0] > LARGE
+        kind = choice(options, "solves", ("exact", "adaptive"), "adaptive" if large else "exact")
+        return kind == "adaptive" and not options.hasName("pc_type")
+
+    def _try(self, pc_type: str) -> bool:
+        """CG never shrinks the residual along a negative eigenvalue, so a random right-hand side finds any."""
+        comm = self._matrix.comm.tompi4py()
+        x, b = self._matrix.createVecs()
+        diagonal = self._matrix.getDiagonal().array_r.copy()
+        if anywhere(not (np.isfinite(diagonal) & (diagonal > 0)).all(), comm):
+            return False
+        b.array[:] = np.sqrt(diagonal) * np.random.default_rng(comm.rank).standard_normal(len(diagonal))
+        with defaults(INTERNAL, CG | {"pc_type": pc_type}):
+            ksp = create_ksp(self._matrix)
+            ksp.solve(b, x)
+        if ksp.getConvergedReason() < 0:
+            ksp.destroy()
+            return False
+        ksp.setTolerances(max_it=2 * PATIENCE)  # other right-hand sides may take a few more
+        self.cg = ksp
+        self._x = x
+        self._b = b
+        return True
+
+    def _factor(self) -> bool:
+        self.cg = None
+        return self._cholesky.update(self._matrix) and not factorisation.negative_pivots(self._cholesky.ksp)
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        if self.cg is not None:
+            self._b.array[:] = rhs
+            if not np.isfinite(self._b.norm()):
+                return np.full_like(rhs, np.nan)
+            self.cg.solve(self._b, self._x)
+            if self.cg.getConvergedReason() > 0:
+                return self._x.array_r.copy()
+            self._untried = []
+            self._factor()
+        return self._cholesky(rhs)
+
+    def solve_many(self, columns: np.ndarray) -> np.ndarray:
+        """For each of the vectors of which this rank holds ``columns``."""
+        solutions = np.zeros_like(columns, order="F")
+        if self.cg is not None:
+            for k, column in enumerate(columns.T):
+                solutions[:, k] = self(column)
+            return solutions
+        comm = self._matrix.comm.tompi4py()
+        with dense(columns, comm) as B, dense(solutions, comm) as X:
+            self._cholesky.ksp.matSolve(B, X)
+        return solutions
