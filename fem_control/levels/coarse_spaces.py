@@ -1,4 +1,4 @@
-"""The unknowns of the coarser levels of a KKT matrix, and the interpolations between them, from those of each family."""
+"""The unknowns of a KKT matrix's coarser levels, and the interpolations between them, from those of each family."""
 
 from __future__ import annotations
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Role
+from fem_control.levels.families import obstacle
 from fem_control.linalg.factorisation import LU
 from fem_control.linalg.options import Parameters
 from fem_control.methods.base import Methods
@@ -13,7 +14,9 @@ from fem_control.problem.aliases import Mesh
 
 SMALL = 15_000  # unknowns: up to here nothing beats a factorisation of the whole
 AFFORDABLE = 100_000  # unknowns in the plane: up to here that takes less than a minute
-FACTORS = 3000  # bytes an unknown, for the LU of a scalar equation's KKT matrix in the plane
+# By dimension: bytes an unknown, for the LU or the multigrid of a scalar equation's KKT matrix in one step.
+STEP_SOLVER = {1: 3000, 2: 3000, 3: 4000}
+COSTLY = 20_000  # state unknowns of a step in space: from here on the LU of its KKT matrix takes several gigabytes
 COARSE_RTOL = 1e-2  # a first guess need not be better than its discretisation
 
 NEWTON: dict[str, object] = {
@@ -68,13 +71,28 @@ class HorizonMethods(Methods):
         if any(lag.field in step.controls for lag in step.lags):
             return ("reduced", *direct), "the objective joins the controls of different steps"
         scalar = sum(y.width for y in system.model.having(Role.STATE)) == 1
-        factors_fit = scalar and traits.dimension < 3 and FACTORS * system.layout.global_size < system.budget.size
-        if traits.bounded and not factors_fit:
-            return ("feasible", *direct), "with bounds, a sweep would factor the KKT matrix of every step"
+        if traits.bounded and not (scalar and self._solvers_fit()):
+            return ("feasible", *direct), "with bounds, a sweep would need a solver for the KKT matrix of every step"
+        constrained = bool(system.layout.step.having(Role.CONSTRAINT))
+        if self._has_costly_steps() and not constrained:
+            return ("schur", "reduced"), "multigrid does not suit a step's KKT matrix, which is too large to factor"
         sweep = ("sweep", *direct, "reduced")
-        if not (traits.linear or scalar or system.layout.step.having(Role.CONSTRAINT)):
-            return ("schur", *sweep), "for a nonlinear system, a sweep would factor the KKT matrix of every step"
+        if not (traits.linear or scalar or constrained):
+            return ("schur", *sweep), "for a nonlinear system, a sweep would need a solver for every step's KKT matrix"
         return sweep, "each step has a control of its own, in a function space"
+
+    def _solvers_fit(self) -> bool:
+        """Whether the budget has room for one for each step."""
+        system = self.system
+        needed = STEP_SOLVER[system.traits.dimension] * system.layout.global_size
+        return needed < system.budget.size and not self._has_costly_steps()
+
+    def _has_costly_steps(self) -> bool:
+        """Whether a sweep would have to factor large matrices in space."""
+        system = self.system
+        if system.traits.dimension < 3 or (system.traits.one_element and not obstacle(system.model)):
+            return False
+        return sum(field.space.dim() for field in system.model.having(Role.STATE)) > COSTLY
 
     def options(self, method: str, given: Parameters) -> dict[str, object]:
         self._check(method, given)

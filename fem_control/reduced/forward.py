@@ -2,23 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fem_control.blocks.solvers import KINDS
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.protocols import Causal, Linearisation
 from fem_control.levels.hierarchy import state_operator
 from fem_control.linalg import factorisation
+from fem_control.linalg.ksp import create_ksp
 from fem_control.linalg.options import choice, defaults
 from fem_control.linalg.parallel import anywhere, dense, product, total
 from fem_control.reduced.iterative import Iterative
 from fem_control.reduced.marching import StepwiseForward
 
-KINDS = ("exact", "lagged", "approximate", "adaptive")
 LAG = 0.05  # the relative error at which an old factorisation is replaced
+ROUNDED = 1e-8  # of the first error of the power method: a smaller one is rounding errors
 PATIENCE = 10  # iterations: beyond these, a factorisation is quicker
+OWN_RTOL = 1e-10  # for a solver of the user's own, which stands in for the factors
+ITERATIVE = {"solves": "adaptive", "pc_type": "gamg", "ksp_rtol": 1e-6, "ksp_max_it": 60}
+
+
+def sparing_options(jacobian: Linearisation) -> dict[str, object]:
+    """The ``forward_`` options, if any, that spare a few solves the factorisation of A.
+
+    In space that may cost far more than the whole of an iterative solve. A horizon's steps choose for themselves.
+    """
+    traits = jacobian.traits
+    if traits.dimension < 3 or not traits.one_element or isinstance(jacobian, SpaceTimeJacobian):
+        return {}
+    return dict(ITERATIVE)
 
 
 class ForwardSolver:
@@ -34,10 +49,10 @@ class ForwardSolver:
     @classmethod
     def of(cls, jacobian: Linearisation, prefix: str) -> ForwardSolver:
         """The one for a linearisation and its modified copies, which all have the same A."""
-        origin = jacobian.origin
-        if isinstance(origin, SpaceTimeJacobian):
-            return cast(ForwardSolver, cls.causal(jacobian, prefix))
-        return origin.share(cls, lambda: cls(origin, prefix))
+        causal = cls.causal(jacobian, prefix)
+        if causal is not None:
+            return cast(ForwardSolver, causal)
+        return jacobian.origin.share(cls, lambda: cls(jacobian.origin, prefix))
 
     @classmethod
     def causal(cls, jacobian: Linearisation, prefix: str) -> Causal | None:
@@ -48,24 +63,33 @@ class ForwardSolver:
         return origin.share(cls, lambda: StepwiseForward(origin, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
-        self.jacobian, self.comm, self.prefix = jacobian, jacobian.layout.comm, prefix + "forward_"
-        options = PETSc.Options(self.prefix)
-        self.kind = choice(options, "solves", KINDS, "exact")
-        rough, pc_type = self.kind in ("approximate", "adaptive"), options.getString("pc_type", "")
-        self.A, self._seen = state_operator(jacobian), jacobian.matrix.stateGet()
-        self._latest: PETSc.Mat = None
+        self.jacobian = jacobian
+        self.comm = jacobian.layout.comm
+        self.prefix = prefix + "forward_"
+        self.kind = choice(PETSc.Options(self.prefix), "solves", KINDS, "exact")
+        self.A = state_operator(jacobian)
         self.x, self.b = self.A.createVecs()
-        self.iterative: Iterative | None = None
-        if pc_type != "lu" and (rough or pc_type):
-            limits: dict[str, Any] = {} if rough else {"ksp_rtol": 1e-10}
-            limits |= {"ksp_max_it": PATIENCE} if self.kind == "adaptive" else {}
-            # A user's own solver may have no transpose, and keeps its tolerance.
-            cycles = self.kind == "adaptive" and jacobian.traits.optimising and set(options.getAll()) == {"solves"}
-            self.iterative = Iterative(jacobian, self.A, self.prefix, limits, cycles)
+        self.iterative = self._iterative()
         self.lu: PETSc.KSP = None
-        self.lu_options = jacobian.traits.lu()
-        self._current = self._lagging = False
-        self._exact = self._regular = True
+        self._seen = jacobian.matrix.stateGet()
+        self._latest: PETSc.Mat = None  # room for the next A, to compare it with this one
+        self._current = False  # whether it has been set up since A changed
+        self._lagging = False  # whether the factors are those of an earlier A
+        self._exact = True
+        self._regular = True
+
+    def _iterative(self) -> Iterative | None:
+        """The one that the options ask for."""
+        options = PETSc.Options(self.prefix)
+        rough = self.kind in ("approximate", "adaptive")
+        pc_type = options.getString("pc_type", "")
+        if pc_type == "lu" or not (rough or pc_type):
+            return None
+        if self.kind != "adaptive":
+            return Iterative(self.jacobian, self.A, self.prefix, {} if rough else {"ksp_rtol": OWN_RTOL}, False)
+        # A user's own solver may have no transpose, and keeps its tolerance.
+        cycles = self.jacobian.traits.optimising and set(options.getAll()) == {"solves"}
+        return Iterative(self.jacobian, self.A, self.prefix, {"ksp_max_it": PATIENCE}, cycles)
 
     @property
     def is_exact(self) -> bool:
@@ -73,11 +97,7 @@ class ForwardSolver:
 
     def set_up(self, exact: bool) -> bool:
         """Get ready to solve with the present A, to rounding errors if ``exact``. Return whether that worked."""
-        if self._seen != self.jacobian.matrix.stateGet():
-            self._seen, self._latest = self.jacobian.matrix.stateGet(), state_operator(self.jacobian, self._latest)
-            if self.iterative is not None or not self._latest.equal(self.A):  # a linear equation keeps its factors
-                self._current = False
-                self._latest.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._follow_the_jacobian()
         self._exact = exact
         if self._current and not (exact and self._lagging):
             return self._regular
@@ -92,38 +112,47 @@ class ForwardSolver:
             self._factor()
         return self._regular
 
+    def _follow_the_jacobian(self) -> None:
+        if self._seen == self.jacobian.matrix.stateGet():
+            return
+        self._seen = self.jacobian.matrix.stateGet()
+        self._latest = state_operator(self.jacobian, self._latest)
+        if self.iterative is not None or not self._latest.equal(self.A):  # a linear equation keeps its factors
+            self._current = False
+            self._latest.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
     def _factor(self) -> None:
-        with defaults(self.prefix, {"ksp_type": "preonly"} | self.lu_options):
+        with defaults(self.prefix, {"ksp_type": "preonly"} | self.jacobian.traits.lu()):
             if self.lu is None:
-                self.lu = PETSc.KSP().create(self.comm)
-                self.lu.setOptionsPrefix(self.prefix)
-                self.lu.setOperators(self.A)
-                self.lu.setFromOptions()
+                self.lu = create_ksp(self.A, self.prefix)
             self.lu.pc.setReusePreconditioner(False)
-            self._lagging, self._regular = False, factorisation.set_up(self.lu)
+            self._regular = factorisation.set_up(self.lu)
             self.lu.pc.setReusePreconditioner(True)
+        self._lagging = False
 
     def _give_up_iterating(self) -> None:
         self.iterative = None
         self._factor()
 
     def _old_factors_serve(self) -> bool:
-        # Two steps of the power method on I - LU⁻¹A, from a smooth vector.
-        error = self.solve(np.random.default_rng(self.comm.rank).standard_normal(self.x.getLocalSize()) + 0.1)
-        sizes = []
+        """By two steps of the power method on I - LU⁻¹A, from a smooth vector."""
+        noise = np.random.default_rng(self.comm.rank).standard_normal(self.x.getLocalSize())
+        errors = [self.solve(noise + 0.1)]  # the mean gives it smooth modes
         for _ in range(2):
-            sizes.append(total(error**2, self.comm))
-            error = error - self.solve(product(self.A, error))
-        return total(error**2, self.comm) <= LAG**2 * sizes[-1] or sizes[-1] <= 1e-16 * sizes[0]
+            errors.append(errors[-1] - self.solve(product(self.A, errors[-1])))
+        first, second, third = (total(error**2, self.comm) ** 0.5 for error in errors)
+        return third <= LAG * second or second <= ROUNDED * first
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """NaN if A is singular, or if an iteration fails that should be exact."""
         if not self._regular:
             return np.full_like(rhs, np.nan)
         if not anywhere(rhs.any(), self.comm):
             return np.zeros_like(rhs)
         self.b.array[:] = rhs
         if self.iterative is None:
-            (self.lu.solveTranspose if transpose else self.lu.solve)(self.b, self.x)
+            solve = self.lu.solveTranspose if transpose else self.lu.solve
+            solve(self.b, self.x)
         elif not self.iterative.solve(self.b, self.x, transpose, self._exact):
             if self.kind == "adaptive":
                 self._give_up_iterating()
@@ -133,11 +162,14 @@ class ForwardSolver:
         return self.x.array_r.copy()
 
     def solve_many(self, columns: np.ndarray) -> np.ndarray:
-        """A⁻¹ times each column, by the factorisation."""
+        """A⁻¹ times each column. Factors take them all at once."""
+        if self.iterative is not None:
+            return np.column_stack([self.solve(column) for column in columns.T])
         solutions = np.zeros_like(columns, order="F")
         with dense(columns, self.comm) as B, dense(solutions, self.comm) as X:
             self.lu.matSolve(B, X)
         return solutions
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        (self.lu if self.iterative is None else self.iterative.solver(False)).view(viewer)
+        solver = self.lu if self.iterative is None else self.iterative.solver(False)
+        solver.view(viewer)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from functools import partial
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.protocols import Role
+from fem_control.linalg.newton import Limits, Map, Newton
 from fem_control.linalg.parallel import anywhere
 
-ITERATIONS = 50  # of Newton's method in one step, with old factors or new
+FACTORISATIONS = 50  # in Newton's method for one step
 CHORD = 0.2  # old factors serve while each correction is at most this much of the last
 SHORTEST = 1e-4  # step length
 STALLED = 1e-8  # a relative correction that may be rounding errors, if new factors do not shrink it
 ROUNDED = 1e-12  # a relative change in the state whose effect may be that of rounding errors
-LAG = 0.03  # the relative error that old factors may leave in a step, if they only precondition
-INEXACT = 1e-3  # the relative error that an iteration may leave in a Newton step
 FAINT = 1e-4  # of the whole state: the size of a field that may be zero but for the others' rounding errors
+LAG = 0.03  # the relative error that a step's solver may leave, if it only preconditions
+INEXACT = 1e-3  # the relative error that multigrid may leave in a Newton step
 
 
 class StepwiseForward:
@@ -81,69 +82,84 @@ class StepwiseForward:
 
     def march(self, z: np.ndarray, rtol: float) -> np.ndarray | None:
         """The point with the same controls at which the state equation holds; ``None`` if a step fails."""
-        old, layout, places = self.jacobian.path, self.layout, self._places
+        layout = self.layout
+        places = self._places
+        old = self.jacobian.path
         path = Path(old.step, old.schedule, layout, old.initial, z.copy())
-        blocks, given, factor = layout.blocks(path.z), layout.blocks(z), None
+        given = layout.blocks(z)
+        found = layout.blocks(path.z)
+        limits = Limits(FACTORISATIONS, rtol, CHORD, SHORTEST, STALLED)
+        inverse = None
         for n in range(layout.steps):
             guesses = [given[n, places]]
             if n:  # the guess is probably as wrong as the last step's was; if not, the last state is near
-                guesses = [guesses[0] + blocks[n - 1, places] - given[n - 1, places], blocks[n - 1, places]]
+                last = found[n - 1, places]
+                guesses = [given[n, places] + last - given[n - 1, places], last]
             for guess in guesses:
-                blocks[n, places] = guess
-                if factor := self._newton(path, n, self.solvers.kept[n] or factor, rtol):
+                kept = self.solvers.kept[n]
+                inverse = StepEquation(self, path, n, guess).solve(limits, _inverse(kept) if kept else inverse)
+                if inverse is not None:
                     break
             else:
                 return None
         return path.z
 
-    def _newton(self, path: Path, n: int, factor: BlockSolver | None, rtol: float) -> BlockSolver | None:
-        """Solve one step in place, and return the last factors. A Newton step is judged by the correction that would
-        follow it (Deuflhard, "Newton Methods for Nonlinear Problems", section 3.3).
-        """
-        layout, factors, block, places = self.layout, self.blocks, self.layout.blocks(path.z)[n], self._places
 
-        def residual(y: np.ndarray) -> np.ndarray:
-            block[places] = y
-            path.load_present(n, (Role.STATE,))
-            return path.step_gradient(n, (Role.ADJOINT,))[factors.rows] / layout.quadrature[n]
+def _inverse(solver: BlockSolver) -> Map:
+    return partial(solver.solve, error=INEXACT)
 
-        path.load(n)
-        y, p = block[places], None
-        r, first = residual(y), self._sizes(y).max()  # the scale, if the solution is zero
-        for _ in range(ITERATIONS):
-            if fresh := factor is None:
-                factor = self.solvers.temporary(n, live=True)
-            assert factor is not None
-            p = -factor.solve(r, error=INEXACT) if p is None else p
-            scale = np.maximum(self._sizes(y), self._sizes(y + p))
-            scale = np.maximum(scale, max(FAINT * max(scale.max(), FAINT * first), 1e-300))
-            size, alpha = float(np.linalg.norm(self._sizes(p) / scale)), 1.0
-            if size <= rtol:
-                block[places] = y + p
-                return factor
-            while math.isfinite(size) and alpha >= (SHORTEST if fresh and size > STALLED else 1):
-                following = -factor.solve(trial := residual(y + alpha * p), error=INEXACT)
-                contraction = np.linalg.norm(self._sizes(following) / scale) / size
-                if contraction <= (1 - alpha / 4 if fresh else 2 * CHORD):
-                    y, r = y + alpha * p, trial
-                    factor, p = (factor, following) if alpha == 1 and contraction <= CHORD else (None, None)
-                    break
-                alpha /= 2
-            else:
-                r = residual(y)
-                if fresh:
-                    # A field may be the small difference of large terms, as the value of an active inequality is.
-                    random = np.random.default_rng(0).uniform(-1, 1, (2, len(y)))
-                    noise = factor.solve(random[0] * (residual(y + ROUNDED * random[1] * y) - r))
-                    block[places] = y
-                    stalled = self._sizes(p) <= STALLED * scale + self._sizes(noise)
-                    return factor if stalled.all() else None
-                factor = p = None
-        return None
 
-    def _sizes(self, y: np.ndarray) -> np.ndarray:
+class StepEquation:
+    """The state equation of step ``n`` of a path, whose earlier steps are solved, with a ``guess`` of the state."""
+
+    def __init__(self, forward: StepwiseForward, path: Path, n: int, guess: np.ndarray) -> None:
+        self.blocks = forward.blocks
+        self.solvers = forward.solvers
+        self.path = path
+        self.n = n
+        self.guess = guess
+        self._places = path.layout.place[self.blocks.entries]
+        self._first = self.sizes(guess).max()  # the scale, if the solution is zero
+
+    def solve(self, limits: Limits, inverse: Map | None) -> Map | None:
+        """From an old solver, if there is one. Write the state into the path, and return the last solver."""
+        self._write(self.guess)
+        self.path.load(self.n)
+        newton = Newton(self.residual, self.factor, self.sizes, self.scales, limits, self.noise)
+        root = newton.solve(self.guess, self.residual(self.guess), inverse)
+        if root is None:
+            return None
+        self._write(root.y)
+        return root.inverse
+
+    def _write(self, y: np.ndarray) -> None:
+        self.path.layout.blocks(self.path.z)[self.n, self._places] = y
+
+    def _load(self, y: np.ndarray) -> None:
+        self._write(y)
+        self.path.load_present(self.n, (Role.STATE,))
+
+    def residual(self, y: np.ndarray) -> np.ndarray:
+        self._load(y)
+        return self.path.step_gradient(self.n, (Role.ADJOINT,))[self.blocks.rows] / self.blocks.weight(self.n)
+
+    def factor(self, y: np.ndarray) -> Map | None:
+        self._load(y)
+        solver = self.solvers.temporary(self.n, live=True)
+        return _inverse(solver) if solver.regular else None
+
+    def sizes(self, y: np.ndarray) -> np.ndarray:
         """The L² norm of each field."""
-        one, entries = self.layout.step, self.blocks.entries
+        numbering = self.blocks.numbering
+        entries = self.blocks.entries
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.bincount(one.group[entries], one.weights[entries] * y * y, len(one.fields))
-        return np.sqrt(one.comm.allreduce(squares))
+            squares = np.bincount(numbering.group[entries], numbering.weights[entries] * y * y, len(numbering.fields))
+        return np.sqrt(numbering.comm.allreduce(squares))
+
+    def scales(self, sizes: np.ndarray) -> np.ndarray:
+        return np.maximum(sizes, FAINT * max(sizes.max(), FAINT * self._first))
+
+    def noise(self, y: np.ndarray, residual: np.ndarray, inverse: Map) -> np.ndarray:
+        """A field may be the small difference of large terms, as the value of an active inequality is."""
+        signs, changes = np.random.default_rng(0).uniform(-1, 1, (2, len(y)))
+        return inverse(signs * (self.residual(y + ROUNDED * changes * y) - residual))

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import ufl
 
 from fem_control.discretisation.base import CoarseDiscretisation
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
+from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.step import Lag, Roles, Step
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Role
 from fem_control.levels.coarse_lagrangian import coarsen
 from fem_control.levels.coarsening import CoarseModel
+from fem_control.levels.transfer import coarser_meshes
 from fem_control.linalg.options import Options, is_set
-from fem_control.methods import heuristics
 from fem_control.methods import horizon as methods
 from fem_control.optimise.settings import Settings
 from fem_control.problem import forms
-from fem_control.problem.aliases import Mesh
-from fem_control.problem.time_grid import TimeGrid
+from fem_control.problem.aliases import Datum, Expr, Mesh
 
 FEWEST = 8  # steps on a coarser level
 LONGER = 4  # times the steps' length, on a level that keeps the mesh
@@ -44,7 +43,7 @@ def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
     levels = []
     size = system.layout.global_size
     steps = system.layout.steps
-    for mesh in heuristics.coarser_meshes(system.model.mesh):
+    for mesh in coarser_meshes(system.model.mesh):
         if size <= methods.SMALL:
             break
         ratio = 2 if steps >= 2 * FEWEST else 1
@@ -76,12 +75,15 @@ class CoarseHorizon(CoarseDiscretisation):
     system: SpaceTimeSystem
 
     def __init__(self, finer: SpaceTimeSystem, mesh: Mesh | None, ratio: int) -> None:
-        self.finer, self.ratio, step = finer, ratio, finer.step
-        self._model: Any = None
+        self.finer = finer
+        self.ratio = ratio
+        self._moved: CoarseModel | None = None  # the model, if it is on another mesh
+        step = finer.step
         if mesh is not None:
             lagrangian = coarsen(step.lagrangian, mesh)
-            self._model = lagrangian.model
-            step = Step(lagrangian, step.finest, _moved(step.roles, self._model))
+            assert isinstance(lagrangian.model, CoarseModel)
+            self._moved = lagrangian.model
+            step = Step(lagrangian, step.finest, _moved(step.roles, self._moved))
         self.system = SpaceTimeSystem(step, finer.budget)
         self.model = step.model
 
@@ -90,77 +92,100 @@ class CoarseHorizon(CoarseDiscretisation):
 
     def first_guess(self, paired: bool) -> np.ndarray:
         """Take the data from the finer schedule, so that the user's ``update`` is called only once for each time."""
-        finer, step, theirs = self.finer, self.system.step, self.finer.schedule
-        kept = [n for n, time in enumerate(theirs.grid.times) if any(time in cost.data for cost in step.problem.costs)]
-        grid = theirs.grid.coarser(self.ratio, kept)
-        ends = [-1, *np.searchsorted(theirs.grid.times, grid.times).tolist()]
+        step = self.system.step
+        fine = self.finer.schedule
+        costs = step.problem.costs
+        measured = [n for n, time in enumerate(fine.grid.times) if any(time in cost.data for cost in costs)]
+        grid = fine.grid.coarser(self.ratio, measured)
+        # The finer step that ends with each of ours. Before the first comes the start, which is step -1.
+        ends = [-1, *np.searchsorted(fine.grid.times, grid.times).tolist()]
         schedule = Schedule(step.model, grid, step.roles.forms)
-        finer.model.forget_data()
+        self.finer.model.forget_data()
         step.model.forget_data()
         for n, end in enumerate(ends, -1):
-            theirs.load(end, constants=n < 0)
-            theirs.load_fields(end)
+            fine.load(end, constants=n < 0)
+            fine.load_fields(end)
             if n >= 0:
                 step.problem.weigh(grid, n)
-                for k, pasts in enumerate(step.problem.lagged):
-                    for datum, past in pasts.items():
-                        datum, past = (self._on_finer(f) for f in (datum, past))
-                        if theirs.holds(datum) and theirs.holds(past):
-                            theirs.recall(datum, ends[max(n + 1 - k, 0)], past)
-            finer.model.note_changes()
-            if self._model:
-                self._model.refresh()
+                self._recall_past_data(ends[: n + 2])
+            self.finer.model.note_changes()
+            if self._moved:
+                self._moved.refresh()
             schedule.note()
         return self.system.arrange(schedule)
 
-    def _on_finer(self, datum: Any) -> Any:
-        models, model = list[CoarseModel](), self.finer.model
+    def _recall_past_data(self, ends: list[int]) -> None:
+        """Data under ``Dt`` need their values at the ends of our earlier steps. The last of the ``ends`` is now."""
+        fine = self.finer.schedule
+        for lag, pasts in enumerate(self.system.step.problem.lagged):
+            then = ends[max(len(ends) - 1 - lag, 0)]
+            for pair in pasts.items():
+                datum, past = map(self._on_finer, pair)
+                if fine.holds(datum) and fine.holds(past):
+                    fine.recall(datum, then, past)
+
+    def _on_finer(self, datum: Datum) -> Datum:
+        """What stands on the finer level for a datum of the finest."""
+        models = []
+        model = self.finer.model
         while isinstance(model, CoarseModel):
-            models, model = [model, *models], model.finer
-        for model in models:
-            datum = model.counterpart(datum)
+            models.append(model)
+            model = model.finer
+        for coarse in reversed(models):
+            datum = coarse.counterpart(datum)
         return datum
 
     def prolong(self, z: np.ndarray, guess: np.ndarray, options: Options) -> np.ndarray:
         """Linearly in time, with the initial state before the first."""
-        path, layout, grid = self.system.path(z), self.finer.layout, self.finer.schedule.grid
-        coarse: TimeGrid = self.system.schedule.grid
-        fields = [f for f in layout.step.fields if f not in self.finer.step.pasts and f in self.finer.model.fields]
+        path = self.system.path(z)
+        layout = self.finer.layout
+        step = self.finer.step
+        coarse = self.system.schedule.grid
+        fields = [field for field in layout.step.fields if field in step.model.fields and field not in step.pasts]
 
         def on_finer_mesh(n: int) -> np.ndarray:
-            values = {f: path.values(self._of(f), n if f.role == Role.STATE else max(n, 0)) for f in fields}
-            if self._model:
-                values = {f: self._model.transfer.prolong(f.space, each) for f, each in values.items()}
-            return layout.step.gather(values)
+            return layout.step.gather({field: self._values(path, field, n) for field in fields})
 
-        lagged = {lag.field for lag in self.finer.step.lags}
-        evolving = layout.step.gather({f: np.full(f.size, f in lagged and f.role == Role.STATE) for f in fields}) > 0
-        after, start, n = on_finer_mesh(0), coarse.start, 0
+        # Only a state with a time derivative has a value at the start.
+        lagged = {lag.field for lag in step.lags if lag.field.role == Role.STATE}
+        evolving = layout.step.gather({field: np.ones(field.size) for field in lagged}) > 0
+        n = 0
+        start = coarse.start
+        after = on_finer_mesh(0)
         before = np.where(evolving, on_finer_mesh(-1), after)
-        for m, time in enumerate(grid.times):
+        for m, time in enumerate(self.finer.schedule.grid.times):
             if time > coarse.times[n]:
-                start, n, before, after = coarse.times[n], n + 1, after, on_finer_mesh(n + 1)
+                start = coarse.times[n]
+                n += 1
+                before = after
+                after = on_finer_mesh(n)
             x = before + (time - start) / (coarse.times[n] - start) * (after - before)
-            layout.blocks(guess)[m], layout.constants(guess)[:] = x[layout.now], x[layout.static]
+            layout.blocks(guess)[m] = x[layout.now]
+            layout.constants(guess)[:] = x[layout.static]
         return guess
 
-    def _of(self, field: Field) -> Field:
-        return self._model.of[field] if self._model else field
+    def _values(self, path: Path, field: Field, n: int) -> np.ndarray:
+        """Those of a field of the finer level, from the end of our step ``n``."""
+        if field.role != Role.STATE:
+            n = max(n, 0)
+        if self._moved is None:
+            return path.values(field, n)
+        return self._moved.transfer.prolong(field.space, path.values(self._moved.of[field], n))
 
 
 def _moved(roles: Roles, model: CoarseModel) -> Roles:
-    def moved(e: Any) -> Any:
-        if isinstance(e, ufl.Form):
-            return model.move(e)
-        return forms.move(
-            e, {datum: model.counterpart(datum) for datum in forms.data_of(e)}, model.finer.mesh, model.mesh
-        )
+    """The same on a coarser mesh."""
+
+    def moved(expression: Expr) -> Expr:
+        counterparts = {datum: model.counterpart(datum) for datum in forms.data_of(expression)}
+        return forms.move(expression, counterparts, model.finer.mesh, model.mesh)
 
     of = model.of
-    return Roles(
-        [Lag(lag.steps, of[lag.field], of[lag.past]) for lag in roles.lags],
-        [of[field] for field in roles.static],
-        {of[state]: moved(e) for state, e in roles.initial.items()},
-        list(map(moved, roles.costs)),
-        [of[field] for field in roles.lasting],
+    return replace(
+        roles,
+        lags=[Lag(lag.steps, of[lag.field], of[lag.past]) for lag in roles.lags],
+        static=[of[field] for field in roles.static],
+        initial={of[state]: moved(expression) for state, expression in roles.initial.items()},
+        costs=[model.move(cost) for cost in roles.costs],
+        lasting=[of[field] for field in roles.lasting],
     )
