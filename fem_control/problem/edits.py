@@ -5,11 +5,11 @@ A run leaves its last step in the state and the controls. That is neither a new 
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from firedrake import Function
-from pyop2 import op2
 
 from fem_control.linalg.parallel import anywhere, largest
 from fem_control.problem.functions import fingerprint, parts, read
@@ -28,7 +28,7 @@ class Seen:
 
 
 # By the memory, which two Functions may share. So runs on one problem do not take each other for the user.
-_seen: WeakKeyDictionary[op2.Dat | op2.Global, Seen] = WeakKeyDictionary()
+_seen: WeakKeyDictionary[Hashable, Seen] = WeakKeyDictionary()
 
 
 def note(function: Function, time: float, counting: bool = False) -> None:

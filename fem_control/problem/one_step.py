@@ -64,7 +64,7 @@ class OneStep(ControlProblem):
             copies = {datum: self._past(problem, datum, k) for datum in data if k or reversible}
             self.lagged.append({datum: copy for datum, copy in copies.items() if copy is not None})
         earlier = [lagged | self._with_priors(problem.state, k) for k, lagged in enumerate(self.lagged)]
-        differences = {
+        self.differences = differences = {
             node: sum(a * ufl.replace(g, past) for a, past in zip(self.weights, earlier, strict=True))
             for node, g in operands.items()
         }

@@ -10,6 +10,7 @@ from pyadjoint import stop_annotating
 
 from fem_control.discretisation.base import Solve, UserDiscretisation
 from fem_control.discretisation.horizon.coarser import CoarseHorizon, coarser_levels
+from fem_control.discretisation.horizon.copies import Steps
 from fem_control.discretisation.horizon.second_opinion import HorizonOpinion
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.unpacking import exported, unpack
@@ -184,11 +185,17 @@ class HorizonDiscretisation(UserDiscretisation):
         self.model.update_integrals()
         self._recorded = False  # the data are the last step's already
 
+    def optimum(self) -> Steps | None:
+        if self.solution is None or self._recorded:  # the schedule is then that of a solve that failed
+            return None
+        return Steps(self.horizon, self.system, self.solution, self._record)
+
     def require(self, call: str) -> None:
-        raise ProblemError(
-            f"{call} is for a steady ControlProblem, and not for a Horizon. "
-            "Compare the optima for two time steps, and on two meshes."
-        )
+        if call in ("estimate_error", "adapt"):
+            raise ProblemError(
+                f"{call} is for a steady ControlProblem, and not for a Horizon. "
+                "Compare the optima for two time steps, and on two meshes."
+            )
 
 
 def _budget(horizon: Horizon, options: Options) -> room.Budget:
