@@ -8,6 +8,7 @@ unless they start close to the right one; an interior-point method then brings t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,71 +18,111 @@ from fem_control.optimise.metric import Metric
 
 Solve = Callable[[Linearisation, np.ndarray], np.ndarray]
 
+AT_THE_BOUND = 1e-12  # of a control: a smaller distance from its bound is rounding errors
+WANDERING = 0.7  # of the changes in the active set two solves ago: with more, it is not settling
+
+# The interior-point method.
+INSIDE = 0.25  # of the room between its bounds, or of the controls' mean size: how far a control starts from a bound
+FIRST_FALL = 1e-6  # of the first duality gap: where it first guesses the active set
+NEXT_FALL = 1e-2  # of the gap at one guess: where it makes the next
+LEAST_CENTRING = 0.02  # of the gap: what a step aims to leave, after a whole one
+SHORT = 0.5  # step length: a step that is shorter calls for no more centring
+TO_BOUNDARY = 0.99  # the part of its way to zero that a slack or a dual variable may go in one step
+
+
+class Guess(NamedTuple):
+    """A step, and the controls that it takes to their lower and to their upper bounds."""
+
+    p: np.ndarray
+    at_low: np.ndarray
+    at_high: np.ndarray
+
 
 def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: Solve, tolerance: float) -> np.ndarray:
+    """
+    :arg solve: from a modified Jacobian and a right-hand side to the solution.
+    :arg tolerance: a relative change in the step at which the active set is as good as settled.
+    """
     assert metric.limits is not None
-    comm = metric.comm
     low, high = (limit - point.z for limit in metric.limits)
     # With no multiplier yet, nothing says that a bound is active, so a cold start frees everything.
-    known, near = anywhere(point.z[metric.equations].any(), comm), 1e-12 * np.abs(point.z)
-    at_low = (low >= -near) & (known | (low == high))
-    at_high = (high <= near) & known & ~at_low
-    p, changes, guesses = np.zeros_like(low), [], None
+    warm = anywhere(point.z[metric.equations].any(), metric.comm)
+    near = AT_THE_BOUND * np.abs(point.z)
+    at_low = (low >= -near) & (warm | (low == high))
+    at_high = (high <= near) & warm & ~at_low
+    p = np.zeros_like(low)
+    changes: list[float] = []
+    guesses = None
     while True:
+        previous = p
         active = at_low | at_high
-        start = np.where(at_low, low, np.where(at_high, high, p))
-        previous, p = (
-            p,
-            start
-            + solve(jacobian.modified(active), np.where(active, 0, -point.gradient - jacobian.apply(start))) * ~active,
-        )
+        start = np.select([at_low, at_high], [low, high], p)
+        rhs = np.where(active, 0, -point.gradient - jacobian.apply(start))
+        p = start + solve(jacobian.modified(active), rhs) * ~active
+
         multiplier = point.gradient + jacobian.apply(p)
-        below, above = ~active & (p < low), ~active & (p > high)
-        released = ((at_low & (multiplier < 0)) | (at_high & (multiplier > 0))) & (low < high)
-        changes.append(total(below | above | released, comm))
+        below = ~active & (p < low)
+        above = ~active & (p > high)
+        pulling = (at_low & (multiplier < 0)) | (at_high & (multiplier > 0))
+        released = pulling & (low < high)
+        changes.append(total(below | above | released, metric.comm))
         if not changes[-1] or (len(changes) > 1 and metric.relative(p - previous, point.z + p) <= tolerance):
             return np.clip(p, low, high)
-        at_low, at_high = (at_low & ~released) | below, (at_high & ~released) | above
-        if len(changes) > 2 and changes[-1] > 0.7 * changes[-3]:
+
+        at_low = (at_low & ~released) | below
+        at_high = (at_high & ~released) | above
+        if len(changes) > 2 and changes[-1] > WANDERING * changes[-3]:
             guesses = guesses or _interior_point(metric, jacobian, point, solve, p)
-            (p, at_low, at_high), changes = next(guesses), []
+            p, at_low, at_high = next(guesses)
+            changes = []
 
 
 def _interior_point(
     metric: Metric, jacobian: Linearisation, point: Point, solve: Solve, p: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+) -> Iterator[Guess]:
     """Follow the central path, slack × multiplier = μ × weight, and yield ever better steps with their active sets."""
     assert metric.limits is not None
     comm = metric.comm
+    size = len(p)
     low, high = (limit - point.z for limit in metric.limits)
     held = low == high
-    lows, highs = (np.flatnonzero(np.isfinite(bound) & ~held) for bound in (low, high))
-    at, sign = np.concatenate([lows, highs]), np.repeat([1.0, -1.0], [len(lows), len(highs)])
-    bound, weights, size = np.concatenate([low[lows], high[highs]]), metric.weights[at], len(p)
+    lows = np.flatnonzero(np.isfinite(low) & ~held)
+    highs = np.flatnonzero(np.isfinite(high) & ~held)
+    at = np.concatenate([lows, highs])
+    sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
+    bound = np.concatenate([low[lows], high[highs]])
+    weights = metric.weights[at]
 
     def mean(values: np.ndarray) -> float:
         return total(values, comm) / total(weights, comm)
 
-    margin = np.minimum((high - low) / 4, mean(weights * np.abs((point.z + p)[at])) / 4)
+    margin = INSIDE * np.minimum(high - low, mean(weights * np.abs((point.z + p)[at])))
     p = np.clip(p, low + margin, high - margin)
-    slack, force = sign * (p[at] - bound), sign * (point.gradient + jacobian.apply(p))[at]
+    slack = sign * (p[at] - bound)
+    force = sign * (point.gradient + jacobian.apply(p))[at]
     dual = np.maximum(force, 0) + mean(np.abs(force) * margin[at]) * weights / slack
-    goal, alpha = 1e-6 * mean(slack * dual), 0.5
+    goal = FIRST_FALL * mean(slack * dual)
+    alpha = SHORT
     while True:
-        target = max(0.02, min(1 - alpha, 0.5) ** 2) * mean(slack * dual) * weights
-        barrier = jacobian.modified(held, np.bincount(at, dual / slack, size))
-        step = (
-            solve(barrier, (np.bincount(at, sign * target / slack, size) - point.gradient - jacobian.apply(p)) * ~held)
-            * ~held
-        )
+        centring = max(LEAST_CENTRING, (1 - max(alpha, SHORT)) ** 2)
+        target = centring * mean(slack * dual) * weights
+        matrix = jacobian.modified(held, np.bincount(at, dual / slack, size))
+        rhs = np.bincount(at, sign * target / slack, size) - point.gradient - jacobian.apply(p)
+        step = solve(matrix, rhs * ~held) * ~held
+
+        # These are relative changes.
         d_slack = sign * step[at] / slack
         d_dual = target / (slack * dual) - 1 - d_slack
-        alpha = 0.99 / largest(-np.minimum(d_slack, d_dual), comm, initial=0.99)
-        p, slack, dual = p + alpha * step, slack * (1 + alpha * d_slack), dual * (1 + alpha * d_dual)
+        alpha = TO_BOUNDARY / largest(-np.minimum(d_slack, d_dual), comm, initial=TO_BOUNDARY)
+        p = p + alpha * step
+        slack = slack * (1 + alpha * d_slack)
+        dual = dual * (1 + alpha * d_dual)
         if mean(slack * dual) <= goal:
-            goal = 1e-2 * mean(slack * dual)
+            goal = NEXT_FALL * mean(slack * dual)
             # Of a slack and its multiplier, the one that falls faster is on its way to zero (Tapia's indicator).
-            at_low, at_high = held.copy(), np.zeros(size, dtype=bool)
-            at_low[at[(d_slack < d_dual) & (sign > 0)]] = True
-            at_high[at[(d_slack < d_dual) & (sign < 0)]] = True
-            yield p, at_low, at_high & ~at_low
+            closing = d_slack < d_dual
+            at_low = held.copy()
+            at_low[at[closing & (sign > 0)]] = True
+            at_high = np.zeros(size, dtype=bool)
+            at_high[at[closing & (sign < 0)]] = True
+            yield Guess(p, at_low, at_high & ~at_low)

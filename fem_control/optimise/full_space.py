@@ -9,86 +9,94 @@ import numpy as np
 from fem_control.kkt.protocols import Linearisation
 from fem_control.optimise.active_set import bounded_step
 from fem_control.optimise.certificate import Certificate
+from fem_control.optimise.forcing import Forcing
 from fem_control.optimise.metric import Iterate
-from fem_control.optimise.search import Search
-from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Workbench
+from fem_control.optimise.programme import NonlinearProgramme
+from fem_control.optimise.steps import Estimate, Reason, Step, Stop
+from fem_control.optimise.watchdog import CONVERGING, NOISY, Watchdog
 
-# Solves for one step's active set, by whether the problem is linear. A nonlinear one's model is not worth many.
-WANDERING = {False: 10, True: 50}
+WANDERING = 50  # solves for one step's active set
+WANDERING_IF_NONLINEAR = 10  # the model of a nonlinear problem is not worth many
+LAST = 0.1  # of the tolerance: the error that a step with the old Jacobian must promise, to be the last
+SLOWEST = 1e-3  # of the residual: the least fall in a step that an estimate of the error assumes
+UNKNOWN = 0.1  # relative: an estimate of the error is no larger than this, or than the last step
+STAGNANT = 0.25  # of the residual: a step that leaves more may have met rounding errors
+SOLVED = 1e-6  # of the first residual, or of the state in a step: with more left, they are no excuse
 
 
 class FullSpace:
     """The protocol ``Strategy``."""
 
-    def __init__(self, bench: Workbench) -> None:
-        self.bench, self.settings, self.search = bench, bench.settings, Search(bench)
-        self.certificate = Certificate(bench)
-        self._kept, self._eta, self._solves = False, 0.1, 0
+    def __init__(self, nlp: NonlinearProgramme) -> None:
+        self.nlp = nlp
+        self.settings = nlp.settings
+        self.forcing = Forcing(nlp.settings.forcing, nlp.rtol, nlp.ksp_rtol)
+        self.search = Watchdog(nlp)
+        self.certificate = Certificate(nlp)
+        self._kept = False  # whether the last step kept the Jacobian of the one before
+        self._solves = 0  # in this step
 
     def step(self, point: Iterate, estimate: Estimate) -> Step:
-        bench, settings = self.bench, self.settings
-        # With the old Jacobian the error falls by about the size of the step that was taken with it.
-        last = estimate.error * estimate.change <= 0.1 * bench.rtol and estimate.ratio < 0.1
-        quick = estimate.ratio < settings.reuse_ratio / (1 + self._kept) and math.isfinite(estimate.error)
-        self._kept = settings.reuse and (last or quick)
-        jacobian = bench.stage.jacobian if self._kept else bench.stage.linearise(point.z)
+        nlp = self.nlp
+        self._kept = self._may_keep_the_jacobian(estimate)
+        jacobian = nlp.level.jacobian if self._kept else nlp.level.linearise(point.z)
         try:
-            if bench.traits.bounded:
+            if nlp.traits.bounded:
                 self._solves = 0
-                p = bounded_step(bench.metric, jacobian, point, self._solve_held, bench.rtol)
+                p = bounded_step(nlp.metric, jacobian, point, self._solve_held, nlp.rtol)
             else:
-                p = bench.solve(jacobian, -point.gradient, self._forcing(estimate))
+                p = nlp.solve(jacobian, -point.gradient, self.forcing(estimate, nlp.steps))
         except Stop as stop:
             if stop.reason != Reason.DIVERGED_LINEAR_SOLVE or self.search.watched is None:
                 raise
             return self.search.retreat()
         return self.search(point, p)
 
+    def _may_keep_the_jacobian(self, estimate: Estimate) -> bool:
+        # With the old Jacobian the error falls by about the size of the step that was taken with it.
+        last = estimate.error * estimate.change <= LAST * self.nlp.rtol and estimate.ratio < CONVERGING
+        ratio = self.settings.reuse_ratio / 2 if self._kept else self.settings.reuse_ratio
+        quick = estimate.ratio < ratio and math.isfinite(estimate.error)
+        return self.settings.reuse and (last or quick)
+
     def _solve_held(self, jacobian: Linearisation, rhs: np.ndarray) -> np.ndarray:
         self._solves += 1
-        if self._solves > WANDERING[self.bench.traits.linear] and self.settings.fallback:
+        limit = WANDERING if self.nlp.traits.linear else WANDERING_IF_NONLINEAR
+        if self._solves > limit and self.settings.fallback:
             raise Stop(Reason.DIVERGED_LINE_SEARCH)
-        return self.bench.solve(jacobian, rhs)
-
-    def _forcing(self, estimate: Estimate) -> float:
-        """The Krylov solver's relative tolerance."""
-        bench, error, taken = self.bench, estimate.error, len(self.bench.stage.krylov)
-        if self.settings.forcing == "fixed":
-            return bench.ksp_rtol
-        margin = 0.01 if taken < 2 else 0.3  # a first step removes a rough residual, whose fall promises too much
-        enough = min(bench.rtol * (1 if math.isinf(error) else margin / error), 0.1) if error else 0.1
-        if self.settings.forcing == "adaptive":
-            return max(bench.ksp_rtol, enough)
-        if taken:  # Eisenstat and Walker's choice 2, with its safeguard
-            safeguard = 0.9 * self._eta**2
-            self._eta = min(max(0.9 * estimate.ratio**2, safeguard if safeguard > 0.1 else 0), 0.1)
-        return max(bench.ksp_rtol, self._eta, enough)
+        return self.nlp.solve(jacobian, rhs)
 
     def judge(self, step: Step, before: Estimate) -> Estimate:
-        bench, metric, point = self.bench, self.bench.metric, step.end
+        nlp = self.nlp
+        metric = nlp.metric
+        point = step.end
         p = point.z - step.start.z
-        change, ratio = (
-            metric.relative(p, point.z),
-            point.residual / step.start.residual if step.start.residual else 1.0,
-        )
-        error, following = math.inf, None
+        change = metric.relative(p, point.z)
+        ratio = point.residual / step.start.residual if step.start.residual else 1.0
         self.certificate.note(point)
+        error = math.inf
         if step.kind in ("Newton", "non-monotone") and step.length == 1:
             # The sum of the steps to come, if they shrink as the residual does.
-            error = min(change * ratio / max(1 - ratio, 1e-3), max(change, 0.1))
-        if point.residual <= bench.atol:
+            error = change * ratio / max(1 - ratio, SLOWEST)
+            error = min(error, max(change, UNKNOWN))
+        if point.residual <= nlp.atol:
             return Estimate(error, change, ratio, Reason.CONVERGED_FNORM_ABS)
-        if error <= bench.rtol:  # a second opinion: the preconditioned residual is the next step, roughly
-            following = bench.stage.precondition(np.where(metric.binding(point.z, point.gradient), 0, point.gradient))
-            error = error if following is None else max(error, metric.relative(following, point.z))
-        if error <= bench.rtol and self.certificate.holds(point, following):
-            return Estimate(error, change, ratio, Reason.CONVERGED_SNORM_RELATIVE)
-        # A singular system has a huge solution with a huge rounding error, hence the last condition.
-        rounded = (
-            ratio > 0.25
-            and math.isfinite(point.residual)
-            and point.residual <= 100 * bench.rounding(point)
-            and (point.residual <= 1e-6 * bench.start.residual or metric.sizes(p)[0] <= 1e-6 * metric.sizes(point.z)[0])
-            and self.certificate.holds(point, p, rounded=True)
-        )
-        return Estimate(error, change, ratio, Reason.CONVERGED_FNORM_RELATIVE if rounded else None)
+        if error <= nlp.rtol:  # a second opinion: the preconditioned residual is the next step, roughly
+            following = nlp.level.precondition(metric.projected(point.z, point.gradient))
+            if following is not None:
+                error = max(error, metric.relative(following, point.z))
+            if error <= nlp.rtol and self.certificate.holds(point, following):
+                return Estimate(error, change, ratio, Reason.CONVERGED_SNORM_RELATIVE)
+        if ratio > STAGNANT and self._is_rounding(point, p):
+            return Estimate(error, change, ratio, Reason.CONVERGED_FNORM_RELATIVE)
+        return Estimate(error, change, ratio)
+
+    def _is_rounding(self, point: Iterate, p: np.ndarray) -> bool:
+        """Whether rounding errors explain the residual, and the step ``p`` that has led to it."""
+        nlp = self.nlp
+        if not (math.isfinite(point.residual) and point.residual <= NOISY * nlp.rounding(point)):
+            return False
+        # A singular system has a huge solution with a huge rounding error, so that is not enough.
+        fallen = point.residual <= SOLVED * nlp.start.residual
+        settled = nlp.metric.sizes(p)[0] <= SOLVED * nlp.metric.sizes(point.z)[0]
+        return (fallen or settled) and self.certificate.holds(point, p, rounded=True)

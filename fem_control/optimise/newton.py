@@ -10,133 +10,149 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere
 from fem_control.optimise import saddles
+from fem_control.optimise.convexity import is_vouched_for
 from fem_control.optimise.feasible import FeasiblePath
 from fem_control.optimise.full_space import FullSpace
 from fem_control.optimise.metric import Iterate
-from fem_control.optimise.reduced_steps import QuasiNewton
+from fem_control.optimise.programme import NonlinearProgramme
+from fem_control.optimise.quasi_newton import QuasiNewton
 from fem_control.optimise.state_equation import StateEquation
-from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Strategy, Workbench
+from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Strategy
 
-BREAKDOWNS = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_LINEAR_SOLVE, Reason.DIVERGED_FUNCTION_NANORINF
-REMNANT = 1e-6  # of the largest that a field has been: less may be only the error of the iteration
+LOST = Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_FUNCTION_NANORINF
+BREAKDOWNS = *LOST, Reason.DIVERGED_LINEAR_SOLVE
 STAGNANT = 12  # steps in the full space that do not halve the least residual so far: Newton's method is lost
+# The size that errors are relative to, if the optimum is zero.
+OF_THE_GUESS = 1e-4
+OF_THE_FIRST_STEP = 1e-8  # where the guess is zero too. A first step may overshoot by far.
 
 
 class Iteration:
-    """Steps of one strategy. Where that fails, it goes on along the feasible path, if the settings allow."""
+    """Steps of one strategy, up to a minimum.
 
-    def __init__(self, bench: Workbench, strategy: Strategy | None, fallback: bool) -> None:
-        self.bench, self.strategy, self.fallback, self.point = bench, strategy, fallback, bench.start
+    :arg strategy: the one to start with, or ``None`` for the feasible path.
+    :arg fallback: whether the feasible path and the full space may each take over where the other fails.
+    """
+
+    def __init__(self, nlp: NonlinearProgramme, strategy: Strategy | None, fallback: bool) -> None:
+        self.nlp = nlp
+        self.strategy = strategy
+        self.fallback = fallback
+        self.point = nlp.start
         self._met_negative_curvature = False
-        self._largest = bench.metric.field_sizes(self.point.z)  # that each field has been
 
     def run(self) -> int:
-        bench, metric, candidates = self.bench, self.bench.metric, [self.point]
-        metric.floor = 1e-4 * metric.sizes(self.point.z)
-        bench.stage.record(self.point, None, None)
+        """Return PETSc's reason for a success, or raise ``Stop``."""
+        nlp = self.nlp
+        metric = nlp.metric
+        metric.floor = OF_THE_GUESS * metric.sizes(self.point.z)
+        nlp.level.record(self.point, None, None)
         if self.strategy is None:
             try:
-                return self._feasible(candidates, anywhere(self.point.z[~metric.primal].any(), metric.comm))
+                warm = anywhere(self.point.z[~metric.primal].any(), nlp.comm)
+                return self._feasible([self.point], warm)
             except Stop as stop:
-                if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or bench.traits.needs_barrier or not self.fallback:
+                if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or nlp.traits.needs_barrier or not self.fallback:
                     raise
-            self.strategy = FullSpace(bench)  # which needs no solution of the state equation to start from
+            self.strategy = FullSpace(nlp)  # which needs no solution of the state equation to start from
         try:
             if reason := self._follow(self.strategy):
                 return reason
             candidates = [self.point]  # it has left a saddle
         except Stop as stop:
             self.point = stop.point or self.point
-            lost = stop.reason in (Reason.DIVERGED_LINE_SEARCH, Reason.DIVERGED_FUNCTION_NANORINF)
-            if not (self.fallback and (lost or stop.reason == Reason.DIVERGED_LINEAR_SOLVE and bench.stage.is_direct)):
+            singular = stop.reason == Reason.DIVERGED_LINEAR_SOLVE and nlp.level.is_direct
+            if not (self.fallback and (stop.reason in LOST or singular)):
                 raise
-            if not bench.traits.optimising:
+            if not nlp.traits.optimising:
                 return self._simulate(stop)
+            candidates = [nlp.start]
             # With constraints, a lower objective need not be a better point.
-            candidates += [self.point] * (self.point is not bench.start and Role.CONSTRAINT not in metric.roles)
-        return self._feasible(candidates, False)
-
-    def _take(self, strategy: Strategy, step: Step, estimate: Estimate | None) -> Estimate:
-        metric, self.point = self.bench.metric, step.end
-        metric.floor = np.where(metric.floor > 0, metric.floor, 1e-8 * metric.sizes(self.point.z))
-        self._largest = np.maximum(self._largest, metric.field_sizes(self.point.z))
-        estimate = strategy.judge(step, estimate) if estimate else Estimate()
-        self.bench.stage.record(self.point, estimate.error if math.isfinite(estimate.error) else None, step)
-        return estimate
+            if self.point is not nlp.start and Role.CONSTRAINT not in metric.roles:
+                candidates.append(self.point)
+        return self._feasible(candidates, warm=False)
 
     def _step(self, strategy: Strategy, estimate: Estimate) -> Step:
-        if len(self.bench.stage.krylov) >= self.bench.max_it:
+        if self.nlp.steps >= self.nlp.max_it:
             raise Stop(Reason.DIVERGED_MAX_IT)
         return strategy.step(self.point, estimate)
 
+    def _take(self, strategy: Strategy, step: Step, before: Estimate | None) -> Estimate:
+        """Move to its end. A step off a saddle has no estimate ``before`` it, and gets none."""
+        metric = self.nlp.metric
+        self.point = step.end
+        metric.floor = np.where(metric.floor > 0, metric.floor, OF_THE_FIRST_STEP * metric.sizes(self.point.z))
+        estimate = strategy.judge(step, before) if before else Estimate()
+        error = estimate.error if math.isfinite(estimate.error) else None
+        self.nlp.level.record(self.point, error, step)
+        return estimate
+
     def _follow(self, strategy: Strategy) -> int | None:
         """Until it converges, or until it has taken a step off a saddle."""
-        estimate = Estimate(reason=Reason.CONVERGED_FNORM_ABS if self.point.residual <= self.bench.atol else None)
-        least, idle = math.inf, 0
+        solved = self.point.residual <= self.nlp.atol
+        estimate = Estimate(reason=Reason.CONVERGED_FNORM_ABS if solved else None)
+        least = math.inf  # residual
+        idle = 0  # steps since that was halved
         while math.isfinite(self.point.residual):
             if estimate.reason:
-                if not (step := self._leave_saddle(estimate)):
+                step = self._leave_saddle(estimate)
+                if step is None:
                     return estimate.reason
                 self._take(strategy, step, None)
                 return None
             if idle >= STAGNANT and self.fallback:
                 raise Stop(Reason.DIVERGED_LINE_SEARCH)
             step = self._step(strategy, estimate)
-            self._met_negative_curvature = self._met_negative_curvature if step.convex is None else not step.convex
+            if step.convex is not None:
+                self._met_negative_curvature = not step.convex
             estimate = self._take(strategy, step, estimate)
-            least, idle = (self.point.residual, 0) if self.point.residual < least / 2 else (least, idle + 1)
+            idle += 1
+            if self.point.residual < least / 2:
+                least = self.point.residual
+                idle = 0
         raise Stop(Reason.DIVERGED_FUNCTION_NANORINF)
 
     def _leave_saddle(self, estimate: Estimate) -> Step | None:
-        bench, saddle = self.bench, self.bench.settings.saddle
-        if saddle == "ignore" or not bench.traits.exact:
+        """Look for negative curvature, if the settings ask for that and no coarser level has done it."""
+        nlp = self.nlp
+        saddle = nlp.settings.saddle
+        if saddle == "ignore" or not nlp.traits.exact:
             return None
-        if saddle == "keep" and not (bench.stage.looks_for_saddles or self._met_negative_curvature):
+        if saddle == "keep" and not (nlp.level.looks_for_saddles or self._met_negative_curvature):
             return None
-        if saddles.is_vouched_for(bench, self.point):
-            bench.stage.conclude(True, clear=True)
+        if is_vouched_for(nlp, self.point):
+            nlp.level.conclude(True, clear=True)
             return None
-        if bench.traits.bounded or not math.isfinite(estimate.error):  # else the last Jacobian is near enough
-            bench.stage.linearise(self.point.z)
-        return saddles.inspect(bench, self.point)
+        if nlp.traits.bounded or not math.isfinite(estimate.error):  # else the last Jacobian is near enough
+            nlp.level.linearise(self.point.z)
+        return saddles.inspect(nlp, self.point)
 
     def _feasible(self, candidates: list[Iterate], warm: bool) -> int:
-        path, estimate = FeasiblePath(self.bench, candidates, warm), Estimate()
+        path = FeasiblePath(self.nlp, candidates, warm)
         self.point = path.start
+        estimate = Estimate()
         try:
             while True:
-                if not estimate.reason:
+                while not estimate.reason:
                     estimate = self._take(path, self._step(path, estimate), estimate)
-                elif isinstance(end := path.finish(self.point), Step):
-                    estimate = self._take(path, end, None)
-                else:
+                end = path.finish(self.point)
+                if not isinstance(end, Step):
                     self.point = end
-                    return estimate.reason or 0
+                    return estimate.reason
+                estimate = self._take(path, end, None)
         except Stop as stop:
-            if path.is_plunging() and stop.reason in BREAKDOWNS:
+            if path.fall.is_plunging() and stop.reason in BREAKDOWNS:
                 raise path.unbounded(self.point) from None
             raise
 
-    def remove_remnants(self) -> None:
-        """No iteration arrives at an optimum that is zero. So try zero for the fields that have all but vanished."""
-        bench, metric, z = self.bench, self.bench.metric, self.point.z
-        sizes = metric.field_sizes(z)
-        vanished = (sizes > 0) & (sizes < REMNANT * self._largest)
-        if not vanished.any():
-            return
-        zero = bench.evaluate(metric.clip(np.where(vanished[bench.layout.group], 0, z)))
-        lower, upper = metric.all_limits
-        slack = (bench.layout.role == Role.CONSTRAINT) & (zero.z == lower) & (zero.gradient < 0)
-        settled = (zero.gradient == 0) | slack | metric.binding(zero.z, zero.gradient)
-        if not anywhere((~settled | (zero.z < lower) | (zero.z > upper)).any(), metric.comm):
-            self.point = zero
-
     def _simulate(self, failure: Stop) -> int:
-        found = StateEquation(self.bench).solve(self.bench.start)
+        """The state equation alone, by every means, after Newton's method has ended in a ``failure``."""
+        nlp = self.nlp
+        found = StateEquation(nlp).solve(nlp.start)
         if found is None:
-            self.bench.stage.linearise(self.bench.start.z)
-            raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN) if math.isfinite(self.bench.start.residual) else failure
-        self.bench.stage.record(found, None, Step("continued", 1.0, self.point, found))
+            nlp.level.linearise(nlp.start.z)  # for the diagnosis
+            raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN) if math.isfinite(nlp.start.residual) else failure
+        nlp.level.record(found, None, Step("continued", 1.0, self.point, found))
         self.point = found
         return int(Reason.CONVERGED_SNORM_RELATIVE)
 
@@ -145,22 +161,22 @@ class Descent(Iteration):
     """From a point that another solver has found stationary, down to a minimum."""
 
     def run(self) -> int:
-        if step := self._leave_saddle(Estimate()):
-            self.point = step.end
-            self.bench.stage.record(self.point, None, step)
-            return self._feasible([self.point], False)
-        return int(Reason.CONVERGED_FNORM_RELATIVE)
+        step = self._leave_saddle(Estimate())
+        if step is None:
+            return int(Reason.CONVERGED_FNORM_RELATIVE)
+        self.point = step.end
+        self.nlp.level.record(self.point, None, step)
+        return self._feasible([self.point], warm=False)
 
 
 def finish(iteration: Iteration, x: PETSc.Vec) -> int:
     """Run it, leave its last iterate in ``x``, and return the reason."""
     try:
-        reason = iteration.run()
-        iteration.remove_remnants()
-        return reason
+        return iteration.run()
     except Stop as stop:
         iteration.point = stop.point or iteration.point
-        iteration.bench.stage.conclude(False if stop.reason == Reason.DIVERGED_LOCAL_MIN else None, stop.detail)
+        minimum = False if stop.reason == Reason.DIVERGED_LOCAL_MIN else None
+        iteration.nlp.level.conclude(minimum, stop.detail)
         return stop.reason
     finally:
         x.array[:] = iteration.point.z
@@ -168,22 +184,22 @@ def finish(iteration: Iteration, x: PETSc.Vec) -> int:
 
 def leave_saddle(snes: PETSc.SNES, x: PETSc.Vec) -> None:
     """For one of PETSc's own solvers, which has converged to ``x``."""
-    bench = Workbench(snes.getAttr("stage"), snes, x.array_r.copy())
-    if (reason := finish(Descent(bench, None, True), x)) < 0:
+    nlp = NonlinearProgramme(snes.getAttr("stage"), snes, x.array_r.copy())
+    reason = finish(Descent(nlp, None, fallback=True), x)
+    if reason < 0:
         snes.setConvergedReason(reason)
 
 
 class LagrangeNewton:
     """Newton's method on ∇L = 0, with a line search on a merit function. Where that fails, the feasible path."""
 
-    def iteration(self, bench: Workbench) -> Iteration:
-        return Iteration(
-            bench, None if bench.settings.path == "feasible" else FullSpace(bench), bench.settings.fallback
-        )
+    def iteration(self, nlp: NonlinearProgramme) -> Iteration:
+        strategy = None if nlp.settings.path == "feasible" else FullSpace(nlp)
+        return Iteration(nlp, strategy, nlp.settings.fallback)
 
     def solve(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
-        bench = Workbench(snes.getAttr("stage"), snes, x.array_r.copy())
-        snes.setConvergedReason(finish(self.iteration(bench), x))
+        nlp = NonlinearProgramme(snes.getAttr("stage"), snes, x.array_r.copy())
+        snes.setConvergedReason(finish(self.iteration(nlp), x))
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -194,5 +210,5 @@ class LagrangeNewton:
 class ReducedSQP(LagrangeNewton):
     """Quasi-Newton reduced SQP: every step is a reduced one, by limited-memory BFGS."""
 
-    def iteration(self, bench: Workbench) -> Iteration:
-        return Iteration(bench, QuasiNewton(bench), False)
+    def iteration(self, nlp: NonlinearProgramme) -> Iteration:
+        return Iteration(nlp, QuasiNewton(nlp), fallback=False)

@@ -7,6 +7,10 @@ from dataclasses import dataclass
 from fem_control.kkt.protocols import Traits
 from fem_control.linalg.options import Options, at_least, choice, is_set, real
 
+MERITS = ("augmented_lagrangian", "l1", "residual", "none")
+PENALTY = 10.0  # the first ρ of the augmented Lagrangian
+NONMONOTONE = 5  # steps
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -43,12 +47,12 @@ class Settings:
 
     @classmethod
     def read(cls, options: Options, traits: Traits) -> Settings:
-        merit = choice(
-            options, "snes_merit", ("augmented_lagrangian", "l1", "residual", "none"), "augmented_lagrangian"
-        )
-        merit = merit if traits.exact or merit == "none" else "residual"
+        merit = choice(options, "snes_merit", MERITS, "augmented_lagrangian")
+        if not traits.exact and merit != "none":
+            merit = "residual"
         minimising = merit not in ("residual", "none")
-        fallback = is_set(options.get("snes_fallback")) and (minimising or not traits.optimising and merit != "none")
+        simulating = not traits.optimising and merit != "none"
+        fallback = is_set(options.get("snes_fallback")) and (minimising or simulating)
         path = choice(options, "snes_path", ("auto", "full", "feasible"), "auto")
         feasible = traits.needs_barrier or path == "feasible" or (path == "auto" and traits.fitting and fallback)
         return cls(
@@ -56,8 +60,8 @@ class Settings:
             steps=choice(options, "snes_steps", ("kkt", "auto", "cg"), "kkt"),
             merit=merit,
             minimising=minimising,
-            penalty=real(options, "snes_penalty", 0.0 if merit == "l1" else 10.0),
-            nonmonotone=at_least(options, "snes_nonmonotone", 0, 5),
+            penalty=real(options, "snes_penalty", 0.0 if merit == "l1" else PENALTY),
+            nonmonotone=at_least(options, "snes_nonmonotone", 0, NONMONOTONE),
             correction=is_set(options.get("snes_correction")) and minimising,
             fallback=fallback,
             saddle=choice(options, "snes_saddle", ("auto", "leave", "keep", "ignore"), "auto"),

@@ -1,14 +1,14 @@
 """The reduced space: the controls, with the state eliminated through the linearised state equation A y + B u = 0.
 
 With Z = (-A⁻¹B, I) and W the Hessian of the Lagrangian, the reduced Hessian is ZᵀWZ. Constraints E x = 0 on top of the
-state equation stay, as the few vectors ZᵀEᵀ.
+state equation stay. Their normals are the columns of N = ZᵀEᵀ.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,19 +24,34 @@ from fem_control.reduced.inner_product import InnerProduct, StepwiseInnerProduct
 Operator = Callable[[np.ndarray], np.ndarray]
 DEPENDENT = 1e-14  # of the largest singular value: with less, constraints repeat each other
 PANEL = 96  # columns of Z at a time
+MANY = 24  # constraints of one field: with more, an adjoint solve for each costs more than a solve with the KKT matrix
+PAIRS = 30  # the default length of the BFGS memory
+POSITIVE = 1e-12  # the least cosine between a step and the change in the gradient that BFGS learns from
 
 
 def pseudo_inverse(gram: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """Of a small matrix of the constraints' products, whatever their units. All ranks get the same."""
     size = np.sqrt(np.abs(gram.diagonal()))
-    scale = np.outer(*2 * [1 / np.where(size > 0, size, 1.0)])
+    factors = 1 / np.where(size > 0, size, 1.0)
+    scale = np.outer(factors, factors)
     if not np.isfinite(gram).all():
         return np.full_like(gram, np.nan)
     return scale * replicated(comm, np.linalg.pinv, scale * gram, DEPENDENT)
 
 
+class Gradients(NamedTuple):
+    """For each constraint: its gradient by all unknowns, the adjoint that it causes, and its reduced gradient."""
+
+    rows: list[np.ndarray]
+    adjoints: list[np.ndarray]
+    normals: list[np.ndarray]
+
+
 class ReducedSpace:
     """``s``, ``u``, ``a`` and ``c`` are the entries of the state, the control, the adjoint and the constraints.
+
+    ``normals``, ``rows`` and the methods that take multipliers cost an adjoint solve for each constraint, at their
+    first use after an ``update``. Where there are ``many_constraints``, do without them if you can.
 
     ``-bfgs_pairs <n>``: the length of the BFGS memory (30).
     """
@@ -47,39 +62,76 @@ class ReducedSpace:
         return jacobian.share(cls, lambda: cls(jacobian, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
-        self.jacobian, self.comm, self.matrix, self.prefix = jacobian, jacobian.layout.comm, jacobian.matrix, prefix
         layout = jacobian.layout
-        self.s, self.u, self.c = (layout.where(role) for role in (Role.STATE, Role.CONTROL, Role.CONSTRAINT))
+        self.jacobian = jacobian
+        self.matrix = jacobian.matrix
+        self.comm = layout.comm
+        self.prefix = prefix
+        self.s = layout.where(Role.STATE)
+        self.u = layout.where(Role.CONTROL)
         self.a = layout.partner[self.s]
-        self.constraints = self.comm.allreduce(len(self.c))
+        self.c = layout.where(Role.CONSTRAINT)
+        fields = self.everywhere(layout.group[self.c])
+        self.constraints = len(fields)
+        self.many_constraints = bool(np.bincount(fields).max(initial=0) > MANY)
         self.free = np.ones(len(self.u), dtype=bool)
-        self.bfgs = BFGS(self, at_least(PETSc.Options(prefix), "bfgs_pairs", 0, 30))
+        self.bfgs = BFGS(self, at_least(PETSc.Options(prefix), "bfgs_pairs", 0, PAIRS))
         self.forward = ForwardSolver.of(jacobian, prefix)
         self.B: PETSc.Mat = None
-        self._state: tuple[Any, ...] = (None,)
-        self._inner: InnerProduct | StepwiseInnerProduct | None = None
         self.regular = True
+        self._version: int | None = None  # of the matrix, at the last update
+        self._exact = True
+        self._gradients: Gradients | None = None
+        self._inner: InnerProduct | StepwiseInnerProduct | None = None
 
     def update(self, exact: bool = True) -> None:
         """Take A and B from the Jacobian as it is now. Unless ``exact``, the forward solves may be rough."""
-        self.regular = self.forward.set_up(exact)
-        if self._state == (self.matrix.stateGet(), exact):
-            return
         jacobian = self.jacobian
-        if self._state[0] != self.matrix.stateGet():
+        self.regular = self.forward.set_up(exact)
+        moved = self._version != self.matrix.stateGet()
+        if moved:
             self.B = jacobian.block(self.a, self.u, self.B)
             self.free = np.ones(len(self.u), dtype=bool) if jacobian.held is None else ~jacobian.held[self.u]
-        self._state = self.matrix.stateGet(), exact
-        # For each constraint: its gradient, the adjoint that it causes, and its reduced gradient.
-        self.rows, self._adjoints, self.normals = [], [], []
-        for unit in np.eye(self.constraints):
-            z = np.zeros(jacobian.layout.size)
-            z[self.c] = self.here(unit)
-            self.rows.append(row := jacobian.apply(z))
-            self._adjoints.append(-self.adjoint_solve(row[self.s]))
-            self.normals.append(row[self.u] + self.couple_back(self._adjoints[-1]))
+        if moved or exact != self._exact:
+            self._gradients = None
+        self._version = self.matrix.stateGet()
+        self._exact = exact
+
+    def _each_constraint(self) -> Gradients:
+        if self._gradients is None:
+            found = Gradients([], [], [])
+            for unit in np.eye(self.constraints):
+                row = self.force(self.here(unit))
+                adjoint = -self.adjoint_solve(row[self.s])
+                found.rows.append(row)
+                found.adjoints.append(adjoint)
+                found.normals.append(row[self.u] + self.couple_back(adjoint))
+            self._gradients = found
+        return self._gradients
+
+    @property
+    def normals(self) -> list[np.ndarray]:
+        """The columns of N."""
+        return self._each_constraint().normals
+
+    @property
+    def rows(self) -> list[np.ndarray]:
+        """The rows of E."""
+        return self._each_constraint().rows
+
+    def force(self, multipliers: np.ndarray) -> np.ndarray:
+        """Eᵀμ, among all the unknowns, for this rank's share of μ."""
+        z = np.zeros(self.jacobian.layout.size)
+        z[self.c] = multipliers
+        return self.jacobian.apply(z)
+
+    def slopes(self, change: np.ndarray) -> np.ndarray:
+        """This rank's share of E x, for a change x in the state and the control."""
+        primal = self.jacobian.layout.role <= Role.CONTROL
+        return self.jacobian.apply(change * primal)[self.c]
 
     def hold(self, active: np.ndarray) -> None:
+        """Take some controls out of the space, until the Jacobian moves."""
         self.free = ~active
 
     def here(self, values: np.ndarray) -> np.ndarray:
@@ -88,6 +140,7 @@ class ReducedSpace:
         return values[start : start + len(self.c)]
 
     def everywhere(self, values: np.ndarray) -> np.ndarray:
+        """One value for each constraint, from every rank's share."""
         return np.concatenate(self.comm.allgather(values))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
@@ -100,15 +153,18 @@ class ReducedSpace:
         return self.forward.solve(rhs, transpose=True)
 
     def couple(self, control: np.ndarray) -> np.ndarray:
+        """B u."""
         return product(self.B, control)
 
     def couple_back(self, adjoint: np.ndarray) -> np.ndarray:
+        """Bᵀλ."""
         return product(self.B, adjoint, transpose=True)
 
     def lift(self, control: np.ndarray) -> np.ndarray:
         """Z u, among all the unknowns."""
         z = np.zeros(self.jacobian.layout.size)
-        z[self.u], z[self.s] = control, -self.state_solve(self.couple(control))
+        z[self.u] = control
+        z[self.s] = -self.state_solve(self.couple(control))
         return z
 
     def hessian(self, control: np.ndarray) -> np.ndarray:
@@ -121,12 +177,17 @@ class ReducedSpace:
 
     def dense_hessian(self) -> np.ndarray:
         """ZᵀWZ, whole on every rank, for a symmetric W and a factored state operator."""
-        primal, n, m = np.append(self.s, self.u), len(self.s), self.B.size[1]
-        W, B = self.jacobian.block(primal, primal), to_rows(self.B).tocsc()
-        Z, H = np.empty((len(primal), m), order="F"), np.zeros((m, m))
+        primal = np.append(self.s, self.u)
+        n = len(self.s)
+        m = self.B.size[1]
+        W = self.jacobian.block(primal, primal)
+        B = to_rows(self.B).tocsc()
+        H = np.zeros((m, m))
+        Z = np.empty((len(primal), m), order="F")
         Z[n:] = np.eye(len(self.u), m, first_index(len(self.u), self.comm))
         for start in range(0, m, PANEL):
-            panel, known = slice(start, start + PANEL), slice(start + PANEL)
+            panel = slice(start, start + PANEL)
+            known = slice(start + PANEL)
             Z[:n, panel] = self.forward.solve_many((-B[:, panel]).toarray(order="F"))
             H[known, panel] = Z[:, known].T @ products(W, Z[:, panel])
         H = self.comm.allreduce(H)
@@ -152,7 +213,11 @@ class ReducedSpace:
             self.bfgs.scale = self.dot(direction, gradient) / curvature
 
     def constrained(
-        self, inverse: Operator, g: np.ndarray, residual: np.ndarray | None = None, images: Any = None
+        self,
+        inverse: Operator,
+        g: np.ndarray,
+        residual: np.ndarray | None = None,
+        images: list[np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The minimiser of g·u + ½ u·Hu that meets the linearised constraints, and their multipliers.
 
@@ -165,7 +230,8 @@ class ReducedSpace:
         images = images or [inverse(normal) for normal in self.normals]
         defect = np.array([self.dot(normal, control) for normal in self.normals])
         if residual is not None:
-            defect += self.everywhere(residual[self.c]) + [self.dot(a, residual[self.a]) for a in self._adjoints]
+            through_the_state = [self.dot(adjoint, residual[self.a]) for adjoint in self._each_constraint().adjoints]
+            defect += self.everywhere(residual[self.c]) + through_the_state
         gram = np.array([[self.dot(a, b) for b in images] for a in self.normals])
         multipliers = pseudo_inverse(gram, self.comm) @ defect
         return control - multipliers @ images, multipliers
@@ -174,10 +240,11 @@ class ReducedSpace:
         """A change in the constraints' multipliers, with the change in the adjoint that it causes."""
         z = np.zeros(self.jacobian.layout.size)
         if self.constraints:
-            z[self.c], z[self.a] = self.here(multipliers), multipliers @ self._adjoints
+            z[self.c] = self.here(multipliers)
+            z[self.a] = multipliers @ self._each_constraint().adjoints
         return z
 
-    def shift(self, change: np.ndarray) -> Any:
+    def shift(self, change: np.ndarray) -> np.ndarray | float:
         """The change in the reduced gradient for a change in the entries ``c``."""
         return self.everywhere(change) @ self.normals if self.constraints else 0.0
 
@@ -186,7 +253,8 @@ class BFGS:
     """The inverse of the reduced Hessian by limited-memory BFGS (Biros and Ghattas, algorithm 4)."""
 
     def __init__(self, space: ReducedSpace, length: int) -> None:
-        self.space, self.scale = space, 1.0
+        self.space = space
+        self.scale = 1.0
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = space.jacobian.origin.share(
             BFGS, lambda: deque(maxlen=length)
         )
@@ -195,7 +263,7 @@ class BFGS:
         """Learn that H s = y, unless the curvature is not positive."""
         dot = self.space.dot
         curvature = dot(s, y)
-        if not curvature > 1e-12 * np.sqrt(dot(s, s) * dot(y, y)):
+        if not curvature > POSITIVE * np.sqrt(dot(s, s) * dot(y, y)):
             return False
         self.pairs.append((s.copy(), y.copy(), curvature))
         if rescale:
@@ -203,8 +271,11 @@ class BFGS:
         return True
 
     def __call__(self, gradient: np.ndarray, first: Operator | None = None) -> np.ndarray:
-        dot, free = self.space.dot, self.space.free
-        q, alphas = gradient * free, []
+        """By the two-loop recursion. ``first`` is the inverse to start from, if not the scaled Riesz map."""
+        dot = self.space.dot
+        free = self.space.free
+        q = gradient * free
+        alphas = []
         for s, y, curvature in reversed(self.pairs):
             alphas.append(dot(s, q) / curvature)
             q = q - alphas[-1] * y

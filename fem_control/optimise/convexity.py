@@ -1,0 +1,33 @@
+"""Proofs of a minimum that are cheaper than the reduced Hessian's lowest eigenvalue."""
+
+from __future__ import annotations
+
+from fem_control.optimise.metric import Iterate
+from fem_control.optimise.programme import NonlinearProgramme
+from fem_control.reduced.curvature import has_the_inertia_of_a_minimum, is_like_a_mass_matrix, is_semidefinite
+
+NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further off is the same stationary point
+
+
+def is_convex(nlp: NonlinearProgramme) -> bool:
+    """Whether the last Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
+    traits = nlp.traits
+    may_factor = traits.linear and (traits.dimension < 3 or nlp.level.is_direct)
+    for W in nlp.level.jacobian.hessians():
+        if W is None:
+            return False
+        convex = is_like_a_mass_matrix(W) or (may_factor and is_semidefinite(W, traits, nlp.prefix))
+        W.destroy()
+        if not convex:
+            return False
+    return True
+
+
+def is_vouched_for(nlp: NonlinearProgramme, point: Iterate) -> bool:
+    """Whether a coarser level has found clearly positive curvature at the same point."""
+    if nlp.settings.saddle == "leave":
+        return False
+    if nlp.level.coarser_is_clear and nlp.metric.relative(point.z - nlp.start.z, point.z) <= NEARBY:
+        return True
+    coarse = nlp.level.algebraic_level()
+    return coarse is not None and has_the_inertia_of_a_minimum(coarse, nlp.prefix)

@@ -1,0 +1,225 @@
+"""The quadratic model of the merit function at one iterate of the feasible path, and the ways to minimise it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_control.kkt.protocols import Role
+from fem_control.linalg import factorisation
+from fem_control.optimise.barrier import Barrier
+from fem_control.optimise.kkt_solver import ConstraintPreconditioner, KKTSolver, Unsolved
+from fem_control.optimise.metric import Iterate
+from fem_control.optimise.programme import NonlinearProgramme
+from fem_control.optimise.scales import Scales
+from fem_control.optimise.steps import Reason, Stop
+from fem_control.reduced.conjugate import ConjugateGradients, Outcome, Preconditioner, Woodbury
+from fem_control.reduced.space import ReducedSpace
+
+STIFF = 1e4  # times the metric: a stiffness that outweighs all else in its row
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A step that meets the linearised state equation.
+
+    :ivar kind: its name in the history.
+    :ivar p: the change in the unknowns.
+    :ivar dv: the change in the barrier's variables.
+    :ivar decrement: the rate at which the merit function falls.
+    :ivar shift: so many times the metric was added to the Hessian.
+    :ivar length: the step's square in the metric.
+    :ivar rough: whether it comes from an unfinished CG.
+    :ivar adjoint: the change in the multipliers, if the KKT matrix has given the step.
+    """
+
+    kind: str
+    p: np.ndarray
+    dv: np.ndarray
+    decrement: float
+    shift: float
+    length: float
+    rough: bool = False
+    adjoint: np.ndarray | float = 0.0
+
+
+class Solvers:
+    """What the models of one path share: factorisations, and whether the KKT matrix has failed them."""
+
+    def __init__(self, nlp: NonlinearProgramme) -> None:
+        self.kkt = KKTSolver(nlp)
+        self.riesz = factorisation.Solver(nlp.prefix + "riesz_", factorisation.LU | factorisation.CHOLESKY)
+        self.needs_normals = False  # even if there are many
+
+
+def is_unstable(nlp: NonlinearProgramme, scales: Scales) -> bool:
+    """Whether the KKT matrix must do alone, since the reduced space is lost in rounding errors."""
+    return scales.unstable and nlp.traits.exact and nlp.settings.steps != "cg"
+
+
+class QuadraticModel:
+    """Of J + Ψ, by the barrier's variables ``v``. It moves the level's Jacobian to the ``point``.
+
+    Few constraints enter CG by their normals. Many are left to the KKT matrix, whose cost does not depend on their
+    number.
+
+    :arg gauss_newton: whether to leave the multipliers' terms out of the Hessian.
+    """
+
+    def __init__(
+        self,
+        nlp: NonlinearProgramme,
+        barrier: Barrier,
+        scales: Scales,
+        solvers: Solvers,
+        point: Iterate,
+        gauss_newton: bool = False,
+    ) -> None:
+        self.nlp = nlp
+        self.barrier = barrier
+        self.scales = scales
+        self.solvers = solvers
+        self.point = point
+        self.unstable = is_unstable(nlp, scales)
+
+        primal = nlp.metric.primal
+        nlp.level.linearise(point.z * primal if gauss_newton else point.z)
+        space = self.space
+        space.update()
+        if not space.regular:
+            raise Stop(Reason.DIVERGED_LINEAR_SOLVE, point)
+        space.hold(barrier.held[space.u])
+
+        self.v = barrier.variables(point)
+        self.stiffness = barrier.stiffness(self.v)
+        smooth = np.where(barrier.scalar, -point.z, point.gradient * primal)
+        self.gradient = barrier.force(self.v) + smooth
+        self.metric = scales.metric[space.u]
+        #: What was added to the Hessian in the last solve with the KKT matrix.
+        self.diagonal: np.ndarray | None = None
+        self._woodbury: Woodbury | None = None
+        if self.has_normals:
+            self._woodbury = self.woodbury  # now, since a trial point may move the Jacobian
+
+    @property
+    def space(self) -> ReducedSpace:
+        return self.nlp.space
+
+    @property
+    def has_normals(self) -> bool:
+        return self.solvers.needs_normals or not self.space.many_constraints
+
+    @property
+    def woodbury(self) -> Woodbury:
+        if self._woodbury is None:
+            self._woodbury = Woodbury(self.space, self.stiffness, self.metric, self.solvers.riesz)
+        return self._woodbury
+
+    @property
+    def rtol(self) -> float:
+        """Of a solve with the KKT matrix. What it leaves of an equation must be small beside the slack there."""
+        nlp = self.nlp
+        tight = self.barrier.on_states or self.space.many_constraints
+        return min(nlp.ksp_rtol, nlp.rtol) if tight else nlp.ksp_rtol
+
+    @property
+    def _damped(self) -> np.ndarray:
+        """What a shift acts on. Under an unstable equation a short step in the controls is a long one in the state."""
+        rows = self.nlp.metric.primal if self.unstable else self.nlp.layout.role == Role.CONTROL
+        return self.scales.metric * rows
+
+    @cached_property
+    def descent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The negative of the reduced gradient, as r + N q."""
+        space = self.space
+        return -space.reduce(self.gradient), -space.everywhere(self.gradient[space.c])
+
+    def drop_mu(self) -> None:
+        """Make it the model for μ = 0, before any solve."""
+        self.gradient += self.barrier.force_without_mu(self.v) - self.barrier.force(self.v)
+
+    def cg(self, rhs: tuple[np.ndarray, np.ndarray], shift: float, rtol: float, limit: int) -> Outcome:
+        """In the reduced space, for r + N q, in at most ``limit`` iterations."""
+
+        def solve(preconditioner: Preconditioner) -> Outcome:
+            method = ConjugateGradients(self.space, self.stiffness, self.metric, preconditioner)
+            return method.solve(*rhs, shift, rtol, limit)
+
+        if not self.has_normals:
+            try:
+                return solve(self._constraint_preconditioner)
+            except Unsolved:
+                self.solvers.needs_normals = True
+        return solve(self.woodbury)
+
+    @cached_property
+    def _constraint_preconditioner(self) -> ConstraintPreconditioner:
+        return ConstraintPreconditioner(self.solvers.kkt, self.stiffness, self.metric)
+
+    def lifted(self, outcome: Outcome, kind: str, shift: float = 0.0) -> Direction:
+        """What CG has found, with the change in the state."""
+        space = self.space
+        found = self.direction(kind, space.lift(outcome.control), space.here(outcome.constraints), shift)
+        return replace(found, rough=not outcome.converged)
+
+    def direction(self, kind: str, p: np.ndarray, constraints: np.ndarray, shift: float) -> Direction:
+        """For a change ``p`` in the unknowns, and the change in the ``constraints`` that it causes."""
+        dv = p * self.nlp.metric.primal
+        dv[self.space.c] = constraints
+        decrement = -self.nlp.metric.dot(self.gradient, dv)
+        length = self.space.dot(p, self._damped * p)
+        return Direction(kind, p, dv, decrement, shift, length)
+
+    def shifted_diagonal(self, shift: float) -> np.ndarray:
+        """What the barrier and a shift add to the KKT matrix."""
+        c = self.space.c
+        diagonal = self.stiffness + shift * self._damped
+        diagonal[c] = -1 / self.stiffness[c]
+        return diagonal
+
+    def from_the_matrix(self, kind: str, shift: float) -> Direction | None:
+        """The stationary point, by the level's linear solver. ``None`` if that fails and CG may do."""
+        nlp = self.nlp
+        primal = nlp.metric.primal
+        c = self.space.c
+        rhs = -np.where(primal, self.gradient, self.point.gradient)
+        rhs[c] = -self.gradient[c] / self.stiffness[c]
+        self.diagonal = self.shifted_diagonal(shift)
+        try:
+            p = self._solve(self.diagonal, rhs)
+        except Stop as stop:
+            if stop.reason != Reason.DIVERGED_LINEAR_SOLVE or not nlp.traits.exact:
+                raise
+            # A factorisation fails only where the optimum is not unique. A preconditioner would fail again.
+            self.solvers.needs_normals |= not nlp.level.is_direct
+            return None
+        constraints = (p[c] - self.gradient[c]) / self.stiffness[c]
+        p[c] = 0  # the barrier keeps these multipliers
+        found = self.direction(kind, p * primal if nlp.traits.exact else p, constraints, shift)
+        return replace(found, adjoint=p[self.space.a])
+
+    def _solve(self, diagonal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """The rows in which the barrier outweighs all else are solved first, or they would be all that a Krylov
+        method's tolerance sees.
+        """
+        held = self.barrier.held
+        matrix = self.solvers.kkt.matrix(held, diagonal)
+        rhs = rhs * ~held
+        stiff = self.nlp.metric.primal & (diagonal > STIFF * self.scales.metric)
+        first = np.divide(rhs, diagonal, out=np.zeros_like(rhs), where=stiff)
+        rest = self.nlp.solve(matrix, rhs - matrix.apply(first), self.rtol)
+        return (first + rest) * ~held
+
+    def in_units(self, control: np.ndarray) -> float:
+        """The largest root mean square over the controls, each in its unit."""
+        z = np.zeros(self.nlp.layout.size)
+        z[self.space.u] = control
+        return float(self.nlp.metric.root_mean_squares(z / self.scales.unit).max())
+
+    def random_gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """As r + N q, with the same share of every direction in the metric."""
+        space = self.space
+        noise = np.random.default_rng(space.comm.rank).standard_normal(len(space.u))
+        return np.sqrt(self.metric) * noise * space.free, np.zeros(space.constraints)
