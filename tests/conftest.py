@@ -38,7 +38,9 @@ def pytest_pyfunc_call(pyfuncitem):
     if launch and launch.size != size:
         launch.stop()
     if not launch or not launch.running:
-        launch = config.stash[LAUNCH] = Launch(size, config)
+        files = {item.path for item in pyfuncitem.session.items if ranks_of(item) == size}
+        launch = Launch(size, sorted(files), config.rootpath)
+        config.stash[LAUNCH] = launch
     launch.run(pyfuncitem.nodeid)
     return True
 

@@ -1,7 +1,7 @@
 """One launch of ``mpiexec`` that runs many parallel tests, since a launch takes longer than most tests do.
 
-Each rank is a pytest that has collected the same tests as ours. It is sent the name of a test, runs it, and sends back
-a report on each phase: setup, call and teardown.
+Each rank is a pytest that has collected the files of those tests. It is sent the name of a test, runs it, and sends
+back a report on each phase: setup, call and teardown.
 """
 
 import os
@@ -17,14 +17,16 @@ import pytest
 
 ADDRESS = "FEM_CONTROL_TEST_SOCKET"  # the variable that tells a rank where its tests come from
 ENVIRONMENT = dict(os.environ)  # before any test's fixtures change it
-SECONDS_TO_RUN = 900  # for one test
-SECONDS_TO_STOP = 60
+SECONDS_TO_RUN = 900  # for one test, or for the ranks to finish
 
 
 class Launch:
-    """``size`` ranks that wait for tests. After a failure they are ended, since some may be stuck in a collective."""
+    """``size`` ranks that wait for tests from ``files``. ``root`` is pytest's root directory.
 
-    def __init__(self, size: int, config: pytest.Config):
+    After a failure they are ended, since some may be stuck in a collective.
+    """
+
+    def __init__(self, size: int, files: list[Path], root: Path):
         self.size = size
         self.connections: list[Connection] = []
         self.folder = TemporaryDirectory()
@@ -32,13 +34,13 @@ class Launch:
         address = str(Path(self.folder.name, "socket"))
         self.server = socket.create_server(address, family=socket.AF_UNIX)
 
-        command = ["mpiexec", "-n", str(size), sys.executable, "-m", "pytest", *config.args]
-        command += ["-q", "--runxfail", "-p", "no:cacheprovider", f"--rootdir={config.rootpath}"]
+        command = ["mpiexec", "-n", str(size), sys.executable, "-m", "pytest", *files]
+        command += ["-q", "--runxfail", "-p", "no:cacheprovider", f"--rootdir={root}"]
         command += ["-o", f"faulthandler_timeout={0.9 * SECONDS_TO_RUN}"]  # logs where each rank is stuck
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
                 command,
-                cwd=config.invocation_params.dir,
+                cwd=root,
                 env=ENVIRONMENT | {ADDRESS: address},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -72,7 +74,7 @@ class Launch:
         for connection in self.connections:
             connection.close()
         try:
-            code = self.process.wait(SECONDS_TO_STOP)
+            code = self.process.wait(SECONDS_TO_RUN)
         finally:
             self.kill()
         assert code == 0, f"The ranks failed after their last test:\n{self._output()}"
