@@ -22,21 +22,27 @@ def work(name, reynolds, refinements, patience=math.inf):
     from fem_control.cases import geometry, three_dimensional
     from fem_control.solver.solver import StateSolver
 
-    numbers, variants, deadline = {}, three_dimensional.VARIANTS, time.perf_counter() + patience
+    if name in ("simulation", "auto"):
+        method = "auto"
+        parameters = None
+    elif name == "reduced":
+        method = "reduced"
+        parameters = three_dimensional.VARIANTS["II"] | HIERARCHY
+    else:
+        method = "schur"
+        parameters = three_dimensional.VARIANTS[name]
+    kind = StateSolver if name == "simulation" else fc.ControlSolver
+    deadline = time.perf_counter() + patience
 
     def watch(export):
         if time.perf_counter() > deadline:
             raise TimeoutError
 
+    numbers = {}
     with timed(numbers):
         parameter = Constant(min(reynolds, 60))
         problem, flow = three_dimensional.cylinder(geometry.load("cylinder", refinements=refinements), parameter)
-        solver = (StateSolver if name == "simulation" else fc.ControlSolver)(
-            problem,
-            {"simulation": "auto", "auto": "auto", "reduced": "reduced"}.get(name, "schur"),
-            verbose=False,
-            solver_parameters=variants["II"] | HIERARCHY if name == "reduced" else variants.get(name),
-        )
+        solver = kind(problem, method, solver_parameters=parameters, verbose=False)
         solver.on_iterate = watch if name == "reduced" else None
         try:
             result = fc.continuation(solver, parameter, reynolds)
@@ -51,8 +57,8 @@ def work(name, reynolds, refinements, patience=math.inf):
     }
 
 
-serve(work)
 if __name__ == "__main__":
+    serve(work)
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("runs", nargs="*", default=["simulation", "auto", "I", "II-TR", "reduced"], metavar="RUN")
     parser.add_argument("--reynolds", type=float, default=30)
@@ -63,18 +69,10 @@ if __name__ == "__main__":
         measure(__file__, {"name": name, "reynolds": 1, "refinements": options.refinements})
     header("run", "steps", "Krylov", "dissipation", "net flux", "seconds", "GB")
     shared = {key: value for key, value in vars(options).items() if key != "runs"}
-    for name, run in zip(
-        options.runs, best(__file__, *({"name": name} | shared for name in options.runs)), strict=True
-    ):
-        if "krylov" not in run:
-            row(name, "unfinished", "", "", "", run["seconds"], run["gigabytes"])
-            continue
-        row(
-            name,
-            len(run["krylov"]),
-            run["krylov"] if any(run["krylov"]) else "",
-            f"{run['dissipation']:.6f}",
-            f"{run['flux']:.0e}",
-            run["seconds"],
-            run["gigabytes"],
-        )
+    runs = best(__file__, *({"name": name} | shared for name in options.runs))
+    for name, run in zip(options.runs, runs, strict=True):
+        if "krylov" in run:
+            outcome = len(run["krylov"]), run["krylov"], f"{run['dissipation']:.6f}", f"{run['flux']:.0e}"
+        else:
+            outcome = "unfinished", "", "", ""
+        row(name, *outcome, run["seconds"], run["gigabytes"])

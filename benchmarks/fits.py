@@ -30,7 +30,8 @@ class Done(Exception):
 
 def peer(problem, optimum, tao_type, patience):
     """CPU seconds, evaluations and the least objective, until that is ours or the patience has run out."""
-    start, values = time.process_time(), []
+    values = []
+    start = time.process_time()
 
     def watch(value, control):
         values.append(scale * value)

@@ -40,8 +40,12 @@ def wall_equation(problem):
 
 
 def by_hand(problem):
-    y, u, V, (test,) = problem.state, problem.control, problem.state.function_space(), problem.F.arguments()
-    nullspace, parameters = None, MUMPS
+    y = problem.state
+    u = problem.control
+    V = y.function_space()
+    (test,) = problem.F.arguments()
+    nullspace = None
+    parameters = MUMPS
     if not is_cavity(problem):
         parameters = MUMPS | {"mat_mumps_icntl_14": 100}  # Firedrake's 200% of spare workspace would not fit in 24 GB
         Z = V * V * V
@@ -54,9 +58,13 @@ def by_hand(problem):
         ]
     else:  # the control is the trace of the velocity
         wall = wall_equation(problem)
-        Z = fd.MixedFunctionSpace([V[0], V[1], V[0], V[1]] + [V[1]] * (wall is not None))
+        spaces = [V[0], V[1], V[0], V[1]]
+        if wall is not None:
+            spaces.append(V[1])  # for its multiplier
+        Z = fd.MixedFunctionSpace(spaces)
         z = fd.Function(Z)
-        state, control = fd.as_vector([z[0], z[1], z[2]]), fd.split(z)[0]
+        state = fd.as_vector([z[0], z[1], z[2]])
+        control = fd.split(z)[0]
         L = fd.replace(problem.J, {y: state, u: control})
         L += fd.replace(problem.F, {y: state, test: fd.as_vector([z[3], z[4], z[5]])})
         bcs = [
@@ -75,7 +83,11 @@ def by_hand(problem):
 
 
 def reduced(problem, riesz_map):
-    y, u, F, bcs, keywords = problem.state, problem.control, problem.F, problem.bcs, {}
+    y = problem.state
+    u = problem.control
+    F = problem.F
+    bcs = problem.bcs
+    keywords = {}
     linear = y not in expand_derivatives(fd.derivative(F, y)).coefficients()
     if is_cavity(problem):
         tangential = fd.Function(u.function_space()).assign(1)
@@ -83,7 +95,8 @@ def reduced(problem, riesz_map):
             fd.DirichletBC(u.function_space().sub(i), 0, sides).apply(tangential)
     continue_annotation()
     # On a uniform boundary the lumped L² product is a multiple of the Euclidean one.
-    control, guess = Control(u, riesz_map="l2" if is_cavity(problem) else riesz_map), Control(y)
+    control = Control(u, riesz_map="l2" if is_cavity(problem) else riesz_map)
+    guess = Control(y)
     if is_cavity(problem):
         wall = wall_equation(problem)  # pyadjoint has no EquationBC, so a penalty stands in
         F = F if wall is None else F + 1e10 * wall
@@ -128,7 +141,8 @@ class Goal:
     """Stops an optimiser once its control is within ``accuracy`` of that in the file ``optimum``, or time is up."""
 
     def __init__(self, problem, optimum, accuracy, patience):
-        self.optimum, self.accuracy = np.empty_like(problem.control.dat.data_ro), accuracy
+        self.accuracy = accuracy
+        self.optimum = np.empty_like(problem.control.dat.data_ro)
         self.optimum[by_position(problem.control)] = np.load(optimum)
         self.deadline = time.perf_counter() + patience
         self.numbers = {"objective": np.inf, "error": 1.0, "iterations": 0}

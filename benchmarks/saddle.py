@@ -31,7 +31,8 @@ def directions(u):
 
 
 def simulated(problem, state, control):
-    problem.state.assign(state), problem.control.assign(control)
+    problem.state.assign(state)
+    problem.control.assign(control)
     fd.solve(problem.F == 0, problem.state, bcs=problem.bcs, nullspace=problem.nullspace, solver_parameters=PLAIN)
     return fd.assemble(problem.J)
 
@@ -44,8 +45,11 @@ for formulation in sys.argv[1:] or MESHES:
     for saddle in ("keep", "auto"):
         problem, flow = flows.cavity(mesh, 200, formulation)
         solver = fc.ControlSolver(problem, solver_parameters={"snes_saddle": saddle}, verbose=False)
-        result, enstrophy, curvature = solver.solve(), flow.quantities()["enstrophy"], solver.check_minimum()
-        (u,), y = result.controls, result.state
+        result = solver.solve()
+        enstrophy = flow.quantities()["enstrophy"]
+        curvature = solver.check_minimum()
+        y = result.state
+        (u,) = result.controls
         J = simulated(problem, y, u)
         changes = [simulated(problem, y, u + h * d) / J - 1 for d in directions(u) for h in (STEP, -STEP)]
         numbers = f"{enstrophy:.4f}", curvature.lowest, f"{result.objective:.8f}", f"{J:.8f}"

@@ -75,19 +75,13 @@ def table2(cap, largest):
         (49, 2, 280, "right", 1, 21),
         (100, 2, 140, "left", 1, 18),
         (100, 2, 280, "left", 1, 25),
-    ] + [(100, 2, 560, "right", 2, 27)] * largest
+    ]
+    if largest:
+        rows.append((100, 2, 560, "right", 2, 27))
     for subdomains, fraction, cells, kind, smoothing, paper in rows:
         overlap = cells // round(subdomains**0.5) // fraction
-        show(
-            row,
-            subdomains,
-            cells,
-            overlap,
-            kind,
-            smoothing,
-            paper,
-            first_step(300, cells, subdomains, overlap, kind, "pollution-removing", smoothing, cap),
-        )
+        ours = first_step(300, cells, subdomains, overlap, kind, "pollution-removing", smoothing, cap)
+        show(row, subdomains, cells, overlap, kind, smoothing, paper, ours)
 
 
 def trends(largest):
@@ -105,29 +99,20 @@ def trends(largest):
         ("5.5", 64, 16, 2, "7, 59"),
         ("5.6", 64, 16, 4, "7, 47"),
         ("5.6", 64, 64, 4, "7, 105"),
-    ] + [("5.3", 256, 16, 8, "7, 62")] * largest
+    ]
+    if largest:
+        rows.append(("5.3", 256, 16, 8, "7, 62"))
     for table, cells, subdomains, overlap, paper in rows:
-        controlled, kind = table != "5.1", "right" if table in ("5.5", "5.6") else "classical"
+        controlled = table != "5.1"
+        kind = "right" if table in ("5.5", "5.6") else "classical"
         problem, _ = cavity(UnitSquareMesh(cells, cells, quadrilateral=True), 200, "vorticity", controlled)
-        result = (fc.solve if controlled else fc.simulate)(
-            problem,
-            "schwarz",
-            verbose=False,
-            solver_parameters=PAPER
-            | {"snes_rtol": 1e-6, "schwarz_subdomains": subdomains, "schwarz_overlap": overlap, "schwarz_type": kind},
-        )
+        schwarz = {"schwarz_subdomains": subdomains, "schwarz_overlap": overlap, "schwarz_type": kind}
+        solve = fc.solve if controlled else fc.simulate
+        result = solve(problem, "schwarz", solver_parameters=PAPER | schwarz | {"snes_rtol": 1e-6}, verbose=False)
+
         counts = result.krylov_iterations
-        show(
-            row,
-            table,
-            "control" if controlled else "simulation",
-            cells,
-            subdomains,
-            overlap,
-            kind,
-            paper,
-            f"{len(counts)}, {sum(counts) / len(counts):.0f}",
-        )
+        ours = f"{len(counts)}, {sum(counts) / len(counts):.0f}"
+        show(row, table, "control" if controlled else "simulation", cells, subdomains, overlap, kind, paper, ours)
 
 
 def show(function, *cells):

@@ -75,11 +75,14 @@ def plain(name, problem, peer):
     import firedrake as fd
     from peers import MUMPS
 
-    V, modes, parameters = problem.state.function_space(), None, MUMPS
+    V = problem.state.function_space()
+    modes = None
+    parameters = MUMPS
     if peer != "MUMPS":
         parameters = NEWTON | MULTIGRIDS[peer] | ({"ksp_rtol": 1e-8} if name in LINEAR else {"snes_ksp_ew": None})
     if peer == "GAMG" and V.value_shape == (3,):
-        x, axes = fd.SpatialCoordinate(V.mesh()), [fd.Identity(3)[i, :] for i in range(3)]
+        x = fd.SpatialCoordinate(V.mesh())
+        axes = [fd.Identity(3)[i, :] for i in range(3)]
         modes = fd.VectorSpaceBasis([fd.Function(V).interpolate(m) for m in axes + [fd.cross(a, x) for a in axes]])
         modes.orthonormalize()
     keywords = {"nullspace": problem.nullspace, "near_nullspace": modes, "solver_parameters": parameters}
@@ -94,7 +97,8 @@ def run(name, problem, solver, control):
 
     if solver != "optimum":
         problem.control.dat.data_wo[:] = control
-    begin, numbers = os.times(), {}
+    numbers = {}
+    begin = os.times()
     if solver == "optimum":
         result = fc.solve(problem, solver_parameters=BENCHMARKS[name].parameters, verbose=False)
         numbers = {"method": f"{result.method} {result.krylov_iterations}", "unknowns": result.unknowns}
@@ -111,14 +115,17 @@ def apart(job):
     """What a job returns in a copy of this process, or else why it returns nothing."""
     gc.freeze()  # or the child's collector would touch, and so copy, every page
     with TemporaryFile() as file, warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # MPI's thread
-        if not (child := os.fork()):
+        child = os.fork()
+        if child == 0:
             try:
                 pickle.dump(job(), file)
                 file.flush()
                 os._exit(0)
             finally:
                 os._exit(1)
-        if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
+        _, status = os.waitpid(child, 0)
+        code = os.waitstatus_to_exitcode(status)
+        if code:
             return "stopped" if code == -signal.SIGVTALRM else "fails"
         file.seek(0)
         return pickle.load(file)
@@ -142,12 +149,15 @@ def work(name, cells, file, solver=None, peers=()):
     optimum = {} if solver == "optimum" else pickle.loads(Path(file).read_bytes())
     small = run(name, build(SIZES[name][1]), "optimum", None)
     run(name, build(SIZES[name][1]), "fc.simulate", small["control"])
-    problem, times, notes = build(cells), {}, {}
+    problem = build(cells)
     if solver:
         numbers = timed(solver)
         if solver == "optimum":
             Path(file).write_bytes(pickle.dumps(numbers))
         return {key: value for key, value in numbers.items() if key != "control"}
+
+    times = {}
+    notes = {}
     for peer in ("fc.simulate", *peers):
         numbers = apart(partial(timed, peer, PATIENCE * min(times.values(), default=0)))
         if isinstance(numbers, str):
@@ -161,17 +171,29 @@ def work(name, cells, file, solver=None, peers=()):
 
 
 def cost(name, cells, rounds, peers):
+    """Print a problem's row, and return the cost of its optimum in simulations."""
     with NamedTemporaryFile() as file:
         case = {"name": name, "cells": cells, "file": file.name}
-        optimum = measure(__file__, case | {"solver": "optimum"})
-        contest = measure(__file__, case | {"peers": peers}) if peers else {"unit": "fc.simulate", "notes": ""}
-        turns = [contest["unit"], "optimum"] * rounds
-        runs = [optimum, *(measure(__file__, case | {"solver": each}) for each in turns[:-1])]
-    ours, unit = (min(run["seconds"] for run in runs[side::2]) for side in (0, 1))
-    whole = [min(run["seconds"] + run["system"] for run in runs[side::2]) for side in (0, 1)]
-    numbers = ours, contest["unit"], unit, ours / unit, whole[0] / whole[1]
-    row(name, f"{optimum['unknowns']:,}", optimum["method"], *numbers, contest["notes"])
+        optima = [measure(__file__, case | {"solver": "optimum"})]
+        contest = {"unit": "fc.simulate", "notes": ""}
+        if peers:
+            contest = measure(__file__, case | {"peers": peers})
+        simulations = [measure(__file__, case | {"solver": contest["unit"]})]
+        for _ in range(rounds - 1):
+            optima.append(measure(__file__, case | {"solver": "optimum"}))
+            simulations.append(measure(__file__, case | {"solver": contest["unit"]}))
+
+    ours = least(optima, "seconds")
+    unit = least(simulations, "seconds")
+    with_system = least(optima, "seconds", "system") / least(simulations, "seconds", "system")
+    problem = name, f"{optima[0]['unknowns']:,}", optima[0]["method"]
+    row(*problem, ours, contest["unit"], unit, ours / unit, with_system, contest["notes"])
     return ours / unit
+
+
+def least(runs, *times):
+    """The least sum of the named ``times`` in any run."""
+    return min(sum(run[time] for time in times) for run in runs)
 
 
 def draw(costs, filename):
@@ -195,7 +217,8 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=2, help="of the optimum and the quickest simulation (2)")
     parser.add_argument("--ours", action="store_true", help="leave out plain Firedrake")
     parser.add_argument("--plot", metavar="FILE", help="draw the costs")
-    options, table = parser.parse_args(), {}
+    options = parser.parse_args()
+    table = {}
     header("problem", "unknowns", "method", "seconds", "unit", "seconds", "cost", "with system time", "contest")
     for name in options.problems:
         peers = () if options.ours else (*PEERS[name], "MUMPS")
