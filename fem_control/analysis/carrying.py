@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from firedrake import Function
 
@@ -11,16 +9,17 @@ from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values, function
+from fem_control.problem.aliases import Space
 from fem_control.problem.functions import is_real, parts, read
 
 
-def carried(f: Function, space: Any) -> Function:
+def carried(f: Function, space: Space) -> Function:
     """The interpolant of a function. Where its mesh does not reach, that is zero."""
     pairs = zip(parts(f), space, strict=True)
     return function(space, [interpolated(part.function_space(), read(part), W.collapse()) for part, W in pairs])
 
 
-def interpolated(V: Any, values: np.ndarray, W: Any) -> np.ndarray:
+def interpolated(V: Space, values: np.ndarray, W: Space) -> np.ndarray:
     """From the degrees of freedom of one field to those of another."""
     source = function(V, [values])
     if V == W or is_real(source):
@@ -35,21 +34,28 @@ def interpolated(V: Any, values: np.ndarray, W: Any) -> np.ndarray:
 
 def counterparts(old: UserModel, new: UserModel) -> dict[Field, Field]:
     """The old field for each new one. The multipliers of conditions and inequalities at the nodes have none."""
-
-    def fields(model: UserModel) -> list[Field]:
-        own = [field for group in model.groups.values() for field in group]
-        adjoints = [[field for field in model.having(Role.ADJOINT) if field.state is y][-1] for y in model.states]
-        return own + adjoints + [field for field in model.fields if field.real and field not in own + adjoints]
-
-    def kinds(model: UserModel) -> list[Any]:
-        return [(field.role, field.real, field.space.value_shape) for field in fields(model)]
-
-    if kinds(old) != kinds(new):
+    old_fields = _lasting_fields(old)
+    new_fields = _lasting_fields(new)
+    if list(map(_kind, old_fields)) != list(map(_kind, new_fields)):
         raise ProblemError("The problems on two meshes have different unknowns. Build the same problem on each.")
-    return dict(zip(fields(new), fields(old), strict=True))
+    return dict(zip(new_fields, old_fields, strict=True))
+
+
+def _lasting_fields(model: UserModel) -> list[Field]:
+    """Those that the same problem has on any mesh: the user's, the multipliers of F, and the scalars."""
+    fields = [field for group in model.groups.values() for field in group]
+    for state in model.states:
+        adjoints = [field for field in model.having(Role.ADJOINT) if field.state is state]
+        fields.append(adjoints[-1])
+    return fields + [field for field in model.fields if field.real and field not in fields]
+
+
+def _kind(field: Field) -> tuple[Role, bool, tuple[int, ...]]:
+    return field.role, field.real, field.space.value_shape
 
 
 def carried_values(values: Values, old: UserModel, new: UserModel) -> Values:
+    """The values of one model's fields, interpolated to those of another."""
     found = {field: np.zeros(field.size) for field in new.fields}
     for field, source in counterparts(old, new).items():
         found[field] = interpolated(source.space, values[source], field.space)

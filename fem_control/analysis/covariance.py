@@ -11,7 +11,7 @@ from fem_control.analysis.precision import Basis, Precision
 from fem_control.analysis.scalars import Elimination
 from fem_control.errors import ProblemError
 from fem_control.linalg.parallel import anywhere, first_index, index_set, products
-from fem_control.reduced.space import ReducedSpace
+from fem_control.reduced.space import ReducedSpace, pseudo_inverse
 
 RTOL = 1e-9  # of a product with Γ. The error of a variance is about the square of it.
 
@@ -31,8 +31,8 @@ class Covariance:
         diagonal = prior.getDiagonal().array_r.copy()
         flat = space.jacobian.layout.is_global[space.u] & (diagonal == 0)
         precision = _precision(prior, ~flat)
-        normals = np.reshape(space.normals, (space.constraints, len(space.u))).T
-        scalars = self._scalars = Elimination(self._hessian, flat, normals, diagonal, comm)
+        self._normals = np.reshape(space.normals, (space.constraints, len(space.u))).T
+        scalars = self._scalars = Elimination(self._hessian, flat, self._normals, diagonal, comm)
 
         self._low_rank: LowRank | None = None
         if precision is not None:
@@ -59,7 +59,8 @@ class Covariance:
 
     def times(self, gradient: np.ndarray) -> np.ndarray:
         """Γ g, whatever the rank: the approximation only preconditions."""
-        x = conjugate_gradients(self._hessian_times, self._approximation, gradient, RTOL, self._comm)
+        rhs = self._without_normals(gradient)
+        x = conjugate_gradients(self._hessian_times, self._approximation, rhs, RTOL, self._comm)
         if x is None:
             raise ProblemError(
                 "A solve with the reduced Hessian failed. Raise the rank, or ask check_minimum() whether this point "
@@ -111,6 +112,14 @@ class Covariance:
     def _marginal_hessian(self, F: np.ndarray) -> np.ndarray:
         """That of the controls which have a prior, once the others are eliminated."""
         return self._scalars.restrict(self._hessian(self._scalars.extend(F)))
+
+    def _without_normals(self, gradient: np.ndarray) -> np.ndarray:
+        """Γ takes no notice of a part along the constraints' normals, but its rounding errors may drown the rest."""
+        if not self.space.constraints:
+            return gradient
+        weighted = self._scalars.sizes[:, None] ** 2 * self._normals
+        inverse = pseudo_inverse(self._comm.allreduce(weighted.T @ self._normals), self._comm)
+        return gradient - self._normals @ inverse @ self._comm.allreduce(weighted.T @ gradient)
 
     def _approximation(self, gradient: np.ndarray) -> np.ndarray:
         """Γ g, but for the eigenvalues that are left out."""

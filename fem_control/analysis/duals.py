@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import ufl
-from firedrake import Cofunction, Function, TestFunction, assemble
+from firedrake import Cofunction, Constant, Function, TestFunction, assemble
 
 from fem_control.analysis.prior import Reported
 from fem_control.errors import ProblemError
@@ -17,7 +18,7 @@ from fem_control.linalg.parallel import anywhere
 from fem_control.problem.aliases import Expr, Space
 from fem_control.problem.functions import is_real
 
-Operand = Expr | ufl.BaseForm | npt.ArrayLike | None  # for one control
+Operand: TypeAlias = Expr | ufl.BaseForm | npt.ArrayLike | None  # for one control
 
 
 def duals(given: Operand | Sequence[Operand], controls: Sequence[Reported]) -> Values:
@@ -84,11 +85,12 @@ def _by_field(cofunction: Cofunction, fields: list[Field]) -> Values:
 
 
 def _numbers(operand: Operand, like: Function) -> np.ndarray:
-    is_field = isinstance(operand, Function) and not is_real(operand)
+    if isinstance(operand, Constant) or (isinstance(operand, Function) and is_real(operand)):
+        operand = operand.dat.data_ro
     try:
-        numbers = np.array(operand.dat.data_ro if hasattr(operand, "dat") else operand, dtype=float).reshape(-1)
+        numbers = np.zeros(0) if isinstance(operand, Expr) else np.array(operand, dtype=float).reshape(-1)
     except (TypeError, ValueError):
         numbers = np.zeros(0)
-    if is_field or len(numbers) != like.function_space().value_size:
+    if len(numbers) != like.function_space().value_size:
         raise ProblemError(f"For {like.name()}, covariance takes a Real Function, or numbers of its shape.")
     return numbers

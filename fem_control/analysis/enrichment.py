@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import ufl
 from finat.ufl import FiniteElement, MixedElement, TensorElement, VectorElement
@@ -10,6 +10,7 @@ from firedrake import Function, FunctionSpace, TestFunction
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, interpolants
+from fem_control.problem.aliases import Element, Space
 from fem_control.problem.control_problem import ControlProblem, boundary_value
 from fem_control.problem.functions import is_mixed, is_real
 from fem_control.problem.rewriting import Rewriting, obstacle
@@ -27,12 +28,15 @@ def refuse(what: str) -> NoReturn:
 
 
 def enriched(problem: ControlProblem) -> ControlProblem:
+    """With new unknowns, which are zero."""
     _check(problem)
-    bounded = [u for u, pair in zip(problem.controls, problem.bounds, strict=True) if any(b is not None for b in pair)]
-    split = [u for u in bounded if not any(holds_any(boundary_value(bc), (u,)) for bc in problem.bcs)]
-    new = {f: Function(_space(f, f in split), name=f.name()) for f in (problem.state, *problem.controls)}
+    new = {problem.state: Function(_space(problem.state, False), name=problem.state.name())}
+    for u, pair in zip(problem.controls, problem.bounds, strict=True):
+        has_bounds = any(bound is not None for bound in pair)
+        is_trace = any(holds_any(boundary_value(bc), (u,)) for bc in problem.bcs)  # it then follows the state's space
+        new[u] = Function(_space(u, has_bounds and not is_trace), name=u.name())
 
-    def space(f: Function, i: int) -> Any:
+    def space(f: Function, i: int) -> Space:
         return new[f].function_space().sub(i) if is_mixed(f) else new[f].function_space()
 
     state = new[problem.state]
@@ -60,7 +64,8 @@ def enriched(problem: ControlProblem) -> ControlProblem:
 
 
 def _check(problem: ControlProblem) -> None:
-    if what := obstacle(problem):
+    what = obstacle(problem)
+    if what:
         refuse(what)
     if problem.mesh.extruded:
         refuse("an extruded mesh")
@@ -73,23 +78,25 @@ def _check(problem: ControlProblem) -> None:
         refuse("sparsity")
     unknowns = problem.state, *problem.controls
     integrals = [i for form in (problem.J, problem.F, *problem.constraints) for i in form.integrals()]
-    for operator in (o for i in integrals for o in interpolants.operators(i.integrand())):
-        if operator.target_space.mesh().topological_dimension and problem.holds_unknowns(operator.ufl_operands[0]):
+    for operator in interpolants.operators(ufl.Form(integrals)):
+        at_points = not operator.target_space.mesh().topological_dimension
+        if not at_points and problem.holds_unknowns(operator.ufl_operands[0]):
             refuse("an unknown that a form interpolates into a space of the mesh")
     # A scheme of finite volumes has no terms for the gradients in the cells, which a higher degree would need.
-    flat = [f for f in unknowns if not is_real(f) and f.ufl_element().embedded_superdegree == 0]
-    if any(i.integral_type() == "interior_facet" and forms.terminals(i.integrand()) & set(flat) for i in integrals):
+    flat = {f for f in unknowns if not is_real(f) and f.ufl_element().embedded_superdegree == 0}
+    on_facets = [i for i in integrals if i.integral_type() == "interior_facet"]
+    if any(forms.terminals(i.integrand()) & flat for i in on_facets):
         refuse("a piecewise constant unknown on interior facets")
 
 
-def _space(f: Function, bounded: bool) -> Any:
+def _space(f: Function, bounded: bool) -> Space:
     mesh = f.function_space()[0].mesh()
     if not mesh.topological_dimension:
         return f.function_space()
     return FunctionSpace(mesh, _element(f.ufl_element(), bounded))
 
 
-def _element(element: Any, bounded: bool) -> Any:
+def _element(element: Element, bounded: bool) -> Element:
     if isinstance(element, VectorElement | TensorElement):
         return element.reconstruct(sub_element=_element(element.sub_elements[0], bounded))
     if isinstance(element, MixedElement):
@@ -115,5 +122,6 @@ def _finer_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     metadata.pop("quadrature_rule", None)
     if "quadrature_degree" in metadata:
         given = metadata["quadrature_degree"]
-        metadata["quadrature_degree"] = max((max(given) if isinstance(given, tuple) else given) + 2, 2 * degree)
+        highest = max(given) if isinstance(given, tuple) else given
+        metadata["quadrature_degree"] = max(highest + 2, 2 * degree)
     return integral.reconstruct(metadata=metadata)

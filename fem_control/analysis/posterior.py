@@ -157,10 +157,13 @@ class Posterior:
         form = as_integrals(as_form(form))
         if not isinstance(form, ufl.Form) or form.arguments():
             raise ProblemError("variance_of takes a 0-form, such as y*dx, or a function of integrals and scalars.")
-        if not any(map(copies.model.problem.holds_unknowns, form.coefficients())):
-            raise ProblemError("That form holds neither the state nor a control. Write it in the problem's own.")
         with self._gaussian.context(), copies.visiting(self._n):
             derivatives = functional.gradient(copies.model, copies.in_the_block(form))
+        if not derivatives:
+            raise ProblemError(
+                "That form depends on neither the state nor a control. Write it in the problem's own functions, "
+                "and not in the copies that a result has."
+            )
         if anywhere(not all(np.isfinite(each).all() for each in derivatives.values()), self._comm):
             raise ProblemError("That form has no finite derivative at the optimum.")
         functional.check_invariance(copies.model, derivatives)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import scipy.sparse as sp
 import ufl
@@ -24,8 +24,8 @@ from fem_control.problem.functions import is_real, parts, view_path
 from fem_control.problem.integrals import as_form, found_in
 from fem_control.problem.priors import MaternPrior
 
-Term = ufl.Form | Expr | MaternPrior
-Prior = Term | Sequence[Term] | None
+Term: TypeAlias = ufl.Form | Expr | MaternPrior
+Prior: TypeAlias = Term | Sequence[Term] | None
 
 
 class Reported(NamedTuple):

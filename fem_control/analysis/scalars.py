@@ -28,6 +28,7 @@ class Elimination:
     :arg diagonal: that of the prior's Hessian, which gives the units of the other controls.
 
     :ivar spread: T.
+    :ivar sizes: about the standard deviation of each control, if all the others were known.
     :ivar normals: those of the constraints that are left for f.
     """
 
@@ -47,6 +48,7 @@ class Elimination:
         self._units[flat] = np.eye(here, count, first_index(here, comm))
         self._coupling = np.zeros((len(flat) - here, count))
         self.spread = self._units
+        self.sizes = np.where(flat, 1.0, diagonal) ** -0.5
         self.normals = normals
         if not count:
             return
@@ -57,9 +59,10 @@ class Elimination:
         scales = np.where(curvatures > 0, curvatures, 1.0) ** -0.5
         self._units *= scales
         images *= scales
+        self.sizes[flat] = self._units[flat].sum(axis=1)
         own = comm.allreduce(self._units.T @ images)
 
-        free = self._meet_constraints(normals, diagonal)
+        free = self._meet_constraints(normals)
         values, axes = replicated(comm, np.linalg.eigh, free.T @ own @ free)
         if not (values > UNDETERMINED).all():
             raise undetermined()
@@ -67,18 +70,17 @@ class Elimination:
         self._coupling -= (images[self._rest] + self._coupling @ own) @ root @ root.T
         self.spread = self._units @ root
 
-    def _meet_constraints(self, normals: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    def _meet_constraints(self, normals: np.ndarray) -> np.ndarray:
         """Let s follow f as the constraints demand. Return a basis of the changes in s that they allow."""
         comm = self._comm
         on_scalars = comm.allreduce(self._units.T @ normals)
         on_rest = normals[self._rest]
-        squares = comm.allreduce(np.sum(on_rest**2 / diagonal[self._rest, None], axis=0))
-        lengths = np.sqrt(squares + np.sum(on_scalars**2, axis=0))
+        lengths = np.sqrt(comm.allreduce(np.sum((self.sizes[:, None] * normals) ** 2, axis=0)))
         lengths[lengths == 0] = 1
-        left, sizes, right = replicated(comm, np.linalg.svd, on_scalars / lengths)
-        involved = int(np.sum(sizes > INVOLVED))
+        left, singular, right = replicated(comm, np.linalg.svd, on_scalars / lengths)
+        involved = int(np.sum(singular > INVOLVED))
         combined = (on_rest / lengths) @ right.T
-        self._coupling = -(combined[:, :involved] / sizes[:involved]) @ left[:, :involved].T
+        self._coupling = -(combined[:, :involved] / singular[:involved]) @ left[:, :involved].T
         self.normals = combined[:, involved:]
         return left[:, involved:]
 

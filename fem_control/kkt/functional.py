@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import Constant, Function
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
@@ -23,7 +23,8 @@ from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values
 from fem_control.linalg.parallel import total
 from fem_control.problem import forms
-from fem_control.problem.functions import write
+from fem_control.problem.aliases import Expr
+from fem_control.problem.functions import is_mixed, parts, view_path, write
 from fem_control.problem.integrals import Integral, found_in, integral
 
 INVARIANT = 1e-9  # of the sum of the sizes of some terms: a smaller sum of them is rounding errors
@@ -36,14 +37,19 @@ def translated(model: UserModel, form: ufl.Form) -> Iterator[tuple[ufl.Form, dic
     Those are new ones, which hold their values at the fields' present values. The model has the interpolants of
     these forms only for a while.
     """
-    new: dict[Integral, Integral] = {}
-    for q in found_in([form]):
-        new[q] = integral(ufl.replace(q.form, new))
-    translate = model.conditions.translation.translate
+    integrals: dict[Integral, ufl.Form] = {}
+    new: dict[Function, Expr] = {}
+
+    def translate(form: ufl.Form) -> ufl.Form:
+        others = {f: _in_the_fields(f, model) for f in form.coefficients() if f not in new}
+        return model.conditions.translation.translate(ufl.replace(form, new | others))
+
     count = len(model.interpolants)
     try:
-        integrals = {q: translate(q.form) for q in new.values()}
-        own = translate(ufl.replace(form, new))
+        for q in found_in([form]):
+            new[q] = integral(q.form)
+            integrals[new[q]] = translate(q.form)
+        own = translate(form)
         for interpolant in model.interpolants[count:]:
             interpolant.build()
         model.update_interpolants()
@@ -52,6 +58,28 @@ def translated(model: UserModel, form: ufl.Form) -> Iterator[tuple[ufl.Form, dic
         yield own, integrals
     finally:
         del model.interpolants[count:]
+
+
+def _in_the_fields(f: Function, model: UserModel) -> Expr:
+    """It may be a view of an unknown, or be made of such views, that the problem itself does not hold."""
+    pieces = parts(f) if is_mixed(f) else [f]
+    found = [_view_in_the_fields(piece, model) for piece in pieces]
+    if not all(new is piece for new, piece in zip(found, pieces, strict=True)):
+        components = [component for new in found for component in forms.components(new)]
+        return found[0] if len(found) == 1 else ufl.as_vector(components)
+    if model.problem.holds_unknowns(f) and f not in model.problem.containers():
+        raise ProblemError(f"Only a part of {f.name()} is an unknown. Write the form in that part itself.")
+    return f
+
+
+def _view_in_the_fields(view: Function, model: UserModel) -> Expr:
+    for unknown, fields in model.groups.items():
+        path = view_path(view, unknown)
+        if path is not None:
+            number, *component = path if is_mixed(unknown) else (0, *path)
+            own = fields[number].function
+            return forms.components(own)[component[0]] if component else own
+    return view
 
 
 def gradient(model: UserModel, form: ufl.Form) -> Values:

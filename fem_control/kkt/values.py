@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 from firedrake import Function
 
-from fem_control.kkt.conditions import evaluate
+from fem_control.kkt.bounds import evaluate
 from fem_control.kkt.fields import Field
 from fem_control.kkt.model import Model
 from fem_control.kkt.user_model import UserModel

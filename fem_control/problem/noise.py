@@ -17,10 +17,12 @@ FIELDS: WeakKeyDictionary[Function, Function] = WeakKeyDictionary()
 
 
 def noises(functions: Iterable[Function]) -> list[Function]:
+    """Those among some functions."""
     return [f for f in functions if f in FIELDS]
 
 
 def check_equations(in_costs: Collection[Function], in_equations: Collection[Function]) -> None:
+    """Refuse a noise that is among the functions of the costs, but not among those of the equations."""
     for noise in sorted(noises(in_costs), key=Function.count):
         if noise not in in_equations:
             raise ProblemError(
@@ -42,5 +44,10 @@ def split_densities(objective: ufl.Form, controls: Iterable[Function]) -> tuple[
     rest: list[ufl.Integral] = []
     for integral in objective.integrals():
         functions = {f for f in forms.data_of(integral.integrand()) if isinstance(f, Function)}
-        (densities if functions and functions <= wanted else rest).append(integral)
-    return ufl.Form(densities), ufl.Form(rest) if densities else objective
+        if functions and functions <= wanted:
+            densities.append(integral)
+        else:
+            rest.append(integral)
+    if not densities:
+        return ufl.Form([]), objective
+    return ufl.Form(densities), ufl.Form(rest)

@@ -79,7 +79,7 @@ class Steps(Copies):
             same = old.schedule.versions(data) == new.schedule.versions(data)
             for n in self.numbers:
                 pairs = zip(self._known(old, n), self._known(new, n), strict=True)
-                same &= all([np.array_equal(a, b) for a, b in pairs])
+                same &= all(np.array_equal(a, b) for a, b in pairs)
         return anywhere(not same, self.model.comm)
 
     def _with_present_data(self) -> Path:

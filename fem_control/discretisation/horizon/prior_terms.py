@@ -10,6 +10,7 @@ from fem_control.errors import ProblemError
 from fem_control.kkt.functional import BlockSum, control_blocks, translated
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING
+from fem_control.kkt.terms import Block
 from fem_control.linalg.parallel import product, total
 from fem_control.problem.horizon import Horizon
 
@@ -94,7 +95,7 @@ def _of_the_term(term: ufl.Form, path: Path, probes: list[np.ndarray]) -> np.nda
 def _of_the_objective(path: Path, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The same of J, and of the costs at single times."""
     layout = path.layout
-    by_cost: dict[int, list] = {}
+    by_cost: dict[int, list[Block]] = {}
     for block, cost in path.step.regularisation:
         by_cost.setdefault(cost, []).append(block)
     hessians = {cost: BlockSum(layout.step, blocks) for cost, blocks in by_cost.items()}

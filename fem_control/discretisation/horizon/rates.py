@@ -60,7 +60,7 @@ def _of_stand_ins(step: OneStep, given: Directions, time: float) -> Directions:
 
 def _of_past_data(step: OneStep, rates: dict[int, Rates], n: int) -> Directions:
     """A datum under ``Dt`` has copies that hold its values at earlier steps."""
-    found = {}
+    found: Directions = {}
     for steps, copies in enumerate(step.lagged[1:], start=1):
         earlier = rates[max(n - steps, START)].data
         found |= {copy: earlier[datum] for datum, copy in copies.items() if datum in earlier}
