@@ -63,8 +63,9 @@ def precompile_headers():
     with TemporaryDirectory(dir=folder) as scratch:  # another pytest may be making it too
         source = Path(scratch, "headers.h")
         source.write_text(HEADERS)
-        subprocess.run([cc, *compiler.cflags, "-c", source], check=True)
-        source.with_suffix(".h.gch").replace(precompiled)
+        output = Path(scratch, "headers.gch")
+        subprocess.run([cc, *compiler.cflags, "-c", source, "-o", output], check=True)
+        output.replace(precompiled)
 
 
 precompile_headers()
