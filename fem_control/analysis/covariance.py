@@ -92,7 +92,7 @@ class Covariance:
         """-A⁻¹B X, for the state operator: how the state changes with the controls."""
         space = self.space
         self.solves += X.shape[1]
-        loads = [space.couple(-x) for x in X.T]
+        loads = [space.couple(-x) for x in np.ascontiguousarray(X.T)]
         if space.forward.is_exact:
             return self._checked(space.forward.solve_many(np.array(loads).T))
         return self._checked(np.column_stack([space.state_solve(load) for load in loads]))

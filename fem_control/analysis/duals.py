@@ -88,7 +88,7 @@ def _numbers(operand: Operand, like: Function) -> np.ndarray:
     if isinstance(operand, Constant) or (isinstance(operand, Function) and is_real(operand)):
         operand = operand.dat.data_ro
     try:
-        numbers = np.zeros(0) if isinstance(operand, Expr) else np.array(operand, dtype=float).reshape(-1)
+        numbers = np.zeros(0) if isinstance(operand, ufl.core.expr.Expr) else np.array(operand, dtype=float).reshape(-1)
     except (TypeError, ValueError):
         numbers = np.zeros(0)
     if len(numbers) != like.function_space().value_size:

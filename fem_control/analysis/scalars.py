@@ -86,12 +86,16 @@ class Elimination:
 
     def extend(self, F: np.ndarray) -> np.ndarray:
         """E F."""
+        if not self._units.shape[1]:
+            return F
         X = self._units @ self._comm.allreduce(self._coupling.T @ F)
         X[self._rest] = F
         return X
 
     def restrict(self, G: np.ndarray) -> np.ndarray:
         """Eᵀ G."""
+        if not self._units.shape[1]:
+            return G
         return G[self._rest] + self._coupling @ self._comm.allreduce(self._units.T @ G)
 
 

@@ -70,11 +70,12 @@ class MaternPrior:
             m = m - self.mean
         if len(self._variances) == len(self._lengths) == 1:
             return self._equation(m, self.noise, test, self._variances[0], self._lengths[0])
-        components = zip(*map(forms.components, (m, self.noise, test)), strict=True)
-        return forms.add(
-            self._equation(*each, _of_component(self._variances, k), _of_component(self._lengths, k))
-            for k, each in enumerate(components)
-        )
+        equations = []
+        for k, index in enumerate(np.ndindex(m.ufl_shape)):
+            variance = _of_component(self._variances, k)
+            length = _of_component(self._lengths, k)
+            equations.append(self._equation(m[index], self.noise[index], test[index], variance, length))
+        return forms.add(equations)
 
     def _equation(self, m: Expr, w: Expr, test: Expr, variance: Value, length: Value) -> ufl.Form:
         mesh = self.mesh
@@ -209,7 +210,7 @@ def _matrix(given: object, mesh: Mesh) -> Expr:
         values = np.array(entries, dtype=float).reshape(1, size, size)
         matrix = Constant(values[0])
     else:
-        matrix = given if isinstance(given, Expr) else forms.shaped(list(map(ufl.as_ufl, entries)), shape)
+        matrix = forms.shaped(list(map(ufl.as_ufl, entries)), shape)
         with stop_annotating():
             in_cells = Function(TensorFunctionSpace(mesh, "DG", 0)).interpolate(matrix)
         values = in_cells.dat.data_ro.reshape(-1, size, size)

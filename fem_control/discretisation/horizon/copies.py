@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -220,7 +221,7 @@ class Steps(Copies):
         self.add({field: found[field] for field in self._timeless}, 0, gradient)
 
     def assemble(self, matrices: Matrices, entries: np.ndarray) -> PETSc.Mat:
-        def parts(n: int) -> Iterator[tuple[None, float, PETSc.Mat]]:
+        def parts(n: int) -> Iterator[tuple[Any, float, PETSc.Mat]]:  # these belong to no part of the Jacobian
             return ((None, factor, matrix) for factor, matrix in matrices(n))
 
         return whole.assemble(self._path, parts, entries, False)
