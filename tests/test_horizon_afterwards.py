@@ -300,3 +300,38 @@ def test_a_nonlinear_horizon_meets_differences_of_optima():
     solver = fc.ControlSolver(horizon, solver_parameters=TIGHT, verbose=False)
     assert np.abs(nodal(solver.solve().at(3 * DT).bound_multipliers[0])).max() > 0
     assert_differences(solver, p)
+
+
+def tracking(restrictions=lambda u, p, t: {}, conditions=lambda V, u: []):
+    """A horizon, and a Constant p of its target and its Dirichlet value."""
+    V, y, u, v = fields(UnitIntervalMesh(CELLS))
+    t = Constant(0.0)
+    p = Constant(1.2)
+    F = (fc.Dt(y) * v + y.dx(0) * v.dx(0) - u * v) * dx
+    J = ((y - 2 * p * t) ** 2 + 0.01 * u**2) * dx
+    bcs = [DirichletBC(V, p * t / 2, 1), *conditions(V, u)]
+    problem = fc.ControlProblem(J, F, state=y, control=u, bcs=bcs, **restrictions(u, p, t))
+    return fc.Horizon(problem, t, DT, TIMES[-1]), p
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keywords, method, approach",
+    [
+        ({"restrictions": lambda u, p, t: {"sparsity": p / 30}}, "auto", "dto"),
+        ({"restrictions": lambda u, p, t: {"state_bounds": (None, p / 3)}}, "auto", "dto"),
+        ({"restrictions": lambda u, p, t: {"inequalities": (u - 8 * p * t) * dx}}, "auto", "dto"),
+        (
+            {"restrictions": lambda u, p, t: {"bounds": (None, 2 * p), "constraints": (u - p * t) * dx}},
+            "reduced",
+            "dto",
+        ),
+        ({"conditions": lambda V, u: [DirichletBC(V, u, 2)]}, "auto", "dto"),
+        ({}, "auto", "otd"),
+    ],
+)
+def test_with_restrictions_a_dirichlet_control_and_the_other_approach(keywords, method, approach):
+    horizon, p = tracking(**keywords)
+    parameters = {"snes_rtol": 1e-10}
+    solver = fc.ControlSolver(horizon, method, approach=approach, solver_parameters=parameters, verbose=False)
+    assert_differences(solver, p)

@@ -14,7 +14,6 @@ from firedrake import (
     VectorFunctionSpace,
     as_matrix,
     assemble,
-    dot,
     dx,
     grad,
     inner,
@@ -135,27 +134,27 @@ def test_scalars_that_the_data_do_not_determine(power):
 
 def test_a_matern_prior_with_an_anisotropy_and_with_values_for_each_component():
     """With no data, the posterior is the prior. Its correlation at √8/κ is x K₁(x) = 0.14, for x = √8."""
-    mesh = square(48)
+    mesh = square(40)
     _, y, _, v = fields(mesh)
     m = Function(VectorFunctionSpace(mesh, "CG", 1))
     # The length doubles along the diagonal (1, 1), and stays across it.
-    lengths = np.array([5, 6]) * 2**0.5 / 48
+    lengths = np.array([5, 4]) * 2**0.5 / 40
     prior = fc.MaternPrior(m, variance=[4, Constant(0.25)], length=lengths, anisotropy=[[2.5, 1.5], [1.5, 2.5]])
-    problem = fc.ControlProblem(Constant(0) * y**2 * dx, (y - dot(m, m)) * v * dx, state=y, control=m)
+    problem = fc.ControlProblem(Constant(0) * y * dx, (y - m[0]) * v * dx, state=y, control=m)
     solver = fc.ControlSolver(prior.added_to(problem), "direct", verbose=False)
     solver.solve()
     posterior = solver.posterior(prior, rank=1)
 
     def node(i, j):
-        return np.argmin(np.abs(mesh.coordinates.dat.data_ro - np.array([i, j]) / 48).sum(axis=1))
+        return np.argmin(np.abs(mesh.coordinates.dat.data_ro - np.array([i, j]) / 40).sum(axis=1))
 
-    for k, (variance, cells) in enumerate([(4, 5), (0.25, 6)]):
+    for k, (variance, cells) in enumerate([(4, 5), (0.25, 4)]):
         point = Function(m.function_space().dual())
-        point.dat.data[node(24, 24), k] = 1
+        point.dat.data[node(20, 20), k] = 1
         column = posterior.covariance(point)[0].dat.data_ro / variance
-        assert column[node(24, 24), k] == pytest.approx(1, rel=0.1)
-        assert column[node(24 + 2 * cells, 24 + 2 * cells), k] == pytest.approx(0.14, abs=0.015)
-        assert column[node(24 + cells, 24 - cells), k] == pytest.approx(0.14, abs=0.015)
+        assert column[node(20, 20), k] == pytest.approx(1, rel=0.1)
+        assert column[node(20 + 2 * cells, 20 + 2 * cells), k] == pytest.approx(0.14, abs=0.015)
+        assert column[node(20 + cells, 20 - cells), k] == pytest.approx(0.14, abs=0.015)
         assert np.abs(column[:, 1 - k]).max() < 1e-9
     # Neither m nor its parts are in the problem that was solved.
     assert posterior.variance_of(m.sub(1) * dx) == pytest.approx(
