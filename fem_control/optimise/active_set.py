@@ -61,8 +61,8 @@ def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: S
         p = start + solve(jacobian.modified(active), rhs) * ~active
 
         multiplier = point.gradient + jacobian.apply(p)
-        below = ~active & (p < low)
-        above = ~active & (p > high)
+        below = ~active & (p < low - near)
+        above = ~active & (p > high + near)
         pulling = (at_low & (multiplier < 0)) | (at_high & (multiplier > 0))
         released = pulling & (low < high)
         changes.append(total(below | above | released, metric.comm))

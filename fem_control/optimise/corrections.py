@@ -14,6 +14,7 @@ from fem_control.reduced.space import pseudo_inverse
 
 RTOL = 1e-3  # of CG for a correction, which is itself of second order
 ITERATIONS = 40  # of that CG
+SHORT = 1.0  # times the metric: a shift that keeps a correction short, whatever J's curvature is
 PROJECTIONS = 12  # steps of the chord method
 CONTRACTION = 0.5  # of the last such step: a longer one shows that they do not converge
 NOISY = 10.0  # times one sample of the rounding errors: a residual that may be nothing else
@@ -33,9 +34,7 @@ class Corrections:
         space = model.space
         force = model.stiffness * excess * (self.nlp.layout.role == Role.STATE)
         if not model.has_normals:
-            if model.diagonal is None:
-                model.diagonal = model.shifted_diagonal(shift)
-            return self._by_the_matrix(model.barrier.held, model.diagonal, force, excess)
+            return self._by_the_matrix(model.barrier.held, model.diagonal(shift), force, excess)
         q = -space.everywhere(model.stiffness[space.c] * excess[space.c])
         if model.barrier.on_states:
             outcome = model.cg((-space.reduce(force), q), shift, RTOL, ITERATIONS)
@@ -50,7 +49,7 @@ class Corrections:
         space = model.space
         if not model.has_normals:
             held = model.barrier.held | (~free & (self.nlp.layout.role == Role.CONTROL))
-            return self._by_the_matrix(held, model.shifted_diagonal(1.0), np.zeros(len(excess)), excess)
+            return self._by_the_matrix(held, model.diagonal(SHORT), np.zeros(len(excess)), excess)
         normals = model.woodbury.normals
         moves = normals * free[space.u] / (model.stiffness[space.u] + model.metric)
         compliance = 1 / space.everywhere(model.stiffness[space.c])
@@ -87,9 +86,8 @@ class Corrections:
             if metric.dual_norm(rhs) <= NOISY * metric.dual_norm(rounding):
                 return point
             if self._chord is None:
-                assert model.diagonal is not None
                 stiff = STIFF * model.scales.metric * (nlp.layout.role == Role.STATE)
-                self._chord = model.diagonal + stiff
+                self._chord = model.diagonal() + stiff
             p = model.solvers.kkt.solve(model.barrier.held, self._chord, rhs, model.rtol)
             size = math.inf if p is None else metric.relative(p, point.z)
             if p is None or not size < CONTRACTION * last:

@@ -124,6 +124,10 @@ class FeasiblePath:
         end = cross_over(self.search, self.directions.model, direction, self._noise.merit)
         return point if end is None else self._with_multipliers(end)
 
+    def has_vanished(self, point: Iterate) -> bool:
+        """Whether the control is zero to within the tolerance, beside the largest that it has been."""
+        return bool(self.metric.sizes(point.z)[1] < self.nlp.rtol * self._largest)
+
     def unbounded(self, point: Iterate) -> Stop:
         return Stop(Reason.DIVERGED_LOCAL_MIN, point, str(self.fall))
 

@@ -85,6 +85,7 @@ class ConstraintPreconditioner:
         solution = self.kkt.solve(self._held, self._diagonal, rhs, EXACT)
         if solution is None:
             raise Unsolved
+        space.update()  # the level's preconditioner may have left the forward solves rough
         v = solution[space.u] * space.free
         moved = solution[space.c]
         left = (r - space.reduce(space.force(moved))) * space.free

@@ -134,7 +134,7 @@ class Iteration:
         try:
             while True:
                 while not estimate.reason:
-                    estimate = self._take(path, self._step(path, estimate), estimate)
+                    estimate = self._along(path, estimate)
                 end = path.finish(self.point)
                 if not isinstance(end, Step):
                     self.point = end
@@ -143,6 +143,15 @@ class Iteration:
         except Stop as stop:
             if path.fall.is_plunging() and stop.reason in BREAKDOWNS:
                 raise path.unbounded(self.point) from None
+            raise
+
+    def _along(self, path: FeasiblePath, estimate: Estimate) -> Estimate:
+        """One step. No iteration arrives at an optimum that is zero, so a stall next to it is left to the check."""
+        try:
+            return self._take(path, self._step(path, estimate), estimate)
+        except Stop as stop:
+            if stop.reason == Reason.DIVERGED_LINE_SEARCH and path.has_vanished(self.point):
+                return Estimate(reason=Reason.CONVERGED_FNORM_RELATIVE)
             raise
 
     def _simulate(self, failure: Stop) -> int:

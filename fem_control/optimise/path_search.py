@@ -33,6 +33,7 @@ WRONG = 0.1
 ALIKE = 0.05
 CORRECTIONS = 6  # of the constraints, in one trial
 CURVED = 0.5  # of what a trial misses: if the constraints' curvature explains less, a correction will not save it
+PLAIN = 1e8  # times its rounding error: a fall of the merit function that shows even along a weak curvature
 NOT_FALLING = "J does not fall as its derivative promises, however short the step"
 NO_STATE = "the shortest step leaves the state equation with no solution, or J not finite. Bound the control"
 
@@ -190,8 +191,11 @@ class PathSearch:
         """Along a direction of negative curvature. If that were one, the first step would use up the scale of J."""
         point = model.point
         corrections = Corrections(model)
-        enough = self.merit(point) - self.noise(point).merit
-        dv = math.sqrt(model.scales.objective / direction.length) * direction.dv
+        noise = self.noise(point).merit
+        enough = self.merit(point) - noise
+        # Next to a saddle the slope is tiny, and so is the scale that comes from it.
+        fall = max(model.scales.objective, PLAIN * noise)
+        dv = math.sqrt(fall / direction.length) * direction.dv
 
         def room(step: np.ndarray) -> float:
             return self.barrier.longest(model.v, step)

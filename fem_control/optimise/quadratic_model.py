@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from fem_control.kkt.protocols import Role
-from fem_control.linalg import factorisation
 from fem_control.optimise.barrier import Barrier
 from fem_control.optimise.kkt_solver import ConstraintPreconditioner, KKTSolver, Unsolved
 from fem_control.optimise.metric import Iterate
@@ -16,6 +15,7 @@ from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.scales import Scales
 from fem_control.optimise.steps import Reason, Stop
 from fem_control.reduced.conjugate import ConjugateGradients, Outcome, Preconditioner, Woodbury
+from fem_control.reduced.definite import DefiniteSolver
 from fem_control.reduced.space import ReducedSpace
 
 STIFF = 1e4  # times the metric: a stiffness that outweighs all else in its row
@@ -50,7 +50,7 @@ class Solvers:
 
     def __init__(self, nlp: NonlinearProgramme) -> None:
         self.kkt = KKTSolver(nlp)
-        self.riesz = factorisation.Solver(nlp.prefix + "riesz_", factorisation.LU | factorisation.CHOLESKY)
+        self.riesz = DefiniteSolver(nlp.prefix + "riesz_", nlp.traits.dimension)
         self.needs_normals = False  # even if there are many
 
 
@@ -97,8 +97,8 @@ class QuadraticModel:
         smooth = np.where(barrier.scalar, -point.z, point.gradient * primal)
         self.gradient = barrier.force(self.v) + smooth
         self.metric = scales.metric[space.u]
-        #: What was added to the Hessian in the last solve with the KKT matrix.
-        self.diagonal: np.ndarray | None = None
+        self._shift = 0.0
+        self._diagonal: np.ndarray | None = None
         self._woodbury: Woodbury | None = None
         if self.has_normals:
             self._woodbury = self.woodbury  # now, since a trial point may move the Jacobian
@@ -172,12 +172,16 @@ class QuadraticModel:
         length = self.space.dot(p, self._damped * p)
         return Direction(kind, p, dv, decrement, shift, length)
 
-    def shifted_diagonal(self, shift: float) -> np.ndarray:
-        """What the barrier and a shift add to the KKT matrix."""
-        c = self.space.c
-        diagonal = self.stiffness + shift * self._damped
-        diagonal[c] = -1 / self.stiffness[c]
-        return diagonal
+    def diagonal(self, shift: float | None = None) -> np.ndarray:
+        """What the barrier and a shift add to the KKT matrix. The last shift, the default, gives the same array."""
+        if shift is None:
+            shift = self._shift
+        if self._diagonal is None or shift != self._shift:
+            c = self.space.c
+            self._shift = shift
+            self._diagonal = self.stiffness + shift * self._damped
+            self._diagonal[c] = -1 / self.stiffness[c]
+        return self._diagonal
 
     def from_the_matrix(self, kind: str, shift: float) -> Direction | None:
         """The stationary point, by the level's linear solver. ``None`` if that fails and CG may do."""
@@ -186,9 +190,8 @@ class QuadraticModel:
         c = self.space.c
         rhs = -np.where(primal, self.gradient, self.point.gradient)
         rhs[c] = -self.gradient[c] / self.stiffness[c]
-        self.diagonal = self.shifted_diagonal(shift)
         try:
-            p = self._solve(self.diagonal, rhs)
+            p = self._solve(self.diagonal(shift), rhs)
         except Stop as stop:
             if stop.reason != Reason.DIVERGED_LINEAR_SOLVE or not nlp.traits.exact:
                 raise

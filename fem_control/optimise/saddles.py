@@ -17,6 +17,7 @@ from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.state_equation import NEAR_STEPS, state_equation
 from fem_control.optimise.steps import Reason, Step, Stop
 from fem_control.reduced.curvature import Curvature, lowest_curvature
+from fem_control.reduced.forward import sparing_options
 from fem_control.reduced.space import ReducedSpace
 
 LANCZOS = 100  # iterations: the most that a look takes
@@ -24,8 +25,6 @@ WEAK = 1e-6  # of the terms of a control's gradient: a bound with a smaller forc
 ROUNDED = 1e-12  # of J: a smaller fall may be rounding errors
 SHORTER = 0.25  # the factor from one step off a saddle to the next that is tried
 SHORTEST = 1e-7  # of the first: the fall of a shorter step, its square, is lost in rounding errors
-# In space, a factorisation of the state operator may cost far more than the whole of an iterative solve.
-ITERATIVE = {"solves": "adaptive", "pc_type": "gamg", "ksp_rtol": 1e-6, "ksp_max_it": 60}
 
 
 def inspect(nlp: NonlinearProgramme, point: Iterate) -> Step | None:
@@ -60,8 +59,8 @@ def inspect(nlp: NonlinearProgramme, point: Iterate) -> Step | None:
 def _reduced_space(nlp: NonlinearProgramme, point: Iterate) -> ReducedSpace:
     """Without the controls that a bound holds firmly."""
     metric = nlp.metric
-    iterative = nlp.traits.dimension == 3 and nlp.traits.one_element and not nlp.level.is_direct
-    with defaults(nlp.prefix + "forward_", ITERATIVE if iterative else {}):
+    iterative = {} if nlp.level.is_direct else sparing_options(nlp.level.jacobian)
+    with defaults(nlp.prefix + "forward_", iterative):
         space = nlp.space
         space.update(exact=not iterative)
     if metric.limits is not None and space.regular:

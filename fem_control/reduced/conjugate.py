@@ -12,8 +12,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_control.linalg import factorisation
 from fem_control.linalg.parallel import total
+from fem_control.reduced.definite import DefiniteSolver
 from fem_control.reduced.space import ReducedSpace, pseudo_inverse
 
 SEMINORM = 1e-8  # of the metric: so much makes the regularisation definite
@@ -45,12 +45,10 @@ class Preconditioner(Protocol):
 class Woodbury:
     """The protocol ``Preconditioner``, by the formula of Sherman, Morrison and Woodbury. It needs every normal.
 
-    P has the regularisation in the place of ZᵀWZ, or the metric where there is none. ``solver`` factors it.
+    P has the regularisation in the place of ZᵀWZ, or the metric where there is none. ``solver`` inverts it.
     """
 
-    def __init__(
-        self, space: ReducedSpace, stiffness: np.ndarray, metric: np.ndarray, solver: factorisation.Solver
-    ) -> None:
+    def __init__(self, space: ReducedSpace, stiffness: np.ndarray, metric: np.ndarray, solver: DefiniteSolver) -> None:
         self.space = space
         self.normals = np.reshape(space.normals, (space.constraints, len(space.u))) * space.free
         self._stiffness = stiffness[space.u]
@@ -81,8 +79,7 @@ class Woodbury:
         diagonal = self._R.createVecLeft()
         diagonal.array[:] = values
         self._R.setDiagonal(diagonal)
-        self._R.setOption(self._R.Option.SYMMETRIC, True)
-        return self._solver.update(self._R) and not factorisation.negative_pivots(self._solver.ksp)
+        return self._solver.update(self._R)
 
     def _invert(self, r: np.ndarray) -> np.ndarray:
         v = self._solver(r) if self._factored else r / self._jacobi

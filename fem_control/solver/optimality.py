@@ -60,8 +60,11 @@ def judge_by_digits(system: System, point: Point, jacobian: Linearisation, verdi
     with np.errstate(all="ignore"):
         survey = Survey(system, point, loose=False)
         survey.errors += RTOL * np.abs(point.z)
-        feasibility = Check(survey).figures(survey.thorough(survey.terms(jacobian), jacobian)).feasibility
-    return verdict if feasibility > TOLERANCE else Verdict(replace(figures, feasibility=feasibility), "", False)
+        scales = survey.thorough(survey.terms(jacobian), jacobian)
+        feasibility = Check(survey).figures(scales).feasibility
+    if feasibility > TOLERANCE:
+        return verdict
+    return Verdict(replace(figures, feasibility=feasibility), faults="", doubtful=False)
 
 
 def judge(
@@ -73,13 +76,16 @@ def judge(
 ) -> Verdict:
     """Most points pass on the terms alone. Only the others pay for a floor, which can only lower the figures.
 
-    ``constant`` is the Jacobian of a system that has the same one everywhere.
+    :arg linearise: from the unknowns to the Jacobian there.
+    :arg rtol: the relative error that the solve was asked for.
+    :arg constant: the Jacobian of a system that has the same one everywhere.
     """
     allowed = tolerance(rtol)
     with np.errstate(all="ignore"):
         check = Check(Survey(system, point, loose=rtol > RTOL))
         scales = check.survey.terms(constant)
-        figures, doubtful = check.figures(scales), False
+        figures = check.figures(scales)
+        doubtful = False
         if figures.worst > allowed:
             scales = check.survey.shaken(scales)
             figures = check.figures(scales)
@@ -102,7 +108,9 @@ class Check:
     """The conditions at one point. The multiplier of a bound is what is left of the gradient there."""
 
     def __init__(self, survey: Survey) -> None:
-        self.survey, self.system, self.point = survey, survey.system, survey.point
+        self.survey = survey
+        self.system = survey.system
+        self.point = survey.point
         self.fields = self.survey.fields
         self.variables = self.survey.primal & self.system.traits.optimising  # the other rows are equations
         self.weights = np.abs(self.survey.sizes)
@@ -121,22 +129,20 @@ class Check:
         return np.maximum(self._ratios(excess, terms), self._ratios(self.weights * excess, self.weights * terms))
 
     def _ratios(self, residual: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        above, below = self.fields.sums(residual), self.fields.sums(terms)
+        above = self.fields.sums(residual)
+        below = self.fields.sums(terms)
         return np.where(np.isfinite(above), ratio(above, below), 1.0)
 
     def _with_bounds(self, scales: Scales) -> Optimality:
-        z, g, role = self.point.z, self.point.gradient, self.system.layout.role
+        z = self.point.z
+        g = self.point.gradient
+        role = self.system.layout.role
         lower, upper = self.survey.limits
         gamma = self.system.sparsity()
         inequalities = (role == Role.CONSTRAINT) & (lower == 0)
 
-        # The slope of steepest descent, and the room that there is for it: up to a bound, or to the kink of γ|u|.
-        rise = -g - np.where(z >= 0, gamma, -gamma)
-        fall = g - np.where(z <= 0, gamma, -gamma)
-        slope = np.maximum(np.maximum(rise, fall), 0)
-        ceiling = np.where((gamma > 0) & (z < 0), np.minimum(upper, 0), upper)
-        ground = np.where((gamma > 0) & (z > 0), np.maximum(lower, 0), lower)
-        room = np.maximum(np.where(rise > 0, ceiling - z, z - ground) - scales.errors, 0)
+        slope, room = _steepest_descent(self.point, lower, upper, gamma)
+        room = np.maximum(room - scales.errors, 0)
         held = self.variables & (room == 0)
         slope[held] = 0
 
@@ -150,7 +156,9 @@ class Check:
         typical = self.survey.typical
         near = self.variables & (room < typical)
         beside = room < BESIDE * typical
-        distance = np.minimum(np.minimum(z - lower, upper - z), np.where(gamma > 0, np.abs(z), np.inf))
+        to_bound = np.minimum(z - lower, upper - z)
+        to_kink = np.where(gamma > 0, np.abs(z), np.inf)
+        distance = np.minimum(to_bound, to_kink)
         leaving = self.variables & (distance <= self.survey.errors) & (room > distance)
         plain = np.where(near, excess * ratio(room, typical), excess)
         weighted = excess * np.where(self.variables, np.minimum(room, self.weights), self.weights)
@@ -161,7 +169,7 @@ class Check:
             second = self._ratios(np.where(rows, weighted, 0), work)
             return _worst(np.maximum(first, second))
 
-        outside = np.where(self.variables, np.maximum(np.maximum(lower - z, z - upper) - scales.errors, 0), 0)
+        outside = np.where(self.variables, np.maximum(-to_bound - scales.errors, 0), 0)
         beyond = _worst(self._ratios(outside, self.weights + outside))
         slack = ratio(np.maximum(-g - scales.floor, 0), terms)
         negative = self._force(np.where(inequalities, np.minimum(z, 0), 0), scales, terms)
@@ -179,6 +187,19 @@ class Check:
             return 0.0
         force = self.survey.response(-multipliers) * self.variables
         return _worst(self._shares(force, scales, np.maximum(terms, force)))
+
+
+def _steepest_descent(
+    point: Point, lower: np.ndarray, upper: np.ndarray, gamma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unknown's slope downhill, and the room that it has that way: up to a bound, or to the kink of γ|z|."""
+    z = point.z
+    rise = -point.gradient - np.where(z >= 0, gamma, -gamma)
+    fall = point.gradient - np.where(z <= 0, gamma, -gamma)
+    slope = np.maximum(np.maximum(rise, fall), 0)
+    ceiling = np.where((gamma > 0) & (z < 0), np.minimum(upper, 0), upper)
+    ground = np.where((gamma > 0) & (z > 0), np.maximum(lower, 0), lower)
+    return slope, np.where(rise > 0, ceiling - z, z - ground)
 
 
 def _worst(shares: np.ndarray) -> float:

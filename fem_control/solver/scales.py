@@ -20,15 +20,17 @@ ACCURACY = 1e-7  # the relative error that an unknown may have: ten times the de
 OFFSET = 1e-6  # the share of a field's offset that counts in its size, so that an offset of 1e8 hides no error
 DIGITS = 1e-11  # the relative error that an unknown may have, however small its field's variation
 STEP = 1e-4  # relative, of a finite difference
+AGAINST = -0.6  # a control's relative change beside the state's, and a constraint's multiplier's beside the adjoint's
 CURVATURE = 1e-2  # the share of Hz in the terms: in a close fit, Hz is far larger than J's own gradient
 DRAWS = 3  # one random change of the unknowns may happen to leave a row as it is
+MOST_ERROR = 2.0  # times its size: an unknown that is all error has no more
 LINKS = 2  # an error passes from field to field through so many equations
 
 Product = Callable[[np.ndarray], np.ndarray]  # from v to |K v|
 
 
 class Fields:
-    """Sums and extremes over each field's entries, on all ranks."""
+    """Sums and extremes over each field's entries, on all ranks. ``of`` holds the field of each entry."""
 
     def __init__(self, system: System) -> None:
         self.comm = system.layout.comm
@@ -64,17 +66,21 @@ class Survey:
     """
 
     def __init__(self, system: System, point: Point, loose: bool) -> None:
-        self.system, self.point = system, point
+        self.system = system
+        self.point = point
         self.layout = system.layout
         self.fields = Fields(system)
         self.primal = self.layout.role <= Role.CONTROL
         self.primal_fields = self.fields.sums(self.primal) > 0
         self._random = np.random.default_rng(self.layout.comm.rank)
 
-        z, of = point.z, self.fields.of
-        least, most = -self.fields.maxima(-z), self.fields.maxima(z)
-        offsets = (1 - OFFSET) * np.clip(0, least, most) * self.primal_fields
-        offsets *= not loose
+        z = point.z
+        of = self.fields.of
+        least = -self.fields.maxima(-z)
+        most = self.fields.maxima(z)
+        offsets = np.zeros(self.fields.count)
+        if not loose:
+            offsets = (1 - OFFSET) * np.clip(0, least, most) * self.primal_fields
         self.sizes = z - offsets[of]
         self.errors = ACCURACY * np.abs(self.sizes) + DIGITS * np.abs(z)
         # A multiple of a field would be lost on an operator that annihilates it, as div does a velocity.
@@ -103,12 +109,13 @@ class Survey:
 
         The controls go against the state, or their terms would cancel.
         """
-        steps = STEP * np.array([1, -0.6, 1 / CURVATURE, -0.6 / CURVATURE])
+        steps = STEP * np.array([1, AGAINST, 1 / CURVATURE, AGAINST / CURVATURE])  # by role
         step = steps[self.layout.role] * self._profile
         change = self.response(step) if jacobian is None else _magnitude(jacobian.apply(step))
         if not self.system.traits.optimising:
             return Scales(change / STEP)
-        return Scales(change * (np.array([CURVATURE, CURVATURE, 1, 1]) / STEP)[self.layout.role])
+        factors = np.array([CURVATURE, CURVATURE, 1, 1]) / STEP
+        return Scales(change * factors[self.layout.role])
 
     def shaken(self, scales: Scales) -> Scales:
         """With a floor, by one more evaluation. An iterative solver leaves rough errors, which K amplifies."""
@@ -120,7 +127,8 @@ class Survey:
         def times(change: np.ndarray) -> np.ndarray:
             return _magnitude(jacobian.apply(change))
 
-        terms, errors = scales.terms, self.errors
+        terms = scales.terms
+        errors = self.errors
         floor = self._bound(times, errors)
         if self.system.traits.optimising:
             by_role = {role: times(self.sizes * (self.layout.role == role)) for role in Role}
@@ -148,26 +156,29 @@ class Survey:
 
     def _gains(self, times: Product) -> np.ndarray:
         """How strongly each state, and each adjoint, acts on its own equation."""
-        layout, gains = self.layout, np.zeros(self.layout.size)
+        layout = self.layout
+        gains = np.zeros(layout.size)
         states = layout.role == Role.STATE
         if self.system.traits.optimising:
             states &= layout.role[layout.partner] == Role.ADJOINT
         for field in np.flatnonzero(self.fields.sums(states)):
             own = states & (self.fields.of == field)
-            gains[own] = self._bound(times, own * 1.0)[layout.partner[own]]
+            gains[own] = self._bound(times, own.astype(float))[layout.partner[own]]
         return np.maximum(gains, gains[layout.partner])
 
     def _near_zero(self, times: Product, terms: np.ndarray) -> np.ndarray:
         """An unknown whose optimum is zero has no relative accuracy. Its error δ counts by its share Hδ² in J."""
-        sizes, comm = np.abs(self.sizes) * self.primal, self.layout.comm
+        comm = self.layout.comm
+        sizes = np.abs(self.sizes) * self.primal
         curvature = self._bound(times, sizes) * self.primal
         energy = sizes * curvature
         mean = total(energy + sizes * terms, comm) / max(total(self.primal, comm), 1)
-        return curvature * np.minimum(ACCURACY * np.sqrt(ratio(mean, energy)), 2)
+        return curvature * np.minimum(ACCURACY * np.sqrt(ratio(mean, energy)), MOST_ERROR)
 
     def _from_the_adjoint(self, times: Product, force: np.ndarray) -> np.ndarray:
         """In the controls' rows. The adjoint is as uncertain as its right-hand side, which is all error in a fit."""
-        role, comm = self.layout.role, self.layout.comm
+        role = self.layout.role
+        comm = self.layout.comm
         sizes = self.typical * (role == Role.STATE)
         errors = np.copysign(self.errors, self.sizes)
         noise = sum(times(errors * (role == each)) for each in Role) + ACCURACY * _magnitude(self.point.gradient)
