@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from firedrake import Function, MeshGeometry, MeshHierarchy
@@ -16,10 +15,11 @@ from pyadjoint import stop_annotating
 from fem_control import display
 from fem_control.analysis.estimate import ErrorEstimate
 from fem_control.errors import ProblemError
+from fem_control.linalg.options import Parameters
 from fem_control.linalg.parallel import largest, total
-from fem_control.problem import ControlProblem
+from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.moved import update_plex
-from fem_control.results.result import Result, finite
+from fem_control.results.result import Result, Row, finite
 from fem_control.solver.afterwards import WARM
 from fem_control.solver.solver import ControlSolver
 
@@ -39,15 +39,13 @@ class Adapted(Result):
     mesh: MeshGeometry
     solver: ControlSolver
     estimate: ErrorEstimate
-    cycles: list[dict[str, Any]] = field(default_factory=list)
+    cycles: list[Row] = field(default_factory=list)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Row:
         return super().to_dict() | finite({"cycles": self.cycles})
 
-    def __str__(self) -> str:
-        return "\n".join([super().__str__(), HEADER, *map(_row, self.cycles)])
-
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), HEADER, *map(_row, self.cycles)])
 
     def _repr_html_(self) -> str:
         names = "cycle", "cells", "unknowns", "objective", "estimate", "method"
@@ -63,25 +61,31 @@ def adapt(
     max_unknowns: int = 500_000,
     fraction: float = 0.7,
     method: str = "auto",
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Parameters | None = None,
     verbose: bool = True,
 ) -> Adapted:
     """Solve ``build(mesh)``, estimate the error and refine, until it is at most ``atol + rtol |J|``.
 
+    :arg build: from a mesh to a steady problem on it.
+    :arg mesh: the first one, of triangles or tetrahedra.
     :arg max_unknowns: it stops, and warns, before a mesh with more.
     :arg fraction: each cycle refines the fewest cells that hold this much of the indicators' sum (Dörfler's marking).
+    :arg method: that of ``solve``, as ``solver_parameters`` and ``verbose`` are.
     """
     _check(build, mesh, rtol, atol, max_unknowns, fraction)
-    cycles: list[dict[str, Any]] = []
-    problem, hierarchy, previous, comm = built(build, mesh), None, None, mesh.comm
+    cycles: list[Row] = []
+    problem = _built(build, mesh)
+    hierarchy = None
+    previous = None
     while True:
         parameters = (WARM if previous else {}) | dict(solver_parameters or {})
         solver = ControlSolver(problem, method, solver_parameters=parameters, verbose=False)
         if previous:
             solver._start_from(previous)
-        result, estimate = solver.solve(), solver.estimate_error()
+        result = solver.solve()
+        estimate = solver.estimate_error()
         cycles.append(_record(len(cycles), mesh, result, estimate))
-        if verbose and comm.rank == 0:
+        if verbose and mesh.comm.rank == 0:
             if len(cycles) == 1:
                 display.say(HEADER, heading=True)
             display.say(_row(cycles[-1]))
@@ -98,7 +102,7 @@ def adapt(
                 hierarchy = MeshHierarchy(finer, 0)
             else:
                 hierarchy.add_mesh(finer)
-        problem = built(build, finer)
+        problem = _built(build, finer)
         if _unknowns(problem) > max_unknowns:
             reason = (
                 f"the next mesh would pass max_unknowns = {max_unknowns:,}, and the estimated error, {error:.2e}, is "
@@ -106,12 +110,13 @@ def adapt(
             )
             warnings.warn(f"The adaptation has stopped: {reason}.", stacklevel=2)
             break
-        mesh, previous = finer, solver
-    outcome: dict[str, Any] = vars(result) | {"converged": error <= tolerance, "reason": reason}
+        mesh = finer
+        previous = solver
+    outcome = vars(result) | {"converged": error <= tolerance, "reason": reason}
     return Adapted(**outcome, mesh=mesh, solver=solver, estimate=estimate, cycles=cycles)
 
 
-def built(build: Callable[[MeshGeometry], ControlProblem], mesh: MeshGeometry) -> ControlProblem:
+def _built(build: Callable[[MeshGeometry], ControlProblem], mesh: MeshGeometry) -> ControlProblem:
     problem = build(mesh)
     if not isinstance(problem, ControlProblem):
         raise ProblemError(f"build must return a ControlProblem, not a {type(problem).__name__}.")
@@ -128,17 +133,23 @@ def _unknowns(problem: ControlProblem) -> int:
 
 def _marked(indicators: Function, fraction: float) -> Function:
     """The threshold is found by bisection, as to sort the cells would gather them."""
-    eta, comm = indicators.dat.data_ro, indicators.comm
-    low, high, wanted = 0.0, largest(eta, comm), fraction * total(eta, comm)
+    comm = indicators.comm
+    eta = indicators.dat.data_ro
+    wanted = fraction * total(eta, comm)
+    low = 0.0
+    high = largest(eta, comm)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if total(eta[eta >= middle], comm) >= wanted else (low, middle)
+        if total(eta[eta >= middle], comm) >= wanted:
+            low = middle
+        else:
+            high = middle
     marks = Function(indicators.function_space())
     marks.dat.data[:] = eta >= (1 - TIED) * low
     return marks
 
 
-def _record(cycle: int, mesh: MeshGeometry, result: Result, estimate: ErrorEstimate) -> dict[str, Any]:
+def _record(cycle: int, mesh: MeshGeometry, result: Result, estimate: ErrorEstimate) -> Row:
     return {
         "cycle": cycle,
         "cells": int(mesh.comm.allreduce(mesh.cell_set.size)),
@@ -151,7 +162,7 @@ def _record(cycle: int, mesh: MeshGeometry, result: Result, estimate: ErrorEstim
     }
 
 
-def _row(cycle: dict[str, Any]) -> str:
+def _row(cycle: Row) -> str:
     counts = cycle["krylov_iterations"]
     return (
         f"{cycle['cycle']:5} {cycle['cells']:10,} {cycle['unknowns']:11,} {cycle['objective']:17.10g} "
@@ -159,7 +170,7 @@ def _row(cycle: dict[str, Any]) -> str:
     )
 
 
-def _check(build: Any, mesh: Any, rtol: Any, atol: Any, max_unknowns: Any, fraction: Any) -> None:
+def _check(build: object, mesh: object, rtol: float, atol: float, max_unknowns: int, fraction: float) -> None:
     if not callable(build) or not isinstance(mesh, MeshGeometry):
         raise ProblemError("adapt needs a function from a mesh to a ControlProblem, and then a mesh.")
     numbers = rtol, atol, max_unknowns, fraction

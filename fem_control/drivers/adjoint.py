@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 from firedrake import Cofunction, DirichletBC, Function, RieszMap
 from pyadjoint import (
     AdjFloat,
@@ -17,161 +15,127 @@ from pyadjoint import (
     set_working_tape,
     stop_annotating,
 )
+from pyadjoint.block_variable import BlockVariable
 
+from fem_control.discretisation.kinds import Problem
+from fem_control.drivers.kinds import as_written, changes_with_time, check_problem
+from fem_control.drivers.reduction import Directions, Reduction
 from fem_control.errors import ProblemError
-from fem_control.kkt.fields import Role
-from fem_control.kkt.lagrangian import Lagrangian
-from fem_control.kkt.system import Jacobian, SteadySystem
-from fem_control.kkt.user_model import UserModel
+from fem_control.linalg.options import Parameters
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import parts, read, write
-from fem_control.reduced.space import ReducedSpace
-from fem_control.solver.solver import StateSolver
 
 
 def reduced_functional(
-    problem: ControlProblem,
+    problem: Problem,
     method: str = "auto",
     *,
-    riesz_map: Any = "L2",
-    solver_parameters: Mapping[str, Any] | None = None,
+    riesz_map: str | RieszMap = "L2",
+    solver_parameters: Parameters | None = None,
 ) -> ReducedFunctional:
     """u ↦ J(y(u), u), with first and second derivatives, on a tape of its own.
 
-    ``method`` and ``solver_parameters`` are those of ``simulate``. The problem's bounds, constraints and
-    inequalities are not part of it: give them to pyadjoint's optimiser. The problem's own functions keep their values.
+    The problem's bounds, constraints and inequalities are not part of it: give them to pyadjoint's optimiser. The
+    problem's own functions, and the time, keep their values.
+
+    :arg problem: a ``ControlProblem``, or a ``Horizon``. A control that changes with time becomes one of pyadjoint's
+        for each step. These stand together in the list, in the order of the problem's controls.
+    :arg method: that of ``simulate``, as ``solver_parameters`` are.
+    :arg riesz_map: that of each pyadjoint ``Control``.
     """
-    if any(weight is not None for weight in problem.sparsity):
+    check_problem(problem)
+    written = as_written(problem)
+    if any(weight is not None for weight in written.sparsity):
         raise ProblemError("sparsity has no derivative at zero. Make the problem without it for a reduced functional.")
     if get_working_tape() is None:  # as importing firedrake.adjoint does
         set_working_tape(Tape())
     with stop_annotating():
-        controls = [Function(u.function_space(), name=u.name()).assign(u) for u in problem.controls]
-        block = _Reduction(problem, StateSolver(problem, method, solver_parameters=solver_parameters, verbose=False))
-        maps = [
-            _keeping_conditions(problem, u, copy, riesz_map) for u, copy in zip(problem.controls, controls, strict=True)
-        ]
-        value = AdjFloat(block.evaluate(controls))
-    for control in controls:
-        block.add_dependency(control)
-    block.add_output(value.create_block_variable())
+        reduction = Reduction(problem, method, solver_parameters)
+        values = [Function(u, name=u.name()) for u in reduction.imposed.values_in(reduction.result)]
+        maps = {u: _keeping_conditions(written, u, riesz_map) for u in written.controls}
+        objective = AdjFloat(reduction.result.objective)
+
+    block = _ReductionBlock(reduction)
+    for value in values:
+        block.add_dependency(value)
+    block.add_output(objective.create_block_variable())
     tape = Tape()
     tape.add_block(block)
-    wrapped = [Control(control, riesz_map=own) for control, own in zip(controls, maps, strict=True)]
-    return ReducedFunctional(value, wrapped[0] if isinstance(problem.control, Function) else wrapped, tape=tape)
+
+    controls = [Control(value, riesz_map=maps[u]) for value, u in zip(values, reduction.controls, strict=True)]
+    is_single = isinstance(written.control, Function) and not changes_with_time(problem, written.control)
+    return ReducedFunctional(objective, controls[0] if is_single else controls, tape=tape)
 
 
-def _keeping_conditions(problem: ControlProblem, control: Function, copy: Function, riesz_map: Any) -> Any:
-    """Give the copy the control's fixed values. Return a Riesz map whose gradients leave those alone."""
+def _keeping_conditions(problem: ControlProblem, control: Function, riesz_map: str | RieszMap) -> str | RieszMap:
+    """A Riesz map whose gradients leave the control's fixed values alone."""
     bcs = [bc for bc in problem.conditions() if problem.subject(bc) is control]
-    for bc in bcs:
-        bc.apply(copy)
     if not bcs or riesz_map not in ("L2", "H1"):
         return riesz_map
     zeros = [DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in bcs]
     return RieszMap(control.function_space(), riesz_map, bcs=zeros, restrict=False)
 
 
-class _Reduction(Block):
-    """One block from the controls to the objective, differentiated through the optimality system."""
+class _ReductionBlock(Block):
+    """One block from the controls to the objective. The methods and their arguments are pyadjoint's."""
 
-    def __init__(self, problem: ControlProblem, simulator: StateSolver) -> None:
+    def __init__(self, reduction: Reduction) -> None:
         super().__init__()
-        self.problem, self.simulator = problem, simulator
-        self.model = UserModel(problem)
-        self.system = SteadySystem(Lagrangian(self.model, "dto"))
-        self.jacobian: Jacobian | None = None
-        self.state = problem.state.copy(deepcopy=True)
-        self.space: ReducedSpace | None = None
+        self.reduction = reduction
 
-    def evaluate(self, controls: Sequence[Function]) -> float:
-        functions = (self.problem.state, *self.problem.controls)
-        saved = [f.copy(deepcopy=True) for f in functions]
-        try:
-            _copy(functions, (self.state, *controls))
-            result = self.simulator.solve()
-            self.state, self.space = result.state, None
-            self.system.refresh()
-        finally:
-            _copy(functions, saved)
-            self.model.update_integrals()
-        for field in self.model.having(Role.ADJOINT, Role.CONSTRAINT):
-            field.set(0.0)
-        self.z = self.system.arrange(paired=True)
-        if self.system.gauge.borders:
-            raise ProblemError(
-                "J depends on the state along the null space, which reduced_functional cannot "
-                "differentiate. Make J independent of it, or determine the state by a condition."
-            )
-        return result.objective
+    def _directions(self) -> Directions:
+        return [dependency.tlm_value for dependency in self.get_dependencies()]
 
-    def _linearise(self) -> ReducedSpace:
-        """Solve the adjoint equation, so that the gradient and the Hessian of L are those of the reduced functional."""
-        if self.space is None:
-            self.jacobian = self.system.linearise(self.z, self.jacobian)
-            self.space = ReducedSpace.of(self.jacobian, "reduced_functional_")
-            self.space.update()
-            self.z[self.space.a] = -self.space.adjoint_solve(self.system.evaluate(self.z).gradient[self.space.s])
-            self.system.linearise(self.z, self.jacobian)  # A is as it was, and so is its factorisation
-        return self.space
+    def recompute_component(
+        self, inputs: Sequence[Function], block_variable: BlockVariable, idx: int, prepared: None
+    ) -> AdjFloat:
+        self.reduction.move(inputs)
+        return AdjFloat(self.reduction.result.objective)
 
-    def _gradient(self) -> np.ndarray:
-        controls = self._linearise().u
-        return self.system.evaluate(self.z).gradient[controls]
-
-    def _direction(self) -> np.ndarray:
-        layout, z = self.system.layout, np.zeros(self.system.layout.size)
-        for control, dependency in zip(self.problem.controls, self.get_dependencies(), strict=True):
-            if dependency.tlm_value is not None:
-                for field, part in zip(self.model.groups[control], parts(dependency.tlm_value), strict=True):
-                    layout.add(z, field, read(part) * layout.leads[field])
-        return z[self._linearise().u]
-
-    def _cofunction(self, values: np.ndarray, index: int) -> Cofunction:
-        layout, control = self.system.layout, self.problem.controls[index]
-        z, scratch = np.zeros(layout.size + 1), Function(control.function_space())
-        z[self._linearise().u] = values
-        for field, part in zip(self.model.groups[control], parts(scratch), strict=True):
-            write(part, z[layout.index[field]] * layout.leads[field])
-        return Cofunction(control.function_space().dual(), val=scratch.dat)
-
-    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> AdjFloat:
-        return AdjFloat(self.evaluate(inputs))
-
-    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> np.ndarray:
-        return float(adj_inputs[0]) * self._gradient()
+    def prepare_evaluate_adj(
+        self, inputs: Sequence[Function], adj_inputs: Sequence[float], relevant_dependencies: object
+    ) -> list[Cofunction]:
+        return self.reduction.cofunctions(float(adj_inputs[0]) * self.reduction.gradient())
 
     def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+        self,
+        inputs: Sequence[Function],
+        adj_inputs: Sequence[float],
+        block_variable: BlockVariable,
+        idx: int,
+        prepared: Sequence[Cofunction] = (),
     ) -> Cofunction:
-        return self._cofunction(prepared, idx)
+        return prepared[idx]
 
     def evaluate_tlm_component(
-        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+        self,
+        inputs: Sequence[Function],
+        tlm_inputs: Directions,
+        block_variable: BlockVariable,
+        idx: int,
+        prepared: None = None,
     ) -> AdjFloat:
-        return AdjFloat(self._linearise().dot(self._gradient(), self._direction()))
+        return AdjFloat(self.reduction.slope(self._directions()))
 
     def prepare_evaluate_hessian(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
-    ) -> np.ndarray:
-        return (
-            float(adj_inputs[0]) * self._linearise().hessian(self._direction())
-            + float(hessian_inputs[0]) * self._gradient()
-        )
+        self,
+        inputs: Sequence[Function],
+        hessian_inputs: Sequence[float],
+        adj_inputs: Sequence[float],
+        relevant_dependencies: object,
+    ) -> list[Cofunction]:
+        reduction = self.reduction
+        second_order = float(adj_inputs[0]) * reduction.hessian(self._directions())
+        first_order = float(hessian_inputs[0]) * reduction.gradient()
+        return reduction.cofunctions(second_order + first_order)
 
     def evaluate_hessian_component(
         self,
-        inputs: Any,
-        hessian_inputs: Any,
-        adj_inputs: Any,
-        block_variable: Any,
+        inputs: Sequence[Function],
+        hessian_inputs: Sequence[float],
+        adj_inputs: Sequence[float],
+        block_variable: BlockVariable,
         idx: int,
-        relevant_dependencies: Any,
-        prepared: Any = None,
+        relevant_dependencies: object,
+        prepared: Sequence[Cofunction] = (),
     ) -> Cofunction:
-        return self._cofunction(prepared, idx)
-
-
-def _copy(targets: Sequence[Function], sources: Sequence[Function]) -> None:
-    for target, source in zip(targets, sources, strict=True):
-        source.dat.copy(target.dat)
+        return prepared[idx]

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,21 +13,24 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control import display
-from fem_control.discretisation.horizon.start import restored
+from fem_control.discretisation.kinds import Problem
+from fem_control.drivers.kinds import as_written, left_as_found, steps_of, weights_of
 from fem_control.kkt import otd
-from fem_control.kkt.protocols import Linearisation
 from fem_control.kkt.system import SteadySystem
+from fem_control.kkt.values import function
+from fem_control.linalg.options import Parameters
 from fem_control.linalg.parallel import total
 from fem_control.problem import marks
-from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import parts, read, write
-from fem_control.problem.horizon import Horizon
-from fem_control.results.horizon import HorizonResult
-from fem_control.results.result import Result, finite
+from fem_control.problem.functions import parts, read
+from fem_control.results.result import Result, Row, finite
+from fem_control.results.solution import Solution
+from fem_control.solver.level import Level
 from fem_control.solver.solver import ControlSolver
 
+ROUNDING = 1e-10  # of the size of the terms in a·Kb - b·Ka
 
-@dataclass
+
+@dataclass(repr=False)
 class Comparison:
     """The two results, and their differences relative to the larger of the two: in L² for the functions.
 
@@ -49,7 +50,7 @@ class Comparison:
     def _differences(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in ("state", "control", "adjoint", "objective")}
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Row:
         """The numbers, for JSON."""
         return finite(self._differences()) | {
             "symmetric": self.symmetric,
@@ -58,21 +59,16 @@ class Comparison:
             "otd": self.otd.to_dict(),
         }
 
-    def __str__(self) -> str:
-        lines = [
-            f"{name.upper()}: objective {result.objective:.10g}, {'' if self.symmetric[name] else 'not '}symmetric"
-            for name, result in (("dto", self.dto), ("otd", self.otd))
-        ]
-        return "\n".join(
-            [
-                *lines,
-                "Relative differences",
-                *(f"  {name:<10} {value:.2e}" for name, value in self._differences().items()),
-                *([self.note] if self.note else []),
-            ]
-        )
-
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        lines = []
+        for name, result in (("dto", self.dto), ("otd", self.otd)):
+            symmetry = "symmetric" if self.symmetric[name] else "not symmetric"
+            lines.append(f"{name.upper()}: objective {result.objective:.10g}, {symmetry}")
+        lines.append("Relative differences")
+        lines += [f"  {name:<10} {value:.2e}" for name, value in self._differences().items()]
+        if self.note:
+            lines.append(self.note)
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         rows = ((name.upper(), getattr(self, name).objective, self.symmetric[name]) for name in ("dto", "otd"))
@@ -81,16 +77,16 @@ class Comparison:
 
 
 def compare_approaches(
-    problem: Any,
+    problem: Problem,
     method: str = "auto",
     *,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Parameters | None = None,
     options_prefix: str | None = None,
     verbose: bool = False,
 ) -> Comparison:
     """Solve with ``approach="dto"`` and ``"otd"`` from the same guess, which the problem's functions keep.
 
-    For a ``Horizon`` the norms are those of space and time.
+    The arguments are those of ``ControlSolver``. For a ``Horizon`` the norms are those of space and time.
     """
     solvers = {
         approach: ControlSolver(
@@ -103,70 +99,58 @@ def compare_approaches(
         )
         for approach in ("dto", "otd")
     }
-    unsteady = isinstance(problem, Horizon)
-    results, symmetric = {}, {}
+    results = {}
+    symmetric = {}
     with stop_annotating():
         for approach, solver in solvers.items():
-            with restored(problem) if unsteady else _guess_kept(problem):
+            with left_as_found(problem):
                 results[approach] = solver.solve()
-                finest = solver.finest
-                symmetric[approach] = (
-                    _is_symmetric(finest.jacobian)
-                    if not isinstance(finest.system, SteadySystem)
-                    else otd.is_symmetric(finest.system.model, finest.system.lagrangian.blocks)
-                )
-        a, b = results["dto"], results["otd"]
-        steps: Any = [(1.0, a, b)]
-        if isinstance(a, HorizonResult) and isinstance(b, HorizonResult):
-            steps = list(zip(a.weights, a.moments[1:], b.moments[1:], strict=True))
+                symmetric[approach] = _is_symmetric(solver.finest)
+        a = results["dto"]
+        b = results["otd"]
+        larger = max(abs(a.objective), abs(b.objective))
         return Comparison(
-            a,
-            b,
-            _distance((w, p.state, q.state) for w, p, q in steps),
-            _distance((w, f, g) for w, p, q in steps for f, g in zip(p.controls, q.controls, strict=True)),
-            _distance((w, p.adjoint, q.adjoint) for w, p, q in steps),
-            abs(a.objective - b.objective) / (max(abs(a.objective), abs(b.objective)) or 1),
-            symmetric,
-            _note(problem),
+            dto=a,
+            otd=b,
+            state=_distance(a, b, lambda step: [step.state]),
+            control=_distance(a, b, lambda step: step.controls),
+            adjoint=_distance(a, b, lambda step: [step.adjoint]),
+            objective=abs(a.objective - b.objective) / (larger or 1),
+            symmetric=symmetric,
+            note=_note(problem),
         )
 
 
-def _note(problem: ControlProblem | Horizon) -> str:
-    steady = problem.problem if isinstance(problem, Horizon) else problem
-    equations = [form for form in steady.equations() if isinstance(form, ufl.Form)]
+def _note(problem: Problem) -> str:
+    written = as_written(problem)
+    equations = [form for form in written.equations() if isinstance(form, ufl.Form)]
     if any(not marks.separate(form)[1].empty() for form in equations):
         return ""
-    outcome = "the two solved the same system" if steady is problem else "the two differ only in time"
+    outcome = "the two solved the same system" if written is problem else "the two differ only in time"
     return (
         f"No term of F is marked as a stabilisation, so {outcome}. "
         "Mark one of your own with fem_control.equations.stabilisation_term."
     )
 
 
-@contextmanager
-def _guess_kept(problem: ControlProblem) -> Iterator[None]:
-    guess = [(part, read(part).copy()) for f in (problem.state, *problem.controls) for part in parts(f)]
-    try:
-        yield
-    finally:
-        for part, values in guess:
-            write(part, values)
+def _is_symmetric(level: Level) -> bool:
+    """A steady system shows it by its forms. Any other is asked whether a·Kb = b·Ka, for random a and b."""
+    system = level.system
+    if isinstance(system, SteadySystem):
+        return otd.is_symmetric(system.model, system.lagrangian.blocks)
+    comm = system.layout.comm
+    a, b = np.random.default_rng(comm.rank).standard_normal((2, system.layout.size))
+    products = np.array([a * level.jacobian.apply(b), -b * level.jacobian.apply(a)])
+    return abs(total(products, comm)) <= ROUNDING * math.sqrt(total(products**2, comm))
 
 
-def _is_symmetric(jacobian: Linearisation) -> bool:
-    """Whether a·Kb = b·Ka, for random a and b."""
-    comm = jacobian.layout.comm
-    a, b = np.random.default_rng(comm.rank).standard_normal((2, jacobian.layout.size))
-    products = np.array([a * jacobian.apply(b), -b * jacobian.apply(a)])
-    return abs(total(products, comm)) <= 1e-10 * math.sqrt(total(products**2, comm))
-
-
-def _distance(pairs: Iterable[tuple[float, Function, Function]]) -> float:
-    """Each pair has a weight."""
+def _distance(a: Result, b: Result, chosen: Callable[[Solution], Sequence[Function]]) -> float:
+    """‖f - g‖ / max(‖f‖, ‖g‖), for the ``chosen`` functions of each step."""
     squares = np.zeros(3)
-    for weight, f, g in pairs:
-        for a, b in zip(parts(f), parts(g), strict=True):
-            difference = Function(a.function_space())
-            write(difference, read(a) - read(b))
-            squares += [weight * assemble(ufl.inner(h, h) * ufl.dx) for h in (difference, a, b)]
+    for weight, p, q in zip(weights_of(a), steps_of(a), steps_of(b), strict=True):
+        ours = [part for f in chosen(p) for part in parts(f)]
+        theirs = [part for g in chosen(q) for part in parts(g)]
+        for f, g in zip(ours, theirs, strict=True):
+            difference = function(f.function_space(), [read(f) - read(g)])
+            squares += [weight * assemble(ufl.inner(h, h) * ufl.dx) for h in (difference, f, g)]
     return math.sqrt(squares[0] / (max(squares[1:]) or 1))
