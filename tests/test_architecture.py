@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "levels": LOW | {"kkt"},
     "blocks": {"linalg", "kkt", "levels"},
     "reduced": {"linalg", "kkt", "levels.hierarchy", "blocks"},
-    "preconditioners": {"linalg", "problem.nodes", "kkt", "blocks", "levels", "reduced"},
+    "preconditioners": {"linalg", "problem.nodes", "problem.aliases", "kkt", "blocks", "levels", "reduced"},
     "optimise": {"linalg", "kkt.protocols", "reduced"},
     "results": LOW,
     "methods": LOW | {"kkt", "levels", "blocks", "preconditioners", "optimise", "solver.bramble_pasciak"},

@@ -5,7 +5,7 @@ Firedrake's serves any mesh, but derives a kernel for each hierarchy, which take
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from firedrake.mg.utils import get_level
 
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Space
 
 GRID = 2**16  # Reference points that round to the same point of so fine a lattice are the same.
 LATTICE = 24  # In a halved cell, the nodes of degrees 0 to 2 are at multiples of one over this.
@@ -20,7 +21,15 @@ TOLERANCE = 1e-10  # of a cell's size
 MOST_POINTS = 5000  # Refinement puts the nodes at a few places of their parent cells. With more, tables gain nothing.
 
 
-def affine_prolongation(coarse: Any, fine: Any, halved: bool = False) -> sp.csr_array | None:
+class Located(NamedTuple):
+    """Each owned fine node's coarse cell, the distinct reference points, and which of them is each node's."""
+
+    parents: np.ndarray
+    points: np.ndarray
+    kinds: np.ndarray
+
+
+def affine_prolongation(coarse: Space, fine: Space, halved: bool = False) -> sp.csr_array | None:
     """This rank's rows, for a scalar Lagrange space on consecutive meshes. ``None`` if the meshes are not so.
 
     With ``halved`` it is also ``None`` unless the nodes are where halving puts them.
@@ -28,47 +37,65 @@ def affine_prolongation(coarse: Any, fine: Any, halved: bool = False) -> sp.csr_
     coordinates = fine.mesh().coordinates.function_space()
     if coordinates.finat_element.is_dg() or coordinates.ufl_element().degree() != 1:
         return None
-    found, columns = _locate(coarse, fine), nodes.global_nodes(coarse)[nodes.cell_nodes(coarse)]
-    astray = halved and found is not None and (abs(found[1] - np.rint(LATTICE * found[1]) / LATTICE) > TOLERANCE).any()
-    if anywhere(found is None or astray, fine.comm):
+    found = _locate(coarse, fine)
+    columns = nodes.global_nodes(coarse)[nodes.cell_nodes(coarse)]
+    if anywhere(found is None or (halved and not _on_the_lattice(found.points)), fine.comm):
         return None
     assert found is not None
-    parents, points, kinds = found
-    table = sp.csr_array(nodes.tabulate(coarse, points) if len(points) else (0, columns.shape[1]))[kinds]
-    indices = columns[np.repeat(parents, np.diff(table.indptr)), table.indices]
-    return sp.csr_array((table.data, indices, table.indptr), shape=(len(parents), coarse.dim()))
+    values = nodes.tabulate(coarse, found.points) if len(found.points) else np.zeros((0, columns.shape[1]))
+    table = sp.csr_array(values)[found.kinds]
+    indices = columns[np.repeat(found.parents, np.diff(table.indptr)), table.indices]
+    return sp.csr_array((table.data, indices, table.indptr), shape=(len(found.parents), coarse.dim()))
 
 
-def _locate(coarse: Any, fine: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Each owned fine node's coarse cell, the distinct reference points, and which of them is each node's."""
+def _on_the_lattice(points: np.ndarray) -> bool:
+    return bool((abs(points - np.rint(LATTICE * points) / LATTICE) <= TOLERANCE).all())
+
+
+def _locate(coarse: Space, fine: Space) -> Located | None:
+    """``None`` unless each fine node lies in its parent cell, and that is affine."""
     hierarchy, level = get_level(fine.mesh())
-    x, corners = nodes.coordinates(fine), nodes.reference_points(coarse.mesh().coordinates.function_space())
+    x = nodes.coordinates(fine)
+    corners = nodes.reference_points(coarse.mesh().coordinates.function_space())
     assert x is not None and corners is not None
-    dimension, vertices = corners.shape[1], nodes.cell_points(coarse.mesh(), corners, slice(None))
+    dimension = corners.shape[1]
+    simplex = len(corners) == dimension + 1
+    vertices = nodes.cell_points(coarse.mesh(), corners, slice(None))
     candidates = hierarchy.fine_to_coarse_cells[level]
     if candidates is None or dimension != x.shape[1]:
         return None
-    parents = candidates[nodes.home_cells(fine)[0], 0]
-    origin = vertices[:, np.argmin(corners.sum(axis=1))]
-    axes = np.stack([vertices[:, np.argmin(abs(corners - unit).sum(axis=1))] - origin for unit in np.eye(dimension)], 1)
-    inverses = _inverses(axes)
+    cells, _ = nodes.home_cells(fine)
+    parents = candidates[cells, 0]
+
+    def image_of(corner: np.ndarray) -> np.ndarray:
+        return vertices[:, np.argmin(abs(corners - corner).sum(axis=1))]
+
+    origin = image_of(np.zeros(dimension))
+    inverses = _inverses(np.stack([image_of(unit) - origin for unit in np.eye(dimension)], axis=1))
     if inverses is None or ((parents < 0) | (parents >= len(origin))).any():
         return None
-    if len(corners) > dimension + 1 and (abs((vertices - origin[:, None]) @ inverses - corners) > TOLERANCE).any():
+    if not simplex and (abs((vertices - origin[:, None]) @ inverses - corners) > TOLERANCE).any():
         return None
     points = np.einsum("ni,nij->nj", x - origin[parents], inverses[parents])
-    farthest = points.sum(axis=1) if len(corners) == dimension + 1 else points
+    farthest = points.sum(axis=1) if simplex else points
     if (points < -TOLERANCE).any() or (farthest > 1 + TOLERANCE).any():
         return None
-    keys = np.rint(points * GRID).astype(np.int64) @ (GRID + 1) ** np.arange(dimension)
-    distinct = np.unique(keys)
-    kinds, places = np.searchsorted(distinct, keys), np.zeros((len(distinct), dimension))
-    places[kinds] = points
-    rounded = np.rint(places * GRID) / GRID
-    places = np.where(abs(places - rounded) < TOLERANCE, rounded, places)
-    if len(distinct) > MOST_POINTS or (abs(places[kinds] - points) > 2 * TOLERANCE).any():
+    distinct, kinds = _distinct(points)
+    if len(distinct) > MOST_POINTS or (abs(distinct[kinds] - points) > 2 * TOLERANCE).any():
         return None
-    return parents, places, kinds
+    return Located(parents, distinct, kinds)
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each that rounds to the same place, and which of those each point is."""
+    dimension = points.shape[1]
+    keys = np.rint(points * GRID).astype(np.int64) @ (GRID + 1) ** np.arange(dimension)
+    known = np.unique(keys)
+    kinds = np.searchsorted(known, keys)
+    distinct = np.zeros((len(known), dimension))
+    distinct[kinds] = points
+    rounded = np.rint(distinct * GRID) / GRID
+    return np.where(abs(distinct - rounded) < TOLERANCE, rounded, distinct), kinds
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray | None:

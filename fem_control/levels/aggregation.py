@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.levels.transfer import NOISE, Interpolation
-from fem_control.linalg.options import defaults
+from fem_control.linalg.options import Parameters, defaults
 from fem_control.linalg.parallel import anywhere, from_rows, largest, total, transposed
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Space
 
 # Of √(aᵢᵢ aⱼⱼ). A weaker coupling joins no aggregate, so none crosses a large jump in a coefficient.
 STRONG = 0.02
@@ -37,7 +39,7 @@ class Coarser(NamedTuple):
     width: int
 
 
-def from_vertices(space: Any, linear: Any) -> Interpolation:
+def from_vertices(space: Space, linear: Space) -> Interpolation:
     """From the continuous ``linear`` functions to the nodes of a Lagrange space on the same mesh."""
     if nodes.kind(space) == nodes.kind(linear):
         columns = nodes.global_nodes(linear)[: linear.node_set.size, None]
@@ -48,23 +50,23 @@ def from_vertices(space: Any, linear: Any) -> Interpolation:
         assert points is not None
         columns = nodes.global_nodes(linear)[nodes.cell_nodes(linear)[cells]]
         weights = nodes.tabulate(linear, points)[places]
-    entries = (
-        (weights * (abs(weights) > NOISE)).ravel(),
-        columns.ravel(),
-        columns.shape[1] * np.arange(len(columns) + 1),
-    )
-    rows = sp.csr_array(entries, shape=(len(columns), linear.dim()))
+    weights = weights * (abs(weights) > NOISE)
+    pointers = columns.shape[1] * np.arange(len(columns) + 1)
+    rows = sp.csr_array((weights.ravel(), columns.ravel(), pointers), shape=(len(columns), linear.dim()))
     rows.eliminate_zeros()
     return Interpolation(rows, linear.node_set.size, space.comm)
 
 
-def rotations(x: np.ndarray, comm: Any) -> list[np.ndarray]:
+def rotations(x: np.ndarray, comm: MPI.Comm) -> list[np.ndarray]:
     """The rigid ones about the centre of some points, by point and component, with a size near one."""
     x = x - [total(axis, comm) / comm.allreduce(len(x)) for axis in x.T]
-    x, found = x / largest(abs(x), comm), []
+    x = x / largest(abs(x), comm)
+    found = []
     for i, j in itertools.combinations(range(x.shape[1]), 2):
-        found.append(np.zeros_like(x))
-        found[-1][:, i], found[-1][:, j] = -x[:, j], x[:, i]
+        rotation = np.zeros_like(x)
+        rotation[:, i] = -x[:, j]
+        rotation[:, j] = x[:, i]
+        found.append(rotation)
     return found
 
 
@@ -75,7 +77,7 @@ def _orthonormal(modes: list[np.ndarray], matrix: PETSc.Mat) -> list[PETSc.Vec]:
         vector = matrix.createVecRight()
         vector.array[:] = mode.ravel()
         length = vector.norm()
-        for earlier in 2 * basis:
+        for earlier in (*basis, *basis):
             vector.axpy(-vector.dot(earlier), earlier)
         if vector.normalize() > DEPENDENT * length:
             basis.append(vector)
@@ -83,14 +85,21 @@ def _orthonormal(modes: list[np.ndarray], matrix: PETSc.Mat) -> list[PETSc.Vec]:
 
 
 def aggregates(
-    matrix: PETSc.Mat, width: int, modes: list[np.ndarray], prefix: str, parameters: dict[str, Any]
+    matrix: PETSc.Mat, width: int, modes: list[np.ndarray], prefix: str, parameters: Parameters
 ) -> list[Coarser]:
-    """For the symmetric part of a matrix with a positive diagonal, the finest first. Each space holds the ``modes``."""
-    graph, comm = transposed(matrix), matrix.comm.tompi4py()
+    """For the symmetric part of a matrix with a positive diagonal, the finest first.
+
+    :arg width: the unknowns of a node, which stay together.
+    :arg modes: vectors that each space holds. With none, those are the constants.
+    :arg parameters: GAMG's options, under the ``prefix``.
+    """
+    comm = matrix.comm.tompi4py()
+    graph = transposed(matrix)
     graph.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     empty = np.flatnonzero(matrix.getDiagonal().array_r == 0)
     if anywhere(len(empty), comm):  # With a one on the diagonal, GAMG leaves such a row out.
-        (start, end), shape = matrix.getOwnershipRange(), (matrix.local_size[0], matrix.size[1])
+        start, end = matrix.getOwnershipRange()
+        shape = (end - start, matrix.size[1])
         ones = from_rows(sp.csr_array((np.ones(len(empty)), (empty, start + empty)), shape=shape), end - start, comm)
         graph.axpy(1.0, ones, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     graph.setBlockSize(width)
@@ -101,7 +110,7 @@ def aggregates(
     pc = PETSc.PC().create(graph.comm)
     pc.setOptionsPrefix(prefix)
     pc.setOperators(graph)
-    with defaults(prefix, GAMG | parameters):
+    with defaults(prefix, {**GAMG, **parameters}):
         pc.setFromOptions()
         pc.setUp()
     found = [Coarser(pc.getMGInterpolation(i), len(vectors) or width) for i in range(pc.getMGLevels() - 1, 0, -1)]

@@ -2,30 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import ufl
+from firedrake.petsc import PETSc
 
 from fem_control.kkt import terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.levels.coarsening import CoarseModel
+from fem_control.problem.aliases import Datum, Mesh
+
+if TYPE_CHECKING:
+    from fem_control._accelerate import Loops
 
 
 class CoarseAssembly(Assembly):
     """A finer mesh's form on a coarse model's. Where the same kernels serve, the form itself is never rebuilt."""
 
     def __init__(self, finer: Assembly, model: CoarseModel) -> None:
-        self.finer, self.model = finer, model
-        self.affine, self.diagonal, self.rank, self._tensor = model.affine, finer.diagonal, finer.rank, None
+        self.finer = finer
+        self.model = model
+        self.affine = model.affine
+        self.diagonal = finer.diagonal
+        self.rank = finer.rank
+        self._tensor = None
 
     @cached_property
     def form(self) -> ufl.Form:
         return self.model.move(self.finer.form)
 
     @cached_property
-    def data(self) -> set[Any]:
+    def data(self) -> set[Datum]:
         return set(map(self.model.counterpart, self.finer.data))
 
     @cached_property
@@ -34,16 +44,15 @@ class CoarseAssembly(Assembly):
         return None if theirs is None else CoarseAssembly(theirs, self.model)
 
     @cached_property
-    def loops(self) -> Any:
-        theirs, model = self.finer.loops, self.model
-        if (
-            theirs is None
-            or theirs.restricted
-            or theirs.mesh is not model.finer.mesh
-            or self.affine != self.finer.affine
-        ):
+    def loops(self) -> Loops | None:
+        theirs = self.finer.loops
+        model = self.model
+        if theirs is None or theirs.restricted:
             return super().loops
-        spaces, data = tuple(map(model.space, theirs.spaces)), list(map(model.counterpart, theirs.data))
+        if theirs.mesh is not model.finer.mesh or self.affine != self.finer.affine:
+            return super().loops
+        spaces = tuple(map(model.space, theirs.spaces))
+        data = list(map(model.counterpart, theirs.data))
         return theirs.moved(model.mesh, spaces, data)
 
 
@@ -52,26 +61,28 @@ class CoarseLagrangian(Lagrangian):
 
     def __init__(self, finer: Lagrangian, model: CoarseModel) -> None:
         super().__init__(model, finer.approach)
-        self.finer, self.objective = finer, CoarseAssembly(finer.objective, model)
+        self.finer = finer
+        self.objective = CoarseAssembly(finer.objective, model)
         self._of = dict(zip(terms.variables(finer.model), terms.variables(model), strict=True))
 
     @cached_property
     def gradients(self) -> list[terms.Gradient]:
-        of, model = self._of, self.model
-        return [terms.Gradient(of[g.row], CoarseAssembly(g.assembly, model), g.exact) for g in self.finer.gradients]
+        return [
+            terms.Gradient(self._of[term.row], CoarseAssembly(term.assembly, self.model), term.exact)
+            for term in self.finer.gradients
+        ]
 
     @cached_property
     def blocks(self) -> list[terms.Block]:
-        of, storage = self._of, dict[Any, Any]()
-        return [
-            terms.Block(
-                of[block.row], of[block.column], CoarseAssembly(block.assembly, self.model), block.mirrored, storage
-            )
-            for block in self.finer.blocks
-        ]
+        storage: dict[Hashable, PETSc.Mat] = {}  # blocks of one pattern share a matrix
+        found = []
+        for block in self.finer.blocks:
+            assembly = CoarseAssembly(block.assembly, self.model)
+            found.append(terms.Block(self._of[block.row], self._of[block.column], assembly, block.mirrored, storage))
+        return found
 
 
-def coarsen(finer: Lagrangian, mesh: Any) -> Lagrangian:
+def coarsen(finer: Lagrangian, mesh: Mesh) -> Lagrangian:
     """The same on a coarser mesh of the hierarchy. Its model is to be refreshed after the finer one."""
     model = CoarseModel(finer.model, mesh)
     # The continuous adjoint makes functions of its own on the mesh.

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from firedrake import Argument, CellNormal, Function, FunctionSpace, Mesh, VectorFunctionSpace
-from firedrake.mesh import CellOrientationsRuntimeError
+from firedrake.mesh import CellOrientationsRuntimeError, MeshGeometry
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
@@ -17,6 +17,7 @@ from fem_control.kkt.model import Interpolant, Model
 from fem_control.levels.transfer import NOISE, MeshTransfer
 from fem_control.linalg.parallel import from_rows, largest, to_rows
 from fem_control.problem import forms, nodes
+from fem_control.problem.aliases import Datum, Element, Space
 from fem_control.problem.functions import parts, read, write
 
 
@@ -24,86 +25,91 @@ from fem_control.problem.functions import parts, read, write
 class _Measurement(Interpolant):
     """Values at points that belong to no level: those of the field's interpolant on the finer mesh."""
 
-    finer: Any = None
-    transfer: Any = None
+    finer: Interpolant | None = None
+    transfer: MeshTransfer | None = None
 
     def build(self) -> None:
+        assert self.finer is not None and self.finer.matrix is not None and self.transfer is not None
         source = self.finer.source
         P = self.transfer.interpolation(source.space)
-        blocked = from_rows(sp.csr_array(sp.kron(to_rows(P.matrix), sp.eye(source.width))), self.source.size, P.comm)
-        self.matrix = self.finer.matrix.matMult(blocked)
+        rows = sp.csr_array(sp.kron(to_rows(P.matrix), sp.eye(source.width)))
+        self.matrix = self.finer.matrix.matMult(from_rows(rows, self.source.size, P.comm))
 
 
 class CoarseModel(Model):
-    def __init__(self, finer: Model, mesh: Any) -> None:
-        self.finer, self.transfer = finer, MeshTransfer(mesh, finer.mesh)
+    """The ``finer`` model on a coarser ``mesh`` of its hierarchy. ``of`` leads from each of its fields to ours."""
+
+    def __init__(self, finer: Model, mesh: MeshGeometry) -> None:
+        self.finer = finer
+        self.transfer = MeshTransfer(mesh, finer.mesh)
         for field in finer.fields:
             if field.space.mesh() is not finer.mesh:
                 raise ProblemError('A control on points cannot move to a coarser mesh. Use method="direct".')
             if not field.real:
                 self.transfer.interpolation(field.space)  # which refuses what it cannot move
-        mesh = self._following(mesh)
-        super().__init__(mesh)
+        super().__init__(self._following(mesh))
+        self._spaces: dict[Element, Space] = {}
         self.of: dict[Field, Field] = {}
-        self._spaces: dict[Any, Any] = {}
         for field in finer.fields:
-            coarse = self.of[field] = Field(self.space(field.space), field.role, field.state and self.of[field.state])
-            coarse.fixed = self.transfer.inject_mask(field.space, field.fixed)
+            state = None if field.state is None else self.of[field.state]
+            self.of[field] = Field(self.space(field.space), field.role, state)
+            self.of[field].fixed = self.transfer.inject_mask(field.space, field.fixed)
         self.fields = list(self.of.values())
-        self.links = [
-            Link(
-                self.of[link.state],
-                link.state_component,
-                self.of[link.control],
-                link.control_component,
-                self.transfer.inject_mask(
-                    FunctionSpace(finer.mesh, nodes.scalar_element(link.state.space)), link.nodes
-                ),
-            )
-            for link in finer.links
-        ]
+        self.links = [self._link(link) for link in finer.links]
         self.nullspace = [
             {self.of[field]: self.transfer.inject(field.space, values) for field, values in vector.items()}
             for vector in finer.nullspace
         ]
+        self._mapping: dict[Datum, Datum] = {field.function: coarse.function for field, coarse in self.of.items()}
+        self._views: list[tuple[Function, Function, Function]] = []  # a datum, a part of it, and that part here
+        self._copy_data()
+        self._move_interpolants()
+        self.objective = forms.move(finer.objective, self._mapping, finer.mesh, self.mesh)
+        self.equations = forms.move(finer.equations, self._mapping, finer.mesh, self.mesh)
+        self._first = True  # until the data have been injected once
 
-        known = [f for f in finer.data if isinstance(f, Function) and f is not finer.mesh.coordinates]
-        self._copies = {f: Function(self.space(f.function_space())) for f in known if self._is_on_finer(f)}
-        mapping = {field.function: coarse.function for field, coarse in self.of.items()}
-        mapping |= self._copies | {finer.mesh.coordinates: mesh.coordinates}
-        self._views = [
-            pair
-            for f, copy in self._copies.items()
-            for pair in zip([f] * len(f.dat), parts(f), parts(copy), strict=True)
-        ]
+    def _link(self, link: Link) -> Link:
+        scalars = FunctionSpace(self.finer.mesh, nodes.scalar_element(link.state.space))
+        marked = self.transfer.inject_mask(scalars, link.nodes)
+        return replace(link, state=self.of[link.state], control=self.of[link.control], nodes=marked)
+
+    def _copy_data(self) -> None:
+        """Give each known function on the finer mesh a counterpart, which ``refresh`` fills."""
+        coordinates = self.finer.mesh.coordinates
+        for datum in self.finer.data:
+            if isinstance(datum, Function) and datum is not coordinates and self._is_on_finer(datum):
+                copy = self._mapping[datum] = Function(self.space(datum.function_space()))
+                self._views += [(datum, *pair) for pair in zip(parts(datum), parts(copy), strict=True)]
+        self._mapping[coordinates] = self.mesh.coordinates
+
+    def _move_interpolants(self) -> None:
         self.interpolants = []
         counterparts: dict[Interpolant | None, Interpolant | None] = {None: None}
-        for interpolant in finer.interpolants:
-            W, source = interpolant.function.function_space(), self.of[interpolant.source]
-            moved = forms.move(interpolant.operand, mapping, finer.mesh, mesh)
-            if self._is_on_finer(interpolant.function):
-                if "subset" in interpolant.options or interpolant.inner not in counterparts:
+        for theirs in self.finer.interpolants:
+            W = theirs.function.function_space()
+            source = self.of[theirs.source]
+            operand = forms.move(theirs.operand, self._mapping, self.finer.mesh, self.mesh)
+            if self._is_on_finer(theirs.function):
+                if "subset" in theirs.options or theirs.inner not in counterparts:
                     raise ProblemError(
                         'interpolate(...) with a subset, or from another mesh, has no coarser form. Use "direct".'
                     )
-                inner, only = counterparts[interpolant.inner], interpolant.only and self.of[interpolant.only]
-                w = Function(self.space(W))
-                self.interpolants.append(
-                    type(interpolant)(w, source, moved, inner=inner, only=only, options=interpolant.options)
-                )
-                counterparts[interpolant] = self.interpolants[-1]
-            elif interpolant.varies:
-                self.interpolants.append(_Measurement(Function(W), source, moved, None, interpolant, self.transfer))
+                only = None if theirs.only is None else self.of[theirs.only]
+                inner = counterparts[theirs.inner]
+                function = Function(self.space(W))
+                ours = type(theirs)(function, source, operand, inner=inner, only=only, options=theirs.options)
+                counterparts[theirs] = ours
+            elif theirs.varies:
+                ours = _Measurement(Function(W), source, operand, None, theirs, self.transfer)
             else:
                 continue
-            mapping[interpolant.function] = self.interpolants[-1].function
-        self.objective = forms.move(finer.objective, mapping, finer.mesh, mesh)
-        self.equations = forms.move(finer.equations, mapping, finer.mesh, mesh)
-        self._first, self._mapping = True, mapping
+            self.interpolants.append(ours)
+            self._mapping[theirs.function] = ours.function
 
-    def _following(self, mesh: Any) -> Any:
+    def _following(self, mesh: MeshGeometry) -> MeshGeometry:
         """The mesh itself, or if the finer one has moved away from it or has oriented cells, a twin that follows."""
-        V, comm = self.finer.mesh.coordinates.function_space(), mesh.comm
+        V = self.finer.mesh.coordinates.function_space()
+        comm = mesh.comm
         x = self.transfer.inject(V, read(self.finer.mesh.coordinates))
         normals = self._normals()
         if V.ufl_element() == mesh.coordinates.ufl_element() and normals is None:
@@ -135,20 +141,23 @@ class CoarseModel(Model):
         with stop_annotating():
             return Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(CellNormal(mesh))
 
-    def move(self, form: Any) -> Any:
+    def move(self, form: ufl.Form) -> ufl.Form:
         """A form of the finer model on this mesh."""
-        spaces = [(a, a.function_space()) for a in form.arguments()]
-        arguments = {a: Argument(self.space(V), a.number()) for a, V in spaces if V.mesh() is self.finer.mesh}
+        arguments = {
+            argument: Argument(self.space(argument.function_space()), argument.number())
+            for argument in form.arguments()
+            if argument.function_space().mesh() is self.finer.mesh
+        }
         return forms.move(form, self._mapping | arguments, self.finer.mesh, self.mesh)
 
-    def counterpart(self, datum: Any) -> Any:
+    def counterpart(self, datum: Datum) -> Datum:
         """What stands here for a ``Function`` or a ``Constant`` of the finer model's forms."""
         return self._mapping.get(datum, datum)
 
     def _is_on_finer(self, function: Function) -> bool:
         return function.function_space()[0].mesh() is self.finer.mesh
 
-    def space(self, space: Any) -> Any:
+    def space(self, space: Space) -> Space:
         """The same element on this mesh."""
         if space.ufl_element().family().endswith("Quadrature"):
             raise ProblemError(
@@ -166,7 +175,7 @@ class CoarseModel(Model):
             values = self.transfer.inject(field.space, field.values)
             coarse.set(values if field.primal else np.where(coarse.fixed, 0, values))
 
-    def refresh(self) -> set[Any]:
+    def refresh(self) -> set[Datum]:
         for original, part, copy in self._views:
             if self._first or original in self.finer.changed:
                 write(copy, self.transfer.inject(part.function_space(), read(part)))

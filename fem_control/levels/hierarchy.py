@@ -16,7 +16,9 @@ SEPARATE = "pollution-removing"  # the interpolation in which no field takes ano
 
 def chain(finest: Linearisation) -> list[Linearisation]:
     """A linearisation and those below it, the coarsest first."""
-    return [*(chain(finest.below.linearisation) if finest.below else ()), finest]
+    if finest.below is None:
+        return [finest]
+    return [*chain(finest.below.linearisation), finest]
 
 
 def paired_block(linearisation: Linearisation, entries: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -46,12 +48,16 @@ def mismatch(fine: Linearisation) -> float:
     """
     assert fine.below is not None
     transfer, coarse = fine.below
-    layout, (P, R) = coarse.layout, transfer.matrices(SEPARATE)
-    states, diagonal = layout.where(Role.STATE), abs(coarse.matrix.getDiagonal().array_r)
+    layout = coarse.layout
+    P, R = transfer.matrices(SEPARATE)
+    diagonal = abs(coarse.matrix.getDiagonal().array_r)
+    states = layout.where(Role.STATE)
     states = states[diagonal[states] > 0]
-    scales, v = diagonal[states] ** -0.5, np.zeros(layout.size)
+    scales = diagonal[states] ** -0.5
+    v = np.zeros(layout.size)
     v[states] = scales * np.random.default_rng(layout.comm.rank).uniform(-1, 1, len(states))
-    difference = product(R, product(fine.matrix, product(P, v)), transpose=True) - product(coarse.matrix, v)
+    galerkin = product(R, product(fine.matrix, product(P, v)), transpose=True)
+    difference = galerkin - product(coarse.matrix, v)
     return largest(scales * abs(difference[layout.row[layout.partner[states]]]), layout.comm)
 
 
@@ -69,8 +75,10 @@ class Hierarchy:
 
     @classmethod
     def whole(cls, finest: Linearisation, kind: str) -> Hierarchy:
+        """For the KKT matrices, with one ``kind`` of interpolation."""
         levels = chain(finest)
-        return cls([level.matrix for level in levels], [x.below.transfer.matrices(kind) for x in levels if x.below])
+        transfers = [level.below.transfer.matrices(kind) for level in levels if level.below]
+        return cls([level.matrix for level in levels], transfers)
 
     @classmethod
     def on_states(cls, finest: Linearisation, operators: list[PETSc.Mat], galerkin: bool = False) -> Hierarchy:
@@ -78,12 +86,16 @@ class Hierarchy:
         transfers = []
         for level in chain(finest)[-len(operators) :][1:]:
             assert level.below is not None
-            P, (transfer, coarse) = interpolation(level, Role.STATE), level.below
-            rows = _state_equations(level), _state_equations(coarse)
-            transfers.append((P, P if galerkin else transfer.matrices(SEPARATE)[1].createSubMatrix(*rows)))
+            transfer, coarse = level.below
+            P = R = interpolation(level, Role.STATE)
+            if not galerkin:
+                _, of_equations = transfer.matrices(SEPARATE)
+                R = of_equations.createSubMatrix(_state_equations(level), _state_equations(coarse))
+            transfers.append((P, R))
         return cls(operators, transfers)
 
     def transposed(self, operators: list[PETSc.Mat]) -> Hierarchy:
+        """For the transposes of the operators."""
         return Hierarchy(operators, [(R, P) for P, R in self.transfers])
 
     def install(self, pc: PETSc.PC) -> list[PETSc.KSP]:

@@ -11,22 +11,43 @@ The restriction is the transpose of the interpolation.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.fields import Field, Role
+from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.system import SteadySystem
 from fem_control.levels.coarsening import CoarseModel
 from fem_control.levels.transfer import MeshTransfer
 from fem_control.linalg.parallel import anywhere, fetch, from_rows
 from fem_control.problem import nodes
+from fem_control.problem.aliases import Space
 
 KINDS = ("standard", "pollution-removing", "extended")
+DEPENDENT = 1e-8  # of the largest singular value: with less, the equations at a wall node repeat each other
+
 Component = tuple[Field, int]
+Triplets = tuple[np.ndarray, ...]  # values, rows and global columns
+
+
+class Coupling(NamedTuple):
+    """The fine ``target`` gets the interpolant of the coarse ``source``, times ``weights`` at the coarse nodes."""
+
+    target: Component
+    source: Component
+    weights: np.ndarray | None = None
+
+
+class Built(NamedTuple):
+    """The interpolations of the unknowns and of the equations, for two layouts."""
+
+    layouts: tuple[Numbering, Numbering]
+    matrices: tuple[PETSc.Mat, PETSc.Mat]
 
 
 class SystemTransfer:
@@ -34,22 +55,30 @@ class SystemTransfer:
 
     def __init__(self, coarse: SteadySystem, fine: SteadySystem) -> None:
         assert isinstance(coarse.model, CoarseModel)
-        self.coarse, self.fine, self.model, self.meshes = coarse, fine, coarse.model, coarse.model.transfer
-        self._built: dict[str, tuple[Any, ...]] = {}
+        self.coarse = coarse
+        self.fine = fine
+        self.model = coarse.model
+        self.meshes = coarse.model.transfer
+        self._built: dict[str, Built] = {}
 
     def matrices(self, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
-        kind, layouts = kind if self.fine.model.walls() else KINDS[0], (self.coarse.layout, self.fine.layout)
-        if self._built.get(kind, ())[:2] != layouts:
-            self._built[kind] = *layouts, *_build(self.coarse, self.fine, self.meshes, kind)
-        return self._built[kind][2:]
+        if not self.fine.model.walls():  # the kinds are then all the same
+            kind = "standard"
+        layouts = (self.coarse.layout, self.fine.layout)
+        if kind not in self._built or self._built[kind].layouts != layouts:
+            self._built[kind] = Built(layouts, _build(self.coarse, self.fine, self.meshes, kind))
+        return self._built[kind].matrices
 
-    def _down(
-        self, values: np.ndarray, operation: Callable[[Any, np.ndarray], np.ndarray], fixed: Any = 0
-    ) -> np.ndarray:
-        """Field by field. ``fixed`` stands for the degrees of freedom that have no entry."""
-        padded, index = np.append(values, fixed), self.fine.layout.index
-        chosen = [field for field in self.fine.layout.fields if field.role != Role.ADJOINT and field in self.model.of]
-        return self.coarse.layout.gather({self.model.of[f]: operation(f.space, padded[index[f]]) for f in chosen})
+    def _down(self, values: np.ndarray, operation: Callable[[Space, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Field by field. A degree of freedom that has no entry counts as zero."""
+        layout = self.fine.layout
+        padded = np.append(values, 0)
+        coarse = {
+            self.model.of[field]: operation(field.space, padded[layout.index[field]])
+            for field in layout.fields
+            if field.role != Role.ADJOINT and field in self.model.of
+        }
+        return self.coarse.layout.gather(coarse)
 
     def coarse_mask(self, mask: np.ndarray) -> np.ndarray:
         return (self._down(mask, self.meshes.inject_mask) > 0) & (self.coarse.layout.role == Role.CONTROL)
@@ -67,36 +96,42 @@ class SystemTransfer:
         return self.coarse.layout.gather()
 
 
-def _build(coarse: SteadySystem, fine: SteadySystem, transfer: MeshTransfer, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
-    pairs = dict(zip(coarse.layout.index, fine.layout.index, strict=False))
-    couplings: list[tuple[Component, Component, np.ndarray | None]] = [
-        ((field, k), (field, k), None) for field in pairs for k in range(field.width)
-    ]
-    adjoints = coarse.model.having(Role.ADJOINT)
-    if kind == "standard":
-        couplings += [
-            ((target, k), (source, k), None)
-            for target in adjoints
-            for source in adjoints
-            if target is not source and target.state is source.state
-            for k in range(source.width)
-        ]
-    elif kind == "extended":
-        couplings += _wall_values(coarse)
+def _couplings(coarse: SteadySystem, fields: list[Field], kind: str) -> list[Coupling]:
+    """Each component of the ``fields`` with itself, and those between multipliers that this kind adds."""
+    found = [Coupling((field, k), (field, k)) for field in fields for k in range(field.width)]
+    if kind == "extended":
+        found += _wall_values(coarse)
+    elif kind == "standard":
+        for target, source in itertools.permutations(coarse.model.having(Role.ADJOINT), 2):
+            if target.state is source.state:
+                found += [Coupling((target, k), (source, k)) for k in range(source.width)]
+    return found
 
-    def entries(tests: bool) -> tuple[np.ndarray, ...]:
-        found = []
-        for (target, k), (source, m), weights in couplings:
-            if fine.traits.optimising or tests == (target.role == Role.ADJOINT):
-                field = pairs[target]
-                rows = np.where(fine.layout.leads.get(field, True), fine.layout.index[field], -1)[k :: field.width]
-                P = sp.csr_array(np.ones((len(rows), 1))) if field.real else transfer.interpolation(field.space).rows
-                i = np.repeat(rows, np.diff(P.indptr))
-                j = fetch(coarse.layout.global_columns(source)[m :: source.width], P.indices, fine.comm)
-                values = P.data if weights is None else P.data * fetch(weights, P.indices, fine.comm)
-                kept = np.flatnonzero(((i | j) >= 0) & (values != 0))
-                found.append((values[kept], i[kept], j[kept]))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+def _build(coarse: SteadySystem, fine: SteadySystem, transfer: MeshTransfer, kind: str) -> tuple[PETSc.Mat, PETSc.Mat]:
+    finer_field = dict(zip(coarse.layout.index, fine.layout.index, strict=False))
+    couplings = _couplings(coarse, list(finer_field), kind)
+
+    def triplets(coupling: Coupling) -> Triplets:
+        target, k = coupling.target
+        source, m = coupling.source
+        field = finer_field[target]
+        rows = np.where(fine.layout.leads.get(field, True), fine.layout.index[field], -1)[k :: field.width]
+        P = sp.csr_array(np.ones((len(rows), 1))) if field.real else transfer.interpolation(field.space).rows
+        i = np.repeat(rows, np.diff(P.indptr))
+        j = fetch(coarse.layout.global_columns(source)[m :: source.width], P.indices, fine.comm)
+        values = P.data
+        if coupling.weights is not None:
+            values = values * fetch(coupling.weights, P.indices, fine.comm)
+        kept = np.flatnonzero((i >= 0) & (j >= 0) & (values != 0))
+        return values[kept], i[kept], j[kept]
+
+    def entries(tests: bool) -> Triplets:
+        """In a simulation the multipliers stand for the ``tests``, and the other fields for the unknowns."""
+        chosen = [
+            each for each in couplings if fine.traits.optimising or tests == (each.target[0].role == Role.ADJOINT)
+        ]
+        return tuple(map(np.concatenate, zip(*map(triplets, chosen), strict=True)))
 
     def matrix(values: np.ndarray, i: np.ndarray, j: np.ndarray) -> PETSc.Mat:
         shape = fine.layout.size, coarse.layout.global_size
@@ -115,22 +150,21 @@ def _build(coarse: SteadySystem, fine: SteadySystem, transfer: MeshTransfer, kin
 def _is_self_paired(system: SteadySystem) -> bool:
     layout = system.layout
     alone = np.isin(layout.role, (Role.STATE, Role.ADJOINT)) & (layout.partner == np.arange(layout.size))
-    return not anywhere(
-        alone.any() or system.model.links or system.model.walls() or system.model.nullspace, system.comm
-    )
+    model = system.model
+    return not anywhere(alone.any() or model.links or model.walls() or model.nullspace, system.comm)
 
 
-def _wall_values(system: SteadySystem) -> Iterator[tuple[Component, Component, np.ndarray]]:
+def _wall_values(system: SteadySystem) -> Iterator[Coupling]:
     """For each wall multiplier μ, the value g μ that each interior multiplier seems to have on the wall.
 
     The interior adjoint equations feel μ through the wall's equation, whose row is b. They would feel a wall value
     through the row a of the interior equation that the wall has displaced. So g solves Σ g a = b at each wall node,
     with the rows summed over the interior unknowns of each component.
     """
-    model, comm = system.model, system.comm
+    model = system.model
     interior = {field.state: field for field in model.having(Role.ADJOINT) if field not in model.walls()}
     for wall in model.walls():
-        if wall.real or not anywhere((~wall.fixed).any(), comm):
+        if wall.real or not anywhere((~wall.fixed).any(), system.comm):
             continue
         peers = [
             (field, k)
@@ -140,16 +174,17 @@ def _wall_values(system: SteadySystem) -> Iterator[tuple[Component, Component, n
         ]
         at = np.flatnonzero(~wall.fixed.reshape(-1, wall.width).all(axis=1))
         displaced = np.stack([field.fixed[k :: field.width][at] for field, k in peers], axis=1)
-        sums = {field: _row_sums(system, field, peers)[at] for field in dict.fromkeys([wall, *(f for f, _ in peers)])}
+        equations = dict.fromkeys([wall, *(field for field, _ in peers)])
+        sums = {field: _row_sums(system, field, peers)[at] for field in equations}
         a = np.stack([sums[field][:, k] for field, k in peers], axis=2) * displaced[:, None, :] * displaced[:, :, None]
-        scale = np.abs(a).max(axis=1, keepdims=True, initial=1e-300)
-        inverse = np.linalg.pinv(a / scale, rcond=1e-8) / scale.swapaxes(1, 2)
+        scale = np.abs(a).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+        inverse = np.linalg.pinv(a / scale, rcond=DEPENDENT) / scale.swapaxes(1, 2)
         for m in range(wall.width):
             g = np.einsum("nfc,nc->nf", inverse, sums[wall][:, m] * displaced) * displaced
             for peer, column in zip(peers, g.T, strict=True):
                 weights = np.zeros(wall.size // wall.width)
                 weights[at] = column
-                yield peer, (wall, m), weights
+                yield Coupling(peer, (wall, m), weights)
 
 
 def _row_sums(system: SteadySystem, adjoint: Field, peers: list[Component]) -> np.ndarray:

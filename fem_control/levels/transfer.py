@@ -7,9 +7,10 @@ made on twins of them, with the coordinates that refinement gave. They hold wher
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,16 +20,20 @@ from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.levels.affine_prolongation import affine_prolongation
+from fem_control.linalg.ksp import create_ksp
 from fem_control.linalg.parallel import anywhere, fetch, from_rows, product, to_rows
 from fem_control.problem import nodes
-from fem_control.problem.aliases import Mesh
+from fem_control.problem.aliases import Element, Mesh, Space
 from fem_control.problem.functions import read, write
 
 NOISE = 1e-7  # a smaller weight is a zero, blurred by coordinates that are up to 1e8 cells from the origin
+# PᵀP is as well conditioned as a mass matrix.
+LEAST_SQUARES = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 0}
 
 
 def coarser_meshes(mesh: Mesh) -> list[Mesh]:
@@ -37,40 +42,48 @@ def coarser_meshes(mesh: Mesh) -> list[Mesh]:
     return [] if hierarchy is None else list(hierarchy[: int(level)])[::-1]
 
 
+class Sources(NamedTuple):
+    """``weights`` on the fine nodes, and their ``sums``. They are ``copies`` if each coarse node is a fine one too."""
+
+    weights: PETSc.Mat
+    sums: np.ndarray
+    copies: bool
+
+
 @dataclass
 class Interpolation:
     """The interpolation P of one scalar space, from its coarse nodes to its fine ones."""
 
     rows: sp.csr_array
     coarse_nodes: int
-    comm: Any
+    comm: MPI.Comm
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         return from_rows(self.rows, self.coarse_nodes, self.comm)
 
     @cached_property
-    def _sources(self) -> tuple[PETSc.Mat, np.ndarray, bool]:
-        """Weights on the fine nodes, their sums, and whether each coarse node has a fine one that copies its value."""
+    def _sources(self) -> Sources:
+        """The fine nodes that copy a coarse node's value; or if some has none, all that depend on it."""
         lengths = np.diff(self.rows.indptr)
         for copies in (True, False):
-            weights = abs(self.rows)
-            weights.data *= np.repeat(lengths == 1, lengths) if copies else 1
-            weights.eliminate_zeros()
-            matrix = from_rows(weights, self.coarse_nodes, self.comm)
-            sums = product(matrix, np.ones(len(lengths)), transpose=True)
+            rows = abs(self.rows)
+            if copies:
+                rows.data *= np.repeat(lengths == 1, lengths)
+            rows.eliminate_zeros()
+            weights = from_rows(rows, self.coarse_nodes, self.comm)
+            sums = product(weights, np.ones(len(lengths)), transpose=True)
             if not anywhere((sums == 0).any(), self.comm):
                 break
-        return matrix, sums, copies
+        return Sources(weights, sums, copies)
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Coarse values that lie within the range of the fine ones: at a shared node, its own."""
-        matrix, sums, _ = self._sources
-        return product(matrix, values, transpose=True) / sums
+        return product(self._sources.weights, values, transpose=True) / self._sources.sums
 
     def inject(self, values: np.ndarray) -> np.ndarray:
         """A left inverse of P: values at shared nodes, or else least squares."""
-        if self._sources[2]:
+        if self._sources.copies:
             return self.average(values)
         x, b = self._normal_equations.getOperators()[0].createVecs()
         b.array[:] = product(self.matrix, values, transpose=True)
@@ -79,40 +92,43 @@ class Interpolation:
 
     @cached_property
     def _normal_equations(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self.comm)
-        ksp.setOperators(self.matrix.transposeMatMult(self.matrix))
-        ksp.setType("cg")  # PᵀP is as well conditioned as a mass matrix
-        ksp.pc.setType("jacobi")
-        ksp.setTolerances(rtol=1e-13, atol=0.0)
-        return ksp
+        return create_ksp(self.matrix.transposeMatMult(self.matrix), parameters=LEAST_SQUARES)
+
+
+Operation = Callable[[Interpolation, np.ndarray], np.ndarray]
 
 
 class MeshTransfer:
-    def __init__(self, coarse: Any, fine: Any) -> None:
-        self.coarse, self.fine = coarse, fine
-        self._interpolations: dict[Any, Interpolation] = {}
+    """Between a ``fine`` mesh and any ``coarse`` one below it in its hierarchy."""
 
-    def _meshes(self) -> list[Any]:
+    def __init__(self, coarse: Mesh, fine: Mesh) -> None:
+        self.coarse = coarse
+        self.fine = fine
+        self._interpolations: dict[Element, Interpolation] = {}
+
+    def _meshes(self) -> list[Mesh]:
         """The two, and those between them."""
         hierarchy, top = get_level(self.fine)
         return [self.coarse, *hierarchy[int(get_level(self.coarse)[1]) + 1 : int(top)], self.fine]
 
-    def _twins(self) -> list[Any]:
+    def _twins(self) -> list[Mesh]:
         return [m if m.extruded else make_mesh_from_mesh_topology(m.topology, m.name) for m in self._meshes()]
 
-    def _rows(self, element: Any) -> sp.csr_array:
+    def _rows(self, element: Element) -> sp.csr_array:
         meshes = self._meshes()
         if len(meshes) == 2 and get_level(self.fine)[0].refinements_per_level == 1:
             # Twins would cost a fifth of a simulation.
             coarse, fine = (FunctionSpace(mesh, element) for mesh in meshes)
-            if (rows := affine_prolongation(coarse, fine, halved=True)) is not None:
+            rows = affine_prolongation(coarse, fine, halved=True)
+            if rows is not None:
                 rows.sort_indices()
                 return rows
         spaces = [FunctionSpace(mesh, element) for mesh in self._twins()]
         steps = [_prolongation(*pair) for pair in itertools.pairwise(spaces)]
         return to_rows(reduce(lambda inner, outer: outer.matMult(inner), steps))
 
-    def interpolation(self, space: Any) -> Interpolation:
+    def interpolation(self, space: Space) -> Interpolation:
+        """That of one component of a space on the fine mesh."""
         element = nodes.scalar_element(space)
         if element not in self._interpolations:
             if nodes.reference_points(space) is None:
@@ -121,32 +137,34 @@ class MeshTransfer:
                     f'not {element}. Use method="direct".'
                 )
             with stop_annotating():
-                rows, coarse = self._rows(element), FunctionSpace(self.coarse, element)
+                rows = self._rows(element)
+                coarse = FunctionSpace(self.coarse, element)
             rows.data[np.abs(rows.data) < NOISE] = 0
             rows.eliminate_zeros()
             rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
             self._interpolations[element] = Interpolation(rows, coarse.node_set.size, space.comm)
         return self._interpolations[element]
 
-    def _by_component(self, space: Any, values: np.ndarray, operation: Any) -> np.ndarray:
+    def _by_component(self, space: Space, values: np.ndarray, operation: Operation) -> np.ndarray:
         if space.ufl_element().family() == "Real":
             return values
         P = self.interpolation(space)
-        return np.stack([operation(P, column) for column in values.reshape(-1, space.block_size).T], axis=1).ravel()
+        components = values.reshape(-1, space.block_size).T
+        return np.stack([operation(P, component) for component in components], axis=1).ravel()
 
-    def prolong(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def prolong(self, space: Space, values: np.ndarray) -> np.ndarray:
         """From the coarse degrees of freedom to the fine ones. ``space`` is the fine space, here and below."""
         return self._by_component(space, values, lambda P, column: product(P.matrix, column))
 
-    def restrict(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def restrict(self, space: Space, values: np.ndarray) -> np.ndarray:
         """The transpose of ``prolong``."""
         return self._by_component(space, values, lambda P, column: product(P.matrix, column, transpose=True))
 
-    def average(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def average(self, space: Space, values: np.ndarray) -> np.ndarray:
         """To the coarse degrees of freedom with no overshoot, as bounds need it."""
         return self._by_component(space, values, Interpolation.average)
 
-    def inject(self, space: Any, values: np.ndarray) -> np.ndarray:
+    def inject(self, space: Space, values: np.ndarray) -> np.ndarray:
         """To the coarse degrees of freedom: point values, or means for piecewise constants."""
         if space.ufl_element().family() == "Real" or nodes.reference_points(space) is not None:
             return self._by_component(space, values, Interpolation.inject)
@@ -158,21 +176,23 @@ class MeshTransfer:
                 source = target
         return read(source).copy()
 
-    def inject_mask(self, space: Any, mask: np.ndarray) -> np.ndarray:
+    def inject_mask(self, space: Space, mask: np.ndarray) -> np.ndarray:
+        """The coarse degrees of freedom all of whose fine ones are marked."""
         return self.average(space, mask.astype(float)) > 1 - NOISE
 
 
-def _prolongation(coarse: Any, fine: Any) -> PETSc.Mat:
+def _prolongation(coarse: Space, fine: Space) -> PETSc.Mat:
     if get_level(fine.mesh())[0].refinements_per_level > 1:  # Firedrake keeps the meshes between to itself
         return assemble(interpolate(TrialFunction(coarse), fine), mat_type="aij").petscmat
-    if (rows := affine_prolongation(coarse, fine)) is not None:
+    rows = affine_prolongation(coarse, fine)
+    if rows is not None:
         return from_rows(rows, coarse.node_set.size, fine.comm)
     if fine.mesh().coordinates.function_space().finat_element.is_dg() and not fine.finat_element.is_dg():
         return _periodic_prolongation(coarse, fine)
     return assemble_prolongation_aij(coarse, fine).petscmat
 
 
-def _periodic_prolongation(coarse: Any, fine: Any) -> PETSc.Mat:
+def _periodic_prolongation(coarse: Space, fine: Space) -> PETSc.Mat:
     """A node on a seam has two positions. So go cell by cell, in the discontinuous spaces with the same nodes."""
     broken_coarse, broken_fine = (FunctionSpace(V.mesh(), BrokenElement(V.ufl_element())) for V in (coarse, fine))
     rows = to_rows(assemble_prolongation_aij(broken_coarse, broken_fine).petscmat)

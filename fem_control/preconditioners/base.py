@@ -22,7 +22,8 @@ class Preconditioner(PCBase):
     def setUp(self, pc: PETSc.PC) -> None:
         with PETSc.Log.Event(f"fem_control.{type(self).__name__}"):
             if not self.initialized:
-                self.jacobian, self.options = linearisation_of(pc), PETSc.Options(pc.getOptionsPrefix() or "")
+                self.jacobian = linearisation_of(pc)
+                self.options = PETSc.Options(pc.getOptionsPrefix() or "")
                 super().setUp(pc)
             self.update(pc)
 

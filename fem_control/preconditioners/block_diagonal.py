@@ -26,8 +26,10 @@ class BlockDiagonal(Preconditioner):
 
     def initialize(self, pc: PETSc.PC) -> None:
         layout = self.jacobian.layout
-        self.primal, self.dual = layout.where(Role.STATE, Role.CONTROL), layout.where(Role.ADJOINT)
-        self.primal_rows, self.dual_rows = layout.row[self.primal], layout.row[self.dual]
+        self.primal = layout.where(Role.STATE, Role.CONTROL)
+        self.dual = layout.where(Role.ADJOINT)
+        self.primal_rows = layout.row[self.primal]
+        self.dual_rows = layout.row[self.dual]
 
     def update(self, pc: PETSc.PC) -> None:
         jacobian = self.jacobian

@@ -9,6 +9,8 @@ from fem_control.errors import ProblemError
 from fem_control.linalg.parallel import product
 from fem_control.preconditioners.block_diagonal import BlockDiagonal
 
+SAFETY = 0.95  # of the largest γ for which the inner product is positive
+
 
 class BlockTriangular(BlockDiagonal):
     """[γÂ 0; C -Ŝ] for the matrix [A Cᵀ; C 0], with the blocks and the options of ``BlockDiagonal``.
@@ -26,8 +28,9 @@ class BlockTriangular(BlockDiagonal):
         super().update(pc)
         if self.failed:
             return
-        self.C, limit = self.jacobian.block(self.dual, self.primal), 1 - self.mass.error
-        self.gamma = self.options.getReal("mass_gamma", 0.95 * limit)
+        self.C = self.jacobian.block(self.dual, self.primal)
+        limit = 1 - self.mass.error
+        self.gamma = self.options.getReal("mass_gamma", SAFETY * limit)
         if not 0 < self.gamma < limit:
             raise ProblemError(
                 f"The option mass_gamma is {self.gamma:g}. The inner product is positive for one "

@@ -32,18 +32,21 @@ class CoarseHessian:
         return jacobian.share(cls, lambda: cls(jacobian, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
-        self.jacobian, self.comm = jacobian, jacobian.layout.comm
-        self.chosen = bool(PETSc.Options(prefix).getAll())
+        self.jacobian = jacobian
+        self.comm = jacobian.layout.comm
+        self.chosen = bool(PETSc.Options(prefix).getAll())  # the user has chosen a sparse solver
         self.sparse = factorisation.Solver(prefix, jacobian.traits.lu(whole=True))
         self.K: PETSc.Mat = None
-        self.factors: list[np.ndarray] = []
-        self._state, self._regular = None, False
+        self.factors: list[np.ndarray] = []  # LAPACK's, of the dense H
+        self._seen: int | None = None
+        self._regular = False
 
     def update(self) -> bool:
         """Take up the matrix as it is now. Return whether that is regular."""
         jacobian = self.jacobian
-        if self._state != jacobian.matrix.stateGet():
-            self._state, self.factors = jacobian.matrix.stateGet(), []
+        if self._seen != jacobian.matrix.stateGet():
+            self._seen = jacobian.matrix.stateGet()
+            self.factors = []
             space = jacobian.shared(ReducedSpace)
             self._regular = self._factor_dense(space) if self._dense_is_quicker(space) else self._factor_sparse()
         return self._regular
@@ -52,7 +55,8 @@ class CoarseHessian:
         jacobian = self.jacobian
         if self.chosen or space is None or not space.forward.is_exact:
             return False
-        states, controls = self.comm.allreduce(np.array([len(space.s), len(space.u)], dtype=float))
+        states = self.comm.allreduce(len(space.s))
+        controls = self.comm.allreduce(len(space.u))
         few = controls <= FEW * states and controls * states <= DENSE
         return bool(few and jacobian.traits.exact and jacobian.traits.dimension == 3)
 

@@ -26,35 +26,38 @@ class GuardedILU(PointBlockILU):
         fill = at_least(self.options, "pc_factor_levels", 0, 0) if self.options.hasName("pc_factor_levels") else None
         self.factors = Factors(self.jacobian, fill, at_least(self.options, "ilu_overlap", 0, 2))
         self.when = choice(self.options, "ilu_gauss_seidel", ("auto", "always", "never"), "auto")
-        self.levels = self.factors.fill
 
     def update(self, pc: PETSc.PC) -> None:
-        factors = self.factors
-        factors.gauss_seidel = self.when == "always"
-        factors.factor(self.jacobian)
+        self._factor(gauss_seidel=self.when == "always")
         # Gauss-Seidel needs a diagonal, which a pressure lacks.
-        if self.when == "auto" and self.jacobian.traits.one_element and not (growth := self._growth()) < UNSTABLE:
-            factors.gauss_seidel = True
-            factors.factor(self.jacobian)
+        if self.when != "auto" or not self.jacobian.traits.one_element:
+            return
+        growth = self._growth()
+        if growth >= UNSTABLE:
+            self._factor(gauss_seidel=True)
             if self._growth() > growth:
-                factors.gauss_seidel = False
-                factors.factor(self.jacobian)
+                self._factor(gauss_seidel=False)
+
+    def _factor(self, gauss_seidel: bool) -> None:
+        self.factors.gauss_seidel = gauss_seidel
+        self.factors.factor(self.jacobian)
 
     def _growth(self) -> float:
         """In the second step from a random error: the first one balances the fields, whose units may differ."""
         if self.factors.failed:
             return math.inf
-        layout, matrix = self.jacobian.layout, self.jacobian.matrix
-        error, residual, step = layout.vector(), layout.vector(), layout.vector()
-        fields = [layout.role == role for role in (Role.STATE, Role.ADJOINT)[: 1 + self.jacobian.traits.optimising]]
-        error.array[:] = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size) * fields[0]
+        layout = self.jacobian.layout
+        roles = (Role.STATE, Role.ADJOINT) if self.jacobian.traits.optimising else (Role.STATE,)
+        error, residual, step = (layout.vector() for _ in range(3))
+        noise = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
+        error.array[:] = noise * (layout.role == Role.STATE)
         sizes = []
         for _ in range(2):
-            matrix.mult(error, residual)
+            self.jacobian.matrix.mult(error, residual)
             self.factors.solve(residual, step)
             error.axpy(-1.0, step)
-            sizes.append(math.prod(largest(abs(error.array_r[field]), layout.comm) for field in fields))
-        growth = (sizes[1] / sizes[0]) ** (1 / len(fields)) if sizes[0] else 0.0
+            sizes.append(math.prod(largest(abs(error.array_r[layout.role == role]), layout.comm) for role in roles))
+        growth = (sizes[1] / sizes[0]) ** (1 / len(roles)) if sizes[0] else 0.0
         return growth if math.isfinite(growth) else math.inf
 
     def describe(self, viewer: PETSc.Viewer) -> None:

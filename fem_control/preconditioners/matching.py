@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,20 +11,25 @@ from fem_control.errors import ProblemError
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.levels.hierarchy import Hierarchy, chain, state_operator
 from fem_control.linalg import factorisation
-from fem_control.linalg.options import at_least, defaults
+from fem_control.linalg.ksp import create_ksp
+from fem_control.linalg.options import at_least, defaults, prefixed
 from fem_control.linalg.parallel import anywhere, fetch, total
 from fem_control.preconditioners.base import nodal
 from fem_control.problem import nodes
 
 REDUCTION = 0.1  # of the error, by the cycles that stand for one solve with L
+MOST_CYCLES = 50
+EXACT = 1e-6  # a cycle that leaves less of the error is as good as a factorisation
 # By dimension: if a cycle leaves more of the error than this, a factorisation is cheaper.
 SLOWEST = {1: 0.7, 2: 0.7, 3: 0.9}
 
+# A fixed number of stationary steps is a linear operator, as MINRES and CG require.
+STATIONARY = {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_rtol": 0, "ksp_atol": 0}
 # Incomplete factorisation follows the wind whichever way it blows, and has an exact transpose.
 SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_sub_pc_type": "ilu"}
-SOLVERS: dict[str, dict[str, Any]] = {
+SOLVERS: dict[str, dict[str, object]] = {
     "lu": factorisation.LU,
-    "mg": SMOOTHER | {f"mg_coarse_{key}": value for key, value in factorisation.LU.items()},
+    "mg": SMOOTHER | prefixed("mg_coarse_", factorisation.LU),
     "gamg": SMOOTHER | {"pc_gamg_coarse_eq_limit": 500},
 }
 
@@ -39,60 +43,68 @@ class Matching:
     """
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
-        self.jacobian, self.prefix = jacobian, prefix
-        states, options = jacobian.layout.where(Role.STATE), PETSc.Options(prefix)
-        self.M, self.L = jacobian.block(states, states), factor(jacobian)
+        self.jacobian = jacobian
+        self.prefix = prefix
+        states = jacobian.layout.where(Role.STATE)
+        self.M = jacobian.block(states, states)
+        self.L = factor(jacobian)
         self.x, self.y = self.L.createVecs()
+        options = PETSc.Options(prefix)
         given = options.getString("pc_type", "")
         if given == "mg" and jacobian.below is None:
             raise ProblemError(
                 f"{prefix}pc_type mg needs a mesh from a MeshHierarchy, and the option "
                 "multilevel_operators. Use gamg on other meshes."
             )
-        norm, rate = self._create(given or ("gamg" if jacobian.below is None else "mg"))
+        multigrid = "gamg" if jacobian.below is None else "mg"
+        norm, rate = self._create(given or multigrid)
         if not given and not rate < SLOWEST[jacobian.traits.dimension]:
             self.ksp.destroy()
             norm, rate = self._create("lu")
         # With a cycle that diverges, the norm that the outer iteration measures would mean nothing.
         self.works = rate < 1
-        needed = 1 + math.ceil(math.log(REDUCTION / norm, rate)) if norm > REDUCTION and 0 < rate < 1 else 1
-        self.ksp.setTolerances(max_it=at_least(options, "ksp_max_it", 1, min(needed, 50)))
+        cycles = 1
+        if norm > REDUCTION and 0 < rate < 1:
+            cycles += math.ceil(math.log(REDUCTION / norm, rate))
+        self.ksp.setTolerances(max_it=at_least(options, "ksp_max_it", 1, min(cycles, MOST_CYCLES)))
 
     def _create(self, kind: str) -> tuple[float, float]:
         """Set the solver of L up, and return the shares of the error that the first cycle and each later one leave."""
-        ksp = self.ksp = PETSc.KSP().create(self.jacobian.layout.comm)
-        ksp.setOptionsPrefix(self.prefix)
-        ksp.setOperators(self.L)
-        if kind == "mg":
-            self._add_levels(ksp.pc)
-        # A fixed number of stationary steps is a linear operator, as MINRES and CG require.
-        fixed = {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_rtol": 0, "ksp_atol": 0, "pc_type": kind}
+        parameters: dict[str, object] = {**STATIONARY, "pc_type": kind, **SOLVERS.get(kind, {})}
         if kind in ("mg", "gamg"):  # without overlap, the wind piles the error up between the ranks
-            fixed["mg_levels_pc_type"] = "asm" if self.jacobian.layout.comm.size > 1 else "bjacobi"
-        with defaults(self.prefix, fixed | SOLVERS.get(kind, {})):
-            ksp.setFromOptions()
-            if not factorisation.set_up(ksp):
+            parameters["mg_levels_pc_type"] = "asm" if self.jacobian.layout.comm.size > 1 else "bjacobi"
+        with defaults(self.prefix, parameters):
+            self.ksp = create_ksp(self.L, self.prefix, prepare=self._add_levels if kind == "mg" else None)
+            if not factorisation.set_up(self.ksp):
                 return math.inf, math.inf
             # With a wind, the norm of the error's propagator E can be far above its spectral radius.
             norm = self._growth([False, True, False, True])
-            return norm, norm if norm <= REDUCTION else self._growth([False] * 4)
+            if norm <= REDUCTION:
+                return norm, norm
+            return norm, self._growth([False, False, False, False])
 
-    def _add_levels(self, pc: PETSc.PC) -> None:
+    def _add_levels(self, ksp: PETSc.KSP) -> None:
         """Each level has its own forms, and so the stabilisation that its own cells need."""
-        Hierarchy.on_states(self.jacobian, [*map(factor, chain(self.jacobian)[:-1]), self.L], galerkin=True).install(pc)
+        operators = [*map(factor, chain(self.jacobian)[:-1]), self.L]
+        Hierarchy.on_states(self.jacobian, operators, galerkin=True).install(ksp.pc)
 
     def _growth(self, transposes: list[bool]) -> float:
         """The last step's growth in a power iteration with E = I - cycle·L, or with its transpose."""
-        error, pc, growth = self.L.createVecRight(), self.ksp.pc, 0.0
+        pc = self.ksp.pc
+        error = self.L.createVecRight()
         error.array[:] = np.random.default_rng(self.jacobian.layout.comm.rank).uniform(size=error.getLocalSize())
         error.normalize()
+        growth = 0.0
         for transpose in transposes:
-            first, second = (pc.applyTranspose, self.L.multTranspose) if transpose else (self.L.mult, pc.apply)
-            first(error, self.x)
-            second(self.x, self.y)
+            if transpose:
+                pc.applyTranspose(error, self.x)
+                self.L.multTranspose(self.x, self.y)
+            else:
+                self.L.mult(error, self.x)
+                pc.apply(self.x, self.y)
             error.axpy(-1.0, self.y)
             growth = error.norm()
-            if not 1e-6 < growth < math.inf:
+            if not EXACT < growth < math.inf:
                 break
             error.scale(1 / growth)
         return growth
@@ -111,11 +123,13 @@ def factor(jacobian: Linearisation) -> PETSc.Mat:
     If every state node has one control, N is B with its columns scaled by (Mᵢᵢ/Rᵢᵢ)^½, which is 1/√β. Otherwise it is
     M, scaled so that the diagonals match. N takes the sign of K.
     """
-    layout, comm = jacobian.layout, jacobian.layout.comm
+    layout = jacobian.layout
+    comm = layout.comm
     states = layout.where(Role.STATE)
     L = state_operator(jacobian)
     sign = math.copysign(1, total(np.sign(L.getDiagonal().array_r), comm))
-    m, scale = _curvatures(jacobian, states), L.createVecRight()
+    m = _curvatures(jacobian, states)
+    scale = L.createVecRight()
     controls = collocated_controls(jacobian)
     if controls is not None:
         N = jacobian.block(layout.partner[states], controls)
@@ -126,7 +140,8 @@ def factor(jacobian: Linearisation) -> PETSc.Mat:
         B = jacobian.block(layout.partner[states], controls)
         pointers, columns, values = B.getValuesCSR()
         squares = values**2 / fetch(_curvatures(jacobian, controls), columns, comm)
-        diagonal = np.bincount(np.repeat(np.arange(len(states)), np.diff(pointers)), squares, len(states))
+        rows = np.repeat(np.arange(len(states)), np.diff(pointers))
+        diagonal = np.bincount(rows, squares, len(states))  # of B R⁻¹ Bᵀ, for a diagonal R
         N = jacobian.block(states, states)
         scale.array[:] = (diagonal / m) ** 0.25
         N.diagonalScale(scale, scale)
@@ -138,15 +153,13 @@ def factor(jacobian: Linearisation) -> PETSc.Mat:
 
 def collocated_controls(jacobian: Linearisation) -> np.ndarray | None:
     """The entries of the control at the state's nodes, if the two have one space and the control has them all."""
-    (state,), controls = nodal(jacobian).having(Role.STATE), nodal(jacobian).having(Role.CONTROL)
-    if (
-        len(controls) > 1
-        or controls[0].width > 1
-        or (nodes.scalar_element(controls[0].space) != nodes.scalar_element(state.space))
-    ):
+    layout = nodal(jacobian)
+    (state,) = layout.having(Role.STATE)
+    control, *others = layout.having(Role.CONTROL)
+    if others or control.width > 1 or nodes.scalar_element(control.space) != nodes.scalar_element(state.space):
         return None
-    entries = nodal(jacobian).index[controls[0]][_state_dofs(jacobian)]
-    return None if anywhere((entries < 0).any(), jacobian.layout.comm) else entries
+    entries = layout.index[control][_state_dofs(jacobian)]
+    return None if anywhere((entries < 0).any(), layout.comm) else entries
 
 
 def _curvatures(jacobian: Linearisation, entries: np.ndarray) -> np.ndarray:
@@ -160,6 +173,7 @@ def _curvatures(jacobian: Linearisation, entries: np.ndarray) -> np.ndarray:
 
 def _state_dofs(jacobian: Linearisation) -> np.ndarray:
     """The state's free degrees of freedom, in the order of their entries."""
-    index = nodal(jacobian).index[nodal(jacobian).having(Role.STATE)[0]]
+    layout = nodal(jacobian)
+    index = layout.index[layout.having(Role.STATE)[0]]
     free = np.flatnonzero(index >= 0)
     return free[np.argsort(index[free], kind="stable")]

@@ -11,6 +11,8 @@ from fem_control.preconditioners.base import Preconditioner
 from fem_control.preconditioners.reduced_hessian import ReducedHessian
 from fem_control.reduced.space import ReducedSpace
 
+ROUNDED = 1e-3  # of a residual: a smaller part outside the control rows is rounding errors, which would mislead BFGS
+
 
 class Schur(Preconditioner):
     """The block factorisation through the reduced Hessian H, as a PETSc preconditioner.
@@ -29,7 +31,8 @@ class Schur(Preconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
         self.space = ReducedSpace.of(self.jacobian, self.parent_prefix)
         self.four = choice(self.options, "schur_solves", ("2", "4"), "4") == "4"
-        self.flexible = self.iterating = False
+        self.flexible = False  # whether the Krylov method lets the preconditioner change
+        self.iterating = False  # whether that method is past its first iteration
         self.hessian = ReducedHessian(self.space, self.parent_prefix)
         self.images: list[np.ndarray] = []  # of the constraints' normals under H̃⁻¹
 
@@ -43,46 +46,58 @@ class Schur(Preconditioner):
         self.space.update(exact=False)
         self.hessian.learn()
         self.images = []
-        self.flexible = ksp.getType() == "fgmres"  # it lets the preconditioner change
+        self.flexible = ksp.getType() == "fgmres"
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.flexible = self.iterating = False
+        self.flexible = False
+        self.iterating = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        space, jacobian = self.space, self.jacobian
-        s, u, a = space.s, space.u, space.a
+        space = self.space
         if not space.regular:
             y.set(np.inf)
             return
-        r, z = x.array_r[jacobian.layout.row], np.zeros(jacobian.layout.size)
-        if not jacobian.traits.optimising:
+        r = x.array_r[self.jacobian.layout.row]
+        if not self.jacobian.traits.optimising:
             y.array[:] = space.state_solve(r)
             return
-        share = total(r[s] ** 2, jacobian.layout.comm) + total(r[a] ** 2, jacobian.layout.comm)
-        if share <= 1e-6 * self.flexible * total(
-            r**2, jacobian.layout.comm
-        ):  # rounding errors, which would mislead BFGS
-            r[s] = r[a] = 0
+        z = self._solve(r)
+        z[space.u] = np.where(space.free, z[space.u], x.array_r[space.u])
+        y.array[:] = z
+
+    def _solve(self, r: np.ndarray) -> np.ndarray:
+        """For a residual in the order of the unknowns, which this changes."""
+        space = self.space
+        jacobian = self.jacobian
+        comm = jacobian.layout.comm
+        s, u, a = space.s, space.u, space.a
+        outside = total(r[s] ** 2, comm) + total(r[a] ** 2, comm)
+        if self.flexible and outside <= ROUNDED**2 * total(r**2, comm):
+            r[s] = 0
+            r[a] = 0
         triangular = self.four and self.iterating and not space.forward.is_exact
         self.iterating = self.flexible
+
+        z = np.zeros(len(r))  # y₀ and λ₀
         if not triangular:
-            if self.four and anywhere(r[a].any(), jacobian.layout.comm):
+            if self.four and anywhere(r[a].any(), comm):
                 z[s] = space.state_solve(r[a])
                 r = r - jacobian.apply(z)
                 r[a] = 0
-            z[a], r[s] = space.adjoint_solve(r[s]), 0
+            z[a] = space.adjoint_solve(r[s])
+            r[s] = 0
+
         self.images = self.images or [self.hessian(normal) for normal in space.normals]
         control, multipliers = space.constrained(self.hessian, space.couple_back(z[a]) - r[u], -r, self.images)
-        step = np.zeros_like(z)
-        step[u], step[s] = control, space.state_solve(r[a] - space.couple(control))
+        step = np.zeros(len(r))
+        step[u] = control
+        step[s] = space.state_solve(r[a] - space.couple(control))
         if self.four:
-            curve = jacobian.apply(step)
-            step[a] = space.adjoint_solve(r[s] - curve[s])
+            image = jacobian.apply(step)
+            step[a] = space.adjoint_solve(r[s] - image[s])
             if not triangular and space.forward.iterative is None:
-                self.hessian.observe(control, curve[u] + space.couple_back(step[a]))
-        z += step + space.multiplier_step(multipliers)
-        z[u] = np.where(space.free, z[u], x.array_r[u])
-        y.array[:] = z
+                self.hessian.observe(control, image[u] + space.couple_back(step[a]))
+        return z + step + space.multiplier_step(multipliers)
 
     def describe(self, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{4 if self.four else 2} solves, {self.space.forward.kind}; {self.hessian.describe()}\n")

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.linalg import factorisation
-from fem_control.linalg.options import at_least, choice, defaults
+from fem_control.linalg.ksp import create_ksp
+from fem_control.linalg.options import at_least, choice, defaults, prefixed
 from fem_control.linalg.parallel import anywhere, fetch, from_rows, index_set, to_rows
 from fem_control.linalg.scaling import name_fields
 from fem_control.linalg.views import views
@@ -18,6 +17,8 @@ from fem_control.preconditioners.base import Preconditioner, nodal
 from fem_control.preconditioners.subdomains import subdomains
 
 KINDS = ("classical", "left", "right")
+CELLS = 400  # in a subdomain, by default
+FEWEST = 4  # subdomains on a rank, by default
 
 
 class Schwarz(Preconditioner):
@@ -32,17 +33,39 @@ class Schwarz(Preconditioner):
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
-        comm = self.jacobian.layout.comm
-        cells = comm.allreduce(nodal(self.jacobian).mesh.cell_set.size)
-        self.count = at_least(self.options, "schwarz_subdomains", 1, min(max(4 * comm.size, cells // 400), cells))
+        layout = nodal(self.jacobian)
+        cells = layout.comm.allreduce(layout.mesh.cell_set.size)
+        usual = min(max(FEWEST * layout.comm.size, cells // CELLS), cells)
+        self.count = at_least(self.options, "schwarz_subdomains", 1, usual)
         self.overlap = at_least(self.options, "schwarz_overlap", 0, 2)
         self.kind = choice(self.options, "schwarz_type", KINDS, "left")
-        sets, owned = subdomains(nodal(self.jacobian), self.count, self.overlap)
+        sets, owned = subdomains(layout, self.count, self.overlap)
+        sets = [unknowns for unknowns in sets if len(unknowns)]
         # PETSc wants a subdomain on every rank. A spare one owns nothing and adds nothing.
-        self.spare = not any(len(unknowns) for unknowns in sets)
-        pairs = [(np.zeros(1, dtype=int), np.zeros(1, dtype=bool))] if self.spare else zip(sets, owned, strict=True)
-        sets, owned = map(list, zip(*((unknowns, mask) for unknowns, mask in pairs if len(unknowns)), strict=True))
+        self.spare = not sets
+        if self.spare:
+            sets = [np.zeros(1, dtype=int)]
+            owned = [np.zeros(1, dtype=bool)]
+        factored = self.options.getString("sub_pc_type", "lu") == "lu"
+        self.defaults = prefixed("sub_", self.jacobian.traits.lu()) if factored else {}
+        self._create_asm(pc, sets)
 
+        # PETSc restricts rank by rank, so the restricted forms, which go subdomain by subdomain, are applied here.
+        unknowns = np.concatenate(sets)
+        self.owned = np.concatenate(owned)
+        self.stacked = PETSc.Vec().createSeq(len(unknowns))
+        self.scatter = PETSc.Scatter().create(layout.vector(), index_set(unknowns), self.stacked, None)
+        self.diagonal: PETSc.Mat = None
+        self.solvers = [self._joined(unknowns)] if factored else self.subsolvers
+        self.work: list[tuple[slice, PETSc.Vec, PETSc.Vec]] = []  # each solver's part of the stack, and its vectors
+        start = 0
+        for solver in self.solvers:
+            b, x = solver.getOperators()[0].createVecs()
+            self.work.append((slice(start, start + b.size), b, x))
+            start += b.size
+
+    def _create_asm(self, pc: PETSc.PC, sets: list[np.ndarray]) -> None:
+        """PETSc's ASM extracts the subdomains' matrices, and gives each a solver."""
         self.asm = PETSc.PC().create(pc.comm)
         self.asm.setOptionsPrefix(self.parent_prefix)
         self.asm.setType("asm")
@@ -50,41 +73,21 @@ class Schwarz(Preconditioner):
         self.asm.setASMOverlap(0)
         self.asm.setASMLocalSubdomains(len(sets), [index_set(unknowns) for unknowns in sets])
         self.asm.setOperators(*pc.getOperators())
-        factor = self.options.getString("sub_pc_type", "lu") == "lu"
-        self.defaults = {f"sub_{key}": value for key, value in self.jacobian.traits.lu().items() if factor}
         with defaults(self.parent_prefix, self.defaults):
             self.asm.setUp()
-            self.subsolvers = self.solvers = self.asm.getASMSubKSP()
-            for solver in self.solvers:
+            self.subsolvers = self.asm.getASMSubKSP()
+            for solver in self.subsolvers:
                 solver.setFromOptions()
 
-        # PETSc restricts rank by rank, so the restricted forms, which go subdomain by subdomain, are applied here.
-        self.owned = np.concatenate(owned)
-        self.stacked = PETSc.Vec().createSeq(len(self.owned))
-        self.scatter = PETSc.Scatter().create(
-            pc.getOperators()[1].createVecRight(), index_set(np.concatenate(sets)), self.stacked, None
-        )
-        self.diagonal: PETSc.Mat = None
-        if factor:
-            self._join(np.concatenate(sets))
-        vectors = [solver.getOperators()[0].createVecs() for solver in self.solvers]
-        ends = np.cumsum([b.size for b, _ in vectors])
-        self.work: list[Any] = [(slice(end - b.size, end), b, x) for end, (b, x) in zip(ends, vectors, strict=True)]
-
-    def _join(self, unknowns: np.ndarray) -> None:
-        """Factor diag(Kⱼ) as one matrix. Each of MUMPS's factors takes five of MPICH's 2,048 communicators."""
+    def _joined(self, unknowns: np.ndarray) -> PETSc.KSP:
+        """One solver for diag(Kⱼ), since each of MUMPS's factors takes five of MPICH's 2,048 communicators."""
         layout = self.jacobian.layout
         blocks = sp.block_diag([to_rows(solver.getOperators()[0]) for solver in self.subsolvers], format="csr")
         self.diagonal = from_rows(blocks, len(unknowns), MPI.COMM_SELF)
         groups = (fetch(group, unknowns, layout.comm) for group in (layout.group, layout.group[layout.row]))
         name_fields(self.diagonal, *groups)
-        solver = PETSc.KSP().create(MPI.COMM_SELF)
-        solver.setOptionsPrefix(self.parent_prefix + "sub_")
-        solver.setOperators(self.diagonal)
-        solver.setType("preonly")
-        with defaults(self.parent_prefix, self.defaults):
-            solver.setFromOptions()
-        self.solvers = [solver]
+        parameters = {"ksp_type": "preonly"} | self.jacobian.traits.lu()
+        return create_ksp(self.diagonal, self.parent_prefix + "sub_", parameters)
 
     def update(self, pc: PETSc.PC) -> None:
         self.asm.setUp()

@@ -6,8 +6,6 @@ Sets are rows of distributed sparse matrices, so that they may reach as far into
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from firedrake import FunctionSpace
@@ -19,10 +17,14 @@ from fem_control.kkt.protocols import NodalLayout
 from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
 from fem_control.problem import nodes
 
+DIGITS = 7  # of the mesh's extent: points that agree in so many are level with each other
+BISECTIONS = 56  # enough for all the bits of a key
+
 
 def subdomains(layout: NodalLayout, count: int, overlap: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """This rank's share of the subdomains: the global unknowns of each, and a mask of those that it alone owns."""
-    mesh, comm = layout.mesh, layout.comm
+    mesh = layout.mesh
+    comm = layout.comm
     if mesh.extruded:
         raise ProblemError('Schwarz subdomains are not available on extruded meshes. Use "pc_type": "asm".')
     cells = comm.allreduce(mesh.cell_set.size)
@@ -34,19 +36,22 @@ def subdomains(layout: NodalLayout, count: int, overlap: int) -> tuple[list[np.n
     linear = FunctionSpace(mesh, "CG", 1)
     corners = nodes.reference_points(linear)
     assert corners is not None
-    part = partition(nodes.cell_points(mesh, corners.mean(axis=0, keepdims=True), slice(None))[:, 0], count, comm)
-
+    centres = nodes.cell_points(mesh, corners.mean(axis=0, keepdims=True), slice(None))[:, 0]
     mine = count // comm.size + (comm.rank < count % comm.size)
-    members = _incidence(part[:, None], count, mine, comm)
-    vertices = _incidence(
-        nodes.global_nodes(linear)[nodes.cell_nodes(linear)], linear.dim(), linear.node_set.size, comm
-    )
-    unknowns = _cell_unknowns(layout)
-    first = to_rows(transposed(unknowns).matMult(members))
-    first.sort_indices()
-    owner = np.append(first.indices, 0)[first.indptr[:-1]]
 
-    sets, neighbours = transposed(members), vertices.matMult(transposed(vertices))
+    # These three have a row for each cell.
+    members = _incidence(partition(centres, count, comm)[:, None], count, mine, comm)
+    cell_vertices = nodes.global_nodes(linear)[nodes.cell_nodes(linear)]
+    vertices = _incidence(cell_vertices, linear.dim(), linear.node_set.size, comm)
+    unknowns = _cell_unknowns(layout)
+
+    # An unknown is owned by the first subdomain that has it without overlap.
+    holders = to_rows(transposed(unknowns).matMult(members))
+    holders.sort_indices()
+    owner = np.append(holders.indices, 0)[holders.indptr[:-1]]
+
+    sets = transposed(members)
+    neighbours = vertices.matMult(transposed(vertices))
     for _ in range(overlap):
         sets = sets.matMult(neighbours)
         sets.scale(0.0)  # only the pattern counts, and the values would overflow
@@ -60,14 +65,14 @@ def subdomains(layout: NodalLayout, count: int, overlap: int) -> tuple[list[np.n
 def _incidence(columns: np.ndarray, width: int, local_width: int, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix with ones in row i at the ``columns[i]`` that are not negative."""
     i, k = np.nonzero(columns >= 0)
-    return from_rows(
-        sp.csr_array((np.ones(len(i)), (i, columns[i, k])), shape=(len(columns), width)), local_width, comm
-    )
+    rows = sp.csr_array((np.ones(len(i)), (i, columns[i, k])), shape=(len(columns), width))
+    return from_rows(rows, local_width, comm)
 
 
 def _cell_unknowns(layout: NodalLayout) -> PETSc.Mat:
     """The unknowns of each cell, of all fields. Those that belong to no cell go with every cell."""
-    comm, columns = layout.comm, []
+    comm = layout.comm
+    columns = []
     for field in layout.fields:
         if field.real:
             cell_nodes = np.zeros((layout.mesh.cell_set.size, 1), dtype=int)
@@ -86,15 +91,18 @@ def partition(x: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
     dimension = x.shape[1]
     low = _reduce(x.min(axis=0, initial=np.inf), MPI.MIN, comm)
     extent = _reduce(x.max(axis=0, initial=-np.inf), MPI.MAX, comm) - low
-    x = np.round((x - low) / max(extent.max(), 1e-300), 7)
-    extent = np.maximum(np.round(extent / max(extent.max(), 1e-300), 7), 1e-7)
+    longest = extent.max() or 1.0
+    x = np.round((x - low) / longest, DIGITS)
+    extent = np.maximum(np.round(extent / longest, DIGITS), 10.0**-DIGITS)
     axes = np.argsort(-extent, kind="stable")
-    part, shares = np.zeros(len(x), dtype=int), np.array([count])
+    part = np.zeros(len(x), dtype=int)
+    shares = np.array([count])  # the boxes that each part is yet to be cut into
     for k, axis in enumerate(axes):
         rest = extent[axes[k:]]
         pieces = [_split(share, _slabs(share, rest)) for share in shares]
         # Points that are level along the axis are told apart by their other coordinates.
-        key = x[:, axis] + sum(10.0 ** (-8 - 3 * m) * x[:, (axis + 1 + m) % dimension] for m in range(dimension - 1))
+        others = (10.0 ** (-DIGITS - 1 - 3 * m) * x[:, (axis + 1 + m) % dimension] for m in range(dimension - 1))
+        key = x[:, axis] + sum(others)
         part = _cut(part, key, pieces, comm)
         shares = np.concatenate(pieces)
     return part
@@ -102,11 +110,10 @@ def partition(x: np.ndarray, count: int, comm: MPI.Comm) -> np.ndarray:
 
 def _slabs(share: int, extent: np.ndarray) -> int:
     """The number of slabs along the first axis that makes the boxes most nearly cubes."""
-    return (
-        min(share, max(1, round(extent[0] * (share / extent.prod()) ** (1 / len(extent)))))
-        if len(extent) > 1
-        else share
-    )
+    if len(extent) == 1:
+        return share
+    per_length = (share / extent.prod()) ** (1 / len(extent))
+    return min(share, max(1, round(extent[0] * per_length)))
 
 
 def _split(share: int, slabs: int) -> np.ndarray:
@@ -121,15 +128,17 @@ def _cut(part: np.ndarray, key: np.ndarray, pieces: list[np.ndarray], comm: MPI.
     before = np.cumsum(sizes) - sizes
     parent = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
     wanted = np.concatenate([before[p] + sizes[p] * np.cumsum(piece) // piece.sum() for p, piece in enumerate(pieces)])
-    low, high = np.full(len(parent), -1.0), np.full(len(parent), 2.0)
-    for _ in range(56):
+    low = np.full(len(parent), -1.0)  # the keys lie between 0 and a little over 1
+    high = np.full(len(parent), 2.0)
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         enough = _reduce(np.searchsorted(keys, parent + 1j * middle, side="right"), MPI.SUM, comm) >= wanted
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return np.searchsorted(parent + 1j * high, part + 1j * key)
 
 
-def _reduce(values: np.ndarray, operation: Any, comm: MPI.Comm) -> np.ndarray:
+def _reduce(values: np.ndarray, operation: MPI.Op, comm: MPI.Comm) -> np.ndarray:
     values = np.array(values)
     comm.Allreduce(MPI.IN_PLACE, values, operation)
     return values

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
 from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
 from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.linalg.scaling import name_fields
 
-Matrices = Callable[[int], Iterator[tuple[Part, float, PETSc.Mat]]]  # a step's parts, with their factors
+Matrices = Callable[[int], Iterator[tuple[object, float, PETSc.Mat]]]  # a step's parts, with their factors
 
 
 def assemble(path: Path, matrices: Matrices, entries: np.ndarray, paired: bool) -> PETSc.Mat:
