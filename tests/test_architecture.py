@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "preconditioners": {"linalg", "problem.nodes", "problem.aliases", "kkt", "blocks", "levels", "reduced"},
     "optimise": {"linalg", "kkt.protocols", "reduced"},
     "results": LOW,
-    "methods": LOW | {"kkt", "levels", "blocks", "preconditioners", "optimise", "solver.bramble_pasciak"},
+    "methods": LOW | {"kkt", "levels", "blocks", "reduced", "preconditioners", "optimise", "solver.bramble_pasciak"},
     "discretisation": LOW | {"kkt", "levels", "optimise.settings", "results", "methods"},
     "analysis": LOW | {"kkt", "reduced", "optimise.metric", "results", "discretisation"},
     "solver": LOW

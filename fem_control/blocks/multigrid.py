@@ -199,8 +199,9 @@ class Multigrid:
         self._coarsening = coarsening
         self._allowed = allowed
         self._block: Block
+        self._entries = 0.0
         self._cycles: dict[bool, Cycles] = {}  # by whether they are for the transpose
-        self._ready: set[bool] = set()
+        self._ready: set[bool] = set()  # those that have the present block
         factors.alive.add(self)
 
     @property
@@ -210,19 +211,16 @@ class Multigrid:
 
     @property
     def bytes(self) -> float:
-        entries = self._cycles[False].linearisation.matrix.getInfo()["nz_used"]
-        size = self.by_mumps * (ENTRY_BYTES * entries + factors.OVERHEAD)
+        size = self.by_mumps * (ENTRY_BYTES * self._entries + factors.OVERHEAD)
         return size + (self.factor.bytes if self.factor else 0.0)
 
     def update(self, block: Block) -> None:
         self._block = block
+        self._entries = block.matrix.getInfo()["nz_used"]
         self._ready = set()
         self.factor = None
-        if not math.isfinite(block.matrix.norm()):
-            self.regular = False
-            self._cycles.setdefault(False, Cycles(block, self._coarsening))
-        else:
-            self.regular = self._set_up(block, transpose=False) or self._give_up()
+        finite = math.isfinite(block.matrix.norm())
+        self.regular = finite and (self._set_up(block, transpose=False) or self._give_up())
 
     def _set_up(self, block: Block, transpose: bool) -> bool:
         cycles = self._cycles.get(transpose)

@@ -11,6 +11,7 @@ from fem_control.linalg.options import Parameters
 from fem_control.methods.base import Methods
 from fem_control.methods.tables import MANY_STEPS, python_pc
 from fem_control.problem.aliases import Mesh
+from fem_control.reduced.space import MANY
 
 SMALL = 15_000  # unknowns: up to here nothing beats a factorisation of the whole
 AFFORDABLE = 100_000  # unknowns in the plane: up to here that takes less than a minute
@@ -94,11 +95,16 @@ class HorizonMethods(Methods):
             return False
         return sum(field.space.dim() for field in system.model.having(Role.STATE)) > COSTLY
 
+    def _has_many_constraints(self) -> bool:
+        """Whether each Newton step of the feasible path is a solve with a KKT matrix that is not small."""
+        layout = self.system.layout
+        return layout.steps > MANY and layout.global_size > SMALL and bool(layout.step.having(Role.CONSTRAINT))
+
     def options(self, method: str, given: Parameters) -> dict[str, object]:
         self._check(method, given)
         traits = self.system.traits
         options = dict(METHODS[method])
-        if method == "feasible" and self._is_affordable():
+        if method == "feasible" and self._is_affordable() and not self._has_many_constraints():
             options = {key: value for key, value in options.items() if key not in SWEEP}
             options |= DIRECT
         if traits.fitting or traits.needs_barrier:
