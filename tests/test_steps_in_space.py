@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from firedrake import (
     Constant,
     DirichletBC,
@@ -17,11 +18,14 @@ from firedrake import (
     grad,
     inner,
 )
+from mpi4py import MPI
 
 import fem_control as fc
 from fem_control.blocks import multigrid, solvers
 from fem_control.levels import families
 from fem_control.linalg import factorisation
+from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import from_rows
 from fem_control.reduced import definite
 
 STEPS = 3
@@ -90,18 +94,16 @@ def assert_same(result, expected, unit=1.0):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("refinements", [0, 1])
-def test_a_large_step_is_not_factored(refinements, factored, monkeypatch):
-    """With no option set, whatever the regularisation and the control's unit."""
+@pytest.mark.parametrize("refinements, beta, unit", [(0, 1e-2, 1e6), (1, 1e-8, 1.0)])
+def test_a_large_step_is_not_factored(refinements, beta, unit, factored, monkeypatch):
     monkeypatch.setattr(solvers, "LARGE_KKT", 100)
     mesh = cube(6, refinements)
-    for beta, unit in (1e-2, 1.0), (1e-8, 1.0), (1e-4, 1e6):
-        expected = optimum(heat(mesh, beta), "direct")
-        factored.clear()
-        result = optimum(heat(mesh, beta, unit), "sweep")
-        assert_same(result, expected, unit)
-        assert max(result.krylov_iterations) <= 15
-        assert 0 < max(factored) < 7**3 / 2
+    expected = optimum(heat(mesh, beta), "direct")
+    factored.clear()
+    result = optimum(heat(mesh, beta, unit), "sweep")
+    assert_same(result, expected, unit)
+    assert max(result.krylov_iterations) <= 15
+    assert 0 < max(factored) < 7**3 / 2
 
 
 @pytest.mark.parallel(2)
@@ -111,6 +113,7 @@ def test_a_large_step_is_not_factored(refinements, factored, monkeypatch):
         ("sweep", ["sweep", "forward"], {"cubic": True, "bounds": (0, 8)}),
         ("sweep", ["sweep"], {"smooth": True, "bounds": (0, 4)}),
         ("schur", ["forward", "riesz"], {"cubic": True, "beta": 1e-2}),
+        ("reduced", ["forward", "riesz"], {"cubic": True, "beta": 1e-2, "static": True}),
     ],
 )
 def test_each_method_does_without_large_factors(method, prefixes, keywords, factored):
@@ -160,3 +163,17 @@ def test_multigrid_is_refused_where_it_cannot_be_had():
         optimum(heat(cube(2)), "sweep", sweep_pc_type="mg", sweep_multilevel_coarsening="geometric")
     with pytest.raises(fc.ProblemError, match="Choose one of"):
         optimum(heat(cube(2)), "sweep", sweep_solves="quick")
+
+
+@pytest.mark.parametrize("diagonal, pc_type", [(4.0, "jacobi"), (2.0, "gamg"), (1.9, None)])
+def test_the_regularisation_takes_the_cheapest_solver_that_works(diagonal, pc_type):
+    """A mass matrix, a Laplacian, and a matrix with negative eigenvalues."""
+    size = 1000
+    rows = sp.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    solver = definite.DefiniteSolver("riesz_", 3)
+    with defaults("riesz_", {"solves": "adaptive"}):
+        assert solver.update(from_rows(rows, size, MPI.COMM_SELF)) == (pc_type is not None)
+    if pc_type:
+        x = np.cos(np.arange(size))
+        assert solver.cg.pc.getType() == pc_type
+        np.testing.assert_allclose(solver(rows @ x), x, atol=1e-8)

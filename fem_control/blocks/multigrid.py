@@ -33,7 +33,7 @@ EXACT = 1e-12
 NEARLY_LINEAR = 1e-6  # inside another GMRES, which takes its preconditioner for a linear operator
 UNDERSTATED = 100  # the most by which the error may exceed the preconditioned residual
 PATIENCE = 300  # iterations of GMRES: beyond these a factorisation is quicker
-ENTRY_BYTES = 60  # for each entry of the matrix, with its smoother, its interpolations and the levels below
+ENTRY_BYTES = 80  # for each entry of the matrix, with its smoother, its interpolations and the levels below
 
 
 class Coarsening:

@@ -21,10 +21,10 @@ from fem_control.linalg.options import choice
 from fem_control.linalg.parallel import total
 
 KINDS = ("exact", "lagged", "approximate", "adaptive")  # the values of the option ``solves``
-# State unknowns of a step in space, from which multigrid beats the factors: of the KKT matrix, of the state operator.
-LARGE_KKT = 4_000
-LARGE_OPERATOR = 20_000
-LARGE_MIXED = 50_000  # either, if the state's fields have different nodes, as in a flow: cycles are then slow
+# State unknowns of a step in space, from which multigrid takes over from the factors.
+LARGE_KKT = 4_000  # a cycle is quicker than a solve with the factors
+LARGE_OPERATOR = 20_000  # an exact solve is slower, but the state operator's factors cost some twenty of them
+HUGE = 50_000  # they take half a gigabyte or more
 GAP = 4  # steps from one test of a borrowed solver to the next, while only the state moves: it moves little
 ITERATION_SHARE = 0.5  # of the tolerance: the error that an iteration may leave. The rest is for borrowing.
 ROUNDED = 1e-10  # of the first error of the power method: a smaller one is rounding errors
@@ -57,9 +57,11 @@ def _is_large(blocks: DiagonalBlocks) -> bool:
     if blocks.traits.dimension < 3:
         return False
     states = total(blocks.is_state, blocks.numbering.comm)
-    if not blocks.traits.one_element:
-        return states > LARGE_MIXED
-    return states > (LARGE_KKT if blocks.whole else LARGE_OPERATOR)
+    if not blocks.traits.one_element:  # as in a flow, on which cycles are slow
+        return states > HUGE
+    if blocks.whole:
+        return states > LARGE_KKT
+    return states > (HUGE if blocks.traits.linear else LARGE_OPERATOR)  # a linear equation keeps its factors
 
 
 def _kind(blocks: DiagonalBlocks, prefix: str) -> str:
