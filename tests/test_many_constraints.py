@@ -108,7 +108,7 @@ def solve(problem, method="auto", **parameters):
 @pytest.mark.parametrize("case", CASES)
 def test_four_times_the_steps_take_no_more_solves(case, products):
     work = []
-    for steps in (4, 16):
+    for steps in (3, 12):
         result = solve(horizon(steps, *CASES[case]), "feasible")
         assert result.objective == pytest.approx(by_scipy(steps, *CASES[case]), rel=1e-6)
         assert result.minimum
@@ -119,7 +119,7 @@ def test_four_times_the_steps_take_no_more_solves(case, products):
 
 def test_with_a_gradient_for_each_constraint_they_take_far_more(products, monkeypatch):
     monkeypatch.setattr(space, "MANY", 100)
-    results = {steps: solve(horizon(steps, *CASES["an equality on the state"]), "feasible") for steps in (4, 16)}
+    results = {steps: solve(horizon(steps, *CASES["an equality on the state"]), "feasible") for steps in (3, 12)}
     few, many = (products[steps] / result.newton_iterations for steps, result in results.items())
     assert many > 1.5 * few
 
@@ -127,18 +127,18 @@ def test_with_a_gradient_for_each_constraint_they_take_far_more(products, monkey
 @pytest.mark.parallel([1, 2])
 def test_by_the_sweep_in_other_units_and_twice():
     case = CASES["an inequality on the state, with bounds"]
-    expected = by_scipy(4, *case)
-    solver = fc.ControlSolver(horizon(4, *case, unit=1e-6), "reduced", verbose=False)
+    expected = by_scipy(3, *case)
+    solver = fc.ControlSolver(horizon(3, *case, unit=1e-6), "reduced", verbose=False)
     for _ in range(2):
         assert solver.solve().objective == pytest.approx(1e6 * expected, rel=1e-6)
 
 
 def test_the_direct_method_agrees_and_a_failing_solver_is_done_without():
     case = CASES["an equality on the state"]
-    expected = solve(horizon(4, *case), "direct").objective
-    assert expected == pytest.approx(by_scipy(4, *case), rel=1e-6)
-    assert solve(horizon(4, *case), "reduced").objective == pytest.approx(expected, rel=1e-8)
-    assert solve(horizon(4, *case), "reduced", ksp_max_it=1).objective == pytest.approx(expected, rel=1e-8)
+    expected = solve(horizon(3, *case), "direct").objective
+    assert expected == pytest.approx(by_scipy(3, *case), rel=1e-6)
+    assert solve(horizon(3, *case), "reduced").objective == pytest.approx(expected, rel=1e-8)
+    assert solve(horizon(3, *case), "reduced", ksp_max_it=1).objective == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("method", ["direct", "feasible"])
@@ -146,7 +146,7 @@ def test_a_saddle_along_the_constraints_is_left(method, monkeypatch):
     """The guess is the saddle. The cells' controls must add up to zero, so one state rises and the other falls."""
     monkeypatch.setattr(space.ReducedSpace, "normals", property(lambda _: pytest.fail("A solve for each constraint")))
     case = ("constraints", (0, 1, 0, 0), None)
-    assert solve(horizon(4, *case, well=1), method, snes_saddle="keep").minimum is False
-    result = solve(horizon(4, *case, well=1), method)
+    assert solve(horizon(3, *case, well=1), method, snes_saddle="keep").minimum is False
+    result = solve(horizon(3, *case, well=1), method)
     assert result.minimum
-    assert result.objective == pytest.approx(by_scipy(4, *case, well=1), rel=1e-6)
+    assert result.objective == pytest.approx(by_scipy(3, *case, well=1), rel=1e-6)

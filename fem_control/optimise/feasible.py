@@ -78,6 +78,7 @@ class FeasiblePath:
         self._noise = Noise(0.0, 0.0)
         self._quietest = math.inf  # the least noise under these scales
         self._patience = PATIENCE
+        self._direction: Direction  # of the last step
 
     def step(self, point: Iterate, estimate: Estimate) -> Step:
         point = self._rescaled(point)
