@@ -2,68 +2,96 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.kkt.numbering import Numbering
+from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
-from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.problem.time_derivative import BackwardDifferences, Update
 from fem_control.problem.time_grid import TimeGrid, time_after
 from fem_control.results.horizon import HorizonResult
 from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver
 
 
+class Window(NamedTuple):
+    """The optimum over a few steps: the ``numbering`` of a step, the static unknowns, and a row for each step."""
+
+    numbering: Numbering
+    constants: np.ndarray
+    blocks: np.ndarray
+
+
 class Lookahead:
-    """One ``solver`` serves all the windows of ``count`` steps. Each starts from the last, shifted by a step."""
+    """One ``solver`` serves all the windows of ``count`` steps. Each starts from the last, shifted by a step.
+
+    ``TimeStepper`` explains the other arguments.
+    """
 
     def __init__(
         self,
         problem: ControlProblem,
-        t: Any,
+        t: Datum,
         dt: float,
         count: int,
         scheme: str,
-        update: Callable[[float], Any] | None,
+        update: Update | None,
         method: str,
         **keywords: Any,
     ) -> None:
-        self.count, self.horizon = count, Horizon(problem, t, dt, float(t) + count * dt, scheme=scheme, update=update)
+        self.count = count
+        self.horizon = Horizon(problem, t, dt, float(t) + count * dt, scheme=scheme, update=update)
         self.solver = ControlSolver(self.horizon, method, verbose=False, **keywords)
-        self._whole = cast(HorizonDiscretisation, self.solver.discretisation)
         self.solver.on_guess = self._shifted
-        self._last: tuple[Any, np.ndarray, np.ndarray] | None = None  # a step's numbering, the static part, the steps
+        assert isinstance(self.solver.discretisation, HorizonDiscretisation)
+        self._whole = self.solver.discretisation
+        self._last: Window | None = None
 
     def _shifted(self, guess: np.ndarray) -> bool:
+        """Write the last window into the guess, a step earlier. Its last step serves twice."""
         layout = self._whole.system.layout
-        if self._last is None or self._last[0] is not layout.step:
+        last = self._last
+        if last is None or last.numbering is not layout.step:
             return False
-        constants, blocks = self._last[1:]
-        layout.constants(guess)[:] = constants
-        layout.blocks(guess)[:] = blocks[np.minimum(np.arange(layout.steps) + 1, len(blocks) - 1)]
+        following = np.minimum(np.arange(layout.steps) + 1, len(last.blocks) - 1)
+        layout.constants(guess)[:] = last.constants
+        layout.blocks(guess)[:] = last.blocks[following]
         return True
 
     def step(self, end: float, dt: float, before: float | None, limit: float, past: BackwardDifferences) -> Result:
-        """From the present time and state, which then are those at ``end``. The window ends by ``limit``."""
-        horizon, problem, start = self.horizon, self.horizon.problem, float(self.horizon.t)
+        """From the present time and state, which then are those at ``end``.
+
+        :arg dt: the length of the window's steps.
+        :arg before: that of the step before, if the scheme uses it.
+        :arg limit: the time that the window does not pass.
+        :arg past: has the values of the steps before.
+        """
+        horizon = self.horizon
+        start = float(horizon.t)
         last = min(time_after(start, self.count, dt), limit)
         grid = TimeGrid.up_to(start, last, dt, horizon.scheme == "bdf2", before)
         horizon.grid = replace(grid, times=(end, *grid.times[1:]))  # the run's own count of time does not drift
-        horizon.history = past.old, past.older
+        horizon.history = (past.old, past.older)
         for function, values in horizon.start.items():
             copy_values(function, values)
-        result = cast(HorizonResult, self.solver.solve())
-        layout, z, first = self._whole.system.layout, self._whole.solution, result.moments[1]
-        assert z is not None
-        self._last = layout.step, layout.constants(z), layout.blocks(z)
+
+        result = self.solver.solve()
+        z = self._whole.solution
+        assert isinstance(result, HorizonResult) and z is not None
+        layout = self._whole.system.layout
+        self._last = Window(layout.step, layout.constants(z), layout.blocks(z))
+
+        first = result.moments[1]
         horizon.set_time(end)
-        for source, target in zip((first.state, *first.controls), (problem.state, *problem.controls), strict=True):
+        for source, target in zip((first.state, *first.controls), self._whole.unknowns, strict=True):
             copy_values(source, target)
         for q in past.problem.integrals():
             q.update()
-        return Result(**{f.name: getattr(first if hasattr(first, f.name) else result, f.name) for f in fields(Result)})
+        account = {field.name: getattr(result, field.name) for field in fields(Result)}
+        return Result(**account | vars(first))

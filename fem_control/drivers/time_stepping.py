@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import ufl
-from firedrake import Function, assemble
+from firedrake import Function
 from pyadjoint import stop_annotating
 
 from fem_control.drivers.lookahead import Lookahead
@@ -22,12 +22,16 @@ from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.disk import make_directory
 from fem_control.io.output import ContinuedSeries, TimeSeries
 from fem_control.problem import edits
+from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values, named_like
-from fem_control.problem.time_derivative import BackwardDifferences, check_stepping, number, step_length
+from fem_control.problem.functions import named_like
+from fem_control.problem.quantities import Quantities, checked
+from fem_control.problem.time_derivative import BackwardDifferences, Update, bdf, check_stepping, number, step_length
 from fem_control.problem.time_grid import Clock, in_full, last_length, steps_between
-from fem_control.results.result import Result
+from fem_control.results.result import Result, Row
 from fem_control.solver.solver import ControlSolver, StateSolver
+
+Callback = Callable[[float, Result], object]  # follows each step
 
 
 class TimeStepper:
@@ -39,7 +43,7 @@ class TimeStepper:
     :arg lookahead: each step is the first of the optimum over so many. They do not pass the end of a ``run``.
     :arg simulate: whether to solve the state equation alone.
     :arg update: called with a step's new time before it is solved, to set data that are not expressions of ``t``.
-    :arg quantities: 0-forms, by name, to record after each step.
+    :arg quantities: 0-forms, by name, to record after each step. They may hold ``Dt``.
     :arg output: a directory for a time series for ParaView.
     :arg checkpoint: a file to write every ``checkpoint_every`` steps. If it exists, the stepper starts from it.
     :arg verbose: whether ``run`` shows a progress bar.
@@ -50,14 +54,14 @@ class TimeStepper:
     def __init__(
         self,
         problem: ControlProblem,
-        t: Any,
-        dt: Any,
+        t: Datum,
+        dt: Datum | float,
         method: str = "auto",
         *,
         scheme: str = "bdf2",
         lookahead: int = 1,
         simulate: bool = False,
-        update: Callable[[float], Any] | None = None,
+        update: Update | None = None,
         quantities: Mapping[str, ufl.Form] | None = None,
         output: str | os.PathLike[str] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -65,31 +69,40 @@ class TimeStepper:
         verbose: bool = True,
         **keywords: Any,
     ) -> None:
-        self._quantities = dict(quantities or {})
         check_stepping(problem, t, scheme, update)
-        _check(self._quantities, checkpoint_every, lookahead)
-        self.problem, self.t, self.dt, self.scheme, self.verbose = problem, t, dt, scheme, verbose
-        self._comm, self._update, self._every = problem.mesh.comm, update, checkpoint_every
-        self._steps: list[dict[str, Any]] = []
+        _check(checkpoint_every, lookahead)
+        self.problem = problem
+        self.t = t
+        self.dt = dt
+        self.scheme = scheme
+        self.verbose = verbose
+        self._comm = problem.mesh.comm
+        self._update = update
+        self._forms = checked(quantities)
+        self._every = checkpoint_every
+
+        self._steps: list[Row] = []  # as in a Trajectory
+        self._saved = 0  # how many of them the checkpoint has
         self._last: Result | None = None
-        self._saved, self._summary = 0, dict[str, Any]()
+        self._summary: Row = {}  # what a checkpoint keeps of the last result
+        self._end = math.inf  # of the present run
         self._clock = Clock(self.time, self._length())
         self._set_time(self.time)
         with stop_annotating():
-            self._differences = BackwardDifferences(problem)
+            self._differences = BackwardDifferences(problem, self._forms.values())
+            self._quantities = Quantities(self._forms, self._differences.expressions())
+            one_step = self._differences.problem
+        self._differences.weigh(bdf(self._length(), None))
         # These may be set by hand between steps, and then give the next step's initial condition.
-        self._present = [datum for datum in (t, *problem.aliases(problem.state)) if datum in self._differences.old]
-        self._differences.weigh(self._length(), None)
-        self._lookahead, self._end = None, math.inf
+        self._present = [t, *problem.aliases(problem.state)]
+
+        self._lookahead = None
         if lookahead > 1 and not simulate:
             self._lookahead = Lookahead(problem, t, self._length(), lookahead, scheme, update, method, **keywords)
-        self.solver: Any = (
-            self._lookahead.solver
-            if self._lookahead
-            else (StateSolver if simulate else ControlSolver)(
-                self._differences.problem, method, verbose=False, **keywords
-            )
-        )
+            self.solver = self._lookahead.solver
+        else:
+            kind = StateSolver if simulate else ControlSolver
+            self.solver = kind(one_step, method, verbose=False, **keywords)
         self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
         self._series: TimeSeries | None = None
         self._output: Path | None = None
@@ -114,10 +127,12 @@ class TimeStepper:
     def _resume(self, path: str | os.PathLike[str], simulate: bool) -> RunFile:
         settings = {"the scheme": self.scheme, "the lookahead": self._lookahead and self._lookahead.count}
         checkpoint = RunFile(
-            path, self.problem, self._differences, self.t, self.dt, self._update, self._quantities, settings, simulate
+            path, self.problem, self._differences, self.t, self.dt, self._update, self._forms, settings, simulate
         )
-        if progress := checkpoint.read():
-            self._steps, self._summary = progress["steps"], progress["last"]
+        progress = checkpoint.read()
+        if progress:
+            self._steps = progress["steps"]
+            self._summary = progress["last"]
             self._saved = len(self._steps)
             self.dt = progress.get("dt") or self.dt
             edits.note(self.problem.state, self.time)
@@ -141,7 +156,7 @@ class TimeStepper:
         with self._stepping():
             return self._advance(self._length(), self._now().tick().time, None)
 
-    def run(self, end_time: float, callback: Callable[[float, Result], Any] | None = None) -> Trajectory:
+    def run(self, end_time: float, callback: Callback | None = None) -> Trajectory:
         """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
         end = number("end_time", end_time)
         if not (callback is None or callable(callback)):
@@ -150,8 +165,9 @@ class TimeStepper:
             self._run(end, callback)
         return self.trajectory()
 
-    def _run(self, end: float, callback: Callable[[float, Result], Any] | None) -> None:
-        if steps_between(self.time, end, self._length()) < (0 if self._steps else 1):
+    def _run(self, end: float, callback: Callback | None) -> None:
+        fewest = 0 if self._steps else 1  # a run that is complete may be asked for again
+        if self._steps_to(end) < fewest:
             source = f" in the checkpoint '{self._checkpoint.file.name}'" if self._checkpoint and self._saved else ""
             raise ProblemError(
                 f"The time{source} is already {in_full(self.time)}. Give a later end time than {in_full(end)}."
@@ -159,8 +175,9 @@ class TimeStepper:
         bar = ProgressBar(self.time, end, self.verbose and self._comm.rank == 0)
         try:
             self._end = end
-            while (left := steps_between(self.time, end, dt := self._length())) > 0:
-                if left > 1:
+            while self._steps_to(end) > 0:
+                dt = self._length()
+                if self._steps_to(end) > 1:
                     self._advance(dt, self._now().tick().time, callback)
                 else:
                     self._advance(last_length(self.time, 0, end, dt), end, callback)
@@ -170,37 +187,56 @@ class TimeStepper:
             bar.close()
         self._save()
 
+    def _steps_to(self, end: float) -> int:
+        return steps_between(self.time, end, self._length())
+
     def _now(self) -> Clock:
         return self._clock.set(self.time, self._length())
 
-    def _count(self, step: dict[str, Any]) -> None:
-        self._clock = self._clock.set(self._clock.time, step["dt"]).tick().set(step["time"], step["dt"])
+    def _count(self, step: Row) -> None:
+        """Move the clock past a step. It starts anew where the length or the time is not what it would count."""
+        dt = step["dt"]
+        ticked = self._clock.set(self._clock.time, dt).tick()
+        self._clock = ticked.set(step["time"], dt)
 
-    def _advance(self, dt: float, end: float, callback: Callable[[float, Result], Any] | None) -> Result:
-        start, differences = self.time, self._differences
+    def _advance(self, dt: float, end: float, callback: Callback | None) -> Result:
+        """One step of length ``dt``, to the time ``end``."""
         self._clock = self._now()
         if self._checkpoint is not None:
             self._checkpoint.before_step()
-        for datum in self._present:
-            copy_values(datum, differences.old[datum])
+        result = self._solve(dt, end)
+        self._record(result, dt, end)
+        # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
+        if self._series is not None:
+            self._series.write(result, end)
+        if callback is not None:
+            callback(end, result)
+        if len(self._steps) % self._every == 0:
+            self._save()
+        return result
+
+    def _solve(self, dt: float, end: float) -> Result:
+        start = self.time
         before = self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None
-        differences.weigh(dt, before)
+        self._differences.renew(self._present)
+        self._differences.weigh(bdf(dt, before))
         try:
             if self._lookahead:
-                result = self._lookahead.step(end, self._length(), before, self._end, differences)
-            else:
-                self._set_time(end)
-                result = self.solver.solve()
+                return self._lookahead.step(end, self._length(), before, self._end, self._differences)
+            self._set_time(end)
+            return self.solver.solve()
         except BaseException as error:
             self._set_time(start)
             if not isinstance(error, ConvergenceError) or error.result is None:
                 raise
             reason = f"The step from t = {in_full(start)} to {in_full(end)} failed, and a smaller dt may help. {error}"
             raise ConvergenceError(reason, self._trajectory(error.result, reason)) from None
-        differences.shift()
+
+    def _record(self, result: Result, dt: float, end: float) -> None:
+        """Measure a step that is solved, and let it become the past."""
+        quantities = self._quantities.measure()
+        self._differences.shift()
         edits.note(self.problem.state, end)
-        with stop_annotating():
-            quantities = {name: float(assemble(form)) for name, form in self._quantities.items()}
         self._steps.append(
             {
                 "time": end,
@@ -217,14 +253,6 @@ class TimeStepper:
         self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
         if self._checkpoint is not None:
             self._checkpoint.after_step(len(self._steps) - 1)
-        # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
-        if self._series is not None:
-            self._series.write(result, end)
-        if callback is not None:
-            callback(end, result)
-        if len(self._steps) % self._every == 0:
-            self._save()
-        return result
 
     def _save(self) -> None:
         if self._checkpoint is not None and self._saved < len(self._steps):
@@ -235,7 +263,8 @@ class TimeStepper:
         """The steps so far, those before a resumption too."""
         if not self._steps:
             raise ProblemError("No step has been taken. Call step() or run() first.")
-        last, reason = self._last, f"every step to t = {self.time:g} converged"
+        last = self._last
+        reason = f"every step to t = {self.time:g} converged"
         if last is None:  # the checkpoint has them all
             state, *controls = (named_like(f, Function(f)) for f in (self.problem.state, *self.problem.controls))
             last = Result(
@@ -264,10 +293,7 @@ class TimeStepper:
         )
 
 
-def _check(quantities: dict[str, Any], every: Any, lookahead: Any) -> None:
-    for name, form in quantities.items():
-        if not isinstance(name, str) or not isinstance(form, ufl.Form) or form.arguments():
-            raise ProblemError(f"The quantity {name!r} must be a 0-form, such as y**2*dx, with a string for its name.")
+def _check(every: object, lookahead: object) -> None:
     if not isinstance(every, int) or every < 1:
         raise ProblemError(f"checkpoint_every is {every!r}. Give a whole number of steps, 1 or more.")
     if not isinstance(lookahead, Integral) or lookahead < 1:

@@ -5,17 +5,18 @@ from __future__ import annotations
 import math
 import sys
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
 from fem_control import display
-from fem_control.results.result import Result, finite
+from fem_control.results.in_time import ResultInTime
+from fem_control.results.result import Row, finite
 
 
 @dataclass(repr=False)
-class Trajectory(Result):
+class Trajectory(ResultInTime):
     """The ``Result`` of a run of time steps.
 
     ``objective`` is Σ Δt J, and the iterations are those of all steps. The functions and ``history`` are the last's.
@@ -24,7 +25,7 @@ class Trajectory(Result):
     ``krylov_iterations`` and ``quantities``.
     """
 
-    steps: list[dict[str, Any]] = field(default_factory=list)
+    steps: list[Row] = field(default_factory=list)
     #: The directory to which the run has written its series, if any.
     output: Path | None = None
 
@@ -33,41 +34,49 @@ class Trajectory(Result):
         """The ends of the steps."""
         return [step["time"] for step in self.steps]
 
-    @property
-    def quantities(self) -> dict[str, list[float | None]]:
-        """Each quantity's value at each step; ``None`` where a run that was resumed had not recorded it."""
-        names = self.steps[-1]["quantities"] if self.steps else ()
-        return {name: [step["quantities"].get(name) for step in self.steps] for name in names}
+    def _measurements(self) -> Sequence[Mapping[str, float]]:
+        return [step["quantities"] for step in self.steps]
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | finite({"times": self.times, "quantities": self.quantities, "steps": self.steps})
+    def _columns(self) -> dict[str, Sequence[object]]:
+        return {
+            "J": [step["objective"] for step in self.steps],
+            "Newton steps": [step["newton_iterations"] for step in self.steps],
+        }
 
-    def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"time steps": str(len(self.steps))}
-
-    def _repr_html_(self) -> str:
-        quantities, names = self.quantities, ("time", "objective", "newton_iterations")
-        rows = zip(*([step[name] for step in self.steps] for name in names), *quantities.values(), strict=True)
-        return super()._repr_html_() + display.table("steps", ["t", "J", "Newton steps", *quantities], rows)
+    def to_dict(self) -> Row:
+        return super().to_dict() | finite({"steps": self.steps})
 
 
 class ProgressBar:
-    """One line that rewrites itself on a terminal or in a notebook, and a line for each step in a log."""
+    """One line that rewrites itself on a terminal or in a notebook, and a line for each step in a log.
+
+    :arg start: the time at which the run starts; ``end`` is that at which it ends.
+    :arg shown: whether this rank prints.
+    """
 
     WIDTH = 24
 
     def __init__(self, start: float, end: float, shown: bool) -> None:
-        self.start, self.end, self.shown = start, end, shown
-        self._clock, self._clock_time, self._open = time.perf_counter(), start, False
+        self.start = start
+        self.end = end
+        self.shown = shown
+        # The pace is measured from this reading of the clock, at this time of the run.
+        self._clock = time.perf_counter()
+        self._clock_time = start
+        self._open = False  # whether the line on a terminal is yet to be ended
 
-    def show(self, step: dict[str, Any]) -> None:
+    def show(self, step: Row) -> None:
         if not self.shown:
             return
-        t, now = step["time"], time.perf_counter()
+        t = step["time"]
+        now = time.perf_counter()
         done = (t - self.start) / (self.end - self.start)
-        left = timedelta(seconds=round((now - self._clock) * (self.end - t) / (t - self._clock_time)))
-        if first := self._clock_time == self.start:  # the first step pays for the compiler, and spoils estimates
-            self._clock, self._clock_time = now, t
+        pace = (now - self._clock) / (t - self._clock_time)
+        left = timedelta(seconds=round(pace * (self.end - t)))
+        first = self._clock_time == self.start
+        if first:  # the first step pays for the compiler, and spoils estimates
+            self._clock = now
+            self._clock_time = t
         digits = max(6, 2 + int(math.log10(abs(t) / step["dt"] + 1)))  # enough to tell two steps apart
         line = (
             f"[{'#' * round(done * self.WIDTH):{self.WIDTH}}] {done:4.0%}  t = {t:<8.{digits}g} "

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
-import numpy as np
 import ufl
 from firedrake import Function
 from pyadjoint import stop_annotating
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from fem_control.errors import ProblemError
 from fem_control.linalg.room import refuse_beyond_memory
-from fem_control.problem import edits, forms, noise
+from fem_control.problem import costs, edits, forms, horizon_constraints, noise
+from fem_control.problem.aliases import Datum, Expr, Value
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_mixed, parts
-from fem_control.problem.integrals import as_form, found_in
-from fem_control.problem.loads import as_integrals
+from fem_control.problem.integrals import found_in
 from fem_control.problem.one_step import OneStep
-from fem_control.problem.time_derivative import check_stepping, copy_of, number, step_length
+from fem_control.problem.quantities import checked
+from fem_control.problem.restrictions import as_tuple
+from fem_control.problem.time_derivative import Past, Update, check_stepping, copy_of, number, step_length
 from fem_control.problem.time_grid import TimeGrid, in_full, steps_between
 from fem_control.problem.unknowns import holds_any
 
 PER_STEP = 1000  # numbers: what Python's objects for one step take, however small the mesh
+
+Constraints: TypeAlias = ufl.Form | Expr | Sequence[ufl.Form | Expr]
+Controls: TypeAlias = Function | Sequence[Function] | None
 
 
 class Horizon:
@@ -39,46 +45,71 @@ class Horizon:
     :arg static: the controls that have one value for the whole horizon. The others have one a step.
     :arg initial: the initial state, as an expression of static controls; for a mixed state also a list of them, with
         ``None`` for a field that keeps its value.
+    :arg free_start: controls under a ``Dt`` whose value at the start is an unknown too.
+    :arg final_constraints: 0-forms that must be zero at the end.
+    :arg final_inequalities: 0-forms that must be at most zero at the end, and conditions such as ``le(y, 1)``.
+    :arg total_constraints: 0-forms whose integral over time must be zero. In ``eq(integral(u*dx), 3)``, the side with
+        the unknowns is integrated over time, and the other is the total.
+    :arg total_inequalities: the same for at most zero, and with ``le`` or ``ge``.
+    :arg quantities: 0-forms, by name, to record after each step.
     :arg update: called with each time, the start included, to set data that are not expressions of ``t``.
     """
 
     def __init__(
         self,
         problem: ControlProblem,
-        t: Any,
-        dt: Any,
-        end_time: Any,
+        t: Datum,
+        dt: Datum | float,
+        end_time: Datum | float,
         *,
         scheme: str = "bdf2",
-        final: Any = None,
-        at: Mapping[float, Any] | None = None,
-        static: Function | Sequence[Function] | None = (),
-        initial: Any = None,
-        update: Callable[[float], Any] | None = None,
+        final: ufl.Form | Expr | None = None,
+        at: Mapping[float, ufl.Form | Expr] | None = None,
+        static: Controls = (),
+        initial: Value | Sequence[Value | None] | None = None,
+        free_start: Controls = (),
+        final_constraints: Constraints = (),
+        final_inequalities: Constraints = (),
+        total_constraints: Constraints = (),
+        total_inequalities: Constraints = (),
+        quantities: Mapping[str, ufl.Form | Expr] | None = None,
+        update: Update | None = None,
     ) -> None:
         check_stepping(problem, t, scheme, update)
-        self.problem, self.t, self.scheme, self.update, self.mesh = problem, t, scheme, update, problem.mesh
-        start, end = float(t), number("end_time", end_time)
-        length = step_length(dt, max(abs(start), abs(end)))
-        if steps_between(start, end, length) < 1:
-            raise ProblemError(f"The time is already {in_full(start)}. Give a later end time than {in_full(end)}.")
-        each = problem.state.function_space().dim() + PER_STEP
-        refuse_beyond_memory(8 * each * (end - start) / length, "One trajectory of the state", self.mesh.comm)
-        self.grid = TimeGrid.up_to(start, end, length, scheme == "bdf2")
-        self.static = _static(problem, static)
+        self.problem = problem
+        self.mesh = problem.mesh
+        self.t = t
+        self.scheme = scheme
+        self.update = update
+        self.grid = _grid(problem, float(t), dt, end_time, scheme == "bdf2")
+        self._fixed = {"dt": (dt, float(dt)), "end_time": (end_time, float(end_time))}
+
+        self.static = _controls(problem, static, "static")
+        self.free_start = _controls(problem, free_start, "free_start")
+        if set(self.static) & set(self.free_start):
+            raise ProblemError("A static control has one value, at the start too. Leave it out of free_start.")
+        changing = [problem.state, *(u for u in problem.controls if u not in set(self.static))]
         self.initial = _initial(problem, initial, self.static)
-        self.costs = _costs(self.grid, final, at)
-        self._given: dict[str, Any] = {"scheme": scheme, "at": dict(self.costs), "update": update}
+        self.costs = costs.by_time(self.grid, final, at)
+        once = (final_constraints, final_inequalities, total_constraints, total_inequalities)
+        self.constraints = horizon_constraints.checked(once, problem, changing, math.fsum(self.grid.lengths))
+        self.quantities = checked(quantities)
+
+        # The keywords from which ``with_field`` makes this horizon again.
+        self._keywords: dict[str, Any] = dict(zip(horizon_constraints.KEYWORDS, once, strict=True))
+        self._keywords |= {"scheme": scheme, "at": dict(self.costs), "update": update, "quantities": self.quantities}
+        self._keywords |= {"static": self.static, "free_start": self.free_start}
         self._add_priors()
-        with stop_annotating():
-            changing = [u for u in problem.controls if not any(u is s for s in self.static)]
-            self.start = {f: copy_of(f) for f in (problem.state, *changing)}
-            self.history: Sequence[Mapping[Any, Any]] = ()  # of what is under Dt, if there were steps before
-            self.step = self.one_step()
+
+        #: The values of what is under ``Dt``, one and two steps ago, if there were steps before the start.
+        self.history: Sequence[Past] = ()
         #: For each control that changes with time, its value at each step, from a solve until the user sets it.
         self.optimum: dict[Function, list[Function]] = {}
-        self._fixed = {"dt": (dt, length), "end_time": (end_time, end)}
-        edits.note(problem.state, start)  # it is this horizon's start, and no news to an older one
+        with stop_annotating():
+            #: The value at the start of each unknown that changes with time.
+            self.start = {unknown: copy_of(unknown) for unknown in changing}
+            self.step = self.one_step()
+        edits.note(problem.state, self.grid.start)  # it is this horizon's start, and no news to an older one
         self._edits = self._count_edits()
 
     def _add_priors(self) -> None:
@@ -97,8 +128,7 @@ class Horizon:
         self.t.assign(self.grid.start)
         copy_values(self.start[self.problem.state], self.problem.state)
         dt, end_time = (given for given, _ in self._fixed.values())
-        initial = [*self.initial, None]
-        horizon = Horizon(problem, self.t, dt, end_time, static=self.static, initial=initial, **self._given)
+        horizon = Horizon(problem, self.t, dt, end_time, initial=[*self.initial, None], **self._keywords)
         for control in horizon.start.keys() & self.start.keys():
             copy_values(self.start[control], horizon.start[control])
         return horizon
@@ -108,8 +138,26 @@ class Horizon:
         """The ends of the steps."""
         return list(self.grid.times)
 
+    def terms(self) -> dict[str, object]:
+        """What the constraints and the free starts add to a checkpoint's identity, by the words for a refusal."""
+        found: dict[str, object] = {}
+        for keyword in horizon_constraints.KEYWORDS:
+            words = "the " + keyword.replace("_", " ")
+            found[words] = [each.g for each in self.constraints if each.keyword == keyword]
+        found["the controls with a free start"] = list(self.free_start)
+        return found
+
     def one_step(self, reversible: bool = False) -> OneStep:
-        return OneStep(self.problem, self.scheme == "bdf2", self.costs, self.static, self.initial, reversible)
+        return OneStep(
+            self.problem,
+            second_order=self.scheme == "bdf2",
+            costs=self.costs,
+            constraints=self.constraints,
+            static=self.static,
+            initial=self.initial,
+            free_start=self.free_start,
+            reversible=reversible,
+        )
 
     def set_time(self, time: float) -> None:
         self.t.assign(time)
@@ -157,68 +205,71 @@ class Horizon:
         return {u: edits.counts(u) for u in changing}
 
 
-def _static(problem: ControlProblem, static: Any) -> tuple[Function, ...]:
-    given = () if static is None else tuple(static) if isinstance(static, list | tuple) else (static,)
-    drivers = {id(noise.FIELDS[w]): w for w in noise.noises(problem.controls)}
-    given = tuple(drivers.get(id(f), f) for f in given)  # the field of a prior stands for its noise
-    if not all(any(f is u for u in problem.controls) for f in given):
-        raise ProblemError("static must hold some of the problem's controls. Pass each as control= too.")
-    return tuple(u for u in problem.controls if any(f is u for f in given))
+def _grid(
+    problem: ControlProblem, start: float, dt: Datum | float, end_time: Datum | float, second_order: bool
+) -> TimeGrid:
+    end = number("end_time", end_time)
+    length = step_length(dt, max(abs(start), abs(end)))
+    if steps_between(start, end, length) < 1:
+        raise ProblemError(f"The time is already {in_full(start)}. Give a later end time than {in_full(end)}.")
+    each = problem.state.function_space().dim() + PER_STEP
+    refuse_beyond_memory(8 * each * (end - start) / length, "One trajectory of the state", problem.mesh.comm)
+    return TimeGrid.up_to(start, end, length, second_order)
 
 
-def _initial(problem: ControlProblem, initial: Any, static: tuple[Function, ...]) -> list[Any]:
+def _controls(problem: ControlProblem, given: Controls, keyword: str) -> tuple[Function, ...]:
+    """Those that a keyword names, in the problem's order. The field of a prior stands for its noise."""
+    noises = {id(noise.FIELDS[w]): w for w in noise.noises(problem.controls)}
+    named = {id(noises.get(id(f), f)) for f in as_tuple(given)}
+    if not named <= set(map(id, problem.controls)):
+        raise ProblemError(f"{keyword} must hold some of the problem's controls. Pass each as control= too.")
+    return tuple(u for u in problem.controls if id(u) in named)
+
+
+def _initial(problem: ControlProblem, initial: object, static: tuple[Function, ...]) -> list[Expr | None]:
     """An expression, or ``None``, for each field of the state."""
     state = problem.state
     shapes = [part.ufl_shape for part in parts(state)]
     if initial is None:
         return [None] * len(shapes)
     listed = is_mixed(state) and isinstance(initial, list | tuple)
-    try:
-        pieces = [None if piece is None else ufl.as_ufl(piece) for piece in (initial if listed else [initial])]
-    except ValueError:
-        pieces = []
-    wanted = shapes if listed else [state.ufl_shape]
-    if len(pieces) != len(wanted) or any(
-        piece is not None and getattr(piece, "ufl_shape", None) != shape
-        for piece, shape in zip(pieces, wanted, strict=True)
-    ):
-        raise ProblemError(
-            f"initial must be an expression of the state's shape, {state.ufl_shape}"
-            + (", or a list with one for each field." if is_mixed(state) else ".")
-        )
-    lasting = noise.places(state, static)
-    others = [part for i, part in enumerate(parts(state)) if i not in lasting] if lasting else [state]
-    others += [u for u in problem.controls if not any(u is s for s in static)]
-    for piece in (piece for piece in pieces if piece is not None):
-        if holds_any(piece, others):
-            raise ProblemError(
-                "initial holds the state, or a control that changes with time. List its controls in static=."
-            )
-        if found_in([piece]) or ufl.algorithms.analysis.extract_base_form_operators(piece):
-            raise ProblemError("initial is interpolated as it is. Write it without interpolate() and integral().")
+    if listed:
+        pieces = _expressions(as_tuple(initial), shapes, state)
+    else:
+        pieces = _expressions([initial], [state.ufl_shape], state)
+    for piece in pieces:
+        if piece is not None:
+            _check_initial(piece, problem, static)
     if listed or not is_mixed(state):
         return pieces
-    components, ends = forms.components(pieces[0]), np.cumsum([0] + [int(np.prod(shape)) for shape in shapes])
-    return [forms.shaped(components[a:b], shape) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)]
+    components = iter(forms.components(pieces[0]))
+    return [forms.shaped([next(components) for _ in range(math.prod(shape))], shape) for shape in shapes]
 
 
-def _costs(grid: TimeGrid, final: Any, at: Any) -> dict[float, ufl.Form]:
-    """By the end of their step."""
-    if not isinstance(at, Mapping | None):
-        raise ProblemError("at must be a dictionary, {time: form}.")
-    costs: dict[float, ufl.Form] = {}
-    for time, given in [*(at or {}).items(), *([] if final is None else [(grid.times[-1], final)])]:
-        n, form = grid.find(number("A time in at", time)), as_integrals(as_form(given))
-        if n is None or n < 0:
-            raise ProblemError(
-                f"at has a cost at t = {in_full(float(time))}, which is not the end of a step. "
-                + (
-                    f"{grid.miss(float(time))} Choose a dt that meets that time."
-                    if n is None
-                    else "Put a cost on the initial state in final=, in terms of its controls."
-                )
-            )
-        if not isinstance(form, ufl.Form) or form.arguments():
-            raise ProblemError("final, and each cost in at, must be a 0-form, such as (y - target)**2*dx.")
-        costs[grid.times[n]] = costs[grid.times[n]] + form if grid.times[n] in costs else form
-    return costs
+def _expressions(given: Sequence[object], shapes: list[tuple[int, ...]], state: Function) -> list[Expr | None]:
+    """Initial values that must have these shapes."""
+    alternative = ", or a list with one for each field" if is_mixed(state) else ""
+    refusal = ProblemError(f"initial must be an expression of the state's shape, {state.ufl_shape}{alternative}.")
+    try:
+        pieces = [None if piece is None else ufl.as_ufl(piece) for piece in given]
+    except ValueError:
+        raise refusal from None
+    if len(pieces) != len(shapes):
+        raise refusal
+    for piece, shape in zip(pieces, shapes, strict=True):
+        if piece is not None and getattr(piece, "ufl_shape", None) != shape:
+            raise refusal
+    return pieces
+
+
+def _check_initial(piece: Expr, problem: ControlProblem, static: tuple[Function, ...]) -> None:
+    state = problem.state
+    lasting = noise.places(state, static)
+    changing = [part for i, part in enumerate(parts(state)) if i not in lasting] if lasting else [state]
+    changing += [u for u in problem.controls if u not in set(static)]
+    if holds_any(piece, changing):
+        raise ProblemError(
+            "initial holds the state, or a control that changes with time. List its controls in static=."
+        )
+    if found_in([piece]) or extract_base_form_operators(piece):
+        raise ProblemError("initial is interpolated as it is. Write it without interpolate() and integral().")

@@ -3,137 +3,189 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import ufl
 from firedrake import Constant, Function, interpolate
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms, noise
+from fem_control.problem import forms, integrals, noise
+from fem_control.problem.aliases import Datum, Expr
 from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.costs import merged
 from fem_control.problem.functions import copy_values, parts, view_path
-from fem_control.problem.integrals import Integral, replace
-from fem_control.problem.loads import Load
+from fem_control.problem.horizon_constraints import HorizonConstraint
+from fem_control.problem.integrals import Integral
 from fem_control.problem.rewriting import part_of
-from fem_control.problem.time_derivative import copy_of, in_order, rewritten, under_derivatives
+from fem_control.problem.time_derivative import BackwardDifferences, Past, copy_of, plain_past, rewritten
 from fem_control.problem.time_grid import TimeGrid
 from fem_control.problem.unknowns import holds_any
 
 
-@dataclass
-class Cost:
-    """One ``form`` for the costs at several times. At each, its stand-ins take the values of that time's data."""
+class PastValue(NamedTuple):
+    """``past`` holds the value of an ``unknown``, some ``steps`` ago."""
 
-    form: ufl.Form
-    data: dict[float, dict[Any, Any]]
+    steps: int
+    unknown: Function
+    past: Function
 
 
 class OneStep(ControlProblem):
-    """Dt(g) is Σ aₖ g(lagged[k]), where ``lagged[k]`` holds the value k steps ago of each datum under a ``Dt``.
+    """The ``problem`` with the ``differences`` of a ``scheme`` in place of ``Dt``. ``Horizon`` explains the arguments.
 
-    ``pasts`` lists (k, unknown, its value k steps ago). If the step is ``reversible`` it has those for k = 0 too, so
-    that the adjoint equation can have differences of its own, by the ``factors``.
+    :arg reversible: whether the adjoint equation has differences of its own, by the ``factors``. The present state
+        under a ``Dt`` is then among the ``pasts`` too, as that of zero steps ago.
 
-    The field of a static prior is a part of the state, but the same at all times: it is ``lasting``. An initial state
-    that holds one is ``implied`` by the step's own unknowns, and replaces ``lagged[k]`` while ``openings[k]`` is one.
+    :ivar once: the constraints that do not hold at each step.
+    :ivar starts: for each control with a free start, a static control that is its value there.
+    :ivar is_last: one in the last step, and zero before.
+    :ivar lasting: the numbers of the state's fields that belong to static priors, and so never change.
+    :ivar implied: those of the fields whose initial value holds a lasting one. It is then an expression of the step's
+        own unknowns, which replaces the value k steps ago while ``openings[k]`` is one.
     """
 
     def __init__(
         self,
         problem: ControlProblem,
+        *,
         second_order: bool,
         costs: Mapping[float, ufl.Form],
+        constraints: Sequence[HorizonConstraint],
         static: Sequence[Function],
-        initial: list[Any],
+        initial: list[Expr | None],
+        free_start: Sequence[Function],
         reversible: bool,
     ) -> None:
-        self.static, self.initial, self.costs = static, initial, _merged(costs, (problem.state, *problem.controls))
-        self.weights = [Constant(0.0) for _ in range(2 + second_order)]
+        self._given = problem
+        self._reversible = reversible
+        self.starts = {u: copy_of(u) for u in free_start}
+        self.static = (*static, *self.starts.values())
+        self.initial = initial
+        self.costs = merged(costs, (problem.state, *problem.controls))
+        self.is_last = Constant(0.0)
         self.factors = [Constant(1.0) for _ in range(4)] if reversible else []
+
+        self.pasts: list[PastValue] = []
+        more = [cost.form for cost in self.costs] + [constraint.g for constraint in constraints]
+        self.scheme = BackwardDifferences(problem, more, 2 if second_order else 1, self._past)
+        self.weights = self.scheme.weights
+        self.lagged = self.scheme.lagged
+
         self.lasting = noise.places(problem.state, static)
         fields = [parts(problem.state)[i] for i in self.lasting]
         self.implied = [i for i, piece in enumerate(initial) if piece is not None and holds_any(piece, fields)]
         self.openings = [Constant(0.0) for _ in self.weights] if self.implied else []
-        if self.implied and reversible:
-            raise ProblemError('With approach="otd", the initial state cannot have a MaternPrior. Use approach="dto".')
-        operands, data = under_derivatives(problem, [cost.form for cost in self.costs])
-        self.pasts: list[tuple[int, Function, Function]] = []
-        self.lagged: list[dict[Any, Any]] = []
-        for k in range(len(self.weights)):
-            copies = {datum: self._past(problem, datum, k) for datum in data if k or reversible}
-            self.lagged.append({datum: copy for datum, copy in copies.items() if copy is not None})
-        earlier = [lagged | self._with_priors(problem.state, k) for k, lagged in enumerate(self.lagged)]
-        self.differences = differences = {
-            node: sum(a * ufl.replace(g, past) for a, past in zip(self.weights, earlier, strict=True))
-            for node, g in operands.items()
-        }
-        for cost in self.costs:
-            cost.form = replace(cost.form, differences)
-        arguments = rewritten(problem, differences, [past for _, _, past in self.pasts])
-        _, arguments["J"] = noise.split_densities(arguments["J"], static)  # they are among the costs
-        super().__init__(**arguments)
-        if any(isinstance(f, Integral) for _, f, _ in self.pasts) and any(piece is not None for piece in initial):
-            raise ProblemError("With initial=, write Dt inside an integral of the state, and not around it.")
+        self._check()
 
-    def others(self) -> list[Any]:
-        return [*(cost.form for cost in self.costs), *(piece for piece in self.initial if piece is not None)]
+        earlier = [lagged | self._with_priors(k) for k, lagged in enumerate(self.lagged)]
+        self.differences = self.scheme.expressions(earlier)
+        for cost in self.costs:
+            cost.form = integrals.replace(cost.form, self.differences)
+        self.once = [replace(each, g=integrals.replace(each.g, self.differences)) for each in constraints]
+
+        further_controls = [*self.starts.values(), *(value.past for value in self.pasts)]
+        arguments = rewritten(problem, self.differences, further_controls)
+        _, arguments["J"] = noise.split_densities(arguments["J"], static)  # they are among the costs
+        arguments["inequalities"] += [self._at_the_end(each.g) for each in self.once if each.is_nodal]
+        super().__init__(**arguments)
+
+    def _check(self) -> None:
+        if self.implied and self._reversible:
+            raise ProblemError('With approach="otd", the initial state cannot have a MaternPrior. Use approach="dto".')
+        around = [value.unknown for value in self.pasts if isinstance(value.unknown, Integral)]
+        if around and any(piece is not None for piece in self.initial):
+            raise ProblemError("With initial=, write Dt inside an integral of the state, and not around it.")
+        for u in self.starts:
+            if any(holds_any(q, [u]) for q in around):
+                raise ProblemError("With free_start=, write Dt inside an integral of the control, and not around it.")
+            if self._copy(u, 1) is None:
+                raise ProblemError(
+                    f"free_start has the control {u.name()}, but nothing depends on its value at the start. "
+                    "Put a term in Dt of it in J, or leave it out of free_start."
+                )
+
+    def _at_the_end(self, g: Expr) -> Expr:
+        """g ≤ 0 as an inequality of every step. Before the last, g need not even be defined."""
+        return ufl.le(ufl.conditional(ufl.gt(self.is_last, 0), g, 0), 0)
+
+    def others(self) -> list[ufl.Form | Expr]:
+        found = [cost.form for cost in self.costs]
+        found += [constraint.g for constraint in self.once]
+        found += [piece for piece in self.initial if piece is not None]
+        return [*found, *self.starts.values()]
 
     def copies_of_state(self) -> list[Function]:
-        return [past for k, f, past in self.pasts if f is self.state and not k]
+        copy = self._copy(self.state, 0)
+        return [] if copy is None else [copy]
 
-    def _past(self, problem: ControlProblem, datum: Any, k: int) -> Any:
+    def _copy(self, unknown: Function, k: int) -> Function | None:
+        """What holds its value k steps ago, if anything does."""
+        return next((value.past for value in self.pasts if value.steps == k and value.unknown is unknown), None)
+
+    def _past(self, datum: Datum, k: int) -> Datum | None:
         """What stands for a datum k steps ago; ``None`` if it is the datum itself."""
-        unknowns = (problem.state, *problem.controls)
-        if not (isinstance(datum, Function) and holds_any(datum, unknowns)):
-            return copy_of(datum) if k else None
-        whole = datum if isinstance(datum, Integral) else None
-        whole = next((f for f in unknowns if view_path(datum, f) is not None), whole)
-        if whole is None:
-            raise ProblemError("Dt holds a Function of which only a part is unknown. Take Dt of that part itself.")
-        if any(whole is f for f in self.static) or not (k or whole is problem.state):
+        problem = self._given
+        if not (isinstance(datum, Function) and problem.holds_unknowns(datum)):
+            return plain_past(datum, k)
+        unknown = self._unknown_with(datum)
+        if any(unknown is control for control in self.static):
             return None
-        past = next((past for lag, f, past in self.pasts if lag == k and f is whole), None)
+        if k == 0 and not (self._reversible and unknown is problem.state):
+            return None
+        past = self._copy(unknown, k)
         if past is None:
-            self.pasts.append((k, whole, past := copy_of(whole)))
-        for i in view_path(datum, whole) or ():
+            past = copy_of(unknown)
+            self.pasts.append(PastValue(k, unknown, past))
+        for i in view_path(datum, unknown) or ():
             past = past.sub(i)
         return past
 
-    def _with_priors(self, state: Function, k: int) -> dict[Function, Any]:
+    def _unknown_with(self, part: Function) -> Function:
+        """The state or the control of which a function is a part, or the whole. An integral is an unknown by itself."""
+        for unknown in (self._given.state, *self._given.controls):
+            if view_path(part, unknown) is not None:
+                return unknown
+        if isinstance(part, Integral):
+            return part
+        raise ProblemError("Dt holds a Function of which only a part is unknown. Take Dt of that part itself.")
+
+    def _with_priors(self, k: int) -> dict[Datum, Expr]:
         """The state k steps ago, and its parts under a ``Dt``, where priors make them more than copies."""
-        past = next((past for lag, f, past in self.pasts if lag == k and f is state), None)
+        state = self._given.state
+        past = self._copy(state, k)
         if past is None or not self.lasting:
             return {}
         fields = list(ufl.split(past))
         for i in self.lasting:
             fields[i] = ufl.split(state)[i]
         for i in self.implied:
-            piece, V = self.initial[i], state.function_space()[i].collapse()
-            same = isinstance(piece, Function) and piece.ufl_element() == V.ufl_element()
-            start = piece if same else interpolate(piece, V)
+            start = self.initial[i]
+            V = state.function_space()[i].collapse()
+            if not (isinstance(start, Function) and start.ufl_element() == V.ufl_element()):
+                start = interpolate(start, V)
             fields[i] = (1 - self.openings[k]) * fields[i] + self.openings[k] * start
         whole = ufl.as_vector([component for field in fields for component in forms.components(field)])
         paths = {datum: view_path(datum, state) for datum in self.lagged[k] if isinstance(datum, Function)}
         return {datum: part_of(state, whole, datum, path) for datum, path in paths.items() if path is not None}
 
-    def begin(self, history: Sequence[Mapping[Any, Any]]) -> None:
-        """The past is the present, but for what a ``history`` knows of one and of two steps ago."""
+    def begin(self, history: Sequence[Past]) -> None:
+        """At the start. ``history`` has the values of one and of two steps ago, if there were steps before."""
         for q in self.integrals():
             q.update()
-        for k, lagged in enumerate(self.lagged):
-            for datum, past in lagged.items():
-                copy_values(history[k - 1].get(datum, datum) if history and k else datum, past)
+        self.scheme.begin(history)
 
     def weigh(self, grid: TimeGrid, n: int) -> None:
-        values = [*grid.differences[n, : len(self.weights)], *(grid.reversal[n] if self.factors else ())]
-        for constant, value in zip(self.weights + self.factors, values, strict=True):
-            constant.assign(float(value))
+        """Set all that depends on the place of a step in its grid."""
+        self.scheme.weigh(grid.differences[n])
+        for k, factor in enumerate(self.factors):
+            factor.assign(float(grid.reversal[n, k]))
         for k, opening in enumerate(self.openings):
             opening.assign(float(k == n + 1))
+        self.is_last.assign(float(n == len(grid) - 1))
 
     def enter(self, grid: TimeGrid, n: int) -> None:
-        """Set the weights and the costs' data for a step."""
+        """Set that, and the data of the step's costs."""
         self.weigh(grid, n)
         for cost in self.costs:
             for stand_in, datum in cost.data.get(grid.times[n], {}).items():
@@ -141,28 +193,4 @@ class OneStep(ControlProblem):
 
     def shift(self) -> None:
         """The present becomes the past."""
-        for datum, old in self.lagged[1].items():
-            for older in self.lagged[2:]:
-                copy_values(old, older[datum])
-            copy_values(datum, old)
-
-
-def _merged(costs: Mapping[float, ufl.Form], unknowns: Sequence[Function]) -> list[Cost]:
-    """Costs that differ only in known ``Function``s and ``Constant``s are compiled once."""
-
-    def kind(datum: Any) -> Any:
-        if isinstance(datum, Constant):
-            return datum.ufl_shape
-        return id(datum) if isinstance(datum, Integral | Load) or holds_any(datum, unknowns) else datum.function_space()
-
-    alike: dict[Any, dict[float, list[Any]]] = {}
-    for time, form in costs.items():
-        data = in_order(forms.data_of(form))
-        alike.setdefault((form.signature(), form.ufl_domains(), *map(kind, data)), {})[time] = data
-    merged = []
-    for group in alike.values():
-        (time, first), *others = group.items()
-        differing = {i: copy_of(d) for i, d in enumerate(first) if any(data[i] is not d for _, data in others)}
-        form = ufl.replace(costs[time], {first[i]: copy for i, copy in differing.items()})
-        merged.append(Cost(form, {at: {copy: data[i] for i, copy in differing.items()} for at, data in group.items()}))
-    return merged
+        self.scheme.shift()

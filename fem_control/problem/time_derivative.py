@@ -1,53 +1,117 @@
-"""The backward differences that take the place of ``Dt``."""
+"""The backward differences that take the place of ``Dt``, and the checks of what every run in time is given."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, SupportsFloat
 
 import ufl
 from firedrake import Constant, DirichletBC, EquationBC, Function
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.errors import ProblemError
+from fem_control.problem.aliases import Condition, Datum, Expr
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_real
-from fem_control.problem.integrals import replace
-from fem_control.problem.rate import Dt, derivatives, is_derivative
-
-__all__ = ["Dt"]
+from fem_control.problem.integrals import found_in, replace
+from fem_control.problem.rate import derivatives, is_derivative
 
 SCHEMES = ("bdf2", "euler")
 SLACK = 1e-6  # of a step: a remainder this small is rounding
 SHORTEST = 1e-12  # of the time: the rounding of the time is then a thousandth of a step
 
+Update = Callable[[float], object]  # sets data for a time
+Past = Mapping[Datum, Datum]  # for each datum, what holds its value at one earlier time
+
+
+def copy_of(datum: Datum) -> Datum:
+    if isinstance(datum, Constant):
+        return Constant(datum.values().reshape(datum.ufl_shape).copy())
+    copy = Function(datum.function_space())
+    copy_values(datum, copy)
+    return copy
+
+
+def plain_past(datum: Datum, steps: int) -> Datum | None:
+    """A copy, to hold a datum's value some steps ago. The present value needs none."""
+    return copy_of(datum) if steps else None
+
 
 class BackwardDifferences:
-    """``problem`` is the given one with Dt(g) = a₀ g + a₁ g_old + a₂ g_older, where the weights a are ``Constant``s.
+    """Dt(g) ≈ Σ aₖ g(k steps ago). ``weights`` are the aₖ, and ``lagged[k]`` has the data under a ``Dt``, k steps ago.
 
-    ``old`` and ``older`` hold the past values of each ``Function`` and ``Constant`` under a ``Dt``.
+    A run calls ``begin``, and then for each step ``weigh``, its solver, and ``shift``.
+
+    :arg more: forms and expressions beside the problem's, which may hold ``Dt`` too.
+    :arg depth: how many steps a difference reaches back.
+    :arg past: makes what stands for a datum k steps ago, or gives ``None`` if that is the datum itself.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
-        self.weights = [Constant(0.0) for _ in range(3)]
-        operands, data = under_derivatives(problem)
-        self.old, self.older = ({datum: copy_of(datum) for datum in data} for _ in range(2))
-        a0, a1, a2 = self.weights
-        differences = {
-            node: a0 * g + a1 * ufl.replace(g, self.old) + a2 * ufl.replace(g, self.older)
-            for node, g in operands.items()
-        }
-        self.problem = ControlProblem(**rewritten(problem, differences))
+    def __init__(
+        self,
+        problem: ControlProblem,
+        more: Iterable[ufl.Form | Expr] = (),
+        depth: int = 2,
+        past: Callable[[Datum, int], Datum | None] = plain_past,
+    ) -> None:
+        self._given = problem
+        self.weights = [Constant(0.0) for _ in range(depth + 1)]
+        self._operands = _under_derivatives(problem, list(more))
+        nodes = {node for g in self._operands.values() for node in unique_pre_traversal(g)}
+        data = in_order(node for node in nodes if isinstance(node, Datum))
+        self.integrals = found_in(data)
+        self.lagged: list[dict[Datum, Datum]] = []
+        for k in range(depth + 1):
+            copies = {datum: past(datum, k) for datum in data}
+            self.lagged.append({datum: copy for datum, copy in copies.items() if copy is not None})
 
-    def weigh(self, dt: float, previous_dt: float | None) -> None:
-        for weight, value in zip(self.weights, bdf(dt, previous_dt), strict=True):
-            weight.assign(value)
+    @property
+    def old(self) -> Past:
+        return self.lagged[1]
+
+    @property
+    def older(self) -> Past:
+        return self.lagged[2]
+
+    def expressions(self, earlier: Sequence[Mapping[Datum, Expr]] | None = None) -> dict[Expr, Expr]:
+        """Each Dt(g) with its difference. Other expressions for the ``earlier`` values may replace ``lagged``."""
+        terms = list(zip(self.weights, earlier or self.lagged, strict=True))
+        return {node: sum(a * ufl.replace(g, past) for a, past in terms) for node, g in self._operands.items()}
+
+    @cached_property
+    def problem(self) -> ControlProblem:
+        """The steady problem of one step, in which the past values are data."""
+        return ControlProblem(**rewritten(self._given, self.expressions()))
+
+    def begin(self, history: Sequence[Past] = ()) -> None:
+        """The past is the present, but for what a ``history`` knows of one and of two steps ago."""
+        for q in self.integrals:
+            q.update()
+        for k, lagged in enumerate(self.lagged):
+            known = history[k - 1] if history and k else {}
+            for datum, past in lagged.items():
+                copy_values(known.get(datum, datum), past)
+
+    def renew(self, data: Iterable[Datum]) -> None:
+        """Before a step, take the old values of some data, and those of the integrals, from the present again."""
+        for q in self.integrals:
+            q.update()
+        for datum in (*data, *self.integrals):
+            if datum in self.old:
+                copy_values(datum, self.old[datum])
+
+    def weigh(self, weights: Iterable[float]) -> None:
+        """With those of ``bdf``. What lies beyond the depth is zero."""
+        for constant, value in zip(self.weights, weights, strict=False):
+            constant.assign(float(value))
 
     def shift(self) -> None:
         """The present becomes the past."""
         for datum, old in self.old.items():
-            copy_values(old, self.older[datum])
+            for older in self.lagged[2:]:
+                copy_values(old, older[datum])
             copy_values(datum, old)
 
 
@@ -57,61 +121,58 @@ def bdf(dt: float, previous_dt: float | None) -> tuple[float, float, float]:
     return (1 + 2 * r) / (1 + r) / dt, -(1 + r) / dt, r * r / (1 + r) / dt
 
 
-def under_derivatives(problem: ControlProblem, more: Iterable[ufl.Form] = ()) -> tuple[dict[Any, Any], list[Any]]:
-    """Each Dt(g) with its g, and the ``Function``s and ``Constant``s in those."""
-    equations = [bc.f for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
-    forms = [problem.J, problem.F, *problem.constraints, *equations, *problem.inequalities, *more]
-    operands = derivatives([*forms, *(q.form for q in problem.integrals())])
-    inside = {node for operand in operands.values() for node in unique_pre_traversal(operand)}
+def _under_derivatives(problem: ControlProblem, more: list[ufl.Form | Expr]) -> dict[Expr, Expr]:
+    """Each Dt(g) with its g."""
+    written = [problem.J, problem.F, *problem.constraints]
+    written += [bc.f for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
+    written += [*problem.inequalities, *more]
+    written += [q.form for q in (*problem.integrals(), *found_in(more))]
+    operands = derivatives(written)
     if not operands:
         raise ProblemError("The problem has no time derivative. Write one in F, as in Dt(y)*v*dx.")
-    if any(map(is_derivative, inside)):
+    if any(is_derivative(node) for g in operands.values() for node in unique_pre_traversal(g)):
         raise ProblemError(
             "The problem has a second time derivative. Write it as a system of first order, "
             "with the first derivative as a further field of the state."
         )
-    return operands, in_order(node for node in inside if isinstance(node, Function | Constant))
+    return operands
 
 
-def in_order(data: Iterable[Any]) -> list[Any]:
+def in_order(data: Iterable[Datum]) -> list[Datum]:
     """The same on every rank."""
     return sorted(data, key=lambda datum: (isinstance(datum, Constant), datum.count()))
 
 
-def rewritten(problem: ControlProblem, differences: dict[Any, Any], more: Sequence[Function] = ()) -> dict[str, Any]:
+def rewritten(
+    problem: ControlProblem, differences: Mapping[Expr, Expr], more: Sequence[Function] = ()
+) -> dict[str, Any]:
     """The arguments of a problem with ``differences`` in place of its derivatives, and with ``more`` controls."""
-    J, F, *constraints = (replace(form, differences) for form in (problem.J, problem.F, *problem.constraints))
+
+    def condition(bc: Condition) -> Condition:
+        if isinstance(bc, DirichletBC):
+            return bc
+        equation = ufl.replace(bc.f, differences) == 0
+        return EquationBC(equation, problem.state, bc.sub_domain, V=bc.function_space())
+
     inequalities = [replace(g, differences) for g in problem.inequalities]
-    bcs = [
-        bc
-        if isinstance(bc, DirichletBC)
-        else EquationBC(ufl.replace(bc.f, differences) == 0, problem.state, bc.sub_domain, V=bc.function_space())
-        for bc in problem.conditions()
-    ]
+    nothing = [None] * len(more)
     return {
-        "J": J,
-        "F": F,
+        "J": replace(problem.J, differences),
+        "F": replace(problem.F, differences),
         "state": problem.state,
         "control": (*problem.controls, *more) if more else problem.control,
-        "bcs": bcs,
+        "bcs": [condition(bc) for bc in problem.conditions()],
         "bounds": (*problem.bounds, *[(None, None)] * len(more)),
-        "constraints": constraints,
+        "constraints": [replace(form, differences) for form in problem.constraints],
         "nullspace": problem.nullspace,
         "inequalities": [g if isinstance(g, ufl.Form) else ufl.le(g, 0) for g in inequalities],
         "state_bounds": problem.state_bounds,
-        "sparsity": (*problem.sparsity, *[None] * len(more)),
+        "sparsity": (*problem.sparsity, *nothing),
     }
 
 
-def copy_of(datum: Any) -> Any:
-    if isinstance(datum, Constant):
-        return Constant(datum.values().reshape(datum.ufl_shape).copy())
-    copy = Function(datum.function_space())
-    copy_values(datum, copy)
-    return copy
-
-
-def number(name: str, value: Any) -> float:
+def number(name: str, value: SupportsFloat) -> float:
+    """``name`` is what a refusal calls it."""
     try:
         found = math.nan if isinstance(value, str) else float(value)
     except (TypeError, ValueError):
@@ -121,7 +182,8 @@ def number(name: str, value: Any) -> float:
     return found
 
 
-def step_length(dt: Any, time: float) -> float:
+def step_length(dt: SupportsFloat, time: float) -> float:
+    """Checked, for a step near this time."""
     length = number("dt", dt)
     if length <= 0:
         raise ProblemError(f"dt is {length:g}. Give a positive step.")
@@ -133,10 +195,11 @@ def step_length(dt: Any, time: float) -> float:
     return length
 
 
-def check_stepping(problem: Any, t: Any, scheme: Any, update: Any) -> None:
+def check_stepping(problem: object, t: Datum, scheme: object, update: object) -> None:
     if not isinstance(problem, ControlProblem):
         raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
-    if not (isinstance(t, Constant) or isinstance(t, Function) and is_real(t)) or t.ufl_shape:
+    is_uniform = isinstance(t, Constant) or (isinstance(t, Function) and is_real(t))
+    if not is_uniform or t.ufl_shape:
         raise ProblemError("t must be the scalar Constant that is the time in the forms, such as Constant(0.0).")
     number("t", t)
     if scheme not in SCHEMES:

@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from firedrake import Function
 
 from fem_control.errors import ProblemError
 from fem_control.problem.time_derivative import number
 from fem_control.problem.time_grid import TimeGrid, in_full
-from fem_control.results.result import Result, Row, finite
+from fem_control.results.in_time import ResultInTime
+from fem_control.results.result import Row, finite
 from fem_control.results.solution import Solution
 
 
 @dataclass(kw_only=True, repr=False)
 class HorizonSolution(Solution):
-    """``objective`` is that of the whole horizon. The functions are the last step's."""
+    """``objective`` is that of the whole horizon. The functions are the last step's.
+
+    The constraints that hold once have one multiplier μ each, for the term μ g of the Lagrangian. It is the rate at
+    which the objective falls as g is allowed to grow.
+
+    :ivar final_multipliers: those of the ``final_constraints``.
+    :ivar final_inequality_multipliers: those of the ``final_inequalities``: a number, or a density at the nodes.
+    :ivar total_multipliers: those of the ``total_constraints``.
+    :ivar total_inequality_multipliers: those of the ``total_inequalities``.
+    """
 
     grid: TimeGrid
     moments: list[Solution]  # the start first
     static: tuple[bool, ...]  # for each control
+    final_multipliers: list[float] = field(default_factory=list)
+    final_inequality_multipliers: list[float | Function] = field(default_factory=list)
+    total_multipliers: list[float] = field(default_factory=list)
+    total_inequality_multipliers: list[float] = field(default_factory=list)
 
     @classmethod
     def of(cls, grid: TimeGrid, moments: list[Solution], static: tuple[bool, ...], objective: float) -> HorizonSolution:
@@ -46,16 +63,32 @@ class HorizonSolution(Solution):
 
 
 @dataclass(kw_only=True, repr=False)
-class HorizonResult(Result, HorizonSolution):
+class HorizonResult(HorizonSolution, ResultInTime):
     """The ``Result`` of a ``Horizon``.
 
     ``objective`` and the iterations are those of the whole horizon. The functions are the last step's.
     """
 
-    def to_dict(self) -> Row:
-        objectives = [moment.objective for moment in self.moments[1:]]
-        steps = {"times": self.times, "weights": self.weights, "objectives": objectives}
-        return super().to_dict() | finite(steps)
+    measurements: list[dict[str, float]] = field(default_factory=list)  # the quantities of each step
 
-    def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"time steps": str(len(self.times))}
+    def _measurements(self) -> Sequence[Mapping[str, float]]:
+        return self.measurements
+
+    def _columns(self) -> dict[str, Sequence[object]]:
+        return {"J": self._objectives()}
+
+    def _objectives(self) -> list[float | None]:
+        return [moment.objective for moment in self.moments[1:]]
+
+    def to_dict(self) -> Row:
+        """A multiplier at the nodes is no number, and becomes ``None``."""
+        final = [mu if isinstance(mu, float) else None for mu in self.final_inequality_multipliers]
+        more = {
+            "weights": self.weights,
+            "objectives": self._objectives(),
+            "final_multipliers": self.final_multipliers,
+            "final_inequality_multipliers": final,
+            "total_multipliers": self.total_multipliers,
+            "total_inequality_multipliers": self.total_inequality_multipliers,
+        }
+        return super().to_dict() | finite(more)

@@ -13,6 +13,7 @@ from firedrake import Constant
 from firedrake.petsc import PETSc
 
 from fem_control.discretisation.copies import Copies, Matrices
+from fem_control.discretisation.horizon.multipliers import add_multipliers
 from fem_control.discretisation.horizon.prior_terms import weights_of
 from fem_control.discretisation.horizon.rates import rates_in_time
 from fem_control.discretisation.horizon.replay import START, Replay
@@ -28,7 +29,7 @@ from fem_control.kkt.horizon.step import RUNNING, StepModel
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Linearisation
 from fem_control.kkt.rates import Rates
-from fem_control.kkt.values import Values
+from fem_control.kkt.values import Values, holding
 from fem_control.linalg.parallel import anywhere, product
 from fem_control.linalg.scaling import balance, name_fields
 from fem_control.problem import integrals
@@ -65,6 +66,7 @@ class Steps(Copies):
         self._path = system.path(z)
         self._layout = system.layout
         self._record = record
+        self._unpacked: Values = {}  # the multipliers of the constraints that hold once, as last unpacked
         self._replay = Replay(horizon, self.model, self._path.schedule, self.data())
 
     def data(self) -> set[Datum]:
@@ -255,8 +257,12 @@ class Steps(Copies):
         self.block.gauge.project()
         solution = unpack(self.block, model, None, dict.fromkeys(self.controls))
         solution.time = self._time(n)
+        self._unpacked = {mu: mu.values.copy() for mu in self._step.multipliers}
         return solution
 
     def join(self, solutions: list[Solution], objective: float) -> HorizonSolution:
         static = tuple(u not in self._horizon.start for u in self.controls)
-        return HorizonSolution.of(self._horizon.grid, solutions, static, objective)
+        solution = HorizonSolution.of(self._horizon.grid, solutions, static, objective)
+        with holding(self.model, self._unpacked):
+            add_multipliers(solution, self._step, None)
+        return solution

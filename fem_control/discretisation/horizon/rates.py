@@ -28,11 +28,13 @@ def rates_in_time(replay: Replay, path: Path, parameter: Datum, direction: Const
         for n in replay.steps():
             if n == START:
                 rates[n] = _at_the_start(model, given)
+                of_starts = rates_of(path.step, model, given) if model.starts else Rates()
                 continue
             path.schedule.load(n)
             directions = given | _of_stand_ins(model.problem, given, path.schedule.grid.times[n])
             directions |= _of_past_data(model.problem, rates, n)
             rates[n] = rates_of(path.step, model, directions)
+            _add_free_starts(rates[n], of_starts, model)
         _add_initial_state(rates, path, given)
     for n in range(path.layout.steps):
         for lag in path.step.felt:
@@ -50,6 +52,12 @@ def _at_the_start(model: StepModel, given: Directions) -> Rates:
         if q in data:
             rates.fields[field] = np.full(field.size, float(data.pop(q)))
     return rates
+
+
+def _add_free_starts(rates: Rates, at_the_start: Rates, model: StepModel) -> None:
+    """A free start has the boundary values and the bounds that its control has at the start."""
+    for own, theirs in zip((rates.fields, *rates.bounds), (at_the_start.fields, *at_the_start.bounds), strict=True):
+        own |= {start: theirs[field] for field, start in model.starts.items() if field in theirs}
 
 
 def _of_stand_ins(step: OneStep, given: Directions, time: float) -> Directions:

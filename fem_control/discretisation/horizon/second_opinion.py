@@ -1,10 +1,10 @@
-"""The second opinion on the steps of a horizon, and on its costs at single times."""
+"""The second opinion on the steps of a horizon, on its costs at single times, and on the constraints that hold once."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 from ufl.algorithms import expand_derivatives
@@ -15,6 +15,8 @@ from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
+from fem_control.kkt.horizon.system import SpaceTimeSystem
+from fem_control.kkt.protocols import Linearisation
 from fem_control.problem import support
 from fem_control.results.horizon import HorizonSolution
 
@@ -37,13 +39,34 @@ class StepEquations:
         return product / self.path.layout.quadrature[self.n]
 
 
+class Functional(NamedTuple):
+    """A 0-form of the user's, for both assemblers. It counts in the steps that have the ``cost`` of this number."""
+
+    name: str
+    cost: int | None
+    ours: Assembly
+    theirs: Plain
+
+
 class HorizonOpinion(SecondOpinion):
     model: StepModel
     system: Step
 
     @cached_property
-    def _costs(self) -> list[Plain]:
-        return [Plain(cost.form) for cost in self.model.problem.costs]
+    def _costs(self) -> list[Functional]:
+        found = []
+        for k, cost in enumerate(self.model.problem.costs):
+            found.append(Functional("cost at this time", k, self.system.objectives[k], Plain(cost.form)))
+        return found
+
+    @cached_property
+    def _once(self) -> list[Functional]:
+        found = []
+        for constraint, g in self.model.once_forms.items():
+            name = f"form in {constraint.keyword}"
+            cost = self.system.final if constraint.is_final else RUNNING
+            found.append(Functional(name, cost, Assembly(g, self.model.affine), Plain(constraint.g)))
+        return found
 
     def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, solution: HorizonSolution) -> None:
         """If the whole objective is not finite, no step is left out."""
@@ -52,54 +75,59 @@ class HorizonOpinion(SecondOpinion):
         for n in np.linspace(0, len(times) - 1, count).round().astype(int).tolist():
             path.schedule.load_fields(n)
             path.load(n)
-            equations: Any = StepEquations(jacobian, path, n)
+            equations = cast(Linearisation, StepEquations(jacobian, path, n))  # only its product is needed
             try:
                 self.check(solution.moments[n + 1].objective or 0.0, equations, self.system.layout.gather())
-                for number in sorted(path.factors(n).keys() - {RUNNING}):
-                    self._check_cost(number)
+                for functional in self._costs + self._once:
+                    if functional.cost in path.factors(n):
+                        self._check_value(functional)
             except ProblemError as error:
                 raise ProblemError(f"In the step to t = {times[n]:g}: {error}") from None
 
-    def check_last_slope(self, system: Any, z: np.ndarray, gradient: np.ndarray) -> None:
-        """That by the unknowns of the last steps, at the result ``z`` of a ``SpaceTimeSystem``."""
+    def check_last_slope(self, system: SpaceTimeSystem, z: np.ndarray, gradient: np.ndarray) -> None:
+        """That by the unknowns of the last steps, at the result ``z``."""
+        if not self._wants_slope(system):
+            return
         layout = system.layout
         first = max(layout.steps - LAST, 0)
+        untested = layout.repeated(self._untested_entries())
 
         def terms(z: np.ndarray) -> np.ndarray:
-            path, found = system.path(z), []
-            for n in range(first, layout.steps):
-                path.schedule.load_fields(n)
-                path.load(n)
-                factors = path.factors(n)
-                found += [factors[RUNNING] * term for term in self._terms()]
-                with self.model.shown():
-                    found += [float(self._costs[number]()) for number in sorted(factors.keys() - {RUNNING})]
+            path = system.path(z)
+            found = [term for n in range(first, layout.steps) for term in self._terms_of_step(path, n)]
             return np.array([*found, untested_terms(system, z, untested)])
 
-        if self._wants_slope(system):
-            untested = layout.repeated(self._untested_entries())
-            moved = np.zeros(len(z))
-            layout.blocks(moved)[first:] = 1
-            layout.constants(moved)[:] = first == 0  # a static control is in the terms of every step
-            self._compare_slopes(terms, system, z, gradient, moved)
+        moved = np.zeros(len(z))
+        layout.blocks(moved)[first:] = 1
+        layout.constants(moved)[:] = first == 0  # a static control is in the terms of every step
+        self._compare_slopes(terms, system, z, gradient, moved)
 
-    def _check_cost(self, number: int) -> None:
-        assembly = self.system.objectives[number]
-        ours = assembly()
+    def _terms_of_step(self, path: Path, n: int) -> list[float]:
+        """Firedrake's values of those of the Lagrangian."""
+        path.schedule.load_fields(n)
+        path.load(n)
+        factors = path.factors(n)
+        found = [factors[RUNNING] * term for term in self._terms()]
+        with self.model.shown():
+            found += [float(each.theirs()) for each in self._costs if each.cost in factors]
+        return found
+
+    def _check_value(self, functional: Functional) -> None:
+        ours = functional.ours()
         if not np.isfinite(ours):
             raise ProblemError(
-                f"The cost at this time is {ours}. Look for a log, sqrt, power or division that is undefined there."
+                f"The {functional.name} is {ours}. Look for a log, sqrt, power or division that is undefined there."
             )
         if not self._available:
             return
         with self.model.shown():
-            theirs = float(self._costs[number]())
+            theirs = float(functional.theirs())
         if abs(theirs - ours) <= AGREEMENT * abs(ours):
             return
-        magnitude = Assembly(support.magnitude(expand_derivatives(assembly.form)), self.model.affine)
+        magnitude = Assembly(support.magnitude(expand_derivatives(functional.ours.form)), self.model.affine)
         if not abs(theirs - ours) <= AGREEMENT * magnitude():
             raise ProblemError(
-                f"The second opinion disagrees: at the result, the cost at this time is {theirs:.12g} by Firedrake's "
+                f"The second opinion disagrees: at the result, the {functional.name} is {theirs:.12g} by Firedrake's "
                 f"assemble, and {ours:.12g} by fem_control. Look for data that share memory with the state or a "
                 'control. The option "second_opinion": False skips the check.'
             )

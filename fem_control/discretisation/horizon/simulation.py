@@ -8,6 +8,7 @@ from firedrake import Function, assemble, interpolate
 from pyadjoint import stop_annotating
 
 from fem_control.discretisation.base import Solve
+from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
@@ -27,6 +28,7 @@ class HorizonSimulation(SteadyDiscretisation):
     def __init__(self, horizon: Horizon) -> None:
         super().__init__(horizon.step, None)
         self.horizon = horizon
+        self._measurements = Measurements(horizon) if horizon.quantities else None
 
     def run(self, solve: Solve, verbose: bool) -> HorizonResult:
         with stop_annotating(), restored_after_failure(self.horizon):
@@ -48,6 +50,8 @@ class HorizonSimulation(SteadyDiscretisation):
                 copy_values(values[n], control)
             horizon.reach(time)
             step.enter(grid, n)
+            if self._measurements:
+                self._measurements.note_step()
             try:
                 result = solve(False)
             except ConvergenceError as error:
@@ -58,7 +62,7 @@ class HorizonSimulation(SteadyDiscretisation):
                 for i in step.lasting:
                     copy_values(parts(step.state)[i], parts(start.state)[i])
                 self._set_initial(start.state)
-            result.controls = result.controls[: len(start.controls)]  # the others are past values
+            result.controls = result.controls[: len(start.controls)]  # the others are the step's own
             results.append(result)
             moments.append(
                 Solution(time=time, objective=result.objective, state=result.state, controls=result.controls)
@@ -66,7 +70,10 @@ class HorizonSimulation(SteadyDiscretisation):
             terms.append(grid.weights[n] * result.objective)
             terms += [float(assemble(cost.form)) for cost in step.costs if time in cost.data]
             step.shift()
-        return self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+        whole = self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+        if self._measurements:
+            whole.measurements = self._measurements.of(moments)
+        return whole
 
     def _start(self) -> Solution:
         horizon = self.horizon
@@ -74,6 +81,8 @@ class HorizonSimulation(SteadyDiscretisation):
         with at_the_start(horizon, step):
             self._set_initial(step.state)
             step.begin(horizon.history)
+            if self._measurements:
+                self._measurements.note_start()
             state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
         return Solution(time=horizon.grid.start, objective=None, state=state, controls=tuple(controls))
 

@@ -17,7 +17,8 @@ def restored(horizon: Horizon, always: bool = True) -> Iterator[None]:
     horizon.follow_edits()
     problem = horizon.problem
     time = float(horizon.t)
-    saved = {f: copy_of(f) for f in (problem.state, *problem.controls)}
+    free_starts = [horizon.start[u] for u in horizon.free_start]
+    saved = {f: copy_of(f) for f in (problem.state, *problem.controls, *free_starts)}
     optimum = dict(horizon.optimum)
     restore = True
     try:
@@ -41,13 +42,18 @@ def restored_after_failure(horizon: Horizon) -> AbstractContextManager[None]:
 
 @contextmanager
 def at_the_start(horizon: Horizon, step: OneStep) -> Iterator[None]:
-    """The time and the state go back to the start. So do the controls, for a while: their values are the guess."""
+    """The time and the state go back to the start. So do the controls, for a while: their values are the guess.
+
+    A control with a free start has its value there from the last optimum, until the user sets it.
+    """
     state = horizon.problem.state
     guess = {u: copy_of(u) for u in horizon.start if u is not state}
     copy_values(horizon.start[state], state)
     horizon.reach(horizon.grid.start)  # ``update`` may set the initial state
+    without_start = set(horizon.free_start) - horizon.optimum.keys()
     for control in guess:
-        copy_values(horizon.start[control], control)
+        if control not in without_start:
+            copy_values(horizon.start[control], control)
     step.begin(horizon.history)
     yield
     for control, values in guess.items():

@@ -11,6 +11,8 @@ from pyadjoint import stop_annotating
 from fem_control.discretisation.base import Solve, UserDiscretisation
 from fem_control.discretisation.horizon.coarser import CoarseHorizon, coarser_levels
 from fem_control.discretisation.horizon.copies import Steps
+from fem_control.discretisation.horizon.measurements import Measurements
+from fem_control.discretisation.horizon.multipliers import add_multipliers
 from fem_control.discretisation.horizon.second_opinion import HorizonOpinion
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.unpacking import exported, unpack
@@ -25,6 +27,7 @@ from fem_control.linalg import room
 from fem_control.linalg.options import Options, real
 from fem_control.linalg.parallel import anywhere
 from fem_control.methods.horizon import METHODS, HorizonMethods
+from fem_control.problem import forms
 from fem_control.problem.functions import copy_values, fingerprint
 from fem_control.problem.horizon import Horizon
 from fem_control.results.horizon import HorizonResult, HorizonSolution
@@ -51,6 +54,7 @@ class HorizonDiscretisation(UserDiscretisation):
         self._step = horizon.one_step(reversible=True) if approach == "otd" else horizon.step
         horizon.follow_edits()
         self._budget = _budget(horizon, options)
+        self._measurements = Measurements(horizon) if horizon.quantities else None
 
     def derive(self) -> None:
         self.model = StepModel(self._step)
@@ -91,13 +95,16 @@ class HorizonDiscretisation(UserDiscretisation):
 
     def read_data(self) -> None:
         edited = self._written != list(map(fingerprint, self.unknowns))
-        self._guess = self.system.arrange(self._record())
-        self._recorded = self.has_data = True
+        schedule = self._record(self._measurements)
+        self._check_totals(schedule)
+        self._guess = self.system.arrange(schedule)
+        self._recorded = True
+        self.has_data = True
         fits = self.solution is not None and len(self.solution) == len(self._guess)
         self._warm = not anywhere(edited or not fits, self.model.comm)
 
-    def _record(self) -> Schedule:
-        """Pass through all the times, and note the data at each."""
+    def _record(self, measurements: Measurements | None = None) -> Schedule:
+        """Pass through all the times, and note the data at each, for the ``measurements`` too."""
         horizon = self.horizon
         step = self._step
         model = self.model
@@ -105,15 +112,27 @@ class HorizonDiscretisation(UserDiscretisation):
         model.forget_data()
         with at_the_start(horizon, step):
             step.enter(horizon.grid, 0)
-            model.refresh()
+            model.refresh_start()
             schedule.note()
+            if measurements:
+                measurements.note_start()
         for n, time in enumerate(horizon.grid.times):
             horizon.reach(time)
             step.enter(horizon.grid, n)
             model.refresh()
             schedule.note()
+            if measurements:
+                measurements.note_step()
             step.shift()
         return schedule
+
+    def _check_totals(self, schedule: Schedule) -> None:
+        for constraint in self.horizon.constraints:
+            if constraint.bound is not None and schedule.varies(forms.data_of(constraint.bound)):
+                raise ProblemError(
+                    f"A bound in {constraint.keyword} changes with time, but a total has one value. Give a constant "
+                    "bound; or write a plain 0-form, which is integrated over time as a whole."
+                )
 
     def first_guess(self, paired: bool) -> np.ndarray:
         guess = self._guess
@@ -146,7 +165,10 @@ class HorizonDiscretisation(UserDiscretisation):
             terms += [factors[cost] * value for cost, value in costs.items()]
             moments.append(replace(moment, time=time, objective=costs[RUNNING]))
         static = tuple(copy is not None for copy in controls.values())
-        return HorizonSolution.of(grid, moments, static, float(np.sum(terms)))
+        solution = HorizonSolution.of(grid, moments, static, float(np.sum(terms)))
+        last = self._density(gradient, len(grid) - 1)
+        add_multipliers(solution, self.system.step, None if last is None else grid.weights[-1] * last)
+        return solution
 
     def _unpack_start(self, path: Path) -> Solution:
         for field in (*self.model.states, *self.system.step.controls):
@@ -170,8 +192,10 @@ class HorizonDiscretisation(UserDiscretisation):
         self._second_opinion.check_last_slope(self.system, z, gradient)
 
     def accept(self, solution: Solution, z: np.ndarray) -> None:
-        assert isinstance(solution, HorizonSolution)
+        assert isinstance(solution, HorizonResult)
         self._load_last_data()
+        if self._measurements:
+            solution.measurements = self._measurements.of(solution.moments)
         for source, function in zip((solution.state, *solution.controls), self.unknowns, strict=True):
             copy_values(source, function)
             function.create_block_variable()  # to a tape, the optimum is new input
@@ -182,6 +206,9 @@ class HorizonDiscretisation(UserDiscretisation):
             for i, control in enumerate(self.horizon.problem.controls)
             if not solution.static[i]
         }
+        for control, start in zip(self.horizon.problem.controls, solution.moments[0].controls, strict=True):
+            if control in self._step.starts:
+                copy_values(start, self.horizon.start[control])
         self.model.update_integrals()
         self._recorded = False  # the data are the last step's already
 

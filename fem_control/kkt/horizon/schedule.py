@@ -4,105 +4,119 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import ufl
+from firedrake.petsc import PETSc
 
 from fem_control.kkt.fields import Field
+from fem_control.kkt.horizon.recording import Recording
 from fem_control.kkt.model import Interpolant, Model
+from fem_control.problem.aliases import Datum, Expr
 from fem_control.problem.forms import data_of
-from fem_control.problem.functions import fingerprint
-from fem_control.problem.time_derivative import in_order
 from fem_control.problem.time_grid import TimeGrid
 
-_serial = itertools.count()
+_serial = itertools.count()  # numbers the interpolants' matrices
 
 
-class Record(NamedTuple):
-    """Equal versions have equal values, on all ranks and in all solves."""
+class Known(NamedTuple):
+    """What is known of a field at one step: its boundary values and guess, its bounds, and its weights of sparsity."""
 
-    version: int
-    values: Any
+    values: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    sparsity: np.ndarray | None = None
 
 
 class Schedule:
     """Entry n belongs to step n, and entry -1 to the start. What does not change from one to the next is shared.
 
-    ``forms`` are the forms and expressions that have data beside the model's own.
+    :arg forms: the forms and expressions that have data beside the model's own.
     """
 
-    def __init__(self, model: Model, grid: TimeGrid, forms: Iterable[Any]) -> None:
-        self.model, self.grid = model, grid
-        self._interpolants: dict[Any, Interpolant] = {
-            interpolant.function: interpolant for interpolant in model.interpolants if interpolant.varies
-        }
-        known = [interpolant.function for interpolant in model.interpolants if not interpolant.varies]
-        more = (
-            set().union(*map(data_of, forms)) - {field.function for field in model.fields} - self._interpolants.keys()
-        )
-        self._records: dict[Any, list[Record]] = {datum: [] for datum in in_order({*model.data, *known, *more})}
-        self._matrices: dict[Any, list[Record]] = {function: [] for function in self._interpolants}
-        self._fields: dict[Field, list[list[Any]]] = {field: [] for field in model.fields}
-        self._changing: dict[Any, list[Record]] = {}
+    def __init__(self, model: Model, grid: TimeGrid, forms: Iterable[ufl.Form | Expr]) -> None:
+        self.model = model
+        self.grid = grid
+        self._matrices: dict[Interpolant, list[PETSc.Mat]] = {each: [] for each in model.interpolants if each.varies}
+        self._fields: dict[Field, list[Known]] = {field: [] for field in model.fields}
+        more = set().union(*map(data_of, forms))
+        more |= {interpolant.function for interpolant in model.interpolants}
+        more -= {unknown.function for unknown in self._fields}
+        more -= {unknown.function for unknown in self._matrices}
+        self._data = Recording(more.union(model.data), model.comm)
 
     def note(self) -> None:
         """Record the model as it is, after its ``refresh``, as the next entry."""
-        prints = np.array([fingerprint(datum) >> 16 for datum in self._records]) * (2 * self.model.comm.rank + 1)
-        for (datum, records), version in zip(self._records.items(), self.model.comm.allreduce(prints), strict=True):
-            same = records and records[-1].version == version
-            records.append(records[-1] if same else Record(int(version), [dat.data_ro.copy() for dat in datum.dat]))
-            if len(records) > 1 and not same:
-                self._changing[datum] = records
-        for function, records in self._matrices.items():
-            matrix: Any = self._interpolants[function].matrix
+        self._data.note()
+        for interpolant, matrices in self._matrices.items():
+            matrix: PETSc.Mat = interpolant.matrix
             if matrix.getAttr("serial") is None:
                 matrix.setAttr("serial", next(_serial))
-            records.append(Record(matrix.getAttr("serial"), matrix))
+            matrices.append(matrix)
         for field, entries in self._fields.items():
-            now: Any = field.values, *(field.bounds or (None, None)), field.sparsity
-            before: Any = entries[-1] if entries else [None] * len(now)
-            entries.append(
-                [b if a is None or np.array_equal(a, b) else a.copy() for a, b in zip(now, before, strict=True)]
-            )
+            lower, upper = field.bounds or (None, None)
+            now = (field.values, lower, upper, field.sparsity)
+            before = entries[-1] if entries else [None] * len(now)
+            entries.append(Known._make(map(_shared_if_equal, now, before)))
 
-    def versions(self, data: Iterable[Any]) -> list[tuple[int, ...]]:
+    def versions(self, data: Iterable[Datum]) -> list[tuple[int, ...]]:
         """For each step, those of some data."""
         wanted = set(data)
-        lists = [records for datum, records in (self._records | self._matrices).items() if datum in wanted]
-        return [tuple(records[n + 1].version for records in lists) for n in range(len(self.grid))]
+        columns = []
+        for datum, records in self._data.records.items():
+            if datum in wanted:
+                columns.append([record.version for record in records])
+        for interpolant, matrices in self._matrices.items():
+            if interpolant.function in wanted:
+                columns.append([matrix.getAttr("serial") for matrix in matrices])
+        return [tuple(column[n + 1] for column in columns) for n in range(len(self.grid))]
 
-    def varies(self, data: Iterable[Any]) -> bool:
+    def varies(self, data: Iterable[Datum]) -> bool:
+        """Whether any of them differs between two steps."""
         return len(set(self.versions(data))) > 1
 
-    def recall(self, datum: Any, n: int, target: Any) -> None:
+    def recall(self, datum: Datum, n: int, target: Datum) -> None:
         """Write a datum's value at a step into ``target``."""
-        for dat, values in zip(target.dat, self._records[datum][n + 1].values, strict=True):
-            dat.data[...] = values
+        self._data.recall(datum, n, target)
 
-    def holds(self, datum: Any) -> bool:
-        return datum in self._records
+    def holds(self, datum: Datum) -> bool:
+        return datum in self._data.records
 
     def load(self, n: int, constants: bool = False) -> None:
         """Give the data their values at a step. Those that never change are left alone, unless asked for."""
-        for datum in self._records if constants else self._changing:
-            if datum in self._changing or datum is not self.model.mesh.coordinates:
-                self.recall(datum, n, datum)
-        for function, records in self._matrices.items():
-            self._interpolants[function].matrix = records[n + 1].values
+        self._data.load(n)
+        if constants:
+            skipped = {*self._data.changing, self.model.mesh.coordinates}
+            for datum in self._data.records:
+                if datum not in skipped:
+                    self.recall(datum, n, datum)
+        for interpolant, matrices in self._matrices.items():
+            interpolant.matrix = matrices[n + 1]
 
     def known(self, field: Field, n: int) -> np.ndarray:
         """A field's boundary values, and elsewhere its guess."""
-        return self._fields[field][n + 1][0] if field in self._fields else np.zeros(field.size)
+        if field not in self._fields:
+            return np.zeros(field.size)
+        return self._fields[field][n + 1].values
 
     def amend(self, n: int) -> None:
         """Take the fields' present values as those that are known at a step."""
         for field, entries in self._fields.items():
-            if not np.array_equal(field.values, entries[n + 1][0]):
-                entries[n + 1][0] = field.values.copy()
+            known = entries[n + 1]
+            entries[n + 1] = known._replace(values=_shared_if_equal(field.values, known.values))
 
     def load_fields(self, n: int) -> None:
         """Give the fields their known values, their bounds and their weights of sparsity at a step."""
         for field, entries in self._fields.items():
-            values, lower, upper, field.sparsity = entries[n + 1]
+            values, lower, upper, sparsity = entries[n + 1]
             field.set(values)
-            field.bounds = None if lower is None else (lower, upper)
+            field.bounds = None if lower is None or upper is None else (lower, upper)
+            field.sparsity = sparsity
+
+
+def _shared_if_equal(values: np.ndarray | None, old: np.ndarray | None) -> np.ndarray | None:
+    """A copy of the values, unless the ``old`` array has them."""
+    if values is None or np.array_equal(values, old):
+        return old
+    return values.copy()

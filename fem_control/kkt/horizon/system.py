@@ -10,7 +10,8 @@ import numpy as np
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
-from fem_control.kkt.horizon.initial import InitialState, pulled_back
+from fem_control.kkt.horizon.idle import undetermined, untouched
+from fem_control.kkt.horizon.initial import InitialState
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.layout import SpaceTimeLayout
 from fem_control.kkt.horizon.path import Path
@@ -23,10 +24,17 @@ from fem_control.linalg.room import Budget
 
 
 class SpaceTimeSystem:
-    """The protocol ``System``. ``arrange`` takes up a schedule of the data."""
+    """The protocol ``System``. ``arrange`` takes up a schedule of the data.
+
+    :arg budget: for the matrices and the factors of the steps.
+    :ivar static: the fields that have one value for all the steps, multipliers among them.
+    """
 
     def __init__(self, step: Step, budget: Budget) -> None:
-        self.step, self.model, self.comm, self.budget = step, step.model, step.comm, budget
+        self.step = step
+        self.model = step.model
+        self.comm = step.comm
+        self.budget = budget
         self.initial = InitialState(step.roles.initial, step.roles.static)
         self.schedule: Schedule
         self.epoch = 0
@@ -47,89 +55,63 @@ class SpaceTimeSystem:
 
     def arrange(self, schedule: Schedule) -> np.ndarray:
         """Number the unknowns, unless that is done, and return the guess."""
-        step, self.schedule, old = self.step, schedule, self._layout
+        step = self.step
+        self.schedule = schedule
         self.epoch += 1
+        self._limits = None
+        self._sparsity = None
         schedule.load(-1, constants=True)
-        step.hold(self._undetermined() | self._untouched())
-        static, weights = [*step.roles.static, *self._static_multipliers()], schedule.grid.weights
+        step.hold(undetermined(step, schedule) | untouched(step, schedule, self.initial))
+
+        static = [*step.roles.static, *step.multipliers, *self._repeated_multipliers()]
+        weights = schedule.grid.weights
+        old = self._layout
         if not (old and old.step is step.layout and static == self.static and np.array_equal(old.quadrature, weights)):
-            self.static, self._layout = static, SpaceTimeLayout(step, static, weights)
-        layout, self._limits, self._sparsity = self.layout, None, None
+            self.static = static
+            self._layout = SpaceTimeLayout(step, static, weights)
+        return self._guess()
+
+    def _guess(self) -> np.ndarray:
+        """The multipliers are zero, and a state with an initial expression has that value at every step."""
+        step = self.step
+        layout = self.layout
         z = np.zeros(layout.size)
         for n in self._known_steps():
             step.model.check_fixed_values()
             x = step.layout.gather()
             layout.blocks(z)[n] = x[layout.now]
-            if not n:
+            if n == 0:
                 layout.constants(z)[:] = x[layout.static]
         if isinstance(self.model, UserModel) and self.model.nullspace:
             self.path(z).load(layout.steps - 1)
             step.gauge.check_operator()
-            schedule.load(-1)
+            self.schedule.load(-1)
         if self.initial.expressions:
             start = self.path(z).start
-            entries = step.layout.gather({y: np.ones(y.size) for y in start}) * (step.layout.role == Role.STATE)
-            layout.blocks(z)[:, entries[layout.now] > 0] = step.layout.gather(start)[entries > 0]
+            given = step.layout.gather({field: np.ones(field.size) for field in start}) > 0
+            given &= step.layout.role == Role.STATE
+            layout.blocks(z)[:, given[layout.now]] = step.layout.gather(start)[given]
         return z * (layout.role <= Role.CONTROL)
 
     def _known_steps(self) -> Iterator[int]:
+        """Each step, while the fields hold what is known of them then."""
         for n in range(len(self.schedule.grid)):
             self.schedule.load_fields(n)
             self.step.layout.tie()
             self.schedule.amend(n)
             yield n
 
-    def _undetermined(self) -> dict[Field, np.ndarray]:
-        """The state's values that have no equation at any step, and their multipliers."""
-        lagrangian, found = self.step.lagrangian, None
-        for n in range(len(self.schedule.grid)):
-            self.schedule.load(n)
-            now = lagrangian.undetermined()
-            found = (
-                now if found is None else {field: mask & found[field] for field, mask in now.items() if field in found}
-            )
-            if not found:
-                return {}
-        assert found is not None
-        if isinstance(self.model, UserModel):
-            lagrangian.check_unused(found)
-        return found
-
-    def _untouched(self) -> dict[Field, np.ndarray]:
-        """The controls on which nothing depends at any step, and the past fields on which nothing depends at all."""
-        step, schedule, lagrangian = self.step, self.schedule, self.step.lagrangian
-        rows = [term for term, _ in step.gradients if term.row.field in step.controls]
-        versions = schedule.versions(set().union(*(term.assembly.data for term in rows)) - {*step.problem.factors})
-        untouched = {field: np.ones(field.size, dtype=bool) for field in step.controls}
-        for n in reversed({version: n for n, version in enumerate(versions)}.values()):
-            if anywhere(any(mask.any() for mask in untouched.values()), self.comm):
-                schedule.load(n)
-                schedule.load_fields(n)
-                found = lagrangian.untouched()
-                untouched = {field: mask & found[field] for field, mask in untouched.items()}
-        schedule.load(-1)
-        with lagrangian.probing() as random:
-            felt = {lag.field for lag in step.lags}
-            gradient = {y: random.uniform(1, 2, y.size) * (y in felt) for y in self.initial.expressions}
-            for control, values in pulled_back(self.initial.slopes(), gradient):
-                untouched[control] &= values == 0
-        schedule.load(len(schedule.grid) - 1)  # where the null vectors are probed
-        return untouched | {
-            past: np.full(past.size, all(past is not lag.past for lag in step.lags)) for past in step.pasts
-        }
-
-    def _static_multipliers(self) -> list[Field]:
-        """Those of the constraints that are the same at every step, and so would repeat each other."""
-        step, found = self.step, []
+    def _repeated_multipliers(self) -> list[Field]:
+        """Those of the steps' constraints that are the same at every step, and so would repeat each other."""
+        step = self.step
         changing = {field.function for field in self.model.fields if field not in step.roles.static}
         changing |= {
-            interpolant.function
-            for interpolant in self.model.interpolants
-            if interpolant.varies and interpolant.source.function in changing
+            each.function for each in self.model.interpolants if each.varies and each.source.function in changing
         }
+        found = []
         for field in self.model.having(Role.CONSTRAINT):
             data = set().union(*(term.assembly.data for term, _ in step.gradients if term.row.field is field))
-            if not data & changing and not self.schedule.varies(data):
+            if field not in step.multipliers and not data & changing and not self.schedule.varies(data):
                 found.append(field)
         return found
 
@@ -137,7 +119,10 @@ class SpaceTimeSystem:
         return Path(self.step, self.schedule, self.layout, self.initial, z)
 
     def evaluate(self, z: np.ndarray) -> Point:
-        layout, path, gradient, objective = self.layout, self.path(z), np.zeros(len(z)), 0.0
+        layout = self.layout
+        path = self.path(z)
+        objective = 0.0
+        gradient = np.zeros(len(z))
         by_start = path.zero_start()
         for n in range(layout.steps):
             path.load(n)
@@ -159,22 +144,33 @@ class SpaceTimeSystem:
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         if self._limits is None:
-            layout = self.layout
-            lower, upper = self._limits = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-            for n in self._known_steps() if self.traits.bounded else ():
-                for limit, x, tighter in zip(self._limits, self.step.limits(), (np.maximum, np.minimum), strict=True):
-                    layout.blocks(limit)[n] = x[layout.now]
-                    layout.constants(limit)[:] = tighter(layout.constants(limit), x[layout.static])
-            if anywhere((lower > upper).any(), self.comm):
-                self._limits = None
-                raise ProblemError("No value of a static control is within its bounds at all times. Widen them.")
+            self._limits = self._gather_limits()
         return self._limits
+
+    def _gather_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """A static unknown has the tightest bounds of all the steps."""
+        layout = self.layout
+        lower = np.full(layout.size, -np.inf)
+        upper = np.full(layout.size, np.inf)
+        if not self.traits.bounded:
+            return lower, upper
+        for n in self._known_steps():
+            least, most = self.step.limits()
+            layout.blocks(lower)[n] = least[layout.now]
+            layout.blocks(upper)[n] = most[layout.now]
+            layout.constants(lower)[:] = np.maximum(layout.constants(lower), least[layout.static])
+            layout.constants(upper)[:] = np.minimum(layout.constants(upper), most[layout.static])
+        if anywhere((lower > upper).any(), self.comm):
+            raise ProblemError("No value of a static control is within its bounds at all times. Widen them.")
+        return lower, upper
 
     def sparsity(self) -> np.ndarray:
         if self._sparsity is None:
-            self._sparsity = np.zeros(self.layout.size)
-            for n in self._known_steps() if self.traits.needs_barrier else ():
-                self.layout.add_present(self.layout.quadrature[n] * self.step.sparsity(), n, self._sparsity)
+            layout = self.layout
+            self._sparsity = np.zeros(layout.size)
+            if self.traits.needs_barrier:
+                for n in self._known_steps():
+                    layout.add_present(layout.quadrature[n] * self.step.sparsity(), n, self._sparsity)
         return self._sparsity
 
     def sparsity_cost(self, z: np.ndarray) -> float:
