@@ -173,7 +173,7 @@ def test_the_sensitivity_of_a_multiplier_and_a_checkpoint(tmp_path):
     path = tmp_path / "run.h5"
     fc.solve_with_checkpoint(whole, path, verbose=False)
     resumed = fc.solve_with_checkpoint(equalities(tank(), Constant(1.0), Constant(3.0)), path, verbose=False)
-    assert resumed.newton_iterations == 0
+    assert resumed.history[0]["objective"] == pytest.approx(first.objective, rel=1e-10)
     assert resumed.total_multipliers == pytest.approx(first.total_multipliers)
     with pytest.raises(fc.ProblemError, match="total constraints"):
         fc.solve_with_checkpoint(equalities(tank(), Constant(1.0), Constant(4.0)), path, verbose=False)

@@ -4,6 +4,7 @@ import hashlib
 import math
 import pickle
 import shutil
+from functools import partial
 from pathlib import Path
 
 import finat.ufl
@@ -21,6 +22,8 @@ from firedrake import (
     TestFunction,
     UnitIntervalMesh,
     dx,
+    eq,
+    le,
 )
 from test_checkpoints import FORMAT_1_MIXED, FORMAT_2, SAMPLES, assert_same, darcy, path, square, stepper  # noqa: F401
 
@@ -32,6 +35,7 @@ from fem_control.io.checkpoints.identity import Identity
 # ruff: noqa: F811
 
 FORMAT_2_HORIZON = SAMPLES / "format-2-horizon.h5"  # Tank().solve(...), from an earlier version
+FORMAT_2_PRIOR = SAMPLES / "format-2-prior.h5"  # with_a_prior(...), from a version that integrated the prior over time
 FORMAT_3 = SAMPLES / "format-3.h5"  # Tank().stepper(...).run(0.3, halve_and_pour), on two ranks
 
 
@@ -215,6 +219,70 @@ def test_a_horizon_of_format_2_resumes(tmp_path):
     file = shutil.copy(FORMAT_2_HORIZON, tmp_path)
     for _ in range(2):  # the second reads format 3
         assert Tank().solve(file).history[0]["objective"] == pytest.approx(least, rel=1e-10)
+
+
+def with_a_prior(variance=1.0):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    y, m = Function(V), Function(V)
+    F = (fc.Dt(y) - m) * TestFunction(V) * dx
+    prior = fc.MaternPrior(m, variance, 1.0)
+    problem = prior.added_to(fc.ControlProblem(100 * (y - 1) ** 2 * dx, F, state=y, control=m))
+    return fc.Horizon(problem, Constant(0.0), 0.1, 0.3, scheme="euler", static=prior.noise)
+
+
+def test_an_optimum_whose_prior_had_another_weight_is_a_guess(tmp_path):
+    file = shutil.copy(FORMAT_2_PRIOR, tmp_path)
+    refused(file, "the equation", lambda: fc.solve_with_checkpoint(with_a_prior(2.0), file))
+    fresh = fc.solve(with_a_prior(), verbose=False)
+    resumed = fc.solve_with_checkpoint(with_a_prior(), file, verbose=False)
+    assert resumed.objective == pytest.approx(fresh.objective, rel=1e-8)
+    assert 1.01 * fresh.objective < resumed.history[0]["objective"] < 0.9 * fresh.history[0]["objective"]
+
+
+def constrained(end=1.12, cap=1.15, total=-0.2, budget=0.3, free=True):
+    """A smooth control of a tank, with every kind of constraint that holds once."""
+    tank = Tank()
+    y, u = tank.y, tank.u
+    J = tank.problem.J + fc.Dt(u) ** 2 / 1000 * dx
+    problem = fc.ControlProblem(J, tank.problem.F, state=y, control=u)
+    x = problem.mesh.coordinates[0]
+    return fc.Horizon(
+        problem,
+        tank.t,
+        0.1,
+        0.3,
+        scheme="euler",
+        free_start=u if free else (),
+        final_constraints=x * (y - Constant(end)) * dx,
+        final_inequalities=le(y, Constant(cap)),
+        total_constraints=eq(fc.integral(u * dx), total),
+        total_inequalities=le(fc.integral(u**2 * dx), budget),
+        quantities={"volume": y * dx},
+    )
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_horizon_with_constraints_that_hold_once_resumes(path):
+    whole = fc.solve(constrained(), verbose=False)
+    with pytest.raises(fc.ConvergenceError):
+        fc.solve_with_checkpoint(constrained(), path, "direct", solver_parameters={"snes_max_it": 2}, verbose=False)
+    for _ in range(2):  # from an iterate, and then from the optimum
+        resumed = fc.solve_with_checkpoint(constrained(), path, verbose=False)
+        assert resumed.history[0]["objective"] != pytest.approx(whole.history[0]["objective"])
+        assert resumed.objective == pytest.approx(whole.objective, rel=1e-6)
+        assert resumed.final_multipliers == pytest.approx(whole.final_multipliers, rel=1e-4)
+        assert resumed.quantities["volume"][-1] == pytest.approx(1 + 0.3 - 0.2)
+    assert resumed.history[0]["objective"] == pytest.approx(whole.objective, rel=1e-6)
+
+    changes = {
+        "the final constraints": {"end": 1.13},
+        "the final inequalities": {"cap": 1.16},
+        "the total constraints": {"total": -0.21},
+        "the total inequalities": {"budget": 0.31},
+        "the controls with a free start": {"free": False},
+    }
+    for name, change in changes.items():
+        refused(path, rf"differs in {name}\.", partial(fc.solve_with_checkpoint, constrained(**change), path))
 
 
 def test_nothing_in_a_file_of_format_1_is_run(tmp_path):

@@ -5,150 +5,228 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, cast
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from firedrake import Function
+from mpi4py import MPI
 
 from fem_control.discretisation.horizon.start import at_the_start, restored
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.discretisation.kinds import Problem
 from fem_control.discretisation.steady import SteadyDiscretisation
+from fem_control.drivers.kinds import changes_with_time, check_problem
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
-from fem_control.io.checkpoints.changes import Changes, preserved, terms_of
-from fem_control.io.checkpoints.file import Checkpoint
+from fem_control.io.checkpoints.changes import Changes, Snapshot, preserved, terms_of
+from fem_control.io.checkpoints.file import Checkpoint, Progress
+from fem_control.io.checkpoints.series import Series
+from fem_control.linalg.options import Parameters
+from fem_control.problem import noise
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, read, write
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import copy_of
 from fem_control.problem.time_grid import in_full
 from fem_control.results.result import Result
+from fem_control.solver.afterwards import WARM
 from fem_control.solver.solver import ControlSolver, StateSolver
 
 PATIENCE = 10  # writing takes at most about one part in this many of the time
 
+Filename = str | os.PathLike[str]
+MakeSolver = Callable[[Parameters], ControlSolver]  # with these options over the user's
+
 
 def solve_with_checkpoint(
-    problem: ControlProblem | Horizon,
-    checkpoint: str | os.PathLike[str],
+    problem: Problem,
+    checkpoint: Filename,
     method: str = "auto",
     *,
     simulate: bool = False,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Parameters | None = None,
     **keywords: Any,
 ) -> Result:
     """``solve``, or ``simulate``, with the iterates of the finest mesh kept in a file. If that exists, resume from it.
 
     The other arguments are those of ``ControlSolver``.
     """
-    if isinstance(problem, Horizon):
-        if simulate:
-            raise ProblemError("To resume a simulation in time, use TimeStepper(..., simulate=True, checkpoint=...).")
-        return _solve_horizon(
-            ControlSolver(problem, method, solver_parameters=solver_parameters, **keywords), checkpoint
+
+    def make_solver(overrides: Parameters) -> ControlSolver:
+        solver_class = StateSolver if simulate else ControlSolver
+        return solver_class(problem, method, solver_parameters={**(solver_parameters or {}), **overrides}, **keywords)
+
+    check_problem(problem)
+    if not isinstance(problem, Horizon):
+        return SteadyRun(problem, checkpoint, make_solver, simulate).solve()
+    if simulate:
+        raise ProblemError("To resume a simulation in time, use TimeStepper(..., simulate=True, checkpoint=...).")
+    return HorizonRun(problem, checkpoint, make_solver).solve()
+
+
+class Run(ABC):
+    """A solve with its ``file``. The formats keep other things of a steady problem than of a horizon."""
+
+    file: Checkpoint
+
+    def solve(self) -> Result:
+        file = self.file
+        with file.held():
+            resumed = file.read(self.check) is not None
+            guess = Snapshot(self.overwritten())
+            try:
+                solver = self.start(resumed)
+                if resumed and solver.verbose and file.comm.rank == 0:
+                    print(f"Resuming from '{file.name}'.", flush=True)
+                solver.on_iterate = _now_and_then(self._save, file.comm)
+                result = solver.solve()
+            except BaseException:
+                guess.restore(file.comm)
+                raise
+            self.take_solution()
+            file.write(self.progress(converged=True))
+        return result
+
+    def _save(self, z: np.ndarray) -> None:
+        self.take_iterate(z)
+        self.file.write(self.progress(converged=False))
+
+    def check(self, progress: Progress) -> None:  # noqa: B027
+        """Refuse a file whose progress is that of another problem."""
+
+    def overwritten(self) -> list[Function]:
+        """The user's functions that ``start`` may change."""
+        return []
+
+    def progress(self, converged: bool) -> Progress:
+        return {"converged": converged}
+
+    @abstractmethod
+    def start(self, resumed: bool) -> ControlSolver:
+        """The solver. If ``resumed``, its first guess is the file's iterate."""
+
+    @abstractmethod
+    def take_iterate(self, z: np.ndarray) -> None:
+        """Into the data of the file."""
+
+    @abstractmethod
+    def take_solution(self) -> None:
+        """The same, once the solve has succeeded."""
+
+
+class SteadyRun(Run):
+    """The file holds the state and the controls."""
+
+    def __init__(self, problem: ControlProblem, path: Filename, make_solver: MakeSolver, simulate: bool) -> None:
+        self._make_solver = make_solver
+        self._unknowns = named_unknowns(problem, simulate)
+        self._iterate = {name: Function(f) for name, f in self._unknowns.items()}
+        kind = {"the kind of run": "steady"}
+        known_by = identity.Identity(kind | identity.terms(problem, not simulate), self._unknowns)
+        self.file = Checkpoint(
+            path, problem.mesh, known_by, self._iterate, lambda: kind | format1.describe(problem, not simulate)
         )
-    if not isinstance(problem, ControlProblem):
-        raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
-    unknowns = named_unknowns(problem, simulate)
-    guess, iterate = ({name: Function(f) for name, f in unknowns.items()} for _ in range(2))
-    settings = {"the kind of run": "steady"}
-    known_by = identity.Identity(settings | identity.terms(problem, not simulate), unknowns)
-    file = Checkpoint(
-        checkpoint, problem.mesh, known_by, iterate, lambda: settings | format1.describe(problem, not simulate)
-    )
 
-    def save(z: np.ndarray) -> None:
-        steady = cast(SteadyDiscretisation, solver.discretisation)
-        steady.system.load(z)
-        for name, function in unknowns.items():
-            steady.model.export(function, iterate[name])
-        file.write({"converged": False})
+    def overwritten(self) -> list[Function]:
+        return list(self._unknowns.values())
 
-    with file.held():
-        resumed = file.read() is not None
-        parameters = dict(solver_parameters or {})
+    def start(self, resumed: bool) -> ControlSolver:
+        for name, function in self._unknowns.items():
+            copy_values(self._iterate[name], function)
+        solver = self._make_solver(WARM if resumed else {})  # a coarse optimum would displace the iterate
+        assert isinstance(solver.discretisation, SteadyDiscretisation)
+        self._steady = solver.discretisation
+        return solver
+
+    def take_iterate(self, z: np.ndarray) -> None:
+        self._steady.system.load(z)
+        for name, function in self._unknowns.items():
+            self._steady.model.export(function, self._iterate[name])
+
+    def take_solution(self) -> None:
+        for name, function in self._unknowns.items():
+            copy_values(function, self._iterate[name])
+
+
+class HorizonRun(Run):
+    """The file holds every field at every step, the multipliers too."""
+
+    def __init__(self, horizon: Horizon, path: Filename, make_solver: MakeSolver) -> None:
+        self._solver = make_solver({})
+        assert isinstance(self._solver.discretisation, HorizonDiscretisation)
+        self._whole = self._solver.discretisation
+        self._times = horizon.times
+
+        step = self._whole.system.step
+        fields = [field for field in step.model.fields if field not in step.pasts]
+        self._static = {field: Function(field.space) for field in fields if field in step.roles.static}
+        self._series = {field: Series(field.space, len(self._times)) for field in fields if field not in self._static}
+        data: dict[str, Function | Series] = {}
+        for i, field in enumerate(fields):
+            if field in self._static:
+                data[f"field{i}_step0"] = self._static[field]
+            else:
+                data[f"field{i}"] = self._series[field]
+
+        known_by, self._changes = _identify(horizon, self._whole.approach)
+        self.file = Checkpoint(path, horizon.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
+
+    def check(self, progress: Progress) -> None:
+        difference = self._changes.first_difference(progress.get("changes", {}))
+        if difference is not None:
+            n, key = difference
+            raise other_data(self.file, [key], self._times[n])
+
+    def progress(self, converged: bool) -> Progress:
+        return super().progress(converged) | {"changes": self._changes.log}
+
+    def start(self, resumed: bool) -> ControlSolver:
         if resumed:
-            parameters["multilevel_sequencing"] = False  # a coarse optimum would displace the iterate
-        try:
-            _copy(iterate, unknowns)
-            kind = StateSolver if simulate else ControlSolver
-            solver = kind(problem, method, solver_parameters=parameters, **keywords)
-            if resumed and solver.verbose and file.comm.rank == 0:
-                print(f"Resuming from '{file.name}'.", flush=True)
-            solver.on_iterate = _now_and_then(save, file.comm)
-            result = solver.solve()
-        except BaseException:
-            _copy(guess, unknowns)
-            raise
-        _copy(unknowns, iterate)
-        file.write({"converged": True})
-    return result
+            self._solver.on_guess = self._write_guess
+        return self._solver
+
+    def _write_guess(self, guess: np.ndarray) -> bool:
+        layout = self._whole.system.layout
+        static = {field: read(function) for field, function in self._static.items()}
+        for n in range(layout.steps):
+            x = layout.step.gather(static | {field: series.values[n] for field, series in self._series.items()})
+            layout.blocks(guess)[n] = x[layout.now]
+            layout.constants(guess)[:] = x[layout.static]
+        return True
+
+    def take_iterate(self, z: np.ndarray) -> None:
+        path = self._whole.system.path(z)
+        for field, function in self._static.items():
+            write(function, path.values(field, 0))
+        for field, series in self._series.items():
+            for n in range(len(self._times)):
+                series.values[n] = path.values(field, n)
+
+    def take_solution(self) -> None:
+        assert self._whole.solution is not None
+        self.take_iterate(self._whole.solution)
 
 
-def _now_and_then(save: Callable[[Any], None], comm: Any) -> Callable[[Any], None]:
+def _now_and_then(save: Callable[[np.ndarray], None], comm: MPI.Comm) -> Callable[[np.ndarray], None]:
     due = -math.inf
 
-    def perhaps(iterate: Any) -> None:
+    def save_if_due(z: np.ndarray) -> None:
         nonlocal due
         start = time.perf_counter()
         if comm.bcast(start >= due):
-            save(iterate)
+            save(z)
             due = start + PATIENCE * (time.perf_counter() - start)
 
-    return perhaps
+    return save_if_due
 
 
-def _solve_horizon(solver: ControlSolver, checkpoint: str | os.PathLike[str]) -> Result:
-    """The file holds every field at every step, the multipliers too."""
-    whole = cast(HorizonDiscretisation, solver.discretisation)
-    horizon, system = whole.horizon, whole.system
-    step = system.step
-    own = [field for field in step.model.fields if field not in step.pasts]
-    lasting = {field: Function(field.space) for field in step.roles.static}
-    steps = [{field: Function(field.space) for field in own if field not in lasting} | lasting for _ in horizon.times]
-    data: dict[str, Function | list[Function]] = {}
-    for i, field in enumerate(own):
-        if field in lasting:
-            data[f"field{i}_step0"] = lasting[field]
-        else:
-            data[f"field{i}"] = [each[field] for each in steps]
-    known_by, changes = _know(horizon, step.lagrangian.approach)
-    file = Checkpoint(checkpoint, horizon.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
-
-    def check(progress: dict[str, Any]) -> None:
-        if found := changes.first_difference(progress.get("changes", {})):
-            n, key = found
-            raise other_data(file, [key], horizon.grid.times[n])
-
-    def resume(guess: np.ndarray) -> bool:
-        layout = system.layout
-        for n, each in enumerate(steps):
-            x = layout.step.gather({field: read(function) for field, function in each.items()})
-            layout.blocks(guess)[n], layout.constants(guess)[:] = x[layout.now], x[layout.static]
-        return True
-
-    def save(z: np.ndarray, converged: bool = False) -> None:
-        path = system.path(z)
-        for n, each in enumerate(steps):
-            for field, function in each.items():
-                write(function, path.values(field, n))
-        file.write({"converged": converged, "changes": changes.log})
-
-    with file.held():
-        resumed = file.read(check) is not None
-        if resumed and solver.verbose and file.comm.rank == 0:
-            print(f"Resuming from '{file.name}'.", flush=True)
-        solver.on_guess, solver.on_iterate = resume if resumed else None, _now_and_then(save, file.comm)
-        result = solver.solve()
-        assert whole.solution is not None
-        save(whole.solution, True)
-    return result
-
-
-def _know(horizon: Horizon, approach: str | None) -> tuple[identity.Identity, Changes]:
+def _identify(horizon: Horizon, approach: str) -> tuple[identity.Identity, Changes]:
     """A horizon is known by its problem at the start, and by its data at each step."""
-    problem, grid, comm = horizon.problem, horizon.grid, horizon.mesh.comm
+    problem = horizon.problem
+    grid = horizon.grid
+    comm = horizon.mesh.comm
     with restored(horizon), at_the_start(horizon, horizon.step):
         terms = {
             "the kind of run": "a horizon",
@@ -158,17 +236,28 @@ def _know(horizon: Horizon, approach: str | None) -> tuple[identity.Identity, Ch
             "the time step": grid.lengths[0],
             "the end time": grid.times[-1],
             "the initial condition": [copy_of(problem.state), horizon.initial],
-            "the static controls": [u not in horizon.start for u in problem.controls],
-            "the costs at single times": [[time, form] for time, form in sorted(horizon.costs.items())],
+            "the static controls": [not changes_with_time(horizon, u) for u in problem.controls],
+            "the costs at single times": sorted(horizon.costs.items()),
             **identity.terms(problem, True),
+            **horizon.terms(),
         }
-        known_by = identity.Identity(terms, named_unknowns(problem, False), grid.start, grid.lengths[0])
+        unknowns = named_unknowns(problem, False)
+        known_by = identity.Identity(terms, unknowns, grid.start, grid.lengths[0], _terms_of_format_2(horizon))
         changes = Changes(known_by, known_by.terms, [horizon.t], comm)
         with preserved(changes.data.values(), comm):
             for n, end in enumerate(grid.times):
                 horizon.set_time(end)
                 changes.note(n)
     return known_by, changes
+
+
+def _terms_of_format_2(horizon: Horizon) -> dict[str, object]:
+    """It has the state before ``update`` could set it, and no prior's density among the costs."""
+    costs = {time: noise.split_densities(form, horizon.static)[1] for time, form in horizon.costs.items()}
+    return {
+        "the initial condition": [horizon.start[horizon.problem.state], horizon.initial],
+        "the costs at single times": [[time, form] for time, form in sorted(costs.items()) if not form.empty()],
+    }
 
 
 def other_data(file: Checkpoint, keys: list[str], time: float) -> ProblemError:
@@ -180,9 +269,5 @@ def other_data(file: Checkpoint, keys: list[str], time: float) -> ProblemError:
 
 def named_unknowns(problem: ControlProblem, simulate: bool) -> dict[str, Function]:
     """What a solve changes, by its name in a checkpoint."""
-    return {"state": problem.state} | {f"control{i}": u for i, u in enumerate(() if simulate else problem.controls)}
-
-
-def _copy(sources: dict[str, Function], targets: dict[str, Function]) -> None:
-    for name, source in sources.items():
-        copy_values(source, targets[name])
+    controls = () if simulate else problem.controls
+    return {"state": problem.state} | {f"control{i}": u for i, u in enumerate(controls)}

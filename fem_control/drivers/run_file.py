@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any
 
 import ufl
 from firedrake import Constant, Function, assemble
 from pyadjoint import stop_annotating
 
-from fem_control.drivers.resumption import named_unknowns, other_data
+from fem_control.drivers.resumption import Filename, named_unknowns, other_data
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
+from fem_control.io.checkpoints.arrays import Record
 from fem_control.io.checkpoints.changes import Changes, Snapshot, preserved
-from fem_control.io.checkpoints.file import Checkpoint
+from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.values import RTOL
+from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.time_derivative import BackwardDifferences
-
-Step = dict[str, Any]  # as in a Trajectory
+from fem_control.problem.time_derivative import BackwardDifferences, Update
+from fem_control.results.result import Row
 
 
 class RunFile:
@@ -35,18 +34,24 @@ class RunFile:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: Filename,
         problem: ControlProblem,
         differences: BackwardDifferences,
-        t: Constant | Function,
-        dt: Constant | Function | float,
-        update: Callable[[float], Any] | None,
+        t: Datum,
+        dt: Datum | float,
+        update: Update | None,
         quantities: Mapping[str, ufl.Form],
-        settings: Mapping[str, Any],
+        settings: Mapping[str, object],
         simulate: bool,
     ) -> None:
-        self._comm, self._t, self._dt, self._update = problem.mesh.comm, t, dt, update
-        self._start, self._first_dt, self._forms = float(t), float(dt), quantities
+        self._comm = problem.mesh.comm
+        self._t = t
+        self._dt = dt
+        self._update = update
+        self._start = float(t)
+        self._first_dt = float(dt)
+        self._forms = quantities
+
         run = {"the kind of run": "time steps", "the start time": self._start, "the time step": self._first_dt}
         data = named_unknowns(problem, simulate)
         self._unknowns = list(data.values())
@@ -77,11 +82,12 @@ class RunFile:
         self._initial = self._snapshots()
         self._untouched = self._initial  # as the constructor has left them, until the first step
 
-        def probe() -> dict[str, Any]:
+        def probe() -> Record:
             with self._after_a_step():
                 found = format1.describe(differences.problem, not simulate)
             names = {"the equation": "the equation or its initial condition"}
-            return run | {"the scheme": settings["the scheme"]} | {names.get(n, n): v for n, v in found.items()}
+            renamed = {names.get(name, name): value for name, value in found.items()}
+            return run | {"the scheme": settings["the scheme"]} | renamed
 
         self.file = Checkpoint(path, problem.mesh, self._identity, data, probe)
 
@@ -102,7 +108,7 @@ class RunFile:
             self._set_time(self._start)
 
     @stop_annotating()
-    def read(self) -> dict[str, Any] | None:
+    def read(self) -> Progress | None:
         """Load the run and return its progress, if there is a file. A refusal leaves all as it was."""
         before = Snapshot(self._data)
         try:
@@ -121,7 +127,7 @@ class RunFile:
             self._infer_dt(progress)
         return progress
 
-    def _replay(self, progress: dict[str, Any]) -> None:
+    def _replay(self, progress: Progress) -> None:
         """Before the file's values are loaded, pass through its times."""
         self._check_forms(progress.get("quantities", {}))
         changes = self._changes
@@ -133,12 +139,13 @@ class RunFile:
             self._set_time(step["time"])
             self._update_sets_dt |= float(self._dt) != self._first_dt
             changes.note(n, self._kept)
-        if found := changes.first_difference(stored):
-            n, key = found
+        difference = changes.first_difference(stored)
+        if difference is not None:
+            n, key = difference
             raise other_data(self.file, [key], progress["steps"][n]["time"])
         changes.take(stored)
 
-    def _infer_dt(self, progress: dict[str, Any]) -> None:
+    def _infer_dt(self, progress: Progress) -> None:
         """Formats 1 and 2 do not hold it. A single shorter step is taken for the end of a ``run``."""
         dt = self._first_dt
         for before, length in pairwise(step["dt"] for step in progress["steps"]):
@@ -149,7 +156,7 @@ class RunFile:
         else:
             progress["dt"] = dt
 
-    def _check_update(self, progress: dict[str, Any]) -> None:
+    def _check_update(self, progress: Progress) -> None:
         """It may read what the file does not hold, such as a variable that a callback has changed."""
         changes = self._changes
         stored = changes.own(progress.get("updated", {}))
@@ -159,18 +166,19 @@ class RunFile:
         if keys:
             raise other_data(self.file, keys, float(self._t))
 
-    def _check_forms(self, stored: dict[str, Any]) -> None:
+    def _check_forms(self, stored: Record) -> None:
         for name, outline in self._quantities.items():
             if name in stored and not self._identity.same_outline(stored[name], outline):
                 raise self._other_quantity(name)
 
-    def _check_quantities(self, progress: dict[str, Any]) -> None:
+    def _check_quantities(self, progress: Progress) -> None:
         """Those from formats 1 and 2 are known only by their last values."""
-        steps, known = progress["steps"], progress.get("quantities", {})
+        steps = progress["steps"]
+        known = progress.get("quantities", {})
         for name, form in self._forms.items():
-            if name not in known and any(name in step["quantities"] for step in steps):
-                if not _has_value(form, steps[-1]["quantities"].get(name)):
-                    raise self._other_quantity(name)
+            lacks_form = name not in known and any(name in step["quantities"] for step in steps)
+            if lacks_form and not _has_value(form, steps[-1]["quantities"].get(name)):
+                raise self._other_quantity(name)
         self._quantities = known | self._quantities
 
     def _other_quantity(self, name: str) -> ProblemError:
@@ -212,9 +220,10 @@ class RunFile:
         changes.changed()
 
     @stop_annotating()
-    def write(self, steps: list[Step], last: dict[str, Any], dt: Constant | Function | float) -> None:
+    def write(self, steps: list[Row], last: Row, dt: Datum | float) -> None:
         self.before_step()  # a callback may have changed data
-        changes, updated = self._changes, {}
+        changes = self._changes
+        updated = {}
         if self._update is not None:
             with preserved(self._data, self._comm):
                 self._set_time(float(self._t))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
+import h5py
 import numpy as np
 from mpi4py import MPI
 
@@ -14,6 +14,8 @@ from fem_control.linalg.parallel import fetch, first_index
 
 GROUP = "fem_control_arrays"
 
+Record = dict[str, Any]  # an object of JSON, which refers to arrays by their names
+
 
 class Arrays:
     """This rank's rows of each array that is to be stored. All ranks add the same arrays in the same order."""
@@ -21,7 +23,7 @@ class Arrays:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self.own: dict[str, np.ndarray] = {}
-        self._stacks: dict[str, list[np.ndarray]] = {}
+        self._stacks: dict[str, np.ndarray] = {}
         self._names: dict[int, str] = {}
 
     def add(self, rows: np.ndarray) -> str:
@@ -30,8 +32,8 @@ class Arrays:
         self.own[name] = rows
         return name
 
-    def stack(self, layers: list[np.ndarray]) -> str:
-        """The name of one dataset for arrays of one shape. Each is read as ``layer(name, n)``."""
+    def stack(self, layers: np.ndarray) -> str:
+        """The same for an array whose rows are its second axis. A layer is read as ``layer(name, n)``."""
         name = f"stack{len(self._stacks)}"
         self._stacks[name] = layers
         return name
@@ -41,10 +43,10 @@ class Arrays:
 
     def size(self) -> int:
         """In bytes, on all ranks."""
-        arrays = chain(self.own.values(), *self._stacks.values())
+        arrays = [*self.own.values(), *self._stacks.values()]
         return int(self.comm.allreduce(sum(rows.nbytes for rows in arrays)))
 
-    def write(self, file: Any) -> None:
+    def write(self, file: h5py.File) -> None:
         """To an h5py file that all ranks have open."""
         group = file.create_group(GROUP)
         places = []
@@ -59,7 +61,7 @@ class Arrays:
                 if run.start == run.stop:
                     continue
                 if name in self._stacks:
-                    dataset[:, run] = np.stack(self._stacks[name])
+                    dataset[:, run] = self._stacks[name]
                 elif self.own[name].size:
                     dataset[run] = self.own[name]
 
@@ -78,15 +80,18 @@ class Stored:
     """Arrays to read. ``share(name)`` gives this rank's run of an array's rows."""
 
     def __init__(self, share: Callable[[str], np.ndarray], comm: MPI.Comm) -> None:
-        self.share, self.comm = share, comm
+        self.share = share
+        self.comm = comm
 
     @classmethod
-    def in_file(cls, file: Any, comm: MPI.Comm) -> Stored:
+    def in_file(cls, file: h5py.File, comm: MPI.Comm) -> Stored:
         def share(name: str) -> np.ndarray:
             name, *layers = name.split(":")
             dataset = file[GROUP][name]
             count = dataset.shape[len(layers)]
-            return dataset[*map(int, layers), count * comm.rank // comm.size : count * (comm.rank + 1) // comm.size]
+            first = count * comm.rank // comm.size
+            end = count * (comm.rank + 1) // comm.size
+            return dataset[*map(int, layers), first:end]
 
         return cls(lambda name: on_each(comm, lambda: share(name)), comm)
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace
-from pyop2 import op2
 
 from fem_control.io.checkpoints import reference, words
-from fem_control.io.checkpoints.arrays import Arrays
+from fem_control.io.checkpoints.arrays import Arrays, Record
 from fem_control.io.origins import original_numbers
 from fem_control.linalg.parallel import first_index, largest
+from fem_control.problem.aliases import Mesh, Space
+from fem_control.problem.nodes import global_nodes
 
 WAVE_NUMBERS = np.array([[2, 7, 23], [3, -11, 17], [5, 13, -19]])  # by axis and wave, across the mesh
 THINNEST = 1e-6  # of the largest coordinate: the least width of a mesh
@@ -21,17 +22,19 @@ THINNEST = 1e-6  # of the largest coordinate: the least width of a mesh
 class Cells:
     """This rank's cells, where they are now: the ``owned`` ones and then the halo. A column is a cell a layer."""
 
-    def __init__(self, mesh: Any) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
         self.space = mesh.coordinates.function_space()
         self.shape = reference.element_of(self.space).cell
         self._heights = np.ones(mesh.cell_set.total_size, dtype=np.int64)
         if mesh.extruded:
             self._heights[:] = np.diff(mesh.cell_set.layers_array).ravel() - 1
         self.columns = np.repeat(np.arange(len(self._heights)), self._heights)
-        self._layers = np.arange(len(self.columns)) - (np.cumsum(self._heights) - self._heights)[self.columns]
+        bottoms = np.cumsum(self._heights) - self._heights
+        self._layers = np.arange(len(self.columns)) - bottoms[self.columns]
         self.owned = int(self._heights[: mesh.cell_set.size].sum())
-        self._tables: dict[Any, np.ndarray] = {}
+        self._tables: dict[Hashable, np.ndarray] = {}
 
         self.coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy()
         self.numbers = self._numbers()
@@ -49,7 +52,7 @@ class Cells:
             return coordinates
         return reference.tabulate(reference.element_of(self.space), reference.corners(self.shape)).T @ coordinates
 
-    def nodes(self, space: Any) -> np.ndarray:
+    def nodes(self, space: Space) -> np.ndarray:
         """Each cell's nodes, in this rank's numbering."""
         nodes = space.cell_node_list[self.columns]
         if not self.mesh.extruded:
@@ -60,20 +63,21 @@ class Cells:
             steps = (steps + space.offset_quotient) % heights - space.offset_quotient % heights
         return nodes + steps * space.offset
 
-    def table(self, space: Any) -> np.ndarray:
+    def table(self, space: Space) -> np.ndarray:
         """Each owned cell's nodes, in the numbering of all ranks."""
         key = space.ufl_element(), frozenset(space.boundary_set)
         if key not in self._tables:
-            numbers, count = op2.Dat(space.node_set, dtype=np.int64), space.node_set.size
-            numbers.data_wo[:] = first_index(count, self.comm) + np.arange(count)
-            table = numbers.data_ro_with_halos[self.nodes(space)[: self.owned]]
-            self._tables[key] = table.astype(np.min_scalar_type(self.comm.allreduce(count)))
+            table = global_nodes(space)[self.nodes(space)[: self.owned]]
+            count = self.comm.allreduce(space.node_set.size)
+            self._tables[key] = table.astype(np.min_scalar_type(count))
         return self._tables[key]
 
     @cached_property
-    def vertices(self) -> Any:
+    def vertices(self) -> Space:
         """The space with a node at each vertex, which shows how the cells hang together."""
-        return FunctionSpace(self.mesh, *(("CG", 1) if self.mesh.topological_dimension else ("DG", 0)))
+        if not self.mesh.topological_dimension:
+            return FunctionSpace(self.mesh, "DG", 0)
+        return FunctionSpace(self.mesh, "CG", 1)
 
     def _numbers(self) -> np.ndarray:
         """Each cell's number before the mesh was distributed. A mesh that was refined since has other numbers."""
@@ -92,7 +96,7 @@ class Cells:
         numbers = Function(self.vertices).interpolate(given).dat.data_ro_with_halos
         return numbers[self.nodes(self.vertices)[:, 0]].astype(np.int64)
 
-    def store(self, arrays: Arrays) -> dict[str, Any]:
+    def store(self, arrays: Arrays) -> Record:
         kept = self._kept | {"nodes": self.table(self.space), "vertices": self.table(self.vertices)}
         return {name: arrays.add(rows) for name, rows in kept.items()} | {"kind": self.kinds[0]}
 
@@ -119,6 +123,7 @@ class Cells:
         """
         values = np.nan_to_num(values[: self.owned].astype(float), posinf=0, neginf=0)
         weights = np.cos(np.arange(values.shape[2]))
-        sizes, signed = abs(values).sum(axis=(1, 2)), values.sum(axis=1) @ weights
+        sizes = abs(values).sum(axis=(1, 2))
+        signed = values.sum(axis=1) @ weights
         own = np.r_[sizes.sum(), sizes @ self.waves[:, 0], signed @ self.waves]
         return self.comm.allreduce(own).tolist()

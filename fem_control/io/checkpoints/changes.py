@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +16,7 @@ from fem_control.problem.functions import fingerprint
 
 Sums = list[list[float]]  # for each part of a datum: its numbers, or the sums of its field
 Log = Mapping[str, Sums]  # by the number of the step, which JSON has made a string
+T = TypeVar("T")
 
 
 class Snapshot:
@@ -57,15 +58,18 @@ class Changes:
     """
 
     def __init__(self, identity: Identity, terms: Mapping[str, Term], others: Iterable[Source], comm: MPI.Comm) -> None:
-        self._identity, self._comm = identity, comm
+        self._identity = identity
+        self._comm = comm
         self.data: dict[str, Source] = {}
         self._first_key: dict[str, str] = {}  # a datum may have several places
         known: dict[int, str | None] = {id(datum): None for datum in others}
         for name, term in terms.items():
             for i, datum in enumerate(term.sources):
-                if key := known.setdefault(id(datum), f"{name}/{i}"):
-                    self.data[key] = datum
-                    self._first_key[f"{name}/{i}"] = key
+                key = f"{name}/{i}"
+                first = known.setdefault(id(datum), key)
+                if first is not None:
+                    self.data[first] = datum
+                    self._first_key[key] = first
         self._parts = {key: parts_of(datum) for key, datum in self.data.items()}
         self.log: dict[str, dict[int, Sums]] = {key: {} for key in self.data}
         self._seen = self._fingerprints()
@@ -75,17 +79,19 @@ class Changes:
 
     def changed(self) -> list[str]:
         """The keys of those that have changed since the last call."""
-        before, self._seen = self._seen, self._fingerprints()
+        before = self._seen
+        self._seen = self._fingerprints()
         flags = _on_any([a != b for a, b in zip(before, self._seen, strict=True)], self._comm)
         return [key for key, flag in zip(self.data, flags, strict=True) if flag]
 
     def sums(self, key: str) -> Sums:
-        return [
-            Field(self._identity.cells(space.mesh()), space, dat, dual).sums()
-            if space is not None
-            else dat.data_ro.ravel().tolist()
-            for space, dat, dual in self._parts[key]
-        ]
+        found = []
+        for space, dat, dual in self._parts[key]:
+            if space is None:
+                found.append(dat.data_ro.ravel().tolist())
+            else:
+                found.append(Field(self._identity.cells(space.mesh()), space, dat, dual).sums())
+        return found
 
     def note(self, step: int, without: Iterable[str] = ()) -> None:
         changed = self.changed()
@@ -97,20 +103,25 @@ class Changes:
         """The first step, and the key, at which a file's log is not this one. It may begin later than this."""
         found = []
         for key, log in self.own(stored).items():
-            ours, theirs = self.log[key], _numbered(log)
+            ours = self.log[key]
+            theirs = _numbered(log)
             a = b = None
             for step in sorted(ours.keys() | theirs.keys()):
-                a, b = ours.get(step, a), theirs.get(step, b)
+                a = ours.get(step, a)
+                b = theirs.get(step, b)
                 if a is not None and b is not None and not self.same(key, a, b):
                     found.append((step, key))
                     break
         return self._comm.bcast(min(found, default=None))
 
     def same(self, key: str, ours: Sums, theirs: Sums) -> bool:
-        parts = zip(self._parts[key], ours, theirs, strict=True)
-        return all((self._identity.same_numbers if part.space is None else same_sums)(a, b) for part, a, b in parts)
+        for part, a, b in zip(self._parts[key], ours, theirs, strict=True):
+            agree = self._identity.same_numbers if part.space is None else same_sums
+            if not agree(a, b):
+                return False
+        return True
 
-    def own(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+    def own(self, stored: Mapping[str, T]) -> dict[str, T]:
         """The entries of a file by the present keys. Those of a term that has gone are left out."""
         return {self._first_key[key]: value for key, value in stored.items() if key in self._first_key}
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from firedrake import CheckpointFile, Function
 from firedrake.embedding import get_embedding_element_for_checkpointing
 
 from fem_control.io.checkpoints import reference
+from fem_control.problem.aliases import Mesh
 
 NATIVE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")  # Firedrake stores others in a discontinuous space
 NUMBER = 8  # bytes, at most
@@ -18,7 +18,7 @@ PER_POINT = 20  # numbers for a point of a plex: its cone with orientations, its
 PER_POINT_AND_SPACE = 3  # those of a section
 
 
-def savable(functions: Mapping[str, Function], mesh: Any) -> dict[str, Function]:
+def savable(functions: Mapping[str, Function], mesh: Mesh) -> dict[str, Function]:
     """Those that Firedrake can store, which excludes values that exist only at some points or on facets."""
     return {
         name: f
@@ -31,7 +31,7 @@ def savable(functions: Mapping[str, Function], mesh: Any) -> dict[str, Function]
     }
 
 
-def save(file: CheckpointFile, mesh: Any, functions: Mapping[str, Function]) -> None:
+def save(file: CheckpointFile, mesh: Mesh, functions: Mapping[str, Function]) -> None:
     if functions:
         file.save_mesh(mesh)
     for name, function in functions.items():
@@ -45,7 +45,7 @@ class InertFile(CheckpointFile):
     elements are those of the present functions, and the tables follow from the file's groups.
     """
 
-    def __init__(self, filename: str, mesh: Any, functions: Mapping[str, Function]) -> None:
+    def __init__(self, filename: str, mesh: Mesh, functions: Mapping[str, Function]) -> None:
         super().__init__(filename, "r", comm=mesh.comm)
         self._coordinate_element = mesh.coordinates.ufl_element()
         self._elements = {name: f.ufl_element() for name, f in functions.items()}
@@ -58,7 +58,7 @@ class InertFile(CheckpointFile):
             return False
         return key.endswith(("_repr", "_map")) or bool(super().has_attr(path, key))
 
-    def get_attr(self, path: str, key: str) -> Any:
+    def get_attr(self, path: str, key: str) -> object:
         group = self.h5pyfile[path]
         if key.endswith("_map"):
             inner = "firedrake_meshes" if key.endswith("topology_name_map") else "firedrake_functions"
@@ -69,23 +69,25 @@ class InertFile(CheckpointFile):
         if key.endswith("_repr"):
             return repr(self._elements[min(self._elements.keys() & set(group["firedrake_functions"]))])
         value = group.attrs[key]
-        if isinstance(value, np.void) or key.endswith("_base_mesh") and "firedrake_meshes" in path:
+        if isinstance(value, np.void) or (key.endswith("_base_mesh") and "firedrake_meshes" in path):
             raise KeyError(key)  # Firedrake does without the coordinates of a column's base
         return value
 
 
-def size_bound(mesh: Any, functions: Mapping[str, Function], cells: int) -> int:
+def size_bound(mesh: Mesh, functions: Mapping[str, Function], cells: int) -> int:
     """More bytes than ``save`` writes, HDF5's own bookkeeping aside. This rank owns that many ``cells``."""
     if not functions:
         return 0
-    plex, spaces = mesh.topology_dm, [f.function_space() for f in (mesh.coordinates, *functions.values())]
+    plex = mesh.topology_dm
+    spaces = [f.function_space() for f in (mesh.coordinates, *functions.values())]
     points = plex.getChart()[1]
     labelled = sum(
         plex.getStratumSize(name, value)
         for name in map(plex.getLabelName, range(plex.getNumLabels()))
         for value in plex.getLabelIdIS(name).indices
     )
-    numbers = points * (PER_POINT + PER_POINT_AND_SPACE * (len({V.ufl_element() for V in spaces}) + 2)) + labelled
+    sections = len({V.ufl_element() for V in spaces}) + 2
+    numbers = points * (PER_POINT + PER_POINT_AND_SPACE * sections) + labelled
     numbers += 2 * mesh.coordinates.dat.data_ro.size  # the plex has its own, and a column has its base's
     for V in spaces:
         if V.ufl_element().family() in NATIVE:

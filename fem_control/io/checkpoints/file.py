@@ -19,54 +19,64 @@ from pyadjoint import stop_annotating
 from fem_control.errors import ProblemError
 from fem_control.io import disk
 from fem_control.io.checkpoints import copies, format1, seal
-from fem_control.io.checkpoints.arrays import Arrays, Stored
+from fem_control.io.checkpoints.arrays import Arrays, Record, Stored
 from fem_control.io.checkpoints.cells import Cells
-from fem_control.io.checkpoints.graph import Term
 from fem_control.io.checkpoints.identity import Identity
 from fem_control.io.checkpoints.lock import Lock
-from fem_control.io.checkpoints.pairing import NeedsSameRanks, OtherMesh, Pairing
+from fem_control.io.checkpoints.pairing import NeedsSameRanks, OtherMesh
+from fem_control.io.checkpoints.reader import Reader
+from fem_control.io.checkpoints.series import Series, record_of_step
 from fem_control.io.checkpoints.values import Field, Part, Source, parts_of
 from fem_control.io.root import on_each, on_root
 from fem_control.linalg.parallel import anywhere
+from fem_control.problem.aliases import Mesh
 from fem_control.problem.functions import is_real, parts
 
 VERSION = 3
 RECORD = "fem_control"
-BOOKKEEPING, BOOKKEEPING_PER_ARRAY = 2**18, 2**14  # more bytes than HDF5 takes for a mesh's groups, and for an array
+BOOKKEEPING = 2**18  # more bytes than HDF5 takes for a mesh's groups
+BOOKKEEPING_PER_ARRAY = 2**14  # and for an array
 PADDING = 2**13  # more bytes than HDF5 adds to a record that has grown
 DECISIVE = ("the kind of run", "the mesh")  # a difference in one of these explains all the others
+
+Progress = Record  # what a run says of itself
 
 
 class Checkpoint:
     """
     :arg identity: what tells the problem from others.
-    :arg data: what to keep, by name. A list of functions in one space is kept as one array, without copies.
+    :arg data: what to keep, by name. A ``Series`` is kept as one array, without copies for Firedrake.
     :arg probe: gives ``format1.describe`` of the problem, if a file of that format asks for it.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
-        mesh: Any,
+        mesh: Mesh,
         identity: Identity,
-        data: Mapping[str, Source | list[Function]],
-        probe: Callable[[], dict[str, Any]],
+        data: Mapping[str, Source | Series],
+        probe: Callable[[], Record],
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ProblemError(f"checkpoint must be a file name, not a {type(path).__name__}.")
-        self.name, self.path = os.fspath(path), Path(os.path.realpath(path))
-        self.mesh, self.comm, self._identity, self._probe = mesh, mesh.comm, identity, probe
+        self.name = os.fspath(path)
+        self.path = Path(os.path.realpath(path))
+        self.mesh = mesh
+        self.comm = mesh.comm
         self.version: int | None = None  # of the file that was read
+        self._identity = identity
+        self._probe = probe
         self._parts: dict[str, Part] = {}
-        self._series: dict[str, list[Part]] = {}
+        self._series: dict[str, Series] = {}
         self._copied: dict[str, Function] = {}
         self._stored_as: dict[str, str] = {}
         self._size: int | None = None  # of the last file, without its record
-        self._lock, self._holding = Lock(self.path), False
+        self._lock = Lock(self.path)
+        self._holding = False
         self._seals: list[bytes | None] = []  # that of the file as this run last saw it, once it has looked
         for name, datum in data.items():
-            if isinstance(datum, list):
-                self._series[name] = [part for function in datum for part in parts_of(function)]
+            if isinstance(datum, Series):
+                self._series[name] = datum
                 continue
             self.keep(name, datum)
             if isinstance(datum, Function):
@@ -76,10 +86,12 @@ class Checkpoint:
         """Add to the data. The file that is about to be read may have it under another name."""
         for i, part in enumerate(parts_of(datum)):
             if f"{name}_{i}" not in self._parts:
-                self._parts[f"{name}_{i}"], self._size = part, None
+                self._size = None
+                self._parts[f"{name}_{i}"] = part
                 self._stored_as[f"{name}_{i}"] = f"{stored_as or name}_{i}"
 
     def _field(self, part: Part) -> Field:
+        assert part.space is not None
         return Field(self._identity.cells(part.space.mesh()), *part)
 
     @contextmanager
@@ -116,11 +128,12 @@ class Checkpoint:
             )
 
     @stop_annotating()
-    def write(self, progress: dict[str, Any]) -> None:
+    def write(self, progress: Progress) -> None:
         """Replace the file, in one step, so that it is whole whenever the run is killed."""
         self._check_seal()
         arrays = Arrays(self.comm)
-        text = np.frombuffer(self.comm.bcast(json.dumps(self._record(arrays, progress)).encode()), dtype=np.uint8)
+        record = json.dumps(self._record(arrays, progress))
+        text = np.frombuffer(self.comm.bcast(record.encode()), dtype=np.uint8)
         functions = copies.savable(self._copied, self.mesh)
         size = len(text) + (self._size + PADDING if self._size else self._size_bound(arrays, functions))
         try:
@@ -145,20 +158,21 @@ class Checkpoint:
         own = arrays.size() + BOOKKEEPING + BOOKKEEPING_PER_ARRAY * (len(arrays) + len(functions))
         return own + copies.size_bound(self.mesh, functions, self._identity.cells(self.mesh).owned)
 
-    def _record(self, arrays: Arrays, progress: dict[str, Any]) -> dict[str, Any]:
-        fields, numbers = {}, dict[str, Any]()
+    def _record(self, arrays: Arrays, progress: Progress) -> Record:
+        fields: Record = {}
+        numbers: Record = {}
         for name, part in self._parts.items():
             if part.space is None:
                 numbers[name] = part.dat.data_ro.ravel().tolist()
             else:
                 fields[name] = self._field(part).store(arrays)
         for name, series in self._series.items():
-            if series[0].space is None:
-                numbers[name] = [part.dat.data_ro.ravel().tolist() for part in series]
+            space = series.part.space
+            if space is None:
+                numbers[name] = series.values.tolist()
             else:
-                fields[name] = Field.store_series([self._field(part) for part in series], arrays)
-        start = self._identity.cells(self.mesh).coordinates
-        if anywhere((start.ravel() != self.mesh.coordinates.dat.data_ro_with_halos.ravel()).any(), self.comm):
+                fields[name] = series.store(self._identity.cells(space.mesh()), arrays)
+        if self._has_moved():
             for field in fields.values():  # a run resumes on the mesh as it began, where these mean something else
                 field.pop("samples", None)
         return {
@@ -166,17 +180,19 @@ class Checkpoint:
             "mesh": self.mesh.name,
             "ranks": self.comm.size,
             "firedrake": release("firedrake"),
-            "problem": {
-                name: {"structure": t.structure, "numbers": t.numbers, "data": [d.store(arrays) for d in t.data]}
-                for name, t in self._identity.terms.items()
-            },
+            "problem": {name: term.store(arrays) for name, term in self._identity.terms.items()},
             "fields": fields,
             "numbers": numbers,
             "progress": progress,
         }
 
+    def _has_moved(self) -> bool:
+        start = self._identity.cells(self.mesh).coordinates
+        now = self.mesh.coordinates.dat.data_ro_with_halos
+        return anywhere((start.ravel() != now.ravel()).any(), self.comm)
+
     @stop_annotating()
-    def read(self, check: Callable[[dict[str, Any]], None] = lambda progress: None) -> dict[str, Any] | None:
+    def read(self, check: Callable[[Progress], None] = lambda progress: None) -> Progress | None:
         """Load the data and return the progress. If there is no file yet, see that there can be, and return None.
 
         :arg check: called with the progress once the problem is recognised, before anything is loaded.
@@ -200,7 +216,7 @@ class Checkpoint:
                 self._load(*self._copies(record))
             return dict(record["progress"])
         with on_each(self.comm, lambda: h5py.File(self.path, "r", locking=False)) as file:
-            reader = _Reader(Stored.in_file(file, self.comm), self._identity)
+            reader = Reader(Stored.in_file(file, self.comm), self._identity)
             with self._explained(record):
                 self._compare(reader, record)
             check(record["progress"])
@@ -209,7 +225,7 @@ class Checkpoint:
         return dict(record["progress"])
 
     @contextmanager
-    def _explained(self, record: dict[str, Any]) -> Iterator[None]:
+    def _explained(self, record: Record) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -225,54 +241,64 @@ class Checkpoint:
                 f"{error}. It is left untouched. Resume it on as many ranks, with the mesh built in the same way."
             ) from None
 
-    def _compare(self, reader: _Reader, record: dict[str, Any]) -> None:
+    def _compare(self, reader: Reader, record: Record) -> None:
         differences = reader.differences(record["problem"], self._identity.terms)
-        if differences and self.version == 2 and self._identity.printed:
-            differences = min(differences, reader.differences(record["problem"], self._identity.printed), key=len)
-        theirs = record.get("firedrake", release("firedrake"))
-        self._refuse(differences, f", and Firedrake {theirs} wrote it" if theirs != release("firedrake") else "")
+        if differences and self.version == 2:
+            remaining = reader.differences(record["problem"], self._identity.of_format_2)
+            differences = [name for name in differences if name in remaining]
+        ours = release("firedrake")
+        theirs = record.get("firedrake", ours)
+        self._refuse(differences, "" if theirs == ours else f", and Firedrake {theirs} wrote it")
 
-    def _compare_format_1(self, record: dict[str, Any]) -> None:
+    def _compare_format_1(self, record: Record) -> None:
         self._refuse([name for name in self._identity.terms if name not in format1.TERMS])
-        stored, present = record["problem"], self._probe()
+        stored = record["problem"]
+        present = self._probe()
         differences = format1.differences(stored, present)
         name = "the start time"
         if not differences and name in stored and not self._identity.same_numbers([present[name]], [stored[name]]):
             differences = [name]
         self._refuse(differences)
 
-    def _copies(self, record: dict[str, Any]) -> tuple[_Reader, dict[str, Any]]:
+    def _copies(self, record: Record) -> tuple[Reader, Record]:
         """Format 1 has no arrays of its own, so they are made from Firedrake's copies."""
-        arrays, fields = Arrays(self.comm), {}
+        arrays = Arrays(self.comm)
+        fields = {}
         with copies.InertFile(str(self.path), self.mesh, self._copied) as file:
             cells = Cells(file.load_mesh(record["mesh"]))
             for name in self._copied:
                 function = file.load_function(cells.mesh, name)
                 fields[name] = Field(cells, function.function_space(), function.dat).store(arrays)
-        return _Reader(Stored(arrays.own.__getitem__, self.comm), self._identity), record | {"fields": fields}
+        return Reader(Stored(arrays.own.__getitem__, self.comm), self._identity), record | {"fields": fields}
 
-    def _entries(self, record: dict[str, Any]) -> Iterator[tuple[Part, Any]]:
-        """Each part with its numbers, or with the record of its field."""
-        stored = record["numbers"] | record["fields"]
-        for name, part in self._parts.items():
-            yield part, stored[self._stored_as[name]]
-        for name, series in self._series.items():
-            for n, part in enumerate(series):
-                if self.version == 2:
-                    yield part, stored[f"{name}_step{n}_0"]
-                else:
-                    yield part, stored[name][n] if part.space is None else Field.of_series(stored[name], n)
-
-    def _load(self, reader: _Reader, record: dict[str, Any]) -> None:
+    def _load(self, reader: Reader, record: Record) -> None:
         """All the data, or none."""
-        loaded = []
-        for part, entry in self._entries(record):
-            if part.space is not None:
-                field = self._field(part)
-                entry = field.load(reader.pairing(field.cells, entry), entry)
-            loaded.append((part, entry))
-        for part, values in loaded:
-            part.dat.data.flat[:] = values
+        stored = record["numbers"] | record["fields"]
+
+        def values(part: Part, entries: list[Any]) -> list[np.ndarray]:
+            """Each entry is a list of numbers, or the record of a field."""
+            if part.space is None:
+                return [np.array(entry) for entry in entries]
+            field = self._field(part)
+            return [field.load(reader.pairing(field.cells, entry), entry).ravel() for entry in entries]
+
+        single = {name: values(part, [stored[self._stored_as[name]]]) for name, part in self._parts.items()}
+        steps = {name: values(series.part, self._steps(name, stored)) for name, series in self._series.items()}
+        for name, part in self._parts.items():
+            part.dat.data.flat[:] = single[name][0]
+        for name, series in self._series.items():
+            if series.values.size:  # a Real field is rank 0's alone
+                series.values[:] = steps[name]
+
+    def _steps(self, name: str, stored: Record) -> list[Any]:
+        """The entries of a series."""
+        series = self._series[name]
+        steps = range(len(series.values))
+        if self.version == 2:
+            return [stored[f"{name}_step{n}_0"] for n in steps]
+        if series.part.space is None:
+            return [stored[name][n] for n in steps]
+        return [record_of_step(stored[name], n) for n in steps]
 
     def _refuse(self, differences: list[str], note: str = "") -> None:
         if differences:
@@ -286,43 +312,5 @@ class Checkpoint:
 
 
 def _decisive(differences: list[str]) -> list[str]:
-    return [name for name in DECISIVE if name in differences][:1] or differences
-
-
-class _Reader:
-    """Compares what is stored with what is present. It pairs two meshes once, and compares a datum once."""
-
-    def __init__(self, stored: Stored, identity: Identity) -> None:
-        self._stored, self._identity = stored, identity
-        self._pairings: dict[Any, Pairing | None] = {}
-        self._verdicts: dict[Any, bool] = {}
-
-    def pairing(self, cells: Cells, record: dict[str, Any]) -> Pairing:
-        key = cells, record["mesh"]["numbers"]
-        if key not in self._pairings:
-            self._pairings[key] = None  # if the next line raises
-            self._pairings[key] = Pairing(cells, self._stored, record["mesh"])
-        if (pairing := self._pairings[key]) is None:
-            raise OtherMesh
-        return pairing
-
-    def differences(self, stored: dict[str, Any], present: dict[str, Term]) -> list[str]:
-        names = stored | present
-        return [n for n in names if n not in stored or n not in present or not self._same(stored[n], present[n])]
-
-    def _same(self, stored: dict[str, Any], term: Term) -> bool:
-        if stored["structure"] != term.structure:
-            return False
-        numbers = self._identity.same_numbers(term.numbers, stored["numbers"])
-        if anywhere(not numbers, self._stored.comm):
-            return False
-        return all(self._agrees(datum, record) for datum, record in zip(term.data, stored["data"], strict=True))
-
-    def _agrees(self, datum: Any, record: dict[str, Any]) -> bool:
-        key = datum, json.dumps(record)
-        if key not in self._verdicts:
-            try:
-                self._verdicts[key] = datum.agrees(self.pairing(datum.cells, record), record)
-            except OtherMesh:
-                self._verdicts[key] = False
-        return self._verdicts[key]
+    decisive = [name for name in DECISIVE if name in differences]
+    return decisive[:1] or differences

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from math import pi
-from typing import Any
 
 import numpy as np
 import ufl
@@ -17,8 +16,10 @@ from firedrake import Constant, DirichletBC, Function, assemble
 from pyadjoint import stop_annotating
 from ufl.algorithms.analysis import extract_base_form_operators
 
+from fem_control.io.checkpoints.arrays import Record
 from fem_control.linalg.parallel import largest
 from fem_control.problem import forms
+from fem_control.problem.aliases import Expr, Mesh, Value
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_real, parts
 
@@ -33,7 +34,7 @@ TERMS = {
 }
 
 
-def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
+def describe(problem: ControlProblem, optimising: bool) -> Record:
     """The keys are the words for a refusal. In a simulation the control is data."""
     if not isinstance(problem.F, ufl.Form):  # it holds a Cofunction, which none could then
         return {}
@@ -68,14 +69,14 @@ def describe(problem: ControlProblem, optimising: bool) -> dict[str, Any]:
         }
 
 
-def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
+def differences(stored: Record, present: Record) -> list[str]:
     """The names of the entries that differ."""
     if "the mesh" not in present:
         return ["the equation"]
     return [name for name in stored | present if not _same(stored.get(name), present.get(name))]
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: object, b: object) -> bool:
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, float) and isinstance(b, float):
@@ -83,7 +84,7 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _assign(field: Function, components: Sequence[Any]) -> None:
+def _assign(field: Function, components: Sequence[Expr]) -> None:
     """Give a function that is not mixed the value with these components."""
     value = components[0]
     if field.ufl_shape:
@@ -98,13 +99,15 @@ def _assign(field: Function, components: Sequence[Any]) -> None:
 
 
 class _Probe:
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-        low, high = (np.array([sign * largest(sign * c, mesh.comm, -np.inf) for c in x.T]) for sign in (-1, 1))
-        self._low, self._scale = Constant(low), Constant(1 / np.where(high > low, high - low, 1))
+        low = np.array([-largest(-axis, mesh.comm, -np.inf) for axis in x.T])
+        high = np.array([largest(axis, mesh.comm, -np.inf) for axis in x.T])
+        self._low = Constant(low)
+        self._scale = Constant(1 / np.where(high > low, high - low, 1))
 
-    def _position(self, mesh: Any) -> list[Any]:
+    def _position(self, mesh: Mesh) -> list[Expr]:
         """The coordinates, from 0 to 1 across the mesh."""
         return [(x - self._low[i]) * self._scale[i] for i, x in enumerate(ufl.SpatialCoordinate(mesh))]
 
@@ -128,7 +131,8 @@ class _Probe:
 
     @contextmanager
     def in_place_of(self, functions: Sequence[Function], size: float) -> Iterator[None]:
-        saved, phases = [Function(f) for f in functions], count(1)
+        saved = [Function(f) for f in functions]
+        phases = count(1)
         try:
             for function in functions:
                 self._fill(function, phases, size)
@@ -146,17 +150,17 @@ class _Probe:
             images[operator] = image.interpolate(ufl.replace(operator.ufl_operands[0], tests))
         integrals = ufl.replace(form, tests | images).integrals()
         # The rules of degree 2 are symmetric, so the numbering of a cell's vertices does not matter.
-        rule = (
-            None
-            if any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients())
-            else {"quadrature_degree": 2}
-        )
-        switches, weighted = [Constant(0.0) for _ in integrals], []
+        has_own_rule = any(f.ufl_element().family().endswith("Quadrature") for f in form.coefficients())
+        rule = None if has_own_rule else {"quadrature_degree": 2}
+        switches = [Constant(0.0) for _ in integrals]
+        weighted = []
         for switch, integral in zip(switches, integrals, strict=True):  # one form for all, to compile it once
-            g, x = integral.integrand(), self._position(integral.ufl_domain())
+            g = integral.integrand()
+            x = self._position(integral.ufl_domain())
             w = 1 + sum(c / (i + 1) for i, c in enumerate(x))
             weighted.append(integral.reconstruct(switch * (abs(g) + g / 2) * w, metadata=rule))
-        whole, values = ufl.Form(weighted), []
+        whole = ufl.Form(weighted)
+        values = []
         for switch in switches:
             switch.assign(1.0)
             values.append(float(assemble(whole)))
@@ -174,7 +178,7 @@ class _Probe:
         wave = ufl.sin(sum(1000 * (i + 1) ** 0.5 * c for i, c in enumerate(self._position(self.mesh))))
         return self.integrals(1 * ufl.dx(self.mesh) + wave * ufl.dx(self.mesh))
 
-    def bound(self, bound: Any) -> float | None:
+    def bound(self, bound: Value | None) -> float | None:
         if not isinstance(bound, ufl.core.expr.Expr):
             return None if bound is None else float(bound)
         return self.integrals(sum(forms.components(bound), ufl.as_ufl(pi)) * ufl.dx(self.mesh))[0]

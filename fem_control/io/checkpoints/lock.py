@@ -8,7 +8,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-PATIENCE, PAUSE = 2.0, 0.05  # seconds: the ranks of a run that was killed take a moment to die
+PATIENCE = 2.0  # seconds: the ranks of a run that was killed take a moment to die
+PAUSE = 0.05  # seconds between tries
 
 
 class Lock:

@@ -7,15 +7,16 @@ place on both sides of a slit, at two places of a periodic mesh, or at none.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from fem_control.io.checkpoints import reference
-from fem_control.io.checkpoints.arrays import Stored
+from fem_control.io.checkpoints.arrays import Record, Stored
 from fem_control.io.checkpoints.cells import Cells
 from fem_control.linalg.parallel import Routes, anywhere, largest
+from fem_control.problem.aliases import Space
 
 NEAR = 1e-3  # of a cell's shortest edge: far more than rounding, and far less than the way to another corner
 NEAR_A_POINT = 1e-6  # of the largest coordinate, for a mesh of points, which have no edges
@@ -32,8 +33,10 @@ class NeedsSameRanks(Exception):
 class Pairing:
     """``rows`` holds the stored number of each cell. ``unturned`` is whether all list their corners as they did."""
 
-    def __init__(self, cells: Cells, stored: Stored, record: dict[str, Any]) -> None:
-        self.cells, self.stored, self.comm = cells, stored, cells.comm
+    def __init__(self, cells: Cells, stored: Stored, record: Record) -> None:
+        self.cells = cells
+        self.stored = stored
+        self.comm = cells.comm
         if record["kind"] not in cells.kinds:
             raise OtherMesh
         corners = cells.corners()
@@ -68,40 +71,49 @@ class Pairing:
         shifts = range(1, corners.shape[1])
         return NEAR * np.min([abs(corners - np.roll(corners, s, 1)).max(axis=2).min(axis=1) for s in shifts], axis=0)
 
-    def _find(self, record: dict[str, Any], centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    def _find(self, record: Record, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """The cell of the same number, if that is in the same place, and otherwise the nearest. -1 for none."""
-        rows, distances = np.full(len(centres), -1), np.nextafter(reach, np.inf)
-        share, first = [self.stored.share(record[name]) for name in ("numbers", "centres")], 0
+        rows = np.full(len(centres), -1)
+        distances = np.nextafter(reach, np.inf)  # to the best so far; -1 if that has the same number
         low = (centres - reach[:, None]).min(axis=0, initial=np.inf)
         high = (centres + reach[:, None]).max(axis=0, initial=-np.inf)
+        share = [self.stored.share(record[name]) for name in ("numbers", "centres")]
+        end = 0
         for rank in range(self.comm.size):  # one share at a time, so that no rank holds the whole mesh
             numbers, places = self.comm.bcast(share, root=rank)
+            first = end
+            end += len(numbers)
             near = np.flatnonzero(((low <= places) & (places <= high)).all(axis=1))
-            if len(near):
-                near = near[np.argsort(numbers[near])]
-                same = near[np.minimum(np.searchsorted(numbers[near], self.cells.numbers), len(near) - 1)]
-                known = (numbers[same] == self.cells.numbers) & (abs(places[same] - centres).max(axis=1) <= reach)
-                rows[known], distances[known] = first + same[known], -1
-                if len(rest := np.flatnonzero(distances > 0)):
-                    tree = KDTree(places[near])
-                    distance, nearest = tree.query(centres[rest], p=np.inf, distance_upper_bound=distances[rest].max())
-                    better = distance < distances[rest]
-                    rows[rest[better]], distances[rest[better]] = first + near[nearest[better]], distance[better]
-            first += len(numbers)
+            if not len(near):
+                continue
+            near = near[np.argsort(numbers[near])]
+            same = near[np.minimum(np.searchsorted(numbers[near], self.cells.numbers), len(near) - 1)]
+            known = (numbers[same] == self.cells.numbers) & (abs(places[same] - centres).max(axis=1) <= reach)
+            rows[known] = first + same[known]
+            distances[known] = -1
+
+            rest = np.flatnonzero(distances > 0)
+            if len(rest):
+                tree = KDTree(places[near])
+                distance, nearest = tree.query(centres[rest], p=np.inf, distance_upper_bound=distances[rest].max())
+                better = distance < distances[rest]
+                rows[rest[better]] = first + near[nearest[better]]
+                distances[rest[better]] = distance[better]
         return rows
 
-    def _check_vertices(self, record: dict[str, Any]) -> None:
+    def _check_vertices(self, record: Record) -> None:
         """Cells that share a vertex must have shared one: a slit or a periodic seam is part of a mesh."""
         space = self.cells.vertices
         theirs = self.in_space(self.stored.rows(record["vertices"], self.rows)[..., None].astype(float), space)
-        nodes, numbers = self.cells.nodes(space), np.empty((space.node_set.total_size, 1))
+        nodes = self.cells.nodes(space)
+        numbers = np.empty((space.node_set.total_size, 1))
         numbers[nodes] = theirs
         _require(not anywhere((numbers[nodes] != theirs).any(), self.comm))
 
-    def in_space(self, values: np.ndarray, space: Any, dual: bool = False) -> np.ndarray:
+    def in_space(self, values: np.ndarray, space: Space, dual: bool = False) -> np.ndarray:
         """Stored degrees of freedom, by cell, node and component, as the present cells have them."""
 
-        def matrix(order: reference.Order) -> Any:
+        def matrix(order: reference.Order) -> sp.csr_array | None:
             order = tuple(np.argsort(order).tolist()) if dual else order  # the inverse, to be transposed
             found = reference.change_of_basis(reference.element_of(space), space.ufl_element().mapping(), order)
             return found.T if dual and found is not None else found
@@ -112,14 +124,17 @@ class Pairing:
         """Likewise, for values at points of the reference cell."""
         return self._turn(values, lambda order: reference.permutation(self.cells.shape, points, order), "a condition")
 
-    def _turn(self, values: np.ndarray, matrix: Callable[[reference.Order], Any], what: str) -> np.ndarray:
+    def _turn(
+        self, values: np.ndarray, matrix: Callable[[reference.Order], sp.csr_array | None], what: str
+    ) -> np.ndarray:
         matrices = {order: matrix(order) for order in self._turned}
         if anywhere(any(each is None for each in matrices.values()), self.comm):
             raise NeedsSameRanks(what)
         values = values.astype(float)
         for order, cells in self._turned.items():
             block = np.swapaxes(values[cells], 0, 1)
-            values[cells] = np.swapaxes((matrices[order] @ block.reshape(len(block), -1)).reshape(block.shape), 0, 1)
+            turned = matrices[order] @ block.reshape(len(block), -1)
+            values[cells] = np.swapaxes(turned.reshape(block.shape), 0, 1)
         return values
 
 

@@ -8,17 +8,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
-from typing import Any
 
 import gem
 import numpy as np
 import scipy.sparse as sp
-from FIAT.reference_element import make_lattice
+from FIAT.reference_element import Cell, make_lattice
 from finat.finiteelementbase import FiniteElementBase
 from finat.physically_mapped import NeedsCoordinateMappingElement
 from finat.point_set import PointSet
 from finat.quadrature_element import QuadratureElement
 from gem.interpreter import evaluate
+
+from fem_control.problem.aliases import Space
 
 ROUNDING = 1e-10  # on the reference cell, where points and bases are of size 1
 
@@ -35,22 +36,23 @@ PIOLA = {
 }
 
 Order = tuple[int, ...]
+Dimension = int | tuple[int, ...]  # of an entity; in a product of cells, one for each
 
 
-def element_of(space: Any) -> FiniteElementBase:
+def element_of(space: Space) -> FiniteElementBase:
     """That of one component, in a space of vectors or tensors."""
     return getattr(space.finat_element, "base_element", space.finat_element)
 
 
-def corners(cell: Any) -> np.ndarray:
+def corners(cell: Cell) -> np.ndarray:
     return np.array(cell.get_vertices(), dtype=float)
 
 
-def centre(cell: Any, dimension: Any, entity: int) -> np.ndarray:
+def centre(cell: Cell, dimension: Dimension, entity: int) -> np.ndarray:
     return corners(cell)[list(cell.get_topology()[dimension][entity])].mean(axis=0)
 
 
-def depends_on_geometry(element: Any) -> bool:
+def depends_on_geometry(element: object) -> bool:
     """Whether a cell's basis is no image of the reference cell's, as for Argyris. Then it has no matrix here."""
     if isinstance(element, tuple | list):
         return any(map(depends_on_geometry, element))
@@ -70,11 +72,12 @@ def _degree(element: FiniteElementBase) -> int:
     return int(np.max(element.degree)) + 1  # some elements have a few functions beyond their nominal degree
 
 
-def _lattice(cell: Any, degree: int) -> np.ndarray:
+def _lattice(cell: Cell, degree: int) -> np.ndarray:
     cell = getattr(cell, "product", cell)
     if hasattr(cell, "cells"):
         return np.array([np.concatenate(point) for point in product(*(_lattice(c, degree) for c in cell.cells))])
-    if not (dimension := cell.get_spatial_dimension()):
+    dimension = cell.get_spatial_dimension()
+    if not dimension:
         return np.empty((1, 0))
     pieces = cell.get_topology()[dimension].values()  # several, for a macro element
     return np.concatenate([make_lattice(cell.get_vertices_of_subcomplex(p), degree, variant="gl") for p in pieces])
@@ -89,16 +92,16 @@ def _with_ones(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points, np.ones(len(points))])
 
 
-def _symmetry(cell: Any, order: Order) -> np.ndarray:
+def _symmetry(cell: Cell, order: Order) -> np.ndarray:
     return _affine(corners(cell), corners(cell)[list(order)])
 
 
-def is_symmetry(cell: Any, order: Order) -> bool:
+def is_symmetry(cell: Cell, order: Order) -> bool:
     images = _with_ones(corners(cell)) @ _symmetry(cell, order)
     return len(set(order)) == len(order) and bool(abs(images - corners(cell)[list(order)]).max() < ROUNDING)
 
 
-def permutation(cell: Any, points: np.ndarray, order: Order) -> sp.csr_array | None:
+def permutation(cell: Cell, points: np.ndarray, order: Order) -> sp.csr_array | None:
     """The matrix for values at these points of the reference cell, or ``None`` if they lack the symmetry."""
     images = _with_ones(points) @ _symmetry(cell, order)
     same = abs(images[:, None] - points).max(axis=2, initial=0) < ROUNDING
@@ -114,7 +117,8 @@ def change_of_basis(element: FiniteElementBase, mapping: str, order: Order) -> s
         return None
     symmetry = _symmetry(element.cell, order)
     jacobian = symmetry[:-1].T
-    new, old = [], []
+    new = []
+    old = []
     for table, image in _tables(element, symmetry):
         for axis, normal in enumerate(PIOLA[mapping], 2):
             factor = np.linalg.det(jacobian) * np.linalg.inv(jacobian) if normal else jacobian.T
@@ -123,7 +127,8 @@ def change_of_basis(element: FiniteElementBase, mapping: str, order: Order) -> s
             image = np.linalg.det(jacobian) * image
         new.append(table.reshape(len(table), -1))
         old.append(image.reshape(len(table), -1))
-    basis, images = np.hstack(new).T, np.hstack(old).T
+    basis = np.hstack(new).T
+    images = np.hstack(old).T
     matrix, _, rank, _ = np.linalg.lstsq(basis, images, rcond=None)
     if rank < len(matrix) or abs(basis @ matrix - images).max() > ROUNDING * abs(images).max():
         return None
@@ -162,7 +167,7 @@ def is_trace(element: FiniteElementBase) -> bool:
     return any(isinstance(node, gem.Failure) for node in gem.node.traversal([table]))
 
 
-def tabulate(element: FiniteElementBase, points: np.ndarray, entity: Any = None) -> np.ndarray:
+def tabulate(element: FiniteElementBase, points: np.ndarray, entity: tuple[Dimension, int] | None = None) -> np.ndarray:
     """The basis on the reference cell or one of its entities, by function, point and component."""
     point_set = PointSet(points)
     (table,) = element.basis_evaluation(0, point_set, entity).values()

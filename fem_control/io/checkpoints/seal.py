@@ -20,6 +20,7 @@ from fem_control.io.root import on_each, on_root
 
 SEAL = re.compile(rb"\nfem-control checkpoint (\d{4}) sha256 ([0-9a-f]{64})\n")
 SEAL_LENGTH = 101
+CHUNK = 2**20  # bytes that are read at once
 
 
 class Unreadable(Exception):
@@ -104,6 +105,6 @@ def _commit(partial: Path, path: Path, version: int) -> None:
 def _digest(file: BinaryIO, size: int) -> str:
     digest = hashlib.sha256()
     file.seek(0)
-    for start in range(0, size, 2**20):
-        digest.update(file.read(min(2**20, size - start)))
+    for start in range(0, size, CHUNK):
+        digest.update(file.read(min(CHUNK, size - start)))
     return digest.hexdigest()

@@ -7,15 +7,16 @@ attributes. So they stay the same whatever a later release calls its classes, or
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from finat.quadrature import AbstractQuadratureRule
 from finat.ufl import FiniteElement, TensorElement, TensorProductElement, VectorElement
 from ufl import classes
 
 from fem_control.io.checkpoints import reference
+from fem_control.problem.aliases import Element, Space
 
 DIGITS = 10  # of a rule's points and weights, which are of size 1
 
@@ -54,20 +55,23 @@ def of_value(value: object) -> str:
         weights = [factor.weights for factor in getattr(value, "factors", [value])]
         return f"rule {[_rounded(array) for array in (value.point_set.points, *weights)]}"
     if isinstance(value, tuple):
-        return f"({', '.join(map(of_value, value))}{',' * (len(value) == 1)})"
+        items = ", ".join(map(of_value, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     if isinstance(value, Integral) and not isinstance(value, bool):
         return str(int(value))
     return repr(value)
 
 
-def _rounded(numbers: Any) -> list[float]:
+def _rounded(numbers: npt.ArrayLike) -> list[float]:
     return (np.round(np.asarray(numbers, dtype=float), DIGITS) + 0.0).ravel().tolist()  # the sum turns -0.0 into 0.0
 
 
-def of_element(space: Any) -> str:
+def of_element(space: Space) -> str:
     """That of a space that is not mixed. One that wraps others, and does not show them, is known by what it does."""
-    element, shape = space.ufl_element(), of_value(tuple(space.value_shape))
-    if spelt := _spelt(element, shape):
+    element = space.ufl_element()
+    shape = of_value(tuple(space.value_shape))
+    spelt = _spelt(element, shape)
+    if spelt:
         return spelt
     dofs = reference.element_of(space).entity_dofs()
     counts = [tuple(map(len, dofs[dimension].values())) for dimension in sorted(dofs)]
@@ -75,7 +79,7 @@ def of_element(space: Any) -> str:
     return f"element {_cell(element.cell)} {shape} {element.mapping()} {element.variant()} {of_value(degrees)} {counts}"
 
 
-def _spelt(element: Any, shape: str) -> str | None:
+def _spelt(element: Element, shape: str) -> str | None:
     if isinstance(element, VectorElement):
         part = _spelt(element.sub_elements[0], shape)
         return part and f"VectorElement({part}, dim={len(element.sub_elements)})"
@@ -93,7 +97,7 @@ def _spelt(element: Any, shape: str) -> str | None:
     return f"FiniteElement({element.family()!r}, {_cell(element.cell)}, {of_value(element.degree())}{given})"
 
 
-def _cell(cell: Any) -> str:
+def _cell(cell: ufl.AbstractCell) -> str:
     if isinstance(cell, ufl.TensorProductCell):
         return f"TensorProductCell({', '.join(map(_cell, cell.sub_cells))})"
     return str(cell.cellname)
