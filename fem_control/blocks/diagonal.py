@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 
 from fem_control.blocks.layout import BlockLayout
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian, add_to_hessian
+from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.parts import Part
-from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.scaling import name_fields
 
@@ -65,7 +65,7 @@ class DiagonalBlocks:
     @property
     def parts(self) -> list[Part]:
         present = [part for part in self.jacobian.parts if not part.kind.lagged]
-        return [part for part in present if self.whole or part.kind.equation]
+        return [part for part in present if self.whole or (part.kind.equation and not part.kind.coupling)]
 
     @property
     def are_modified(self) -> bool:
@@ -124,5 +124,6 @@ class DiagonalBlocks:
         path = self.jacobian.path
         grid = path.schedule.grid
         differences = grid.reversal if path.step.problem.factors else grid.differences
+        step = path.chains.step(n)
         only_running = path.factors(n).keys() == path.factors(n - 1).keys() == {RUNNING}
-        return only_running and math.isclose(differences[n, 0], differences[n - 1, 0])
+        return only_running and math.isclose(differences[step, 0], differences[path.chains.step(n - 1), 0])

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_control.discretisation.copies import Copies
 from fem_control.errors import ProblemError
@@ -35,6 +36,11 @@ class Discretisation(ABC):
 
     system: System
     model: Model
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """All the ranks that take part, those of an ensemble's other members too."""
+        return self.model.comm
 
     @abstractmethod
     def first_guess(self, paired: bool) -> np.ndarray:

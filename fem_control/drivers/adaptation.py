@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -112,8 +112,8 @@ def adapt(
             break
         mesh = finer
         previous = solver
-    outcome = vars(result) | {"converged": error <= tolerance, "reason": reason}
-    return Adapted(**outcome, mesh=mesh, solver=solver, estimate=estimate, cycles=cycles)
+    result = replace(result, converged=error <= tolerance, reason=reason)
+    return Adapted(**vars(result), mesh=mesh, solver=solver, estimate=estimate, cycles=cycles)
 
 
 def _built(build: Callable[[MeshGeometry], ControlProblem], mesh: MeshGeometry) -> ControlProblem:

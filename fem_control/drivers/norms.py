@@ -96,7 +96,7 @@ def _measure(problem: ControlProblem, u: Function) -> ufl.Measure:
     integrals = [integral for form in (problem.J, problem.F, *costs) for integral in form.integrals()]
     holding = [integral for integral in integrals if views & forms.terminals(integral.integrand())]
     for kind, measure in (("cell", ufl.dx), ("exterior_facet", ufl.ds)):
-        markers = set()
+        markers: set[int | str] = set()
         for integral in holding:
             if integral.integral_type() == kind:
                 place = integral.subdomain_id()

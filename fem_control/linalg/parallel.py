@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+import pickle
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +18,8 @@ from numpy.typing import ArrayLike
 
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.room import refuse_beyond_indices
+
+T = TypeVar("T")
 
 
 def anywhere(flag: object, comm: MPI.Comm) -> bool:
@@ -31,6 +35,30 @@ def total(values: ArrayLike, comm: MPI.Comm) -> float:
 def largest(values: ArrayLike, comm: MPI.Comm, initial: float = 0.0) -> float:
     """Of all the ranks' values, and ``initial``."""
     return float(comm.allreduce(float(np.asarray(values).max(initial=initial)), MPI.MAX))
+
+
+def on_each(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Return `task()`, which must not communicate once it can have failed. All ranks raise the first rank's error."""
+    error = None
+    try:
+        value = task()
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return value
+    received = comm.bcast(error and _portable(error), root=first)
+    if error is not None and comm.rank == first:
+        raise error
+    raise received
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, in a form that can be sent to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

@@ -60,6 +60,8 @@ class HorizonMethods(Methods):
         step = system.step
         small = system.layout.global_size <= SMALL
         direct = ("direct",) if self._is_affordable() else ()
+        if system.layout.chains.periodic:
+            return ("direct",), "the horizon is periodic"
         if not traits.exact:
             methods = ("direct", "sweep") if small else ("sweep", *direct)
             return methods, 'approach="otd" has no objective to descend'
@@ -67,7 +69,7 @@ class HorizonMethods(Methods):
             return ("feasible", *direct), "a control multiplies the state, or the problem has more than bounds"
         if small:
             return ("direct", "reduced"), f"up to {SMALL:,} unknowns nothing beats a factorisation"
-        if system.static or all(field.real for field in step.controls):
+        if system.layout.scopes or all(field.real for field in step.controls):
             return ("reduced", *direct), "the controls are static, or functions of time alone"
         if any(lag.field in step.controls for lag in step.lags):
             return ("reduced", *direct), "the objective joins the controls of different steps"
@@ -86,7 +88,7 @@ class HorizonMethods(Methods):
         """Whether the budget has room for one for each step."""
         system = self.system
         needed = STEP_SOLVER[system.traits.dimension] * system.layout.global_size
-        return needed < system.budget.size and not self._has_costly_steps()
+        return needed < system.budget.size * system.layout.chains.members.size and not self._has_costly_steps()
 
     def _has_costly_steps(self) -> bool:
         """Whether a sweep would have to factor large matrices in space."""
@@ -98,7 +100,7 @@ class HorizonMethods(Methods):
     def _has_many_constraints(self) -> bool:
         """Whether each Newton step of the feasible path is a solve with a KKT matrix that is not small."""
         layout = self.system.layout
-        return layout.steps > MANY and layout.global_size > SMALL and bool(layout.step.having(Role.CONSTRAINT))
+        return layout.chains.total > MANY and layout.global_size > SMALL and bool(layout.step.having(Role.CONSTRAINT))
 
     def options(self, method: str, given: Parameters) -> dict[str, object]:
         self._check(method, given)

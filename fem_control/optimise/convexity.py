@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.reduced.curvature import has_the_inertia_of_a_minimum, is_like_a_mass_matrix, is_semidefinite
@@ -11,6 +12,11 @@ NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further
 
 def is_convex(nlp: NonlinearProgramme) -> bool:
     """Whether the last Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
+    return not anywhere(not _own_terms_are_convex(nlp), nlp.comm)
+
+
+def _own_terms_are_convex(nlp: NonlinearProgramme) -> bool:
+    """Each member of an ensemble has terms of its own."""
     traits = nlp.traits
     may_factor = traits.linear and (traits.dimension < 3 or nlp.level.is_direct)
     for W in nlp.level.jacobian.hessians():

@@ -17,6 +17,7 @@ from fem_control.blocks.diagonal import DiagonalBlocks
 from fem_control.blocks.solvers import BlockSolvers
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.layout import OWN
 from fem_control.kkt.horizon.parts import Part
 from fem_control.linalg import factorisation
 from fem_control.linalg.options import Options, real
@@ -42,7 +43,7 @@ class Sweep(Preconditioner):
         self.blocks = DiagonalBlocks(self.jacobian, whole=True)
         self.solvers = BlockSolvers(self.blocks, self.full_prefix)
         given = real(Options(self.full_prefix, {}), "foresight", 0.0)
-        self.blocks.foresight = given or self._estimate_foresight()
+        self.blocks.foresight = given or self.layout.chains.members.bcast(self._estimate_foresight())
         self.solvers.tolerance = DRIFT / self.blocks.foresight
         self._has_static = anywhere(len(self.layout.static), self.layout.comm)
 
@@ -53,11 +54,11 @@ class Sweep(Preconditioner):
     def update(self, pc: PETSc.PC) -> None:
         if self._has_static:
             self._static_diagonal = self._static_block()
-        factorisation.report(pc, self.solvers.update())
+        factorisation.report(pc, not anywhere(not self.solvers.update(), self.layout.comm))
 
     def _static_block(self) -> np.ndarray:
         """A diagonal that stands for the block of the static unknowns."""
-        static = np.arange(len(self.layout.static))
+        static = np.arange(self.layout.border)
         diagonal = np.abs(self.jacobian.regularisation(static).getDiagonal().array_r)
         if self.jacobian.shift is not None:
             diagonal += np.abs(self.jacobian.shift[static])
@@ -67,22 +68,22 @@ class Sweep(Preconditioner):
         """θ = 1 + σ²θ/(1 + κθ), where a mode decays by σ in a step, and by σ/(1 + κ) under greedy control."""
         layout = self.layout
         hessian = [part for part in self.blocks.parts if part.kind.is_running_hessian]
-        if layout.steps < 3 or not hessian:
+        if layout.chains.length < 3 or not hessian:
             return 1.0
-        n = layout.steps // 2
+        n = len(layout.chains.own_steps) // 2
         mode, coupling, response = self._slow_mode(n)
         x = np.zeros(layout.step.size)
         x[layout.now] = mode
         slope = self.jacobian.step_product(n, hessian, x)[layout.now]
-        cost = total(slope * mode, layout.comm)
-        decay = total(slope * response * self.blocks.is_state, layout.comm)
-        cost_to_go = total(coupling[layout.now] * response, layout.comm)
+        cost = total(slope * mode, layout.step.comm)
+        decay = total(slope * response * self.blocks.is_state, layout.step.comm)
+        cost_to_go = total(coupling[layout.now] * response, layout.step.comm)
         if not (cost > 0 and decay > 0 and cost_to_go > 0):
             return 1.0
         sigma = min(cost_to_go / decay, 1.0)
         kappa = max(cost_to_go * cost / decay**2 - 1, 0.0)
         theta = 1.0
-        for _ in range(n):
+        for _ in range(layout.chains.length // 2):
             theta = 1 + sigma**2 * theta / (1 + kappa * theta)
         return theta if theta > SHORT else 1.0
 
@@ -94,10 +95,10 @@ class Sweep(Preconditioner):
         response = solver.solve(layout.step.weights[layout.now] * blocks.is_state, error=ESTIMATE)
         for _ in range(SMOOTHING):
             mode = response * blocks.is_state
-            mode /= math.sqrt(total(mode * mode, layout.comm)) or 1.0
+            mode /= math.sqrt(total(mode * mode, layout.step.comm)) or 1.0
             past = np.zeros(layout.step.size)
             for source in layout.sources:
-                if not source.static:
+                if source.section is layout.sections[OWN]:
                     past[source.here] = mode[source.there]
             coupling = self.jacobian.step_product(n, self.lagged, past)
             response = solver.solve(-coupling[blocks.rows] / blocks.weight(n), error=ESTIMATE)
@@ -107,10 +108,11 @@ class Sweep(Preconditioner):
         layout = self.layout
         held = self.jacobian.held
         b = x.array_r
+        local = layout.zeros()
+        self._backwards(b, local)
+        self._forwards(local)
         z = y.array
-        z[:] = 0
-        self._backwards(b, z)
-        self._forwards(z)
+        z[:] = local[: layout.size]
         if self._has_static:
             layout.constants(z)[:] = layout.constants(b - self.jacobian.apply(z)) / self._static_diagonal
         if held is not None:
@@ -121,23 +123,26 @@ class Sweep(Preconditioner):
         layout = self.layout
         lagged = self.lagged
         paired = layout.place[self.blocks.rows]
-        from_later = np.zeros(layout.size)
-        for n in reversed(range(layout.steps)):
-            solution = self._solve(n, layout.blocks(b)[n] - layout.blocks(from_later)[n, paired])
-            layout.blocks(z)[n] = solution
-            x = np.zeros(layout.step.size)
-            x[layout.now] = solution
-            layout.add_past(self.jacobian.step_product(n, lagged, x), {}, n, from_later)
+        from_later = layout.zeros()
+        with layout.backwards(from_later):
+            for n in reversed(range(layout.steps)):
+                solution = self._solve(n, layout.blocks(b)[n] - layout.blocks(from_later)[n, paired])
+                layout.blocks(z)[n] = solution
+                x = np.zeros(layout.step.size)
+                x[layout.now] = solution
+                layout.add_past(self.jacobian.step_product(n, lagged, x), (), n, from_later)
 
     def _forwards(self, z: np.ndarray) -> None:
         """z becomes (S + L)⁻¹ S z."""
         layout = self.layout
         lagged = self.lagged
-        for n in range(1, layout.steps):
-            x = np.zeros(layout.step.size)
-            layout.past(z, {}, n, x)
-            from_earlier = self.jacobian.step_product(n, lagged, x)[self.blocks.rows]
-            layout.blocks(z)[n] -= self._solve(n, from_earlier)
+        with layout.forwards(z):
+            for n in range(layout.steps):
+                if layout.chains.step(n):
+                    x = np.zeros(layout.step.size)
+                    layout.past(z, (), n, x)
+                    from_earlier = self.jacobian.step_product(n, lagged, x)[self.blocks.rows]
+                    layout.blocks(z)[n] -= self._solve(n, from_earlier)
 
     def _solve(self, n: int, rhs: np.ndarray) -> np.ndarray:
         solution = self.solvers.solve(n, rhs)

@@ -24,10 +24,12 @@ class Cost:
     """One ``form`` for the costs at several times.
 
     ``data[time]`` has each stand-in of the form, with the user's datum whose value it takes at that time.
+    A cost that counts ``once`` is no part of any one scenario.
     """
 
     form: ufl.Form
     data: dict[float, dict[Datum, Datum]]
+    once: bool = False
 
 
 def by_time(grid: TimeGrid, final: ufl.Form | Expr | None, at: object) -> dict[float, ufl.Form]:

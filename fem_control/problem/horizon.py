@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import ufl
-from firedrake import Function
+from firedrake import Ensemble, Function
 from pyadjoint import stop_annotating
 from ufl.algorithms.analysis import extract_base_form_operators
 
@@ -15,6 +15,7 @@ from fem_control.errors import ProblemError
 from fem_control.linalg.room import refuse_beyond_memory
 from fem_control.problem import costs, edits, forms, horizon_constraints, noise
 from fem_control.problem.aliases import Datum, Expr, Value
+from fem_control.problem.chains import DEPTH, Chains, check_ensemble
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, is_mixed, parts
 from fem_control.problem.integrals import found_in
@@ -53,6 +54,8 @@ class Horizon:
     :arg total_inequalities: the same for at most zero, and with ``le`` or ``ge``.
     :arg quantities: 0-forms, by name, to record after each step.
     :arg update: called with each time, the start included, to set data that are not expressions of ``t``.
+    :arg periodic: whether the state at the start is that at the end. Its present value is then only a guess.
+    :arg ensemble: a Firedrake ``Ensemble``, whose members share the steps out.
     """
 
     def __init__(
@@ -74,6 +77,8 @@ class Horizon:
         total_inequalities: Constraints = (),
         quantities: Mapping[str, ufl.Form | Expr] | None = None,
         update: Update | None = None,
+        periodic: bool = False,
+        ensemble: Ensemble | None = None,
     ) -> None:
         check_stepping(problem, t, scheme, update)
         self.problem = problem
@@ -82,12 +87,19 @@ class Horizon:
         self.scheme = scheme
         self.update = update
         self.grid = _grid(problem, float(t), dt, end_time, scheme == "bdf2")
+        self.periodic = bool(periodic)
+        if self.periodic:
+            self.grid = self.grid.closed()
+        self.ensemble = ensemble
+        check_ensemble(ensemble, self.mesh, len(self.grid), DEPTH, "steps")
         self._fixed = {"dt": (dt, float(dt)), "end_time": (end_time, float(end_time))}
 
         self.static = _controls(problem, static, "static")
         self.free_start = _controls(problem, free_start, "free_start")
         if set(self.static) & set(self.free_start):
             raise ProblemError("A static control has one value, at the start too. Leave it out of free_start.")
+        if self.periodic and (initial is not None or self.free_start):
+            raise ProblemError("A periodic Horizon starts where it ends. Leave initial and free_start out.")
         changing = [problem.state, *(u for u in problem.controls if u not in set(self.static))]
         self.initial = _initial(problem, initial, self.static)
         self.costs = costs.by_time(self.grid, final, at)
@@ -98,13 +110,14 @@ class Horizon:
         # The keywords from which ``with_field`` makes this horizon again.
         self._keywords: dict[str, Any] = dict(zip(horizon_constraints.KEYWORDS, once, strict=True))
         self._keywords |= {"scheme": scheme, "at": dict(self.costs), "update": update, "quantities": self.quantities}
-        self._keywords |= {"static": self.static, "free_start": self.free_start}
+        self._keywords |= {"static": self.static, "free_start": self.free_start, "periodic": periodic}
+        self._keywords |= {"ensemble": ensemble}
         self._add_priors()
 
         #: The values of what is under ``Dt``, one and two steps ago, if there were steps before the start.
         self.history: Sequence[Past] = ()
-        #: For each control that changes with time, its value at each step, from a solve until the user sets it.
-        self.optimum: dict[Function, list[Function]] = {}
+        #: For each control that changes with time, its values in this member's steps, until the user sets it.
+        self.optimum: dict[Function, dict[int, Function]] = {}
         with stop_annotating():
             #: The value at the start of each unknown that changes with time.
             self.start = {unknown: copy_of(unknown) for unknown in changing}
@@ -128,7 +141,8 @@ class Horizon:
         self.t.assign(self.grid.start)
         copy_values(self.start[self.problem.state], self.problem.state)
         dt, end_time = (given for given, _ in self._fixed.values())
-        horizon = Horizon(problem, self.t, dt, end_time, initial=[*self.initial, None], **self._keywords)
+        initial = None if self.periodic else [*self.initial, None]
+        horizon = Horizon(problem, self.t, dt, end_time, initial=initial, **self._keywords)
         for control in horizon.start.keys() & self.start.keys():
             copy_values(self.start[control], horizon.start[control])
         return horizon
@@ -138,6 +152,10 @@ class Horizon:
         """The ends of the steps."""
         return list(self.grid.times)
 
+    @property
+    def chains(self) -> Chains:
+        return Chains(len(self.grid), periodic=self.periodic, ensemble=self.ensemble)
+
     def terms(self) -> dict[str, object]:
         """What the constraints and the free starts add to a checkpoint's identity, by the words for a refusal."""
         found: dict[str, object] = {}
@@ -145,9 +163,14 @@ class Horizon:
             words = "the " + keyword.replace("_", " ")
             found[words] = [each.g for each in self.constraints if each.keyword == keyword]
         found["the controls with a free start"] = list(self.free_start)
+        found["the periodicity"] = [True] if self.periodic else []
         return found
 
-    def one_step(self, reversible: bool = False) -> OneStep:
+    def one_step(
+        self, reversible: bool = False, shared: Sequence[Function] = (), once: ufl.Form | None = None
+    ) -> OneStep:
+        """For a study too, with the controls that its scenarios have ``shared``, and the form that counts ``once``."""
+        common = None if once is None else costs.Cost(once, {self.grid.times[-1]: {}}, once=True)
         return OneStep(
             self.problem,
             second_order=self.scheme == "bdf2",
@@ -157,6 +180,8 @@ class Horizon:
             initial=self.initial,
             free_start=self.free_start,
             reversible=reversible,
+            shared=shared,
+            common=common,
         )
 
     def set_time(self, time: float) -> None:

@@ -13,7 +13,7 @@ from fem_control.errors import ProblemError
 from fem_control.problem import forms, integrals, noise
 from fem_control.problem.aliases import Datum, Expr
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.costs import merged
+from fem_control.problem.costs import Cost, merged
 from fem_control.problem.functions import copy_values, parts, view_path
 from fem_control.problem.horizon_constraints import HorizonConstraint
 from fem_control.problem.integrals import Integral
@@ -36,6 +36,8 @@ class OneStep(ControlProblem):
 
     :arg reversible: whether the adjoint equation has differences of its own, by the ``factors``. The present state
         under a ``Dt`` is then among the ``pasts`` too, as that of zero steps ago.
+    :arg shared: the controls that have one value for all the scenarios of a study.
+    :arg common: the cost that such a study adds once.
 
     :ivar once: the constraints that do not hold at each step.
     :ivar starts: for each control with a free start, a static control that is its value there.
@@ -56,13 +58,18 @@ class OneStep(ControlProblem):
         initial: list[Expr | None],
         free_start: Sequence[Function],
         reversible: bool,
+        shared: Sequence[Function] = (),
+        common: Cost | None = None,
     ) -> None:
         self._given = problem
         self._reversible = reversible
         self.starts = {u: copy_of(u) for u in free_start}
         self.static = (*static, *self.starts.values())
+        self.shared = (*shared, *(start for u, start in self.starts.items() if u in set(shared)))
         self.initial = initial
         self.costs = merged(costs, (problem.state, *problem.controls))
+        if common is not None:
+            self.costs.append(common)
         self.is_last = Constant(0.0)
         self.factors = [Constant(1.0) for _ in range(4)] if reversible else []
 

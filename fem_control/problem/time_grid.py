@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from fem_control.problem.time_derivative import SLACK, bdf
 INSTANT = 1e-7  # of a step: the length of one that only imposes a final condition, and leaves the algebraic fields free
 ULPS = 4  # units in the last place: the rounding of a few sums and products
 SINGLE = ULPS * float(np.finfo(np.float32).eps)  # of a time: the same in single precision, as data files often have it
+FORGOTTEN = 40  # steps: BDF2's weights forget their end by a third in each, and so in these to rounding errors
 SLIVER = 1e-3  # of a step: a gap above this is never put down to single precision
 
 
@@ -75,13 +76,17 @@ def in_full(time: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """``times`` are the ends of the steps. ``before`` is the length of a step that ended at ``start``, if one did."""
+    """``times`` are the ends of the steps. ``before`` is the length of a step that ended at ``start``, if one did.
+
+    On a ``periodic`` grid that is the last step.
+    """
 
     start: float
     times: tuple[float, ...]
     lengths: tuple[float, ...]
     second_order: bool
     before: float | None = None
+    periodic: bool = False
 
     @classmethod
     def up_to(cls, start: float, end: float, dt: float, second_order: bool, before: float | None = None) -> TimeGrid:
@@ -117,7 +122,12 @@ class TimeGrid:
         for n in range(len(self)):
             ends += [n] * (n in wanted or n - ends[-1] == ratio)
         lengths = tuple(math.fsum(self.lengths[a + 1 : b + 1]) for a, b in zip(ends, ends[1:], strict=False))
-        return TimeGrid(self.start, tuple(self.times[n] for n in ends[1:]), lengths, self.second_order)
+        grid = TimeGrid(self.start, tuple(self.times[n] for n in ends[1:]), lengths, self.second_order)
+        return grid.closed() if self.periodic else grid
+
+    def closed(self) -> TimeGrid:
+        """The same steps, as one period."""
+        return replace(self, before=self.lengths[-1], periodic=True)
 
     @cached_property
     def differences(self) -> np.ndarray:
@@ -133,10 +143,15 @@ class TimeGrid:
         """
         if not self.second_order:
             return np.array(self.lengths)
-        a, w = np.vstack([self.differences, np.zeros((1, 3))]), np.zeros(len(self) + 1)
-        for n in reversed(range(len(self))):
-            w[n] = (1 + a[n + 1, 2] * w[n + 1]) / a[n, 0]
-        return w[:-1]
+        count = len(self)
+        a = self.differences
+        w = np.zeros(count)
+        from_later = 0.0
+        for n in reversed(range(count + FORGOTTEN * self.periodic)):
+            k = n % count
+            w[k] = (1 + from_later) / a[k, 0]
+            from_later = a[k, 2] * w[k]
+        return w
 
     @cached_property
     def reversal(self) -> np.ndarray:

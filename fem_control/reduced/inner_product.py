@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
-from fem_control.kkt.horizon.step import RUNNING
+from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg.options import defaults
 from fem_control.linalg.parallel import anywhere, total
@@ -62,11 +62,9 @@ def _is_same_at_each_step(jacobian: SpaceTimeJacobian) -> bool:
     """Whether each step has its own controls, and one regularisation serves them all."""
     layout = jacobian.layout
     parts = jacobian.regularising_parts()
-    if not parts or anywhere(len(layout.static), layout.comm):
-        return False
-    if any(part.kind.cost != RUNNING or part.kind.lagged or part.kind.varying for part in parts):
-        return False
-    return len({jacobian.step_key(n, parts) for n in range(layout.steps)}) == 1
+    differs = any(part.kind.cost != RUNNING or part.kind.lagged or part.kind.varying for part in parts)
+    differs = differs or len({jacobian.step_key(n, parts) for n in range(layout.steps)}) > 1
+    return not anywhere(differs or not parts or len(layout.static), layout.comm)
 
 
 def inner_product(jacobian: Linearisation, prefix: str) -> InnerProduct | StepwiseInnerProduct:

@@ -42,7 +42,7 @@ class StepwiseForward:
     def set_up(self, exact: bool) -> bool:
         """Get ready to solve with the present Jacobian. Return whether that worked."""
         self.solvers.tolerance = 0.0 if exact else LAG
-        return self.solvers.update()
+        return not anywhere(not self.solvers.update(), self.layout.comm)
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """With the linearised state equation, forwards in time; or with its transpose, backwards."""
@@ -58,41 +58,52 @@ class StepwiseForward:
 
     def _forwards(self, rhs: np.ndarray, lagged: list[Part]) -> np.ndarray:
         layout = self.layout
-        z = np.zeros(layout.size)
+        z = layout.zeros()
         solution = np.empty_like(rhs)
-        for n in range(layout.steps):
-            past = np.zeros(layout.step.size)
-            layout.past(z, {}, n, past)
-            from_earlier = self.jacobian.step_product(n, lagged, past)[self.blocks.rows]
-            solution[n] = self.solvers.solve(n, rhs[n] - from_earlier)
-            layout.blocks(z)[n, self._places] = solution[n]
+        with layout.forwards(z):
+            for n in range(layout.steps):
+                past = np.zeros(layout.step.size)
+                layout.past(z, (), n, past)
+                from_earlier = self.jacobian.step_product(n, lagged, past)[self.blocks.rows]
+                solution[n] = self.solvers.solve(n, rhs[n] - from_earlier)
+                layout.blocks(z)[n, self._places] = solution[n]
         return solution
 
     def _backwards(self, rhs: np.ndarray, lagged: list[Part]) -> np.ndarray:
         layout = self.layout
-        from_later = np.zeros(layout.size)
+        from_later = layout.zeros()
         solution = np.empty_like(rhs)
-        for n in reversed(range(layout.steps)):
-            known = layout.blocks(from_later)[n, self._places]
-            solution[n] = self.solvers.solve(n, rhs[n] - known, transpose=True)
-            x = np.zeros(layout.step.size)
-            x[self.blocks.rows] = solution[n]
-            layout.add_past(self.jacobian.step_product(n, lagged, x), {}, n, from_later)
+        with layout.backwards(from_later):
+            for n in reversed(range(layout.steps)):
+                known = layout.blocks(from_later)[n, self._places]
+                solution[n] = self.solvers.solve(n, rhs[n] - known, transpose=True)
+                x = np.zeros(layout.step.size)
+                x[self.blocks.rows] = solution[n]
+                layout.add_past(self.jacobian.step_product(n, lagged, x), (), n, from_later)
         return solution
 
     def march(self, z: np.ndarray, rtol: float) -> np.ndarray | None:
         """The point with the same controls at which the state equation holds; ``None`` if a step fails."""
         layout = self.layout
-        places = self._places
         old = self.jacobian.path
         path = Path(old.step, old.schedule, layout, old.initial, z.copy())
-        given = layout.blocks(z)
-        found = layout.blocks(path.z)
+        with layout.forwards(path.local):
+            received = not anywhere(np.isnan(path.local[layout.size :]).any(), layout.step.comm)
+            solved = received and self._march(path, layout.blocks(z), rtol)
+            if not solved:  # which tells the members that wait for this one
+                path.z[:] = np.nan
+        return None if anywhere(not solved, layout.comm) else path.z
+
+    def _march(self, path: Path, given: np.ndarray, rtol: float) -> bool:
+        """This member's copies, from the guesses that are ``given``."""
+        places = self._places
+        found = self.layout.blocks(path.z)
         limits = Limits(FACTORISATIONS, rtol, CHORD, SHORTEST, STALLED)
         inverse = None
-        for n in range(layout.steps):
+        for n in range(self.layout.steps):
             guesses = [given[n, places]]
-            if n:  # the guess is probably as wrong as the last step's was; if not, the last state is near
+            if n % len(path.chains.own_steps):
+                # The guess is probably as wrong as the last step's was. If not, the last state is near.
                 last = found[n - 1, places]
                 guesses = [given[n, places] + last - given[n - 1, places], last]
             for guess in guesses:
@@ -101,8 +112,8 @@ class StepwiseForward:
                 if inverse is not None:
                     break
             else:
-                return None
-        return path.z
+                return False
+        return True
 
 
 def _inverse(solver: BlockSolver) -> Map:

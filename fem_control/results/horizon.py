@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, replace
 from firedrake import Function
 
 from fem_control.errors import ProblemError
+from fem_control.problem.chains import Chains
 from fem_control.problem.time_derivative import number
 from fem_control.problem.time_grid import TimeGrid, in_full
+from fem_control.results.elsewhere import Elsewhere, received
 from fem_control.results.in_time import ResultInTime
 from fem_control.results.result import Row, finite
 from fem_control.results.solution import Solution
@@ -31,6 +33,7 @@ class HorizonSolution(Solution):
     grid: TimeGrid
     moments: list[Solution]  # the start first
     static: tuple[bool, ...]  # for each control
+    chains: Chains | None = None  # if the members of an ensemble share the steps
     final_multipliers: list[float] = field(default_factory=list)
     final_inequality_multipliers: list[float | Function] = field(default_factory=list)
     total_multipliers: list[float] = field(default_factory=list)
@@ -60,6 +63,14 @@ class HorizonSolution(Solution):
                 f"Give one of result.times, or the start, {in_full(self.grid.start)}."
             )
         return self.moments[n + 1]
+
+    def fetch(self, time: float) -> Solution:
+        """``at``, on every member of an ensemble, whichever holds the step. All the ranks must call it together."""
+        moment = self.at(time)
+        if self.chains is None or moment is self.moments[0]:
+            return moment
+        owner = self.chains.owner(0, self.grid.find(float(time)) or 0)
+        return received(self.moments[-1] if isinstance(moment, Elsewhere) else moment, self.chains.members, owner)
 
 
 @dataclass(kw_only=True, repr=False)

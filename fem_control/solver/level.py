@@ -38,7 +38,7 @@ class Level:
     def __init__(self, discretisation: Discretisation, plan: Plan, coarser: Level | None) -> None:
         self.discretisation = discretisation
         self.system = discretisation.system
-        self.comm = discretisation.model.comm
+        self.comm = discretisation.comm
         self.plan = plan
         self.coarser = coarser
         self.number: int = coarser.number + 1 if coarser else 0

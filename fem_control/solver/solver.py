@@ -112,7 +112,7 @@ class ControlSolver(AfterTheOptimum):
         return result
 
     def _solve(self, rough: float, verbose: bool) -> Result:
-        comm = self.problem.mesh.comm
+        comm = self.discretisation.comm
         progress = Progress(comm, verbose, self._tell_iterate)
         with interrupts.deferred(comm) as progress.pause, at_work():
             self._recover()
@@ -144,7 +144,7 @@ class ControlSolver(AfterTheOptimum):
 
     def _recover(self) -> None:
         """An exception may leave any object half updated, and PETSc's preconditioners remember a failure."""
-        interrupted = anywhere(self._interrupted, self.problem.mesh.comm)
+        interrupted = anywhere(self._interrupted, self.discretisation.comm)
         self._interrupted = True
         if interrupted or self._is_outdated():
             self._derive()
@@ -158,7 +158,7 @@ class ControlSolver(AfterTheOptimum):
         model = self.discretisation.model
         before = self._position
         self._position = fingerprint(model.mesh.coordinates)
-        if anywhere(before != self._position, model.comm):
+        if anywhere(before != self._position, self.discretisation.comm):
             has_levels = self._finest is not None and self._finest.coarser is not None
             if has_levels or forms.has_affine_cells(model.mesh) != model.affine:
                 return True

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_control.discretisation.base import CoarseDiscretisation
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
+from fem_control.kkt.horizon.model import Lag, Roles
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.schedule import Schedule
-from fem_control.kkt.horizon.step import Lag, Roles, Step
+from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Role
 from fem_control.levels.coarse_lagrangian import coarsen
@@ -22,6 +25,7 @@ from fem_control.methods import horizon as methods
 from fem_control.optimise.settings import Settings
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum, Expr, Mesh
+from fem_control.problem.chains import START
 
 FEWEST = 8  # steps on a coarser level
 LONGER = 4  # times the steps' length, on a level that keeps the mesh
@@ -35,20 +39,22 @@ def coarser_levels(finest: SpaceTimeSystem, options: Options) -> list[CoarseHori
         return []
     levels = _on_coarser_meshes(finest)
     if not levels and _longer_steps_pay(finest, options):
-        return [CoarseHorizon(finest, None, LONGER)]
+        return [CoarseHorizon(finest, None, LONGER, finest.layout.comm)]
     return levels
 
 
 def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
     levels = []
+    comm = system.layout.comm
     size = system.layout.global_size
-    steps = system.layout.steps
+    steps = system.layout.chains.length
+    halves = not system.layout.chains.shares_steps  # else the members' shares would not match
     for mesh in coarser_meshes(system.model.mesh):
         if size <= methods.SMALL:
             break
-        ratio = 2 if steps >= 2 * FEWEST else 1
+        ratio = 2 if halves and steps >= 2 * FEWEST else 1
         try:
-            level = CoarseHorizon(system, mesh, ratio)
+            level = CoarseHorizon(system, mesh, ratio, comm)
         except ProblemError:  # its elements or its data cannot move
             break
         levels.append(level)
@@ -60,12 +66,13 @@ def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
 
 def _longer_steps_pay(system: SpaceTimeSystem, options: Options) -> bool:
     """Only on the feasible path, which takes more Newton steps. A step must still end at each measurement."""
-    steps = system.layout.steps
+    chains = system.layout.chains
     measurements = {time for cost in system.step.problem.costs for time in cost.data}
     return (
         Settings.read(options, system.traits).path == "feasible"
         and system.layout.global_size > methods.SMALL
-        and steps >= LONGER * max(FEWEST, len(measurements))
+        and not chains.shares_steps
+        and chains.length >= LONGER * max(FEWEST, len(measurements))
     )
 
 
@@ -74,7 +81,8 @@ class CoarseHorizon(CoarseDiscretisation):
 
     system: SpaceTimeSystem
 
-    def __init__(self, finer: SpaceTimeSystem, mesh: Mesh | None, ratio: int) -> None:
+    def __init__(self, finer: SpaceTimeSystem, mesh: Mesh | None, ratio: int, comm: MPI.Comm) -> None:
+        self._comm = comm
         self.finer = finer
         self.ratio = ratio
         self._moved: CoarseModel | None = None  # the model, if it is on another mesh
@@ -87,8 +95,12 @@ class CoarseHorizon(CoarseDiscretisation):
         self.system = SpaceTimeSystem(step, finer.budget)
         self.model = step.model
 
+    @property
+    def comm(self) -> MPI.Comm:
+        return self._comm
+
     def load_data(self) -> None:
-        self.system.schedule.load(-1, constants=True)
+        self.system.schedule.load(START, constants=True)
 
     def first_guess(self, paired: bool) -> np.ndarray:
         """Take the data from the finer schedule, so that the user's ``update`` is called only once for each time."""
@@ -97,22 +109,39 @@ class CoarseHorizon(CoarseDiscretisation):
         costs = step.problem.costs
         measured = [n for n, time in enumerate(fine.grid.times) if any(time in cost.data for cost in costs)]
         grid = fine.grid.coarser(self.ratio, measured)
-        # The finer step that ends with each of ours. Before the first comes the start, which is step -1.
-        ends = [-1, *np.searchsorted(fine.grid.times, grid.times).tolist()]
-        schedule = Schedule(step.model, grid, step.roles.forms)
+        chains = replace(fine.chains, length=len(grid))
+        ends = np.searchsorted(fine.grid.times, grid.times).tolist()  # the finer step that ends with each of ours
+        schedule = Schedule(step.model, grid, chains, step.roles.forms)
         self.finer.model.forget_data()
         step.model.forget_data()
-        for n, end in enumerate(ends, -1):
-            fine.load(end, constants=n < 0)
-            fine.load_fields(end)
-            if n >= 0:
-                step.problem.weigh(grid, n)
-                self._recall_past_data(ends[: n + 2])
-            self.finer.model.note_changes()
-            if self._moved:
-                self._moved.refresh()
-            schedule.note()
+        fine.load(START, constants=True)
+        for chain in range(len(chains.own_chains)):
+            start = chains.start(chain)
+            self._load(start)
+            self._note(schedule, start)
+            passed = [start]  # the finer copies so far
+            for k, end in enumerate(ends):
+                n = chains.copy(chain, k)
+                finer = fine.chains.copy(chain, end)
+                if n is None or finer is None:
+                    continue
+                passed.append(finer)
+                self._load(finer)
+                step.problem.weigh(grid, k)
+                if self.ratio > 1:
+                    self._recall_past_data(passed)
+                self._note(schedule, n)
         return self.system.arrange(schedule)
+
+    def _load(self, n: int) -> None:
+        self.finer.schedule.load(n)
+        self.finer.schedule.load_fields(n)
+
+    def _note(self, schedule: Schedule, n: int) -> None:
+        self.finer.model.note_changes()
+        if self._moved:
+            self._moved.refresh()
+        schedule.note(n)
 
     def _recall_past_data(self, ends: list[int]) -> None:
         """Data under ``Dt`` need their values at the ends of our earlier steps. The last of the ``ends`` is now."""
@@ -142,32 +171,34 @@ class CoarseHorizon(CoarseDiscretisation):
         step = self.finer.step
         coarse = self.system.schedule.grid
         fields = [field for field in layout.step.fields if field in step.model.fields and field not in step.pasts]
-
-        def on_finer_mesh(n: int) -> np.ndarray:
-            return layout.step.gather({field: self._values(path, field, n) for field in fields})
-
         # Only a state with a time derivative has a value at the start.
         lagged = {lag.field for lag in step.lags if lag.field.role == Role.STATE}
         evolving = layout.step.gather({field: np.ones(field.size) for field in lagged}) > 0
-        n = 0
-        start = coarse.start
-        after = on_finer_mesh(0)
-        before = np.where(evolving, on_finer_mesh(-1), after)
-        for m, time in enumerate(self.finer.schedule.grid.times):
-            if time > coarse.times[n]:
-                start = coarse.times[n]
-                n += 1
-                before = after
-                after = on_finer_mesh(n)
-            x = before + (time - start) / (coarse.times[n] - start) * (after - before)
-            layout.blocks(guess)[m] = x[layout.now]
-            layout.constants(guess)[:] = x[layout.static]
-        return guess
+
+        @lru_cache(2)
+        def on_finer_mesh(n: int) -> np.ndarray:
+            return layout.step.gather({field: self._values(path, field, n) for field in fields})
+
+        guess = layout.with_halo(guess)
+        for m in range(layout.steps):
+            chain = layout.chains.chain(m)
+            time = self.finer.schedule.grid.times[layout.chains.step(m)]
+            k = int(np.searchsorted(coarse.times, time))
+            n = path.chains.copies(chain)[k - path.chains.own_steps.start]
+            to_go = (coarse.times[k] - time) / coarse.lengths[k]
+            if not to_go:
+                layout.put(on_finer_mesh(n), m, guess)
+                continue
+            before = on_finer_mesh(n - 1 if k else path.chains.start(chain))
+            after = on_finer_mesh(n)
+            change = after - before if k else (after - before) * evolving
+            layout.put(after - to_go * change, m, guess)
+        return guess[: layout.size]
 
     def _values(self, path: Path, field: Field, n: int) -> np.ndarray:
-        """Those of a field of the finer level, from the end of our step ``n``."""
-        if field.role != Role.STATE:
-            n = max(n, 0)
+        """Those of a field of the finer level, from our copy or start ``n``."""
+        if field.role != Role.STATE and n < 0:
+            n = path.chains.copies(path.chains.chain(n)).start
         if self._moved is None:
             return path.values(field, n)
         return self._moved.transfer.prolong(field.space, path.values(self._moved.of[field], n))
@@ -187,5 +218,8 @@ def _moved(roles: Roles, model: CoarseModel) -> Roles:
         static=[of[field] for field in roles.static],
         initial={of[state]: moved(expression) for state, expression in roles.initial.items()},
         costs=[model.move(cost) for cost in roles.costs],
+        objectives=[model.move(cost) for cost in roles.objectives],
+        multipliers=[of[field] for field in roles.multipliers],
         lasting=[of[field] for field in roles.lasting],
+        shared=[of[field] for field in roles.shared],
     )

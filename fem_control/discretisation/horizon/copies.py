@@ -16,16 +16,16 @@ from fem_control.discretisation.copies import Copies, Matrices
 from fem_control.discretisation.horizon.multipliers import add_multipliers
 from fem_control.discretisation.horizon.prior_terms import weights_of
 from fem_control.discretisation.horizon.rates import rates_in_time
-from fem_control.discretisation.horizon.replay import START, Replay
+from fem_control.discretisation.horizon.replay import Replay
 from fem_control.discretisation.unpacking import exported, unpack
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.horizon import whole
 from fem_control.kkt.horizon.initial import InitialState, Slopes, pulled_back
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.schedule import Schedule
-from fem_control.kkt.horizon.step import RUNNING, StepModel
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Linearisation
 from fem_control.kkt.rates import Rates
@@ -34,6 +34,7 @@ from fem_control.linalg.parallel import anywhere, product
 from fem_control.linalg.scaling import balance, name_fields
 from fem_control.problem import integrals
 from fem_control.problem.aliases import Datum
+from fem_control.problem.chains import START
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import number
 from fem_control.problem.time_grid import in_full
@@ -192,7 +193,7 @@ class Steps(Copies):
         g = np.zeros(layout.step.size)
         for field, derivative in derivatives.items():
             layout.step.add(g, field, derivative)
-        by_start = self._path.zero_start()
+        by_start = self._path.zero_starts()
         layout.add_present(g, n, gradient)
         layout.add_past(g, by_start, n, gradient)
         self._path.pull_back(by_start, gradient)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import ufl
 
+from fem_control.discretisation.horizon.unpacking import unpack_primal
+from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.horizon.recording import Recording
 from fem_control.problem import forms
+from fem_control.problem.chains import DEPTH
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.integrals import found_in
 from fem_control.problem.quantities import Quantities
 from fem_control.problem.rate import derivatives
 from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.results.horizon import HorizonSolution
 from fem_control.results.solution import Solution
 
 
@@ -29,24 +33,44 @@ class Measurements:
         without_rates = (ufl.replace(form, derivatives([form])) for form in written)
         self._data = set().union(*map(forms.data_of, without_rates), [horizon.mesh.coordinates])
         self._data -= {horizon.problem.state, *horizon.problem.controls}
-        self._recording = Recording((), horizon.mesh.comm)
+        self.forget()
 
-    def note_start(self) -> None:
+    def forget(self) -> None:
         self._recording = Recording(self._data, self.horizon.mesh.comm)
-        self._recording.note()
 
-    def note_step(self) -> None:
-        self._recording.note()
+    def note(self, n: int) -> None:
+        """The data of a copy, or of a start."""
+        self._recording.note(n)
 
-    def of(self, moments: Sequence[Solution]) -> list[dict[str, float]]:
-        """At each step of a solution, whose start comes first. The user's functions end with the last step."""
-        start, *steps = moments
-        self._show(start, -1)
-        self._differences.begin()
+    def of_chain(self, path: Path, solution: HorizonSolution, chain: int) -> list[dict[str, float]]:
+        """At this member's steps of a chain."""
+        chains = path.chains
+        copies = chains.copies(chain)
+        before = [chains.earlier(copies.start, steps) for steps in range(DEPTH, 0, -1)]
+        numbers = [chains.start(chain) if n is None else n for n in before]
+        earlier = [(n, unpack_primal(self.horizon, path, n)) for n in numbers]
+        steps = {n: solution.moments[chains.step(n) + 1] for n in copies}
+        found = self.of(earlier, steps, chains.own_steps)
+        self._recording.load(chains.end(chain))
+        return found
+
+    def of(
+        self, earlier: Sequence[tuple[int, Solution]], steps: Mapping[int, Solution], places: range
+    ) -> list[dict[str, float]]:
+        """At some numbered ``steps``, which have these ``places`` in the grid and follow some ``earlier`` ones.
+
+        The user's functions end with the last.
+        """
+        for i, (n, moment) in enumerate(earlier):
+            self._show(moment, n)
+            if i:
+                self._differences.shift()
+            else:
+                self._differences.begin()
         found = []
-        for n, step in enumerate(steps):
+        for place, (n, step) in zip(places, steps.items(), strict=True):
             self._show(step, n)
-            self._differences.weigh(self.horizon.grid.differences[n])
+            self._differences.weigh(self.horizon.grid.differences[place])
             found.append(self._quantities.measure())
             self._differences.shift()
         return found

@@ -8,8 +8,8 @@ from firedrake.petsc import PETSc
 
 from fem_control.errors import ProblemError
 from fem_control.kkt.functional import BlockSum, control_blocks, translated
+from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.path import Path
-from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.terms import Block
 from fem_control.linalg.parallel import product, total
 from fem_control.problem.horizon import Horizon

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from firedrake import Constant
 
-from fem_control.discretisation.horizon.replay import START, Replay
+from fem_control.discretisation.horizon.replay import Replay
 from fem_control.kkt.horizon.initial import InitialState, pulled_back
-from fem_control.kkt.horizon.layout import Start
+from fem_control.kkt.horizon.model import StepModel
 from fem_control.kkt.horizon.path import Path
-from fem_control.kkt.horizon.step import StepModel
 from fem_control.kkt.rates import Rates, rates_of, with_integrals
 from fem_control.kkt.tangent import Tangent, is_zero
 from fem_control.kkt.values import function
 from fem_control.problem.aliases import Datum
+from fem_control.problem.chains import START
 from fem_control.problem.one_step import OneStep
 
 Directions = dict[Datum, Datum]
@@ -38,7 +38,8 @@ def rates_in_time(replay: Replay, path: Path, parameter: Datum, direction: Const
         _add_initial_state(rates, path, given)
     for n in range(path.layout.steps):
         for lag in path.step.felt:
-            earlier = rates[max(n - lag.steps, START)]
+            copy = path.chains.earlier(n, lag.steps)
+            earlier = rates[START if copy is None else copy]
             if lag.field in earlier.fields:
                 rates[n].fields[lag.past] = earlier.fields[lag.field]
     return rates
@@ -85,20 +86,8 @@ def _add_initial_state(rates: dict[int, Rates], path: Path, given: Directions) -
     tangent |= {field.function: function(field.space, [rate]) for field, rate in fixed.items()}
     slopes = {state: tangent.of(expression) for state, expression in roles.initial.items()}
     moved = InitialState({state: slope for state, slope in slopes.items() if not is_zero(slope)}, roles.static)
-    by_start = _gradient_by_start(path) if moved.controls else {}
+    by_start = path.gradient_by_start()[0] if moved.controls else {}
     path.load_start()
     start.fields |= moved.values()
     for control, rate in pulled_back(moved.slopes(), by_start):
         start.gradient[control] = start.gradient.get(control, 0.0) + rate
-
-
-def _gradient_by_start(path: Path) -> Start:
-    """∂L/∂y₀."""
-    layout = path.layout
-    by_start = path.zero_start()
-    by_unknowns = np.zeros(layout.size)
-    reach = max((lag.steps for lag in layout.lags), default=0)
-    for n in range(min(reach, layout.steps)):
-        path.load(n)
-        layout.add_past(path.step_gradient(n), by_start, n, by_unknowns)
-    return by_start

@@ -11,18 +11,18 @@ from firedrake import Constant, DirichletBC
 
 from fem_control.discretisation.horizon.start import at_the_start, restored
 from fem_control.errors import ProblemError
+from fem_control.kkt.horizon.model import StepModel
 from fem_control.kkt.horizon.schedule import Schedule
-from fem_control.kkt.horizon.step import StepModel
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
+from fem_control.problem.chains import START
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import fingerprint
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.loads import Load
 from fem_control.problem.time_derivative import in_order
 
-START = -1  # in place of the number of a step
 NUDGE = 1e-3  # of a parameter: enough to show in whatever is computed from it
 
 

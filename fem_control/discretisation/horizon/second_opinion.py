@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -13,12 +14,14 @@ from fem_control.discretisation.second_opinion import AGREEMENT, Plain, SecondOp
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
+from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.horizon.path import Path
-from fem_control.kkt.horizon.step import RUNNING, Step, StepModel
+from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.kkt.protocols import Linearisation
+from fem_control.linalg.parallel import anywhere
 from fem_control.problem import support
-from fem_control.results.horizon import HorizonSolution
+from fem_control.problem.chains import DEPTH
 
 VISITS = 10  # steps: all have the same forms, and a visit to each would cost a twentieth of the solve
 LAST = 3  # steps: enough for the past values of a scheme of second order
@@ -68,38 +71,56 @@ class HorizonOpinion(SecondOpinion):
             found.append(Functional(name, cost, Assembly(g, self.model.affine), Plain(constraint.g)))
         return found
 
-    def check_steps(self, path: Path, jacobian: SpaceTimeJacobian, solution: HorizonSolution) -> None:
-        """If the whole objective is not finite, no step is left out."""
-        times = path.schedule.grid.times
-        count = min(len(times), VISITS) if np.isfinite(solution.objective or 0.0) else len(times)
-        for n in np.linspace(0, len(times) - 1, count).round().astype(int).tolist():
+    def check_copies(
+        self,
+        system: SpaceTimeSystem,
+        z: np.ndarray,
+        gradient: np.ndarray,
+        jacobian: SpaceTimeJacobian,
+        objectives: Sequence[float],
+    ) -> None:
+        """At the result ``z``, where J has these ``objectives`` in this member's copies."""
+        path = system.path(z)
+        path.chains.on_each(lambda: self._check_values(path, jacobian, objectives))
+        self._check_last_slope(system, z, gradient)
+
+    def _check_values(self, path: Path, jacobian: SpaceTimeJacobian, objectives: Sequence[float]) -> None:
+        """If an objective is not finite, no copy is left out."""
+        copies = len(objectives)
+        count = min(copies, VISITS) if np.isfinite(objectives).all() else copies
+        for n in np.linspace(0, copies - 1, count).round().astype(int).tolist():
             path.schedule.load_fields(n)
             path.load(n)
             equations = cast(Linearisation, StepEquations(jacobian, path, n))  # only its product is needed
             try:
-                self.check(solution.moments[n + 1].objective or 0.0, equations, self.system.layout.gather())
+                self.check(objectives[n], equations, self.system.layout.gather())
                 for functional in self._costs + self._once:
                     if functional.cost in path.factors(n):
                         self._check_value(functional)
             except ProblemError as error:
-                raise ProblemError(f"In the step to t = {times[n]:g}: {error}") from None
+                raise ProblemError(f"In {path.schedule.name(n)}: {error}") from None
 
-    def check_last_slope(self, system: SpaceTimeSystem, z: np.ndarray, gradient: np.ndarray) -> None:
-        """That by the unknowns of the last steps, at the result ``z``."""
+    def _check_last_slope(self, system: SpaceTimeSystem, z: np.ndarray, gradient: np.ndarray) -> None:
+        """That by the unknowns of each member's last copies."""
         if not self._wants_slope(system):
             return
         layout = system.layout
-        first = max(layout.steps - LAST, 0)
+        chains = layout.chains
+        moving = range(max(layout.steps - LAST, 0), layout.steps)
+        felt = set(moving)
+        if chains.halo or chains.periodic:  # the first steps follow the last of a ring, or of another member
+            felt |= {n for chain in {chains.chain(n) for n in moving} for n in chains.copies(chain)[:DEPTH]}
         untested = layout.repeated(self._untested_entries())
 
         def terms(z: np.ndarray) -> np.ndarray:
             path = system.path(z)
-            found = [term for n in range(first, layout.steps) for term in self._terms_of_step(path, n)]
-            return np.array([*found, untested_terms(system, z, untested)])
+            own = [term for n in sorted(felt) for term in self._terms_of_step(path, n)]
+            return np.hstack([*chains.members.allgather(own), untested_terms(system, z, untested)])
 
         moved = np.zeros(len(z))
-        layout.blocks(moved)[first:] = 1
-        layout.constants(moved)[:] = first == 0  # a static control is in the terms of every step
+        layout.blocks(moved)[moving.start :] = 1
+        # A shared unknown is in the terms of every copy.
+        layout.constants(moved)[:] = not anywhere(moving.start, chains.members)
         self._compare_slopes(terms, system, z, gradient, moved)
 
     def _terms_of_step(self, path: Path, n: int) -> list[float]:
@@ -109,7 +130,7 @@ class HorizonOpinion(SecondOpinion):
         factors = path.factors(n)
         found = [factors[RUNNING] * term for term in self._terms()]
         with self.model.shown():
-            found += [float(each.theirs()) for each in self._costs if each.cost in factors]
+            found += [factors[each.cost] * float(each.theirs()) for each in self._costs if each.cost in factors]
         return found
 
     def _check_value(self, functional: Functional) -> None:

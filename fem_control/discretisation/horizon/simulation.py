@@ -12,8 +12,10 @@ from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.problem.chains import START
 from fem_control.problem.functions import copy_values, named_like, parts
 from fem_control.problem.horizon import Horizon
+from fem_control.results.elsewhere import received
 from fem_control.results.horizon import HorizonResult, HorizonSolution
 from fem_control.results.result import Result
 from fem_control.results.solution import Solution
@@ -26,6 +28,8 @@ class HorizonSimulation(SteadyDiscretisation):
     """
 
     def __init__(self, horizon: Horizon) -> None:
+        if horizon.periodic:
+            raise ProblemError("simulate does not take a periodic Horizon. Simulate some periods of a plain one.")
         super().__init__(horizon.step, None)
         self.horizon = horizon
         self._measurements = Measurements(horizon) if horizon.quantities else None
@@ -46,12 +50,11 @@ class HorizonSimulation(SteadyDiscretisation):
         results: list[Result] = []
         terms = []
         for n, time in enumerate(grid.times):
-            for control, values in horizon.optimum.items():
-                copy_values(values[n], control)
+            self._follow_the_optimum(n)
             horizon.reach(time)
             step.enter(grid, n)
             if self._measurements:
-                self._measurements.note_step()
+                self._measurements.note(n)
             try:
                 result = solve(False)
             except ConvergenceError as error:
@@ -72,8 +75,14 @@ class HorizonSimulation(SteadyDiscretisation):
             step.shift()
         whole = self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
         if self._measurements:
-            whole.measurements = self._measurements.of(moments)
+            whole.measurements = self._measurements.of([(START, start)], dict(enumerate(moments[1:])), range(len(grid)))
         return whole
+
+    def _follow_the_optimum(self, n: int) -> None:
+        """On an ensemble every member simulates all the steps, and gets each one's controls from its owner."""
+        chains = self.horizon.chains
+        for control, values in self.horizon.optimum.items():
+            copy_values(received(values.get(n, control), chains.members, chains.owner(0, n)), control)
 
     def _start(self) -> Solution:
         horizon = self.horizon
@@ -82,7 +91,8 @@ class HorizonSimulation(SteadyDiscretisation):
             self._set_initial(step.state)
             step.begin(horizon.history)
             if self._measurements:
-                self._measurements.note_start()
+                self._measurements.forget()
+                self._measurements.note(START)
             state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
         return Solution(time=horizon.grid.start, objective=None, state=state, controls=tuple(controls))
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.one_step import OneStep
-from fem_control.problem.time_derivative import copy_of
+from fem_control.problem.time_derivative import Past, copy_of
 
 
 @contextmanager
@@ -48,13 +48,22 @@ def at_the_start(horizon: Horizon, step: OneStep) -> Iterator[None]:
     """
     state = horizon.problem.state
     guess = {u: copy_of(u) for u in horizon.start if u is not state}
+    history = _before_the_end(horizon, step) if horizon.periodic else horizon.history
     copy_values(horizon.start[state], state)
     horizon.reach(horizon.grid.start)  # ``update`` may set the initial state
     without_start = set(horizon.free_start) - horizon.optimum.keys()
     for control in guess:
         if control not in without_start:
             copy_values(horizon.start[control], control)
-    step.begin(horizon.history)
+    step.begin(history)
     yield
     for control, values in guess.items():
         copy_values(values, control)
+
+
+def _before_the_end(horizon: Horizon, step: OneStep) -> tuple[Past, Past]:
+    """In a period, the data under ``Dt`` a step before the start are those a step before the end."""
+    data = [datum for older in step.lagged[2:] for datum in older if not horizon.problem.holds_unknowns(datum)]
+    if data and len(horizon.grid) > 1:
+        horizon.reach(horizon.grid.times[-2])
+    return {}, {datum: copy_of(datum) for datum in data}

@@ -17,14 +17,13 @@ Masks = dict[Field, np.ndarray]
 def undetermined(step: Step, schedule: Schedule) -> Masks:
     """The state's values that have no equation, and their multipliers."""
     found: Masks = {}
-    for n in range(len(schedule.grid)):
+    for n in range(schedule.chains.count):
         schedule.load(n)
         now = step.lagrangian.undetermined()
-        if n == 0:
-            found = now
-        found = {field: mask & found[field] for field, mask in now.items() if field in found}
+        found = _in_both(found, now) if n else now
         if not found:
-            return {}
+            break
+    found = _in_all_members(found, schedule)
     if isinstance(step.model, UserModel):
         step.lagrangian.check_unused(found)
     return found
@@ -40,12 +39,15 @@ def untouched(step: Step, schedule: Schedule, initial: InitialState) -> Masks:
         if lag.field in felt:
             felt[lag.field] |= ~found[lag.past] if lag in free else True
 
-    schedule.load(-1)
-    with step.lagrangian.probing() as random:
-        gradient = {field: random.uniform(1, 2, field.size) * mask for field, mask in felt.items()}
-        for control, values in pulled_back(initial.slopes(), gradient):
-            found[control] &= values == 0
-    schedule.load(len(schedule.grid) - 1)  # where the null vectors are probed
+    chains = schedule.chains
+    for chain in range(len(chains.own_chains) if initial.controls else 0):
+        schedule.load(chains.start(chain))
+        with step.lagrangian.probing() as random:
+            gradient = {field: random.uniform(1, 2, field.size) * mask for field, mask in felt.items()}
+            for control, values in pulled_back(initial.slopes(), gradient):
+                found[control] &= values == 0
+    found = _in_all_members(found, schedule)
+    schedule.load(chains.count - 1)  # where the null vectors are probed
 
     used = {lag.past for lag in step.lags}
     return found | {past: np.full(past.size, past not in used) for past in step.pasts}
@@ -64,4 +66,16 @@ def _in_every_step(step: Step, schedule: Schedule, fields: list[Field]) -> Masks
         schedule.load_fields(n)
         now = step.lagrangian.untouched()
         found = {field: mask & now[field] for field, mask in found.items()}
-    return found
+    return _in_all_members(found, schedule)
+
+
+def _in_both(one: Masks, other: Masks) -> Masks:
+    return {field: mask & other[field] for field, mask in one.items() if field in other}
+
+
+def _in_all_members(masks: Masks, schedule: Schedule) -> Masks:
+    fields = schedule.model.fields
+    own = {fields.index(field): mask for field, mask in masks.items()}
+    for theirs in schedule.chains.members.allgather(own):
+        masks = _in_both(masks, {fields[number]: mask for number, mask in theirs.items()})
+    return masks

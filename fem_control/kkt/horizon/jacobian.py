@@ -14,10 +14,10 @@ from mpi4py import MPI
 
 from fem_control.kkt.bases import Owner
 from fem_control.kkt.horizon import parts, whole
-from fem_control.kkt.horizon.layout import Start
+from fem_control.kkt.horizon.layout import SHARED, Starts
+from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.parts import Part, Term
 from fem_control.kkt.horizon.path import Path
-from fem_control.kkt.horizon.step import RUNNING
 from fem_control.kkt.protocols import Below, Role, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import anywhere, first_index, from_rows
@@ -68,7 +68,7 @@ class SpaceTimeJacobian(Owner):
         self.parts: list[Part] = []
         self._regularisation: list[Part] | None = None
         self._origin: SpaceTimeJacobian | None = None
-        self._by_start: Start | None = None  # the Lagrangian's derivative by the initial state
+        self._by_start: Starts | None = None  # the Lagrangian's derivative by the initial state
         self._primal_version = 0
         self._dual_version = 0
         self._x, self._y, self._sum = (self.layout.step.vector() for _ in range(3))
@@ -106,7 +106,7 @@ class SpaceTimeJacobian(Owner):
     def _sorted(self, blocks: Sequence[tuple[Term, int]], old: list[Part]) -> list[Part]:
         """The parts of some blocks. Those ``old`` ones stay that have the same blocks."""
         step = self.path.step
-        kinds = parts.sort(step, self.path.schedule, blocks)
+        kinds = parts.sort(step, self.path.schedule, self.layout.scopes, blocks)
         kept = {part.kind: part for part in old if kinds.get(part.kind) == part.blocks}
         for part in set(old) - set(kept.values()):
             part.keep_only(set())
@@ -155,40 +155,42 @@ class SpaceTimeJacobian(Owner):
     def product(self, z: np.ndarray, some: Sequence[Part]) -> np.ndarray:
         """Σ Gₙᵀ Kₙ Gₙ z."""
         layout = self.layout
-        result = np.zeros(len(z))
-        start = self.path.push_forward(z)
-        by_start = self.path.zero_start()
+        z = layout.with_halo(z)
+        result = layout.zeros()
+        starts = self.path.push_forward(z)
+        by_start = self.path.zero_starts()
         for n in range(layout.steps):
             x = np.zeros(layout.step.size)
             layout.present(z, n, x)
-            layout.past(z, start, n, x)
+            layout.past(z, starts, n, x)
             g = self.step_product(n, some, x)
             layout.add_present(g, n, result)
             layout.add_past(g, by_start, n, result)
         self.path.pull_back(by_start, result)
-        return result
+        return layout.sum_halo(result)
 
     def apply(self, z: np.ndarray) -> np.ndarray:
-        path = self.path
         free = z if self.held is None else z * ~self.held
         result = self.product(free, self.parts)
-        if not path.initial.linear and anywhere(self.layout.constants(free).any(), self.layout.comm):
-            gradient = self._gradient_by_start()
-            path.load_start()
-            path.pull_back(gradient, result, path.initial.curvatures(path.on_controls(free)))
+        if not self.path.initial.linear and anywhere(self.layout.constants(free).any(), self.layout.comm):
+            result += self._curvature_of_the_start(free)
         if self.shift is not None:
             result += self.shift * free
         return result if self.held is None else np.where(self.held, z, result)
 
-    def _gradient_by_start(self) -> Start:
-        """Only the first two steps reach back so far."""
+    def _curvature_of_the_start(self, z: np.ndarray) -> np.ndarray:
+        """Φ''(z, ·)ᵀ ∂L/∂y₀."""
+        path = self.path
         if self._by_start is None:
-            self._by_start = self.path.zero_start()
-            unused = np.zeros(self.layout.size)
-            for n in range(min(2, self.layout.steps)):
-                self.path.load(n)
-                self.layout.add_past(self.path.step_gradient(n), self._by_start, n, unused)
-        return self._by_start
+            self._by_start = path.gradient_by_start()
+        z = self.layout.with_halo(z)
+        curvatures = []
+        for chain in range(len(self._by_start)):
+            path.load_start(chain)
+            curvatures.append(path.initial.curvatures(path.on_controls(z, chain)))
+        result = self.layout.zeros()
+        path.pull_back(self._by_start, result, curvatures)
+        return self.layout.sum_halo(result)
 
     def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """The state equation's derivative by the controls is a shell. Any other block is assembled."""
@@ -241,9 +243,9 @@ class SpaceTimeJacobian(Owner):
         # Each part's pattern has a whole diagonal, which does not count.
         last = [matrix for _, _, matrix in matrices(layout.steps - 1)]
         nonzeros = sum(matrix.getInfo()["nz_used"] - layout.step.global_size for matrix in last)
-        if any(field not in step.roles.static for field in step.controls):
+        if any(layout.scopes.get(field) != SHARED for field in step.controls):
             nonzeros *= layout.steps
-        if FILL * nonzeros > self.budget.size:
+        if anywhere(FILL * nonzeros > self.budget.size, layout.comm):
             return whole.diagonal(self.path, matrices, entries)
         return whole.assemble(self.path, matrices, entries, paired=False)
 

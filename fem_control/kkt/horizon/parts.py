@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
+from fem_control.kkt.fields import Field
+from fem_control.kkt.horizon.layout import SHARED, Scope
+from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.schedule import Schedule
-from fem_control.kkt.horizon.step import RUNNING, Step
+from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.protocols import Role
 from fem_control.kkt.terms import Block, NullVector
@@ -28,7 +31,9 @@ class Kind(NamedTuple):
     cost: int  # the number of a cost at single times, or RUNNING
     equation: bool  # a derivative of the equations, or its transpose, and not of the Hessian
     lagged: bool  # it couples to the past
-    varying: bool  # it depends on the unknowns, or on data that change with time
+    varying: bool  # it depends on the unknowns, or on data that differ between the copies
+    own: bool  # it depends on unknowns that differ between the copies
+    coupling: bool  # it is a varying derivative of the equations, and no part of a copy's own state operator
 
     @property
     def is_running_hessian(self) -> bool:
@@ -53,7 +58,7 @@ class Part:
         self.data = set().union(*(_data(step, block) for block in blocks))
         self.fields = {variable.field for block in blocks for variable in (block.row, block.column)}
         coefficients = set().union(*(block.data for block in blocks))
-        roles = {role for function, role in _unknowns(step).items() if function in coefficients}
+        roles = {field.role for function, field in _unknowns(step).items() if function in coefficients}
         self._on_unknowns = bool(roles)
         self._on_multipliers = any(role > Role.CONTROL for role in roles)
         self.keys: list[Versions] = []
@@ -65,10 +70,10 @@ class Part:
     def move(self, schedule: Schedule, primal: int, dual: int) -> None:
         """To a point whose primal unknowns, and whose multipliers, have these versions."""
         point = (primal, dual) if self._on_multipliers else primal
-        self.keys = [
-            Versions(data, (n, point) if self._on_unknowns else None)
-            for n, data in enumerate(schedule.versions(self.data))
-        ]
+        self.keys = []
+        for n, data in enumerate(schedule.versions(self.data)):
+            copy = n if self.kind.own else None
+            self.keys.append(Versions(data, (copy, point) if self._on_unknowns else None))
         self.keep_only(set(self.keys))
 
     def keep_only(self, keys: set[Versions]) -> None:
@@ -98,18 +103,18 @@ class Part:
             self._bytes = self.step.comm.allreduce(self._merged.values.nbytes)
         else:
             self._merged.update(self.blocks)
-        among_the_few = not self.kind.varying and len(self._kept) < FEW
+        among_the_few = (not self.kind.varying or self.keys[0] == self.keys[-1]) and len(self._kept) < FEW
         if key is not None and (among_the_few or self.budget.allows(self._bytes)):
             self._kept[key] = self._merged.values.copy()
             self.budget.spent += self._bytes
 
 
-def _unknowns(step: Step) -> dict[Function, Role]:
+def _unknowns(step: Step) -> dict[Function, Field]:
     """The fields' functions, and the interpolants of them."""
-    found = {field.function: field.role for field in step.model.fields}
+    found = {field.function: field for field in step.model.fields}
     for interpolant in step.model.interpolants:
         if interpolant.varies:
-            found[interpolant.function] = interpolant.source.role
+            found[interpolant.function] = interpolant.source
     return found
 
 
@@ -117,18 +122,29 @@ def _data(step: Step, block: Term) -> set[Datum]:
     return block.data | {block.row.function, block.column.function, step.model.mesh.coordinates}
 
 
-def sort(step: Step, schedule: Schedule, blocks: Sequence[tuple[Term, int]]) -> dict[Kind, list[Term]]:
+def sort(
+    step: Step, schedule: Schedule, scopes: Mapping[Field, Scope], blocks: Sequence[tuple[Term, int]]
+) -> dict[Kind, list[Term]]:
     """Blocks, each with the number of its cost, by their kind."""
-    unknowns = _unknowns(step).keys()
+    unknowns = _unknowns(step)
+    shared = [field for field in step.model.fields if scopes.get(field) == SHARED]
+    uniform = {field for field in shared if not schedule.known_varies(field, step.layout.index[field])}
     scheme = {*step.problem.weights, *step.problem.factors}  # these take only a few values
     kinds: dict[Kind, list[Term]] = {}
     for block, cost in blocks:
         fields = (block.row.field, block.column.field)
+        held = [unknowns[function] for function in block.data & unknowns.keys()]
+        equation = not all(field.primal for field in fields)
+        lagged = any(field in step.pasts for field in fields)
+        varying = bool(held) or schedule.varies(_data(step, block) - scheme)
+        operator = {field.role for field in fields} == {Role.STATE, Role.ADJOINT} and scopes.keys().isdisjoint(fields)
         kind = Kind(
             cost,
-            equation=not all(field.primal for field in fields),
-            lagged=any(field in step.pasts for field in fields),
-            varying=bool(block.data & unknowns) or schedule.varies(_data(step, block) - scheme),
+            equation=equation,
+            lagged=lagged,
+            varying=varying,
+            own=not uniform.issuperset(held),
+            coupling=equation and varying and not (operator or lagged),
         )
         kinds.setdefault(kind, []).append(block)
     return kinds

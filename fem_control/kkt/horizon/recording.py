@@ -1,4 +1,4 @@
-"""The values of some data at one time after another."""
+"""The values of some data in one copy after another."""
 
 from __future__ import annotations
 
@@ -23,32 +23,33 @@ class Record(NamedTuple):
 
 
 class Recording:
-    """Entry n belongs to step n, and entry -1 to the start. What does not change from one to the next is shared.
+    """An entry has the number of a copy, or of a start. What does not change from one to the next is shared.
 
     ``changing`` has the data that have more than one value.
     """
 
     def __init__(self, data: Iterable[Datum], comm: MPI.Comm) -> None:
         self.comm = comm
-        self.records: dict[Datum, list[Record]] = {datum: [] for datum in in_order(data)}
+        self.records: dict[Datum, dict[int, Record]] = {datum: {} for datum in in_order(data)}
         self.changing: list[Datum] = []
 
-    def note(self) -> None:
-        """Record the present values as the next entry."""
+    def note(self, n: int) -> None:
+        """Record the present values."""
         checksums = np.array([fingerprint(datum) >> HEADROOM for datum in self.records], dtype=int)
         versions = self.comm.allreduce(checksums * (2 * self.comm.rank + 1))
         changing = set(self.changing)
         for (datum, records), version in zip(self.records.items(), versions, strict=True):
-            if records and records[-1].version == version:
-                records.append(records[-1])
+            last = next(reversed(records.values()), None)
+            if last and last.version == version:
+                records[n] = last
                 continue
-            if records and datum not in changing:
+            if last and datum not in changing:
                 self.changing.append(datum)
-            records.append(Record(int(version), [dat.data_ro.copy() for dat in datum.dat]))
+            records[n] = Record(int(version), [dat.data_ro.copy() for dat in datum.dat])
 
     def recall(self, datum: Datum, n: int, target: Datum) -> None:
         """Write a datum's value at a step into ``target``."""
-        for dat, values in zip(target.dat, self.records[datum][n + 1].values, strict=True):
+        for dat, values in zip(target.dat, self.records[datum][n].values, strict=True):
             dat.data[...] = values
 
     def load(self, n: int) -> None:

@@ -46,13 +46,14 @@ def diagonal(path: Path, matrices: Matrices, controls: np.ndarray) -> PETSc.Mat:
     """Only the diagonal of the block of some ``controls``, without what couples a control to its own past."""
     layout = path.layout
     comm = layout.comm
-    values = np.zeros(layout.size)
+    values = layout.zeros()
     for n in range(layout.steps):
         g = np.zeros(layout.step.size)
         for _, factor, matrix in matrices(n):
             g += factor * matrix.getDiagonal().array_r
         layout.add_present(g, n, values)
-        layout.add_past(g, {}, n, values)
+        layout.add_past(g, (), n, values)
+    values = layout.sum_halo(values)
     size = len(controls)
     columns = first_index(size, comm) + np.arange(size)
     rows = sp.csr_array((values[controls], columns, np.arange(size + 1)), shape=(size, comm.allreduce(size)))
@@ -63,9 +64,10 @@ def _block_diagonal(path: Path, matrices: Matrices) -> PETSc.Mat:
     """diag(Kₙ), for step vectors that stand one after another on each rank."""
     layout = path.layout
     step = layout.step
-    sizes = np.array(layout.comm.allgather(step.size))
+    sizes = np.array(step.comm.allgather(step.size))
     starts = np.cumsum(sizes) - sizes
-    width = layout.steps * step.global_size
+    before = first_index(layout.steps, layout.chains.members) * step.global_size  # the columns of other members
+    width = layout.chains.total * step.global_size
     refuse_beyond_indices(width, "The matrix of all the steps")
     stacked = []
     for n in range(layout.steps):
@@ -74,7 +76,7 @@ def _block_diagonal(path: Path, matrices: Matrices) -> PETSc.Mat:
             K = K + factor * to_rows(matrix)
         K = K[step.row]
         owner = np.searchsorted(starts, K.indices, side="right") - 1
-        columns = K.indices + (layout.steps - 1) * starts[owner] + n * sizes[owner]
+        columns = before + K.indices + (layout.steps - 1) * starts[owner] + n * sizes[owner]
         stacked.append(sp.csr_array((K.data, columns, K.indptr), shape=(step.size, width)))
     return from_rows(sp.csr_array(sp.vstack(stacked)), layout.steps * step.size, layout.comm)
 
@@ -88,19 +90,22 @@ def _picks(path: Path, entries: np.ndarray, start: int) -> PETSc.Mat:
     # Pick from a vector that holds each entry's column, plus one. A zero then stands for no column.
     numbers = np.zeros(layout.size)
     numbers[entries] = 1 + start + np.arange(len(entries))
+    numbers = layout.with_halo(numbers)
     picked = np.zeros((layout.steps, step.size + 1))
     for n in range(layout.steps):
         layout.present(numbers, n, picked[n])
-        layout.past(numbers, {}, n, picked[n])
+        layout.past(numbers, (), n, picked[n])
     triplets = [(np.ones(height), np.arange(height), picked[:, :-1].ravel())]
     # The past of the first steps is the initial state, which may depend on static controls.
-    for state, control, matrix in path.slopes:
-        slope = to_rows(matrix).tocoo()
-        columns = fetch(picked[0, step.index[control]], slope.col, comm)
-        for lag in layout.lags:
-            if lag.field is state and lag.steps <= layout.steps:
-                rows = step.index[lag.past][slope.row]
-                triplets.append((slope.data, (lag.steps - 1) * step.size + rows, columns * (rows >= 0)))
+    for chain, slopes in enumerate(path.slopes if layout.chains.own_steps.start == 0 else ()):
+        copies = layout.chains.copies(chain)
+        for state, control, matrix in slopes:
+            slope = to_rows(matrix).tocoo()
+            columns = fetch(picked[copies.start, step.index[control]], slope.col, step.comm)
+            for lag in layout.lags:
+                if lag.field is state and 0 < lag.steps <= len(copies):
+                    rows = step.index[lag.past][slope.row]
+                    triplets.append((slope.data, copies[lag.steps - 1] * step.size + rows, columns * (rows >= 0)))
     values, i, j = map(np.concatenate, zip(*triplets, strict=True))
     kept = j > 0
     places = (i[kept], j[kept].astype(int) - 1)
