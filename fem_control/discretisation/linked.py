@@ -19,9 +19,9 @@ from fem_control.kkt.horizon.system import SpaceTimeSystem
 from fem_control.linalg import room
 from fem_control.linalg.options import Options, real
 from fem_control.linalg.parallel import anywhere
+from fem_control.problem.block import Block
 from fem_control.problem.chains import START, Chains
 from fem_control.problem.functions import fingerprint
-from fem_control.problem.one_step import OneStep
 from fem_control.problem.time_grid import TimeGrid
 
 VECTORS = 25  # of all the unknowns: so many Newton's method and GMRES hold at once
@@ -39,7 +39,7 @@ class LinkedDiscretisation(UserDiscretisation):
     system: SpaceTimeSystem
     model: StepModel
 
-    def __init__(self, block: OneStep, unknowns: tuple[Function, ...], approach: str, budget: room.Budget) -> None:
+    def __init__(self, block: Block, unknowns: tuple[Function, ...], approach: str, budget: room.Budget) -> None:
         self.block = block
         self.unknowns = unknowns
         self.approach = approach

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import ufl
 from firedrake import Constant, Function, interpolate
@@ -12,6 +11,7 @@ from firedrake import Constant, Function, interpolate
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, integrals, noise
 from fem_control.problem.aliases import Datum, Expr
+from fem_control.problem.block import Block, PastValue
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.costs import Cost, merged
 from fem_control.problem.functions import copy_values, parts, view_path
@@ -23,15 +23,7 @@ from fem_control.problem.time_grid import TimeGrid
 from fem_control.problem.unknowns import holds_any
 
 
-class PastValue(NamedTuple):
-    """``past`` holds the value of an ``unknown``, some ``steps`` ago."""
-
-    steps: int
-    unknown: Function
-    past: Function
-
-
-class OneStep(ControlProblem):
+class OneStep(Block):
     """The ``problem`` with the ``differences`` of a ``scheme`` in place of ``Dt``. ``Horizon`` explains the arguments.
 
     :arg reversible: whether the adjoint equation has differences of its own, by the ``factors``. The present state
@@ -39,12 +31,8 @@ class OneStep(ControlProblem):
     :arg shared: the controls that have one value for all the scenarios of a study.
     :arg common: the cost that such a study adds once.
 
-    :ivar once: the constraints that do not hold at each step.
-    :ivar starts: for each control with a free start, a static control that is its value there.
-    :ivar is_last: one in the last step, and zero before.
-    :ivar lasting: the numbers of the state's fields that belong to static priors, and so never change.
-    :ivar implied: those of the fields whose initial value holds a lasting one. It is then an expression of the step's
-        own unknowns, which replaces the value k steps ago while ``openings[k]`` is one.
+    :ivar implied: the numbers of the fields whose initial value holds a lasting one. It is then an expression of the
+        step's own unknowns, which replaces the value k steps ago while ``openings[k]`` is one.
     """
 
     def __init__(
@@ -67,9 +55,7 @@ class OneStep(ControlProblem):
         self.static = (*static, *self.starts.values())
         self.shared = (*shared, *(start for u, start in self.starts.items() if u in set(shared)))
         self.initial = initial
-        self.costs = merged(costs, (problem.state, *problem.controls))
-        if common is not None:
-            self.costs.append(common)
+        self.costs = merged(costs, (problem.state, *problem.controls)) + ([common] if common else [])
         self.is_last = Constant(0.0)
         self.factors = [Constant(1.0) for _ in range(4)] if reversible else []
 
@@ -115,12 +101,6 @@ class OneStep(ControlProblem):
     def _at_the_end(self, g: Expr) -> Expr:
         """g ≤ 0 as an inequality of every step. Before the last, g need not even be defined."""
         return ufl.le(ufl.conditional(ufl.gt(self.is_last, 0), g, 0), 0)
-
-    def others(self) -> list[ufl.Form | Expr]:
-        found = [cost.form for cost in self.costs]
-        found += [constraint.g for constraint in self.once]
-        found += [piece for piece in self.initial if piece is not None]
-        return [*found, *self.starts.values()]
 
     def copies_of_state(self) -> list[Function]:
         copy = self._copy(self.state, 0)
@@ -177,13 +157,11 @@ class OneStep(ControlProblem):
         return {datum: part_of(state, whole, datum, path) for datum, path in paths.items() if path is not None}
 
     def begin(self, history: Sequence[Past]) -> None:
-        """At the start. ``history`` has the values of one and of two steps ago, if there were steps before."""
         for q in self.integrals():
             q.update()
         self.scheme.begin(history)
 
     def weigh(self, grid: TimeGrid, n: int) -> None:
-        """Set all that depends on the place of a step in its grid."""
         self.scheme.weigh(grid.differences[n])
         for k, factor in enumerate(self.factors):
             factor.assign(float(grid.reversal[n, k]))
@@ -192,12 +170,10 @@ class OneStep(ControlProblem):
         self.is_last.assign(float(n == len(grid) - 1))
 
     def enter(self, grid: TimeGrid, n: int) -> None:
-        """Set that, and the data of the step's costs."""
         self.weigh(grid, n)
         for cost in self.costs:
             for stand_in, datum in cost.data.get(grid.times[n], {}).items():
                 copy_values(datum, stand_in)
 
     def shift(self) -> None:
-        """The present becomes the past."""
         self.scheme.shift()

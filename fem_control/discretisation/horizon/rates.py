@@ -13,8 +13,8 @@ from fem_control.kkt.rates import Rates, rates_of, with_integrals
 from fem_control.kkt.tangent import Tangent, is_zero
 from fem_control.kkt.values import function
 from fem_control.problem.aliases import Datum
+from fem_control.problem.block import Block
 from fem_control.problem.chains import START
-from fem_control.problem.one_step import OneStep
 
 Directions = dict[Datum, Datum]
 
@@ -61,13 +61,13 @@ def _add_free_starts(rates: Rates, at_the_start: Rates, model: StepModel) -> Non
         own |= {start: theirs[field] for field, start in model.starts.items() if field in theirs}
 
 
-def _of_stand_ins(step: OneStep, given: Directions, time: float) -> Directions:
+def _of_stand_ins(step: Block, given: Directions, time: float) -> Directions:
     """Costs that differ only in their data share one form, with stand-ins for those."""
     pairs = (pair for cost in step.costs for pair in cost.data.get(time, {}).items())
     return {stand_in: given[datum] for stand_in, datum in pairs if datum in given}
 
 
-def _of_past_data(step: OneStep, rates: dict[int, Rates], n: int) -> Directions:
+def _of_past_data(step: Block, rates: dict[int, Rates], n: int) -> Directions:
     """A datum under ``Dt`` has copies that hold its values at earlier steps."""
     found: Directions = {}
     for steps, copies in enumerate(step.lagged[1:], start=1):

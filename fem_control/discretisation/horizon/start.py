@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from fem_control.problem.block import Block
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
-from fem_control.problem.one_step import OneStep
 from fem_control.problem.time_derivative import Past, copy_of
 
 
@@ -41,7 +41,7 @@ def restored_after_failure(horizon: Horizon) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def at_the_start(horizon: Horizon, step: OneStep) -> Iterator[None]:
+def at_the_start(horizon: Horizon, step: Block) -> Iterator[None]:
     """The time and the state go back to the start. So do the controls, for a while: their values are the guess.
 
     A control with a free start has its value there from the last optimum, until the user sets it.
@@ -61,7 +61,7 @@ def at_the_start(horizon: Horizon, step: OneStep) -> Iterator[None]:
         copy_values(values, control)
 
 
-def _before_the_end(horizon: Horizon, step: OneStep) -> tuple[Past, Past]:
+def _before_the_end(horizon: Horizon, step: Block) -> tuple[Past, Past]:
     """In a period, the data under ``Dt`` a step before the start are those a step before the end."""
     data = [datum for older in step.lagged[2:] for datum in older if not horizon.problem.holds_unknowns(datum)]
     if data and len(horizon.grid) > 1:

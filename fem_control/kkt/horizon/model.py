@@ -14,8 +14,8 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.user_model import UserModel
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum, Expr
+from fem_control.problem.block import Block
 from fem_control.problem.horizon_constraints import HorizonConstraint
-from fem_control.problem.one_step import OneStep
 from fem_control.problem.time_derivative import in_order
 
 RUNNING = -1  # in place of the number of a cost at single times
@@ -64,9 +64,9 @@ class StepModel(UserModel):
     :ivar starts: for each field with a free start, the static field that is its value there.
     """
 
-    problem: OneStep
+    problem: Block
 
-    def __init__(self, problem: OneStep) -> None:
+    def __init__(self, problem: Block) -> None:
         super().__init__(problem)
         translation = self.conditions.translation
         self.once: dict[HorizonConstraint, Field] = {}
