@@ -17,6 +17,7 @@ from firedrake import (
     COMM_WORLD,
     Cofunction,
     Constant,
+    Ensemble,
     Function,
     FunctionSpace,
     TestFunction,
@@ -26,6 +27,7 @@ from firedrake import (
     le,
 )
 from test_checkpoints import FORMAT_1_MIXED, FORMAT_2, SAMPLES, assert_same, darcy, path, square, stepper  # noqa: F401
+from test_horizon_ensemble import rod
 
 import fem_control as fc
 from fem_control.io.checkpoints import words
@@ -283,6 +285,32 @@ def test_a_horizon_with_constraints_that_hold_once_resumes(path):
     }
     for name, change in changes.items():
         refused(path, rf"differs in {name}\.", partial(fc.solve_with_checkpoint, constrained(**change), path))
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("keywords", [{"static": True}, {"periodic": True}], ids=["static", "periodic"])
+def test_each_member_of_an_ensemble_resumes_its_own_steps(path, keywords):
+    ensemble = Ensemble(COMM_WORLD, 1)
+    mesh = UnitIntervalMesh(8, comm=ensemble.comm)
+    alone = fc.solve(rod(mesh, **keywords), "direct", verbose=False)
+
+    def solve():
+        return fc.solve_with_checkpoint(rod(mesh, ensemble=ensemble, **keywords), path, "direct", verbose=False)
+
+    first = solve()
+    resumed = solve()
+    assert resumed.history[0]["objective"] == pytest.approx(alone.objective, rel=1e-8)
+    assert resumed.newton_iterations == 1 < first.newton_iterations
+
+    second = Path(f"{path}.1")
+    if COMM_WORLD.rank == 0:
+        shutil.copy(path, second)
+    refused(second, "the members of the ensemble", solve)
+    COMM_WORLD.barrier()
+    if COMM_WORLD.rank == 0:
+        second.unlink()  # as if the run were killed before that member's first write
+    COMM_WORLD.barrier()
+    assert solve().history[0]["objective"] == pytest.approx(first.history[0]["objective"])
 
 
 def test_nothing_in_a_file_of_format_1_is_run(tmp_path):

@@ -7,11 +7,11 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from firedrake import Function
-from mpi4py import MPI
 
 from fem_control.discretisation.horizon.start import at_the_start, restored
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
@@ -25,6 +25,7 @@ from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.series import Series
 from fem_control.linalg.options import Parameters
 from fem_control.problem import noise
+from fem_control.problem.chains import Chains
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, read, write
 from fem_control.problem.horizon import Horizon
@@ -67,31 +68,49 @@ def solve_with_checkpoint(
 
 
 class Run(ABC):
-    """A solve with its ``file``. The formats keep other things of a steady problem than of a horizon."""
+    """A solve with its ``file``. The formats keep other things of a steady problem than of a horizon.
+
+    On an ensemble, each member has a file of its own. An error with any of them is raised on all.
+    """
 
     file: Checkpoint
+    chains = Chains(1)
+    _due = -math.inf  # the time of the next write
 
     def solve(self) -> Result:
         file = self.file
-        with file.held():
-            resumed = file.read(self.check) is not None
+        members = self.chains.members
+        with ExitStack() as stack:
+            self.chains.on_each(lambda: stack.enter_context(file.held()))
+            progress = self.chains.on_each(lambda: file.read(self.check))
+            resumed = all(members.allgather(progress is not None))
             guess = Snapshot(self.overwritten())
             try:
                 solver = self.start(resumed)
-                if resumed and solver.verbose and file.comm.rank == 0:
+                if resumed and solver.verbose and file.comm.rank == members.rank == 0:
                     print(f"Resuming from '{file.name}'.", flush=True)
-                solver.on_iterate = _now_and_then(self._save, file.comm)
+                solver.on_iterate = self._save_if_due
                 result = solver.solve()
             except BaseException:
                 guess.restore(file.comm)
                 raise
             self.take_solution()
-            file.write(self.progress(converged=True))
+            self._write(converged=True)
         return result
+
+    def _save_if_due(self, z: np.ndarray) -> None:
+        start = time.perf_counter()
+        is_due = self.file.comm.bcast(start >= self._due)
+        if self.chains.members.bcast(is_due):
+            self._save(z)
+            self._due = start + PATIENCE * (time.perf_counter() - start)
 
     def _save(self, z: np.ndarray) -> None:
         self.take_iterate(z)
-        self.file.write(self.progress(converged=False))
+        self._write(converged=False)
+
+    def _write(self, converged: bool) -> None:
+        self.chains.on_each(lambda: self.file.write(self.progress(converged)))
 
     def check(self, progress: Progress) -> None:  # noqa: B027
         """Refuse a file whose progress is that of another problem."""
@@ -151,18 +170,19 @@ class SteadyRun(Run):
 
 
 class HorizonRun(Run):
-    """The file holds every field at every step, the multipliers too."""
+    """The file holds every field in each of this member's steps, the multipliers too."""
 
     def __init__(self, horizon: Horizon, path: Filename, make_solver: MakeSolver) -> None:
         self._solver = make_solver({})
         assert isinstance(self._solver.discretisation, HorizonDiscretisation)
         self._whole = self._solver.discretisation
         self._times = horizon.times
+        self.chains = horizon.chains
 
         step = self._whole.system.step
         fields = [field for field in step.model.fields if field not in step.pasts]
         self._static = {field: Function(field.space) for field in fields if field in step.roles.static}
-        self._series = {field: Series(field.space, len(self._times)) for field in fields if field not in self._static}
+        self._series = {field: Series(field.space, self.chains.count) for field in fields if field not in self._static}
         data: dict[str, Function | Series] = {}
         for i, field in enumerate(fields):
             if field in self._static:
@@ -170,7 +190,10 @@ class HorizonRun(Run):
             else:
                 data[f"field{i}"] = self._series[field]
 
-        known_by, self._changes = _identify(horizon, self._whole.approach)
+        known_by, self._changes = self.chains.on_each(lambda: _identify(horizon, self._whole.approach))
+        member = self.chains.members.rank
+        if member and isinstance(path, str | os.PathLike):
+            path = f"{os.fspath(path)}.{member}"
         self.file = Checkpoint(path, horizon.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
 
     def check(self, progress: Progress) -> None:
@@ -190,10 +213,11 @@ class HorizonRun(Run):
     def _write_guess(self, guess: np.ndarray) -> bool:
         layout = self._whole.system.layout
         static = {field: read(function) for field, function in self._static.items()}
+        z = layout.with_halo(guess)
         for n in range(layout.steps):
             x = layout.step.gather(static | {field: series.values[n] for field, series in self._series.items()})
-            layout.blocks(guess)[n] = x[layout.now]
-            layout.constants(guess)[:] = x[layout.static]
+            layout.put(x, n, z)
+        guess[:] = z[: layout.size]
         return True
 
     def take_iterate(self, z: np.ndarray) -> None:
@@ -201,7 +225,7 @@ class HorizonRun(Run):
         for field, function in self._static.items():
             write(function, path.values(field, 0))
         for field, series in self._series.items():
-            for n in range(len(self._times)):
+            for n in range(self.chains.count):
                 series.values[n] = path.values(field, n)
 
     def take_solution(self) -> None:
@@ -209,27 +233,16 @@ class HorizonRun(Run):
         self.take_iterate(self._whole.solution)
 
 
-def _now_and_then(save: Callable[[np.ndarray], None], comm: MPI.Comm) -> Callable[[np.ndarray], None]:
-    due = -math.inf
-
-    def save_if_due(z: np.ndarray) -> None:
-        nonlocal due
-        start = time.perf_counter()
-        if comm.bcast(start >= due):
-            save(z)
-            due = start + PATIENCE * (time.perf_counter() - start)
-
-    return save_if_due
-
-
 def _identify(horizon: Horizon, approach: str) -> tuple[identity.Identity, Changes]:
     """A horizon is known by its problem at the start, and by its data at each step."""
     problem = horizon.problem
     grid = horizon.grid
     comm = horizon.mesh.comm
+    members = horizon.chains.members
     with restored(horizon), at_the_start(horizon, horizon.step):
         terms = {
             "the kind of run": "a horizon",
+            "the members of the ensemble": f"{members.rank} of {members.size}" if members.size > 1 else None,
             "the approach": approach,
             "the scheme": horizon.scheme,
             "the start time": grid.start,
