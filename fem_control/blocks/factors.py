@@ -14,7 +14,7 @@ from fem_control.blocks.diagonal import Block
 from fem_control.blocks.shear import Shear
 from fem_control.kkt.horizon.jacobian import hold
 from fem_control.linalg.factorisation import Solver
-from fem_control.linalg.parallel import collect_garbage, largest, product
+from fem_control.linalg.parallel import collect_garbage, dense, largest, product
 from fem_control.linalg.scaling import balance, name_fields
 
 # For a scalar state in the plane, its solves are three to five times as fast as MUMPS's, and it factors half as fast.
@@ -23,6 +23,7 @@ ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
 OVERHEAD = 2**20  # bytes that a solver takes on each rank, however small its matrix
 FILL_BYTES = 16  # for each entry of the factors
 ENTRY_BYTES = 44  # for each entry of the matrix, with the solver's copies of it
+PANEL = 64  # right-hand sides at a time: MUMPS gathers them on one rank
 MOST = 300  # factorisations by MUMPS in a process: each takes five of the 2,048 communicators that MPICH has
 
 # The block solvers of the whole process. Each says how many of MUMPS's factorisations it holds.
@@ -102,6 +103,23 @@ class Factor:
         if self.shear is None:
             return self._solver(rhs, transpose)
         return self.shear.after(self._solver(self.shear.before(rhs)))
+
+    def solve_many(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
+        if not self.regular:
+            return np.full_like(rhs, np.nan)
+        ksp = self._solver.ksp
+        # Only MUMPS is quicker with them all at once.
+        at_once = ksp.getType() == "preonly" and ksp.pc.getType() == "lu" and ksp.pc.getFactorSolverType() == "mumps"
+        if len(rhs) == 1 or self.shear is not None or not at_once:
+            return np.array([self.solve(row, transpose) for row in rhs])
+        comm = self._matrix.comm.tompi4py()
+        solutions = np.zeros(rhs.shape)
+        solve = ksp.matSolveTranspose if transpose else ksp.matSolve
+        for first in range(0, len(rhs), PANEL):
+            panel = slice(first, first + PANEL)
+            with dense(rhs[panel].T, comm) as B, dense(solutions[panel].T, comm) as X:
+                solve(B, X)
+        return solutions
 
 
 def _without_inodes(matrix: PETSc.Mat) -> PETSc.Mat:

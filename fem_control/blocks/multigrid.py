@@ -251,6 +251,11 @@ class Multigrid:
             return np.full_like(rhs, np.nan)
         return self.factor.solve(rhs, transpose)
 
+    def solve_many(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
+        if self.factor is not None:
+            return self.factor.solve_many(rhs, transpose)
+        return np.array([self.solve(row, transpose, error) for row in rhs])
+
     def _iterate(self, rhs: np.ndarray, transpose: bool, error: float) -> np.ndarray | None:
         if transpose not in self._ready:  # the transpose gets its levels only when it is needed
             matrix = transposed(self._cycles[False].linearisation.matrix)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -50,6 +50,9 @@ class BlockSolver(Protocol):
 
     def solve(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
         """It may leave this relative ``error``. The result is NaN unless it is ``regular``."""
+
+    def solve_many(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
+        """The same for each row."""
 
 
 def _is_large(blocks: DiagonalBlocks) -> bool:
@@ -100,6 +103,7 @@ class BlockSolvers:
         self.comm = blocks.numbering.comm
         self.kind = _kind(blocks, prefix)
         self.tolerance = 0.0
+        self.changes = 0  # how often the steps have got new solvers
         self.kept: list[BlockSolver | None] = [None] * blocks.steps
         self._coarsening = Coarsening(blocks, prefix) if self.kind in ("approximate", "adaptive") else None
         self._budget = blocks.jacobian.budget
@@ -146,6 +150,7 @@ class BlockSolvers:
         """Follow the Jacobian. Return whether the blocks are regular."""
         keys = [self.blocks.key(n) for n in range(self.blocks.steps)]
         if keys != self._keys or self.tolerance < self._tolerated:
+            self.changes += 1
             self._keys = keys
             self._tolerated = self.tolerance
             self._budget.spent -= self._spent
@@ -258,10 +263,30 @@ class BlockSolvers:
 
     def solve(self, n: int, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """With the block of a step, its weight included."""
-        solver = self.kept[n]
-        if solver is None:
-            solver = self._spare if self._spare.key == self._keys[n] else self.temporary(n)
-        return solver.solve(rhs / self.blocks.weight(n), transpose, self._error)
+        return self._of(n).solve(rhs / self.blocks.weight(n), transpose, self._error)
+
+    def solve_many(self, copies: Sequence[int], rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The same with a row for each of some copies. Those that have one solver are solved together."""
+        if len(copies) == 1:
+            return self.solve(copies[0], rhs[0], transpose)[None]
+        groups: dict[BlockSolver | Key, list[int]] = {}
+        for row, n in enumerate(copies):
+            groups.setdefault(self.kept[n] or self._keys[n], []).append(row)
+        scaled = rhs / self.blocks.jacobian.layout.quadrature[list(copies), None]
+        for rows in groups.values():
+            scaled[rows] = self._of(copies[rows[0]]).solve_many(scaled[rows], transpose, self._error)
+        return scaled
+
+    def _of(self, n: int) -> BlockSolver:
+        return self.kept[n] or (self._spare if self._spare.key == self._keys[n] else self.temporary(n))
+
+    @property
+    def by_multigrid(self) -> bool:
+        return self._coarsening is not None
+
+    def another(self) -> BlockSolver:
+        """A new one of the kind that the steps have, for a matrix like theirs."""
+        return self._create(plain=self._may_be_plain() and self.blocks.traits.dimension <= 2)
 
     def describe(self) -> str:
         """How many solvers of each kind the steps have."""

@@ -60,8 +60,6 @@ class HorizonMethods(Methods):
         step = system.step
         small = system.layout.global_size <= SMALL
         direct = ("direct",) if self._is_affordable() else ()
-        if system.layout.chains.periodic:
-            return ("direct",), "the horizon is periodic"
         if not traits.exact:
             methods = ("direct", "sweep") if small else ("sweep", *direct)
             return methods, 'approach="otd" has no objective to descend'

@@ -4,17 +4,24 @@ A diagonal block Dₙ is the KKT matrix of one greedy step. Block elimination fr
 K = (S + U) S⁻¹ (S + L), where Sₙ is Dₙ with the Hessian of the cost of all later steps added to that by the state:
 Riccati's recursion. That Hessian is dense. Here it is a multiple of the running cost's, from the same recursion for one
 smooth mode. With no foresight at all the sweep is symmetric block Gauss-Seidel.
+
+Under that feedback a disturbance fades. So the members of an ensemble sweep at once, a ring is swept from its start,
+and then only the steps within reach of each cut are corrected. If nothing fades so soon, the members take turns, and a
+ring is corrected by the mean over its period.
 """
 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fem_control.blocks.diagonal import DiagonalBlocks
+from fem_control.blocks.harmonics import Harmonics
 from fem_control.blocks.solvers import BlockSolvers
+from fem_control.blocks.substitution import Substitution
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.layout import OWN
@@ -46,6 +53,10 @@ class Sweep(Preconditioner):
         self.blocks.foresight = given or self.layout.chains.members.bcast(self._estimate_foresight())
         self.solvers.tolerance = DRIFT / self.blocks.foresight
         self._has_static = anywhere(len(self.layout.static), self.layout.comm)
+        self.forwards = Substitution(self.blocks, self._solve, backwards=False)
+        self.backwards = Substitution(self.blocks, self._solve, backwards=True)
+        self.mean = Harmonics(self.solvers, 1) if self.layout.chains.periodic else None
+        self.reach: int | None = None
 
     @property
     def lagged(self) -> list[Part]:
@@ -54,7 +65,13 @@ class Sweep(Preconditioner):
     def update(self, pc: PETSc.PC) -> None:
         if self._has_static:
             self._static_diagonal = self._static_block()
-        factorisation.report(pc, not anywhere(not self.solvers.update(), self.layout.comm))
+        changes = self.solvers.changes
+        regular = not anywhere(not self.solvers.update(), self.layout.comm)
+        if regular and anywhere(changes != self.solvers.changes, self.layout.comm):
+            self.reach = self.forwards.reach()
+            if self.mean is not None:
+                self.mean.forget()
+        factorisation.report(pc, regular)
 
     def _static_block(self) -> np.ndarray:
         """A diagonal that stands for the block of the static unknowns."""
@@ -108,46 +125,29 @@ class Sweep(Preconditioner):
         layout = self.layout
         held = self.jacobian.held
         b = x.array_r
-        local = layout.zeros()
-        self._backwards(b, local)
-        self._forwards(local)
         z = y.array
-        z[:] = local[: layout.size]
+        z[:] = 0
+        self._sweep(self._by_chain(b), self._by_chain(z))
+        if self.mean is not None and self.reach is None:
+            residual = b - self.jacobian.apply(z)[layout.row]
+            self._by_chain(z)[:] += self.mean.mean(self._by_chain(residual if held is None else residual * ~held))
         if self._has_static:
             layout.constants(z)[:] = layout.constants(b - self.jacobian.apply(z)) / self._static_diagonal
         if held is not None:
             z[held] = b[held]
 
-    def _backwards(self, b: np.ndarray, z: np.ndarray) -> None:
-        """z = (S + U)⁻¹ b."""
-        layout = self.layout
-        lagged = self.lagged
-        paired = layout.place[self.blocks.rows]
-        from_later = layout.zeros()
-        with layout.backwards(from_later):
-            for n in reversed(range(layout.steps)):
-                solution = self._solve(n, layout.blocks(b)[n] - layout.blocks(from_later)[n, paired])
-                layout.blocks(z)[n] = solution
-                x = np.zeros(layout.step.size)
-                x[layout.now] = solution
-                layout.add_past(self.jacobian.step_product(n, lagged, x), (), n, from_later)
+    def _by_chain(self, z: np.ndarray) -> np.ndarray:
+        return self.layout.blocks(z).reshape(self.forwards.shape)
 
-    def _forwards(self, z: np.ndarray) -> None:
-        """z becomes (S + L)⁻¹ S z."""
-        layout = self.layout
-        lagged = self.lagged
-        with layout.forwards(z):
-            for n in range(layout.steps):
-                if layout.chains.step(n):
-                    x = np.zeros(layout.step.size)
-                    layout.past(z, (), n, x)
-                    from_earlier = self.jacobian.step_product(n, lagged, x)[self.blocks.rows]
-                    layout.blocks(z)[n] -= self._solve(n, from_earlier)
+    def _sweep(self, b: np.ndarray, z: np.ndarray) -> None:
+        """z = (S + L)⁻¹ S (S + U)⁻¹ b."""
+        self.backwards.complete(z, partial(self.backwards.run, z, b), self.reach)
+        self.forwards.complete(z, partial(self.forwards.carry_on, z), self.reach)
 
-    def _solve(self, n: int, rhs: np.ndarray) -> np.ndarray:
-        solution = self.solvers.solve(n, rhs)
+    def _solve(self, copies: list[int], rhs: np.ndarray) -> np.ndarray:
+        solution = self.solvers.solve_many(copies, rhs)
         held = self.jacobian.held
-        return solution if held is None else solution * ~self.layout.blocks(held)[n]
+        return solution if held is None else solution * ~self.layout.blocks(held)[copies]
 
     def describe(self, viewer: PETSc.Viewer) -> None:
         foresight = self.blocks.foresight

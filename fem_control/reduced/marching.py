@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from fem_control.blocks.diagonal import DiagonalBlocks
+from fem_control.blocks.ring import Ring
 from fem_control.blocks.solvers import BlockSolver, BlockSolvers
+from fem_control.blocks.substitution import Substitution
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
-from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.newton import Limits, Map, Newton
 from fem_control.linalg.parallel import anywhere
+from fem_control.reduced.shooting import Shooting
 
 FACTORISATIONS = 50  # in Newton's method for one step
 CHORD = 0.2  # old factors serve while each correction is at most this much of the last
@@ -34,6 +36,12 @@ class StepwiseForward:
         self.blocks = DiagonalBlocks(jacobian, whole=False)
         self.solvers = BlockSolvers(self.blocks, prefix + "forward_")
         self._places = self.layout.place[self.blocks.entries]  # of the states, among a step's own unknowns
+        self.forwards = Substitution(self.blocks, self.solvers.solve_many, backwards=False)
+        self.backwards = Substitution(self.blocks, partial(self.solvers.solve_many, transpose=True), backwards=True)
+        self.ring = Ring(self.solvers) if self.layout.chains.periodic else None
+        self.reach: int | None = None  # the steps in which a disturbance fades, if that saves a rough solve time
+        self._probed = -1  # the solvers' changes when that was found
+        self._closes = True
 
     @property
     def is_exact(self) -> bool:
@@ -41,52 +49,52 @@ class StepwiseForward:
 
     def set_up(self, exact: bool) -> bool:
         """Get ready to solve with the present Jacobian. Return whether that worked."""
+        comm = self.layout.comm
         self.solvers.tolerance = 0.0 if exact else LAG
-        return not anywhere(not self.solvers.update(), self.layout.comm)
+        if anywhere(not self.solvers.update(), comm):
+            return False
+        if (self.ring or not exact) and anywhere(self._probed != self.solvers.changes, comm):
+            self._probed = self.solvers.changes
+            self.reach = self.forwards.reach()
+            if self.ring:
+                self.ring.harmonics.forget()
+                self._closes = self.reach is not None or self.ring.is_regular(self.forwards)
+        return self._closes
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """With the linearised state equation, forwards in time; or with its transpose, backwards."""
         if not anywhere(rhs.any(), self.layout.comm):
             return np.zeros_like(rhs)
-        lagged = [part for part in self.jacobian.parts if part.kind.lagged and part.kind.equation]
-        by_step = rhs.reshape(self.layout.steps, len(self._places))
-        return (self._backwards if transpose else self._forwards)(by_step, lagged).ravel()
+        way = self.backwards if transpose else self.forwards
+        x = np.zeros(way.shape)
+        work = partial(way.run, x, rhs.reshape(way.shape))
+        outflow = way.complete(x, work, None if self.is_exact else self.reach)
+        if self.ring and outflow is not None:
+            if not self.is_exact:
+                self.ring.close_roughly(way, x, outflow)
+            elif not (self._closes and self.ring.close(way, x, outflow)):
+                x[:] = np.nan
+        return x.ravel()
 
     def solve_many(self, columns: np.ndarray) -> np.ndarray:
         """A⁻¹ times each column."""
         return np.column_stack([self.solve(column) for column in columns.T])
 
-    def _forwards(self, rhs: np.ndarray, lagged: list[Part]) -> np.ndarray:
-        layout = self.layout
-        z = layout.zeros()
-        solution = np.empty_like(rhs)
-        with layout.forwards(z):
-            for n in range(layout.steps):
-                past = np.zeros(layout.step.size)
-                layout.past(z, (), n, past)
-                from_earlier = self.jacobian.step_product(n, lagged, past)[self.blocks.rows]
-                solution[n] = self.solvers.solve(n, rhs[n] - from_earlier)
-                layout.blocks(z)[n, self._places] = solution[n]
-        return solution
-
-    def _backwards(self, rhs: np.ndarray, lagged: list[Part]) -> np.ndarray:
-        layout = self.layout
-        from_later = layout.zeros()
-        solution = np.empty_like(rhs)
-        with layout.backwards(from_later):
-            for n in reversed(range(layout.steps)):
-                known = layout.blocks(from_later)[n, self._places]
-                solution[n] = self.solvers.solve(n, rhs[n] - known, transpose=True)
-                x = np.zeros(layout.step.size)
-                x[self.blocks.rows] = solution[n]
-                layout.add_past(self.jacobian.step_product(n, lagged, x), (), n, from_later)
-        return solution
-
     def march(self, z: np.ndarray, rtol: float) -> np.ndarray | None:
-        """The point with the same controls at which the state equation holds; ``None`` if a step fails."""
-        layout = self.layout
+        """The point with the same controls at which the state equation holds; ``None`` if a step fails.
+
+        For a ring this may move the Jacobian.
+        """
+        return Shooting(self, self.ring, z, rtol).solve() if self.ring else self.march_once(z, rtol)
+
+    def path(self, z: np.ndarray) -> Path:
         old = self.jacobian.path
-        path = Path(old.step, old.schedule, layout, old.initial, z.copy())
+        return Path(old.step, old.schedule, self.layout, old.initial, z.copy())
+
+    def march_once(self, z: np.ndarray, rtol: float) -> np.ndarray | None:
+        """The same with a ring cut. It starts from the last steps of ``z``."""
+        layout = self.layout
+        path = self.path(z)
         with layout.forwards(path.local):
             received = not anywhere(np.isnan(path.local[layout.size :]).any(), layout.step.comm)
             solved = received and self._march(path, layout.blocks(z), rtol)
@@ -134,7 +142,6 @@ class StepEquation:
 
     def solve(self, limits: Limits, inverse: Map | None) -> Map | None:
         """From an old solver, if there is one. Write the state into the path, and return the last solver."""
-        self._write(self.guess)
         self.path.load(self.n)
         newton = Newton(self.residual, self.factor, self.sizes, self.scales, limits, self.noise)
         root = newton.solve(self.guess, self.residual(self.guess), inverse)

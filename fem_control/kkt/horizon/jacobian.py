@@ -18,6 +18,7 @@ from fem_control.kkt.horizon.layout import SHARED, Starts
 from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.parts import Part, Term
 from fem_control.kkt.horizon.path import Path
+from fem_control.kkt.horizon.products import BatchedProduct
 from fem_control.kkt.protocols import Below, Role, Traits
 from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import anywhere, first_index, from_rows
@@ -27,6 +28,9 @@ FILL = 200  # bytes for each entry of a mass matrix, with its share of a Cholesk
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
 Operator = Callable[[np.ndarray], np.ndarray]
+Roles = tuple[Role, ...]
+
+ALL = tuple(Role)
 
 
 class Shell:
@@ -71,6 +75,7 @@ class SpaceTimeJacobian(Owner):
         self._by_start: Starts | None = None  # the Lagrangian's derivative by the initial state
         self._primal_version = 0
         self._dual_version = 0
+        self._products: dict[Hashable, BatchedProduct] = {}
         self._x, self._y, self._sum = (self.layout.step.vector() for _ in range(3))
         self._make_own_matrix()
         self.move(path, new_data=True)
@@ -95,7 +100,10 @@ class SpaceTimeJacobian(Owner):
         self.path = path
         self._by_start = None
         if new_data:
-            self.parts = self._sorted(path.step.blocks, self.parts)
+            old = self.parts
+            self.parts = self._sorted(path.step.blocks, old)
+            if self.parts != old:
+                self._products.clear()
             if self._regularisation:
                 self._regularisation = self._sorted(path.step.regularisation, self._regularisation)
         for part in (*self.parts, *(self._regularisation or ())):
@@ -115,6 +123,11 @@ class SpaceTimeJacobian(Owner):
     @property
     def origin(self) -> SpaceTimeJacobian:
         return self._origin or self
+
+    @property
+    def version(self) -> tuple[int, int]:
+        """It changes whenever the parts' values may have."""
+        return self.origin._primal_version, self.origin._dual_version
 
     def modified(self, held: np.ndarray | None = None, shift: np.ndarray | None = None) -> SpaceTimeJacobian:
         twin = self.share(SpaceTimeJacobian, self._twin)
@@ -152,20 +165,32 @@ class SpaceTimeJacobian(Owner):
             self._sum.axpy(factor, self._y)
         return self._sum.array_r.take(self.layout.step.row)
 
-    def product(self, z: np.ndarray, some: Sequence[Part]) -> np.ndarray:
-        """Σ Gₙᵀ Kₙ Gₙ z."""
+    def product(self, z: np.ndarray, some: Sequence[Part], rows: Roles = ALL, columns: Roles = ALL) -> np.ndarray:
+        """Σ Gₙᵀ Kₙ Gₙ z, for a z that is zero but in the roles of the ``columns``. Only its ``rows`` are right."""
         layout = self.layout
+        key = (tuple(some), rows, columns)
+        if key not in self._products:
+            self._products[key] = BatchedProduct(layout, some, rows, columns)
+        batched = self._products[key]
+        batched.update(self.path, self.version)
         z = layout.with_halo(z)
         result = layout.zeros()
+        batched.add(z, result)
+
         starts = self.path.push_forward(z)
         by_start = self.path.zero_starts()
-        for n in range(layout.steps):
+        for n, rest in enumerate(batched.rest):
+            if not rest:
+                continue
+            lagged = any(part.kind.lagged for part in rest)
             x = np.zeros(layout.step.size)
             layout.present(z, n, x)
-            layout.past(z, starts, n, x)
-            g = self.step_product(n, some, x)
+            if lagged:
+                layout.past(z, starts, n, x)
+            g = self.step_product(n, rest, x)
             layout.add_present(g, n, result)
-            layout.add_past(g, by_start, n, result)
+            if lagged:
+                layout.add_past(g, by_start, n, result)
         self.path.pull_back(by_start, result)
         return layout.sum_halo(result)
 
@@ -200,12 +225,14 @@ class SpaceTimeJacobian(Owner):
             return self.assembled().createSubMatrix(layout.rows(rows), layout.columns(columns))
         me = weakref.proxy(self)
 
-        def between(source: np.ndarray, target: np.ndarray, values: np.ndarray) -> np.ndarray:
-            z = np.zeros(layout.size)
-            z[source] = values
-            return me.product(z, me._driven())[target]
+        entries = {Role.ADJOINT: rows, Role.CONTROL: columns}
 
-        shell = Shell(partial(between, columns, rows), partial(between, rows, columns))
+        def between(source: Role, target: Role, values: np.ndarray) -> np.ndarray:
+            z = np.zeros(layout.size)
+            z[entries[source]] = values
+            return me.product(z, me._driven(), (target,), (source,))[entries[target]]
+
+        shell = Shell(partial(between, Role.CONTROL, Role.ADJOINT), partial(between, Role.ADJOINT, Role.CONTROL))
         return reuse or shell.matrix(len(rows), len(columns), layout.comm)
 
     def _driven(self) -> list[Part]:

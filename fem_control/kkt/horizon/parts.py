@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
@@ -18,9 +17,11 @@ from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.protocols import Role
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.room import Budget
+from fem_control.linalg.split_matrix import SplitMatrix
 from fem_control.problem.aliases import Datum
 
 FEW = 3  # sets of values that are kept whatever the budget: for the first step, the last, and those between
+ROW_BYTES = 12  # what PETSc keeps for each row of a matrix, beside the arrays that it is given
 
 Term = Block | NullVector
 
@@ -63,8 +64,9 @@ class Part:
         self._on_multipliers = any(role > Role.CONTROL for role in roles)
         self.keys: list[Versions] = []
         self._merged: MergedMatrix | None = None
-        self._kept: dict[Versions, np.ndarray] = {}
-        self._current: Versions | None = None  # the key of the values that the matrix holds
+        self._kept: dict[Versions, SplitMatrix] = {}
+        self._stale: list[SplitMatrix] = []  # room for other values, until the next move
+        self._current: Versions | None = None  # the key of the values that were assembled last
         self._bytes = 0.0  # of one set of values
 
     def move(self, schedule: Schedule, primal: int, dual: int) -> None:
@@ -77,35 +79,43 @@ class Part:
         self.keep_only(set(self.keys))
 
     def keep_only(self, keys: set[Versions]) -> None:
-        stale = self._kept.keys() - keys
-        self.budget.spent -= len(stale) * self._bytes
-        for key in stale:
-            del self._kept[key]
+        stale = [self._kept.pop(key) for key in list(self._kept) if key not in keys]
+        self._stale += stale
+        wanted = len(keys) - len(self._kept)
+        self.budget.spent -= len(self._stale[wanted:]) * self._bytes
+        del self._stale[wanted:]
 
     def matrix(self, n: int, load: Callable[[], None] | None) -> PETSc.Mat:
         """At a step, until the next call. ``load`` writes that into the fields; without it they stay as they are."""
         key = None if load is None and self._on_unknowns else self.keys[n]
+        if key in self._kept:
+            return self._kept[key].mat
         if key is None or key != self._current:
-            if self._merged is not None and key is not None and key in self._kept:
-                self._merged.values[:] = self._kept[key]
-                self._merged.entries.mat.stateIncrease()
-            else:
-                self._assemble(key, load)
+            self._assemble(load)
             self._current = key
         assert self._merged is not None
+        if key is not None:
+            self._keep(key, self._merged.entries)
         return self._merged.entries.mat
 
-    def _assemble(self, key: Versions | None, load: Callable[[], None] | None) -> None:
+    def _assemble(self, load: Callable[[], None] | None) -> None:
         if load is not None:
             load()
         if self._merged is None:
             self._merged = MergedMatrix(self.step.layout, self.blocks, ())
-            self._bytes = self.step.comm.allreduce(self._merged.values.nbytes)
+            self._bytes = self.step.comm.allreduce(self._merged.values.nbytes + ROW_BYTES * self.step.layout.size)
         else:
             self._merged.update(self.blocks)
+
+    def _keep(self, key: Versions, entries: SplitMatrix) -> None:
+        """A matrix with these values of its own, if there is room. All of them share the pattern."""
         among_the_few = (not self.kind.varying or self.keys[0] == self.keys[-1]) and len(self._kept) < FEW
-        if key is not None and (among_the_few or self.budget.allows(self._bytes)):
-            self._kept[key] = self._merged.values.copy()
+        if self._stale:
+            kept = self._kept[key] = self._stale.pop()
+            kept.values[:] = entries.values
+            kept.mat.stateIncrease()
+        elif among_the_few or self.budget.allows(self._bytes):
+            self._kept[key] = entries.copy()
             self.budget.spent += self._bytes
 
 
