@@ -344,7 +344,7 @@ def test_the_plot_shows_the_controls_against_time(tmp_path):
         (lambda y, u: {"dt": 1e-11}, r"needs [\d,.]+ GB"),
         (lambda y, u: {"scheme": "rk4"}, "Unknown scheme"),
         (lambda y, u: {"final": y}, "0-form"),
-        (lambda y, u: {"at": {0.3: y * dx}}, "not the end of a step"),
+        (lambda y, u: {"at": {30: y * dx}}, "the Horizon runs from"),
         (lambda y, u: {"at": [y * dx]}, "dictionary"),
         (lambda y, u: {"static": y}, "problem's controls"),
         (lambda y, u: {"initial": u}, "static="),
@@ -360,8 +360,8 @@ def test_mistakes(keywords, words):
 def test_mistakes_in_a_solve():
     with pytest.raises(fc.ProblemError, match="no method 'schwarz'"):
         optimum(drift(), "schwarz")
-    with pytest.raises(fc.ProblemError, match="No step ends"):
-        optimum(drift()).at(0.3)
+    with pytest.raises(fc.ProblemError, match="no solution at t = 3"):
+        optimum(drift()).at(3)
     with pytest.raises(fc.ConvergenceError, match="infeasible"):
         optimum(drift(bounds=lambda t: (1, 2), state_bounds=(None, 0.5)))
     with pytest.raises(fc.ProblemError, match="lookahead"):

@@ -105,8 +105,10 @@ class Posterior:
         if model.nullspace:
             raise ProblemError("A state with a nullspace has no variance: only its normalisation would set that.")
         self._warn()
+        state = self._copies.state
+        fields = model.states[: len(state.function_space())]
         with self._working():
-            (variance,) = self._variances(self._response([Reported(model.problem.state, model.states)]))
+            (variance,) = self._variances(self._response([Reported(state, fields)]))
         return variance
 
     def sample(self, rng: np.random.Generator | int | None = None) -> tuple[Function, ...]:

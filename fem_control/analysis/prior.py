@@ -71,7 +71,7 @@ def prior_hessian(form: ufl.Form, copies: Copies) -> PETSc.Mat:
     if form.empty():
         nothing = sp.csr_array((len(entries), layout.comm.allreduce(len(entries))))
         return from_rows(nothing, len(entries), layout.comm)
-    _check_variables(copies.in_the_block(form), model)
+    _check_variables(copies.prior_in_the_block(form), model)
     by_weights: dict[tuple[float, ...], list[ufl.Integral]] = {}
     for term in form.integrals():
         by_weights.setdefault(copies.weights_of(term), []).append(term)
@@ -79,7 +79,7 @@ def prior_hessian(form: ufl.Form, copies: Copies) -> PETSc.Mat:
     with ExitStack() as stack:
         hessians = {}
         for weights, alike in by_weights.items():
-            own, _ = stack.enter_context(translated(model, copies.in_the_block(ufl.Form(alike))))
+            own, _ = stack.enter_context(translated(model, copies.prior_in_the_block(ufl.Form(alike))))
             blocks = control_blocks(model, own)
             if blocks:
                 hessians[weights] = BlockSum(copies.block.layout, blocks)

@@ -38,6 +38,7 @@ Matrices = Callable[[int], Iterable[tuple[float, PETSc.Mat]]]  # for a copy: the
 class Copies(ABC):
     """The point ``z`` of a ``system``, whose copies of the ``block`` have the ``numbers``.
 
+    :ivar state: the user's, whose fields are the model's first states.
     :ivar controls: the user's.
     :ivar gradients: the terms of the block's ∇L, each with the number of its cost.
     :ivar objectives: each cost, without the equations.
@@ -49,6 +50,7 @@ class Copies(ABC):
     z: np.ndarray
     numbers: range
     running: int
+    state: Function
     controls: tuple[Function, ...]
     gradients: list[tuple[Gradient, int]]
     objectives: dict[int, Assembly]
@@ -125,6 +127,10 @@ class Copies(ABC):
     def in_the_block(self, form: ufl.Form) -> ufl.Form:
         """A form of the user's, as the block's problem would have it."""
 
+    def prior_in_the_block(self, form: ufl.Form) -> ufl.Form:
+        """The same for some terms of the objective."""
+        return self.in_the_block(form)
+
     @abstractmethod
     def weights_of(self, term: ufl.Integral) -> tuple[float, ...]:
         """The factor with which a term in the controls counts in the objective, in each copy."""
@@ -147,6 +153,7 @@ class OneCopy(Copies):
     def __init__(self, system: SteadySystem, model: UserModel, solution: Values) -> None:
         self.system = self.block = system
         self.model = model
+        self.state = model.problem.state
         self.controls = model.problem.controls
         self.gradients = [(term, self.running) for term in system.lagrangian.gradients]
         self.objectives = {self.running: system.lagrangian.objective}

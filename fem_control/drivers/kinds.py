@@ -37,13 +37,13 @@ def changes_with_time(problem: Problem, control: Function) -> bool:
 
 
 def steps_of(solution: Solution) -> list[Solution]:
-    """A steady solution is its own only step."""
-    return solution.moments[1:] if isinstance(solution, HorizonSolution) else [solution]
+    """A steady solution is its own only step. With a Runge-Kutta scheme these are the stages."""
+    return solution.stages if isinstance(solution, HorizonSolution) else [solution]
 
 
 def weights_of(solution: Solution) -> list[float]:
     """Those of the steps, in an integral over time."""
-    return solution.weights if isinstance(solution, HorizonSolution) else [1.0]
+    return solution.stage_weights if isinstance(solution, HorizonSolution) else [1.0]
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from fem_control.problem import edits
 from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import named_like
+from fem_control.problem.integrators import BDF, integrator_for
 from fem_control.problem.quantities import Quantities, checked
 from fem_control.problem.time_derivative import BackwardDifferences, Update, bdf, check_stepping, number, step_length
 from fem_control.problem.time_grid import Clock, in_full, last_length, steps_between
@@ -69,7 +70,9 @@ class TimeStepper:
         verbose: bool = True,
         **keywords: Any,
     ) -> None:
-        check_stepping(problem, t, scheme, update)
+        check_stepping(problem, t, update)
+        if not isinstance(integrator_for(scheme), BDF):
+            raise ProblemError("A TimeStepper takes the schemes bdf2 and euler.")
         _check(checkpoint_every, lookahead)
         self.problem = problem
         self.t = t

@@ -3,28 +3,43 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import ufl
 from firedrake import Ensemble, Function
 from pyadjoint import stop_annotating
-from ufl.algorithms.analysis import extract_base_form_operators
 
 from fem_control.errors import ProblemError
 from fem_control.linalg.room import refuse_beyond_memory
-from fem_control.problem import costs, edits, forms, horizon_constraints, noise
+from fem_control.problem import costs, edits, horizon_constraints, noise
 from fem_control.problem.aliases import Datum, Expr, Value
+from fem_control.problem.block import Block
 from fem_control.problem.chains import DEPTH, Chains, check_ensemble
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import copy_values, is_mixed, parts
-from fem_control.problem.integrals import found_in
+from fem_control.problem.functions import copy_values, parts
+from fem_control.problem.initial_values import check_velocity, initial_values
+from fem_control.problem.integrators import BDF, integrator_for
 from fem_control.problem.one_step import OneStep
+from fem_control.problem.orders import Derivatives, default_scheme, has_second_derivative
 from fem_control.problem.quantities import checked
 from fem_control.problem.restrictions import as_tuple
-from fem_control.problem.time_derivative import Past, Update, check_stepping, copy_of, number, step_length
+from fem_control.problem.staged_step import StagedStep
+from fem_control.problem.stages import Stages
+from fem_control.problem.time_derivative import (
+    Past,
+    Prescribed,
+    Update,
+    check_stepping,
+    copy_of,
+    listed_lengths,
+    number,
+    step_length,
+    written_in,
+)
 from fem_control.problem.time_grid import TimeGrid, in_full, steps_between
-from fem_control.problem.unknowns import holds_any
 
 PER_STEP = 1000  # numbers: what Python's objects for one step take, however small the mesh
 
@@ -39,13 +54,16 @@ class Horizon:
 
     :arg problem: one that holds ``Dt``. Its bounds, constraints and inequalities hold at each step.
     :arg t: the ``Constant`` that stands for the time in the forms and the conditions.
-    :arg dt: the length of a step. The last is shorter if need be. It cannot change afterwards.
-    :arg scheme: ``"bdf2"``, whose first step is backward Euler, or ``"euler"``.
+    :arg dt: the length of a step, of which the last is shorter if need be; or a list of the steps' lengths, which
+        needs no ``end_time``. It cannot change afterwards.
+    :arg scheme: ``"bdf2"``, whose first step is backward Euler; ``"euler"``; ``"midpoint"``; or an implicit Butcher
+        tableau, such as ``irksome.RadauIIA(2)``. The default is ``"bdf2"``, and with ``Dt(y, 2)`` ``"midpoint"``.
     :arg final: a 0-form that is added once, at the end.
-    :arg at: ``{time: form}``, the same at the ends of other steps.
+    :arg at: ``{time: form}``, the same at any times. Within a step the scheme interpolates.
     :arg static: the controls that have one value for the whole horizon. The others have one a step.
     :arg initial: the initial state, as an expression of static controls; for a mixed state also a list of them, with
         ``None`` for a field that keeps its value.
+    :arg velocity: the same for the initial rate of the fields under ``Dt(y, 2)``. It is zero by default.
     :arg free_start: controls under a ``Dt`` whose value at the start is an unknown too.
     :arg final_constraints: 0-forms that must be zero at the end.
     :arg final_inequalities: 0-forms that must be at most zero at the end, and conditions such as ``le(y, 1)``.
@@ -53,7 +71,7 @@ class Horizon:
         the unknowns is integrated over time, and the other is the total.
     :arg total_inequalities: the same for at most zero, and with ``le`` or ``ge``.
     :arg quantities: 0-forms, by name, to record after each step.
-    :arg update: called with each time, the start included, to set data that are not expressions of ``t``.
+    :arg update: called with each time, the start and stages included, to set data that are not expressions of ``t``.
     :arg periodic: whether the state at the start is that at the end. Its present value is then only a guess.
     :arg ensemble: a Firedrake ``Ensemble``, whose members share the steps out.
     """
@@ -62,14 +80,15 @@ class Horizon:
         self,
         problem: ControlProblem,
         t: Datum,
-        dt: Datum | float,
-        end_time: Datum | float,
+        dt: Datum | float | Sequence[float],
+        end_time: Datum | float | None = None,
         *,
-        scheme: str = "bdf2",
+        scheme: object = None,
         final: ufl.Form | Expr | None = None,
         at: Mapping[float, ufl.Form | Expr] | None = None,
         static: Controls = (),
         initial: Value | Sequence[Value | None] | None = None,
+        velocity: Value | Sequence[Value | None] | None = None,
         free_start: Controls = (),
         final_constraints: Constraints = (),
         final_inequalities: Constraints = (),
@@ -80,50 +99,81 @@ class Horizon:
         periodic: bool = False,
         ensemble: Ensemble | None = None,
     ) -> None:
-        check_stepping(problem, t, scheme, update)
+        check_stepping(problem, t, update)
         self.problem = problem
         self.mesh = problem.mesh
         self.t = t
-        self.scheme = scheme
+        self.scheme = default_scheme(problem) if scheme is None else scheme
+        self.integrator = integrator_for(self.scheme)
         self.update = update
-        self.grid = _grid(problem, float(t), dt, end_time, scheme == "bdf2")
+        self.grid = _grid(problem, float(t), dt, end_time, self.integrator.depth == 2)
         self.periodic = bool(periodic)
         if self.periodic:
             self.grid = self.grid.closed()
         self.ensemble = ensemble
         check_ensemble(ensemble, self.mesh, len(self.grid), DEPTH, "steps")
-        self._fixed = {"dt": (dt, float(dt)), "end_time": (end_time, float(end_time))}
+        self._timing: dict[str, Any] = {"dt": dt, "end_time": end_time}
+        self._fixed = {name: float(given) for name, given in self._timing.items() if isinstance(given, Datum)}
 
         self.static = _controls(problem, static, "static")
         self.free_start = _controls(problem, free_start, "free_start")
         if set(self.static) & set(self.free_start):
             raise ProblemError("A static control has one value, at the start too. Leave it out of free_start.")
-        if self.periodic and (initial is not None or self.free_start):
-            raise ProblemError("A periodic Horizon starts where it ends. Leave initial and free_start out.")
+        if self.periodic and (initial is not None or velocity is not None or self.free_start):
+            raise ProblemError("A periodic Horizon starts where it ends. Leave initial, velocity and free_start out.")
         changing = [problem.state, *(u for u in problem.controls if u not in set(self.static))]
-        self.initial = _initial(problem, initial, self.static)
+        self.initial = initial_values(problem, initial, self.static, "initial")
+        self.velocity = initial_values(problem, velocity, self.static, "velocity")
         self.costs = costs.by_time(self.grid, final, at)
         once = (final_constraints, final_inequalities, total_constraints, total_inequalities)
         self.constraints = horizon_constraints.checked(once, problem, changing, math.fsum(self.grid.lengths))
         self.quantities = checked(quantities)
 
-        # The keywords from which ``with_field`` makes this horizon again.
-        self._keywords: dict[str, Any] = dict(zip(horizon_constraints.KEYWORDS, once, strict=True))
-        self._keywords |= {"scheme": scheme, "at": dict(self.costs), "update": update, "quantities": self.quantities}
-        self._keywords |= {"static": self.static, "free_start": self.free_start, "periodic": periodic}
-        self._keywords |= {"ensemble": ensemble}
+        #: The keywords that make this horizon again.
+        self.keywords: dict[str, Any] = dict(zip(horizon_constraints.KEYWORDS, once, strict=True))
+        self.keywords |= {"scheme": scheme, "at": dict(self.costs), "update": update, "quantities": self.quantities}
+        self.keywords |= {"static": self.static, "free_start": self.free_start, "periodic": periodic}
+        self.keywords |= {"initial": initial, "velocity": velocity, "ensemble": ensemble}
         self._add_priors()
 
+        #: Called with the number of each step in a pass, once that has its data.
+        self.on_step: Callable[[int], None] | None = None
         #: The values of what is under ``Dt``, one and two steps ago, if there were steps before the start.
         self.history: Sequence[Past] = ()
-        #: For each control that changes with time, its values in this member's steps, until the user sets it.
-        self.optimum: dict[Function, dict[int, Function]] = {}
+        #: For each control that changes with time, its stages in this member's steps, until the user sets it.
+        self.optimum: dict[Function, Mapping[int, Sequence[Function]]] = {}
         with stop_annotating():
             #: The value at the start of each unknown that changes with time.
             self.start = {unknown: copy_of(unknown) for unknown in changing}
+            #: The functions of a step, unless the user's own serve: for backward differences, read at their ends.
+            self.stages = self._stages()
+            check_velocity(self.stages, self.velocity, listed=isinstance(velocity, list | tuple))
             self.step = self.one_step()
         edits.note(problem.state, self.grid.start)  # it is this horizon's start, and no news to an older one
         self._edits = self._count_edits()
+
+    def _beside_the_problem(self) -> list[ufl.Form | Expr]:
+        return [*self.costs.values(), *(constraint.g for constraint in self.constraints)]
+
+    def _stages(self) -> Stages | None:
+        more = self._beside_the_problem()
+        at_the_ends = self.costs.keys() <= set(self.grid.times)
+        if (
+            isinstance(self.integrator, BDF)
+            and at_the_ends
+            and not has_second_derivative(written_in(self.problem, more))
+        ):
+            return None
+        return Stages(self.problem, self.t, self.integrator, more, self.static, self.update is not None)
+
+    @cached_property
+    def orders(self) -> Mapping[Function, Sequence[int]]:
+        """That of the highest derivative in time, for each field of the state and of the controls that change."""
+        if self.stages is not None:
+            return self.stages.orders
+        with stop_annotating():
+            written = written_in(self.problem, self._beside_the_problem())
+            return Derivatives(list(self.start), None, self.t).orders(written)
 
     def _add_priors(self) -> None:
         """That of a static field is a cost at the end, and no part of the running cost."""
@@ -140,9 +190,10 @@ class Horizon:
         self.follow_edits()
         self.t.assign(self.grid.start)
         copy_values(self.start[self.problem.state], self.problem.state)
-        dt, end_time = (given for given, _ in self._fixed.values())
-        initial = None if self.periodic else [*self.initial, None]
-        horizon = Horizon(problem, self.t, dt, end_time, initial=initial, **self._keywords)
+        keywords = dict(self.keywords)
+        for name, pieces in (("initial", self.initial), ("velocity", self.velocity)):
+            keywords[name] = None if keywords[name] is None else [*pieces, None]
+        horizon = Horizon(problem, self.t, *self._timing.values(), **keywords)
         for control in horizon.start.keys() & self.start.keys():
             copy_values(self.start[control], horizon.start[control])
         return horizon
@@ -157,23 +208,41 @@ class Horizon:
         return Chains(len(self.grid), periodic=self.periodic, ensemble=self.ensemble)
 
     def terms(self) -> dict[str, object]:
-        """What the constraints and the free starts add to a checkpoint's identity, by the words for a refusal."""
+        """What the later keywords add to a checkpoint's identity, by the words for a refusal."""
         found: dict[str, object] = {}
         for keyword in horizon_constraints.KEYWORDS:
             words = "the " + keyword.replace("_", " ")
             found[words] = [each.g for each in self.constraints if each.keyword == keyword]
         found["the controls with a free start"] = list(self.free_start)
         found["the periodicity"] = [True] if self.periodic else []
+        found["the initial velocity"] = self.velocity
+        found["the scheme"] = self.integrator.identity
+        if listed_lengths(self._timing["dt"], 0.0):
+            found["the time step"] = list(self.grid.lengths)
         return found
 
     def one_step(
         self, reversible: bool = False, shared: Sequence[Function] = (), once: ufl.Form | None = None
-    ) -> OneStep:
+    ) -> Block:
         """For a study too, with the controls that its scenarios have ``shared``, and the form that counts ``once``."""
         common = None if once is None else costs.Cost(once, {self.grid.times[-1]: {}}, once=True)
+        if self.stages is not None:
+            unknowns = (self.problem.state, *self.problem.controls)
+            return StagedStep(
+                self.stages,
+                readings=costs.readings(self.costs, unknowns, self.grid, self.stages.varies),
+                constraints=self.constraints,
+                initial=self.initial,
+                velocity=self.velocity,
+                free_start=self.free_start,
+                periodic=self.periodic,
+                reversible=reversible,
+                shared=shared,
+                common=common,
+            )
         return OneStep(
             self.problem,
-            second_order=self.scheme == "bdf2",
+            second_order=self.grid.second_order,
             costs=self.costs,
             constraints=self.constraints,
             static=self.static,
@@ -192,12 +261,25 @@ class Horizon:
     def reach(self, time: float) -> None:
         """``set_time``, in a pass over the steps."""
         self.set_time(time)
-        for name, (given, first) in self._fixed.items():
+        for name, first in self._fixed.items():
+            given = self._timing[name]
             if float(given) != first:
                 raise ProblemError(
                     f"{name} has changed from {in_full(first)} to {in_full(float(given))} by t = {in_full(time)}, but "
                     "the steps of a Horizon are fixed when it is made. Make a new Horizon, or use a TimeStepper."
                 )
+
+    def advance(self, step: Block, n: int, prescribed: Prescribed | None = None) -> None:
+        """In a pass, give a block all the data of step n. ``update`` wins over the ``prescribed`` controls."""
+        step.visit(self.grid, n, self.reach, prescribed or {})
+        step.enter(self.grid, n)
+        if self.on_step is not None:
+            self.on_step(n)
+
+    def check_weights(self) -> None:
+        """Before an optimisation."""
+        if len(self.start) > 1:
+            self.integrator.check_weights()
 
     def follow_edits(self) -> None:
         """Take up what the user has set since the last pass: a new initial state, and controls."""
@@ -230,16 +312,23 @@ class Horizon:
         return {u: edits.counts(u) for u in changing}
 
 
-def _grid(
-    problem: ControlProblem, start: float, dt: Datum | float, end_time: Datum | float, second_order: bool
-) -> TimeGrid:
+def _grid(problem: ControlProblem, start: float, dt: Any, end_time: Any, bdf2: bool) -> TimeGrid:
+    lengths = listed_lengths(dt, start)
+    if lengths:
+        grid = TimeGrid.of_lengths(start, lengths, bdf2)
+        if end_time is None:
+            return grid
+        end = number("end_time", end_time)
+        if grid.find(end) != len(grid) - 1:
+            raise ProblemError(f"The steps in dt run {grid.span()}, but end_time is {in_full(end)}. Leave it out.")
+        return replace(grid, times=(*grid.times[:-1], end))
     end = number("end_time", end_time)
     length = step_length(dt, max(abs(start), abs(end)))
     if steps_between(start, end, length) < 1:
         raise ProblemError(f"The time is already {in_full(start)}. Give a later end time than {in_full(end)}.")
-    each = problem.state.function_space().dim() + PER_STEP
-    refuse_beyond_memory(8 * each * (end - start) / length, "One trajectory of the state", problem.mesh.comm)
-    return TimeGrid.up_to(start, end, length, second_order)
+    steps = (end - start) / length
+    refuse_beyond_memory(8 * PER_STEP * steps, f"A horizon of {steps:.3g} steps", problem.mesh.comm)
+    return TimeGrid.up_to(start, end, length, bdf2)
 
 
 def _controls(problem: ControlProblem, given: Controls, keyword: str) -> tuple[Function, ...]:
@@ -249,52 +338,3 @@ def _controls(problem: ControlProblem, given: Controls, keyword: str) -> tuple[F
     if not named <= set(map(id, problem.controls)):
         raise ProblemError(f"{keyword} must hold some of the problem's controls. Pass each as control= too.")
     return tuple(u for u in problem.controls if id(u) in named)
-
-
-def _initial(problem: ControlProblem, initial: object, static: tuple[Function, ...]) -> list[Expr | None]:
-    """An expression, or ``None``, for each field of the state."""
-    state = problem.state
-    shapes = [part.ufl_shape for part in parts(state)]
-    if initial is None:
-        return [None] * len(shapes)
-    listed = is_mixed(state) and isinstance(initial, list | tuple)
-    if listed:
-        pieces = _expressions(as_tuple(initial), shapes, state)
-    else:
-        pieces = _expressions([initial], [state.ufl_shape], state)
-    for piece in pieces:
-        if piece is not None:
-            _check_initial(piece, problem, static)
-    if listed or not is_mixed(state):
-        return pieces
-    components = iter(forms.components(pieces[0]))
-    return [forms.shaped([next(components) for _ in range(math.prod(shape))], shape) for shape in shapes]
-
-
-def _expressions(given: Sequence[object], shapes: list[tuple[int, ...]], state: Function) -> list[Expr | None]:
-    """Initial values that must have these shapes."""
-    alternative = ", or a list with one for each field" if is_mixed(state) else ""
-    refusal = ProblemError(f"initial must be an expression of the state's shape, {state.ufl_shape}{alternative}.")
-    try:
-        pieces = [None if piece is None else ufl.as_ufl(piece) for piece in given]
-    except ValueError:
-        raise refusal from None
-    if len(pieces) != len(shapes):
-        raise refusal
-    for piece, shape in zip(pieces, shapes, strict=True):
-        if piece is not None and getattr(piece, "ufl_shape", None) != shape:
-            raise refusal
-    return pieces
-
-
-def _check_initial(piece: Expr, problem: ControlProblem, static: tuple[Function, ...]) -> None:
-    state = problem.state
-    lasting = noise.places(state, static)
-    changing = [part for i, part in enumerate(parts(state)) if i not in lasting] if lasting else [state]
-    changing += [u for u in problem.controls if u not in set(static)]
-    if holds_any(piece, changing):
-        raise ProblemError(
-            "initial holds the state, or a control that changes with time. List its controls in static=."
-        )
-    if found_in([piece]) or extract_base_form_operators(piece):
-        raise ProblemError("initial is interpolated as it is. Write it without interpolate() and integral().")

@@ -50,6 +50,7 @@ class OneStep(Block):
         common: Cost | None = None,
     ) -> None:
         self._given = problem
+        self.reported = problem.controls
         self._reversible = reversible
         self.starts = {u: copy_of(u) for u in free_start}
         self.static = (*static, *self.starts.values())
@@ -57,7 +58,7 @@ class OneStep(Block):
         self.initial = initial
         self.costs = merged(costs, (problem.state, *problem.controls)) + ([common] if common else [])
         self.is_last = Constant(0.0)
-        self.factors = [Constant(1.0) for _ in range(4)] if reversible else []
+        self.factors = [Constant(1.0) for _ in range(TimeGrid.FACTORS)] if reversible else []
 
         self.pasts: list[PastValue] = []
         more = [cost.form for cost in self.costs] + [constraint.g for constraint in constraints]
@@ -80,7 +81,7 @@ class OneStep(Block):
         further_controls = [*self.starts.values(), *(value.past for value in self.pasts)]
         arguments = rewritten(problem, self.differences, further_controls)
         _, arguments["J"] = noise.split_densities(arguments["J"], static)  # they are among the costs
-        arguments["inequalities"] += [self._at_the_end(each.g) for each in self.once if each.is_nodal]
+        arguments["inequalities"] += [self.at_the_end(each.g) for each in self.once if each.is_nodal]
         super().__init__(**arguments)
 
     def _check(self) -> None:
@@ -97,10 +98,6 @@ class OneStep(Block):
                     f"free_start has the control {u.name()}, but nothing depends on its value at the start. "
                     "Put a term in Dt of it in J, or leave it out of free_start."
                 )
-
-    def _at_the_end(self, g: Expr) -> Expr:
-        """g ≤ 0 as an inequality of every step. Before the last, g need not even be defined."""
-        return ufl.le(ufl.conditional(ufl.gt(self.is_last, 0), g, 0), 0)
 
     def copies_of_state(self) -> list[Function]:
         copy = self._copy(self.state, 0)

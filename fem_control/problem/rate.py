@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any
 
 import ufl
@@ -37,9 +38,12 @@ class _Rate(Constant):
 _RATE, _LABEL = _Rate(0.0), Label()
 
 
-def Dt(expression: Any) -> Any:
-    """The time derivative of an expression, in a problem for a ``TimeStepper`` or a ``Horizon``."""
-    return Variable(_RATE * ufl.as_ufl(expression), _LABEL)
+def Dt(expression: Any, order: int = 1) -> Any:
+    """The first or the second time derivative of an expression, in a problem for a ``TimeStepper`` or a ``Horizon``."""
+    if not isinstance(order, Integral) or order not in (1, 2):
+        raise ProblemError(f"The order of Dt is {order!r}. Give 1 or 2.")
+    rate = Variable(_RATE * ufl.as_ufl(expression), _LABEL)
+    return rate if order == 1 else Dt(rate)
 
 
 def is_derivative(node: Any) -> bool:

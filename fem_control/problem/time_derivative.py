@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, SupportsFloat
 
+import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, EquationBC, Function
 from ufl.corealg.traversal import unique_pre_traversal
@@ -18,12 +19,12 @@ from fem_control.problem.functions import copy_values, is_real
 from fem_control.problem.integrals import found_in, replace
 from fem_control.problem.rate import derivatives, is_derivative
 
-SCHEMES = ("bdf2", "euler")
 SLACK = 1e-6  # of a step: a remainder this small is rounding
 SHORTEST = 1e-12  # of the time: the rounding of the time is then a thousandth of a step
 
 Update = Callable[[float], object]  # sets data for a time
 Past = Mapping[Datum, Datum]  # for each datum, what holds its value at one earlier time
+Prescribed = Mapping[Function, Sequence[Function]]  # for some controls, their values at each stage of a step
 
 
 def copy_of(datum: Datum) -> Datum:
@@ -121,20 +122,23 @@ def bdf(dt: float, previous_dt: float | None) -> tuple[float, float, float]:
     return (1 + 2 * r) / (1 + r) / dt, -(1 + r) / dt, r * r / (1 + r) / dt
 
 
-def _under_derivatives(problem: ControlProblem, more: list[ufl.Form | Expr]) -> dict[Expr, Expr]:
-    """Each Dt(g) with its g."""
+def written_in(problem: ControlProblem, more: Iterable[ufl.Form | Expr]) -> list[ufl.Form | Expr]:
+    """All that may hold a ``Dt``, in a problem and in some ``more`` forms and expressions."""
+    more = list(more)
     written = [problem.J, problem.F, *problem.constraints]
     written += [bc.f for bc in problem.conditions() if not isinstance(bc, DirichletBC)]
     written += [*problem.inequalities, *more]
     written += [q.form for q in (*problem.integrals(), *found_in(more))]
-    operands = derivatives(written)
-    if not operands:
+    if not derivatives(written):
         raise ProblemError("The problem has no time derivative. Write one in F, as in Dt(y)*v*dx.")
+    return written
+
+
+def _under_derivatives(problem: ControlProblem, more: list[ufl.Form | Expr]) -> dict[Expr, Expr]:
+    """Each Dt(g) with its g."""
+    operands = derivatives(written_in(problem, more))
     if any(is_derivative(node) for g in operands.values() for node in unique_pre_traversal(g)):
-        raise ProblemError(
-            "The problem has a second time derivative. Write it as a system of first order, "
-            "with the first derivative as a further field of the state."
-        )
+        raise ProblemError("Dt(y, 2) needs a state equation of the second order in time. Use first derivatives.")
     return operands
 
 
@@ -195,14 +199,21 @@ def step_length(dt: SupportsFloat, time: float) -> float:
     return length
 
 
-def check_stepping(problem: object, t: Datum, scheme: object, update: object) -> None:
+def listed_lengths(dt: object, time: float) -> list[float] | None:
+    """Those of the steps, checked, if ``dt`` is a list of them."""
+    if not (isinstance(dt, list | tuple) or (isinstance(dt, np.ndarray) and dt.ndim)):
+        return None
+    if not len(dt):
+        raise ProblemError("dt is an empty list. Give the length of each step.")
+    return [step_length(length, time) for length in dt]
+
+
+def check_stepping(problem: object, t: Datum, update: object) -> None:
     if not isinstance(problem, ControlProblem):
         raise ProblemError(f"The first argument must be a ControlProblem, not a {type(problem).__name__}.")
     is_uniform = isinstance(t, Constant) or (isinstance(t, Function) and is_real(t))
     if not is_uniform or t.ufl_shape:
         raise ProblemError("t must be the scalar Constant that is the time in the forms, such as Constant(0.0).")
     number("t", t)
-    if scheme not in SCHEMES:
-        raise ProblemError(f"Unknown scheme {scheme!r}. Choose one of: {', '.join(SCHEMES)}.")
     if not (update is None or callable(update)):
         raise ProblemError("update must be a function of the time.")

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
+from itertools import accumulate
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from fem_control.problem.integrators import Lengths
 from fem_control.problem.time_derivative import SLACK, bdf
 
 INSTANT = 1e-7  # of a step: the length of one that only imposes a final condition, and leaves the algebraic fields free
@@ -74,12 +79,32 @@ def in_full(time: float) -> str:
     return f"{time:.15g}"
 
 
+class Interval(NamedTuple):
+    """One step. ``before`` is the length of the last one, if the scheme uses that."""
+
+    start: float
+    end: float
+    length: float
+    before: float | None
+
+    @property
+    def lengths(self) -> Lengths:
+        ratio = self.length / self.before if self.before else 0.0
+        return Lengths(self.length, ratio, float(ratio > 0))
+
+    def time(self, theta: float) -> float:
+        """After this fraction of the step."""
+        return self.end if theta == 1 else self.start + theta * self.length
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """``times`` are the ends of the steps. ``before`` is the length of a step that ended at ``start``, if one did.
 
-    On a ``periodic`` grid that is the last step.
+    On a ``periodic`` grid that is the last step. ``second_order`` says whether the scheme is BDF2.
     """
+
+    FACTORS: ClassVar[int] = 6  # the columns of ``reversal``
 
     start: float
     times: tuple[float, ...]
@@ -97,6 +122,21 @@ class TimeGrid:
         last = last_length(start, whole, end, dt)
         return cls(start, (*times, end), (*lengths, last), second_order, before)
 
+    @classmethod
+    def of_lengths(
+        cls, start: float, lengths: Sequence[float], second_order: bool, before: float | None = None
+    ) -> TimeGrid:
+        """Lengths that differ only by the rounding of the times become equal, so that their steps share matrices."""
+        times = [time_after(start, 1, float(elapsed)) for elapsed in accumulate(map(Fraction, lengths))]
+        blur = ULPS * math.ulp(max(abs(start), abs(times[-1])))
+        equal: dict[float, float] = {}
+        first = -math.inf
+        for length in sorted(set(lengths)):
+            if length - first > blur:
+                first = length
+            equal[length] = first
+        return cls(start, tuple(times), tuple(equal[length] for length in lengths), second_order, before)
+
     def __len__(self) -> int:
         return len(self.times)
 
@@ -106,15 +146,34 @@ class TimeGrid:
         size = max(abs(self.start), abs(time))
         return n if abs(nearest - time) <= tolerance(size, self.lengths[max(n, 0)]) else None
 
+    def interval(self, n: int) -> Interval:
+        before = self.lengths[n - 1] if n else self.before
+        start = self.times[n - 1] if n else self.start
+        return Interval(start, self.times[n], self.lengths[n], before if self.second_order else None)
+
+    def locate(self, time: float) -> tuple[int, float] | None:
+        """The step that holds a time, and the fraction of it that has then passed; ``None`` outside the grid."""
+        n = self.find(time)
+        if n is not None:
+            return (0, 0.0) if n < 0 else (n, 1.0)
+        if not self.start < time < self.times[-1]:
+            return None
+        n = bisect_left(self.times, time)
+        return n, (time - self.interval(n).start) / self.lengths[n]
+
+    def span(self) -> str:
+        """For a message."""
+        return f"from t = {in_full(self.start)} to {in_full(self.times[-1])}"
+
     def miss(self, time: float) -> str:
         """A sentence that says how far a time is from the steps."""
         _, nearest = self._nearest(time)
         return f"The nearest is t = {in_full(nearest)}, which is {abs(nearest - time):.3g} away."
 
     def _nearest(self, time: float) -> tuple[int, float]:
-        ends = self.start, *self.times
-        n = int(np.argmin(np.abs(np.array(ends) - time)))
-        return n - 1, ends[n]
+        n = min(bisect_left(self.times, time), len(self) - 1)
+        before = self.times[n - 1] if n else self.start
+        return (n - 1, before) if time - before <= self.times[n] - time else (n, self.times[n])
 
     def coarser(self, ratio: int, kept: Iterable[int]) -> TimeGrid:
         """With one step for ``ratio`` of these, but for those whose ends are ``kept``."""
@@ -157,20 +216,37 @@ class TimeGrid:
     def reversal(self) -> np.ndarray:
         """What turns the discrete adjoint equation into the same scheme, run backwards on the continuous one.
 
-        Row n holds a factor for each of the terms aₖ λₙ, and last one for a cost at tₙ.
+        Row n holds a factor for each of the terms aₖ λₙ; and then one for a cost's slope by the state k steps ago.
         """
-        a, w, dt, last = self.differences, self.weights, self.lengths, len(self) - 1
-        factors = np.zeros((len(self), 4))
-        for n in range(len(self)):
-            step = dt[n + 1] if n < last else INSTANT * dt[n]
-            b = bdf(step, dt[n + 2] if self.second_order and n + 2 <= last else None)
-            factors[n, 0], factors[n, 3] = b[0] / a[n, 0], w[n] / step
-            for k in (1, 2):
-                if n + k <= last and b[k]:
-                    factors[n + k, k] = b[k] * w[n] / (a[n + k, k] * w[n + k])
+        a = self.differences
+        w = self.weights
+        dt = self.lengths
+        count = len(self)
+
+        def later(n: int) -> int | None:
+            """The step of this number, in a ring too."""
+            return n % count if self.periodic or n < count else None
+
+        factors = np.zeros((count, self.FACTORS))
+        for n in range(count):
+            following = later(n + 1)
+            beyond = later(n + 2)
+            step = INSTANT * dt[n] if following is None else dt[following]
+            b = bdf(step, dt[beyond] if self.second_order and beyond is not None else None)
+            factors[n, 0] = b[0] / a[n, 0]
+            factors[n, 3] = w[n] / step
+            for k, m in ((1, following), (2, beyond)):
+                if m is not None and b[k]:
+                    factors[m, k] = b[k] * w[n] / (a[m, k] * w[m])
+        for k in (1, 2):
+            factors[:, 3 + k] = np.roll(factors[:, 3], k)
+        if self.periodic:
+            return factors
         # The derivative by the initial state is -λ(0), which is extrapolated.
-        r = dt[0] / dt[1] if self.second_order and last else 0.0
+        r = dt[0] / dt[1] if self.second_order and count > 1 else 0.0
         factors[0, 1] = -(1 + r) / (a[0, 1] * w[0])
         if r:
             factors[1, 2] = r / (a[1, 2] * w[1])
+        factors[:1, 4] = 1
+        factors[:2, 5] = 1
         return factors

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from firedrake import Function
 
 from fem_control.errors import ProblemError
 from fem_control.problem.chains import Chains
+from fem_control.problem.horizon import Horizon
+from fem_control.problem.integrators import BDF, Place
 from fem_control.problem.time_derivative import number
-from fem_control.problem.time_grid import TimeGrid, in_full
+from fem_control.problem.time_grid import TimeGrid, in_full, rounding
+from fem_control.results.dense_output import DenseOutput
 from fem_control.results.elsewhere import Elsewhere, received
 from fem_control.results.in_time import ResultInTime
 from fem_control.results.result import Row, finite
@@ -31,7 +34,8 @@ class HorizonSolution(Solution):
     """
 
     grid: TimeGrid
-    moments: list[Solution]  # the start first
+    moments: Sequence[Solution]  # the start first
+    dense: DenseOutput
     static: tuple[bool, ...]  # for each control
     chains: Chains | None = None  # if the members of an ensemble share the steps
     final_multipliers: list[float] = field(default_factory=list)
@@ -40,9 +44,13 @@ class HorizonSolution(Solution):
     total_inequality_multipliers: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, grid: TimeGrid, moments: list[Solution], static: tuple[bool, ...], objective: float) -> HorizonSolution:
+    def of(cls, horizon: Horizon, moments: Sequence[Solution], objective: float) -> HorizonSolution:
+        problem = horizon.problem
+        controls = [horizon.orders[u][0] if u in horizon.start else None for u in problem.controls]
+        dense = DenseOutput(horizon.integrator, horizon.orders[problem.state], controls)
+        static = tuple(order is None for order in controls)
         last = replace(moments[-1], objective=objective, time=None)
-        return cls(grid=grid, moments=moments, static=static, **vars(last))
+        return cls(grid=horizon.grid, moments=moments, dense=dense, static=static, **vars(last))
 
     @property
     def times(self) -> list[float]:
@@ -51,26 +59,80 @@ class HorizonSolution(Solution):
 
     @property
     def weights(self) -> list[float]:
-        """One for each of the ``times``: the objective's integral is the sum of weight × J."""
+        """One for each of the ``times``: the objective's integral is the sum of weight × each step's objective."""
         return self.grid.weights[: len(self.times)].tolist()
 
+    @property
+    def stage_times(self) -> list[float]:
+        """Those at which the equation holds, and a control has its values. For backward differences, the ``times``."""
+        stages = self.dense.integrator.stages
+        return [self.grid.interval(n).time(stage.theta) for n in range(len(self.times)) for stage in stages]
+
+    @property
+    def stage_weights(self) -> list[float]:
+        """One for each of those, in an integral over time."""
+        return [weight * share for weight in self.weights for share in self.dense.integrator.weights]
+
+    @property
+    def stages(self) -> list[Solution]:
+        """The solution at each of those."""
+        if isinstance(self.dense.integrator, BDF):
+            return list(self.moments[1:])
+        stages = self.dense.integrator.stages
+        return [self._within(n, stage, self._moment) for n in range(len(self.times)) for stage in stages]
+
     def at(self, time: float) -> Solution:
-        """The step that ends at one of the ``times``; or the start, which has only the state and the controls."""
-        n = self.grid.find(number("The time", time))
-        if n is None or n + 1 >= len(self.moments):
-            raise ProblemError(
-                f"No step ends at t = {in_full(float(time))}. {self.grid.miss(float(time))} "
-                f"Give one of result.times, or the start, {in_full(self.grid.start)}."
-            )
-        return self.moments[n + 1]
+        """At any time. Between the ends of the steps it is the scheme's interpolant, and has no objective.
+
+        The start has only the state, its velocity and the controls.
+        """
+        return self._at(time, self._moment)
 
     def fetch(self, time: float) -> Solution:
         """``at``, on every member of an ensemble, whichever holds the step. All the ranks must call it together."""
-        moment = self.at(time)
-        if self.chains is None or moment is self.moments[0]:
+        return self._at(time, self._fetched)
+
+    def _at(self, time: float, moment: Callable[[int], Solution]) -> Solution:
+        time = number("The time", time)
+        found = self.grid.locate(time)
+        if found is None or (found[0] >= len(self.times) and found[1]):
+            end = self.grid.times[len(self.times) - 1] if self.times else self.grid.start
+            raise ProblemError(
+                f"The result has no solution at t = {in_full(time)}. "
+                f"Give a time from {in_full(self.grid.start)} to {in_full(end)}."
+            )
+        n, theta = found
+        if theta in (0, 1):
+            return moment(n if theta else -1)
+        interval = self.grid.interval(n)
+        for stage in self.dense.integrator.stages:
+            if abs(interval.time(stage.theta) - time) <= rounding(time, interval.length):
+                return self._within(n, stage, moment)
+        return replace(self._within(n, Place(theta), moment), time=time)
+
+    def _moment(self, n: int) -> Solution:
+        """The end of a step; before the first, the start."""
+        return self.moments[max(n, -1) + 1]
+
+    def _fetched(self, n: int) -> Solution:
+        moment = self._moment(n)
+        if self.chains is None or n < 0:
             return moment
-        owner = self.chains.owner(0, self.grid.find(float(time)) or 0)
-        return received(self.moments[-1] if isinstance(moment, Elsewhere) else moment, self.chains.members, owner)
+        like = self.moments[-1] if isinstance(moment, Elsewhere) else moment
+        return received(like, self.chains.members, self.chains.owner(0, n))
+
+    def _within(self, n: int, place: Place, moment: Callable[[int], Solution]) -> Solution:
+        grid = self.grid
+        before = [n - k for k in range(1, self.dense.integrator.depth + 1)]
+        earlier = [moment(m % len(grid) if grid.periodic else m) for m in before]
+        interval = grid.interval(n)
+        solution = self.dense.at(place, interval.lengths, moment(n), earlier)
+        return replace(solution, time=interval.time(place.theta))
+
+    def values_of(self, control: int, n: int) -> list[Function]:
+        """The unknowns that a control has in a step: its values at the stages, or under a ``Dt`` at the nodes."""
+        moment = self.moments[n + 1]
+        return [node.controls[control] for node in moment.nodes or (moment,)]
 
 
 @dataclass(kw_only=True, repr=False)

@@ -20,6 +20,8 @@ class Solution:
     :ivar state_bound_multiplier: the same for the state's bounds.
     :ivar inequality_multipliers: one for each inequality, which is a number for a 0-form.
     :ivar time: the end of the step, if it is one. Its multipliers are then densities in time.
+    :ivar velocity: the rate of the state's fields that are under ``Dt(y, 2)``, if there are any; zero in the others.
+    :ivar nodes: what a scheme with stages has found within the step.
     """
 
     objective: float | None
@@ -32,6 +34,8 @@ class Solution:
     state_bound_multiplier: Function | None = None
     inequality_multipliers: list[float | Function] = field(default_factory=list)
     time: float | None = None
+    velocity: Function | None = None
+    nodes: tuple[Solution, ...] = ()
 
     def __repr__(self) -> str:
         name = "A solution" if self.time is None else f"The step to t = {self.time:g}"

@@ -26,6 +26,7 @@ from fem_control.optimise.settings import Settings
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum, Expr, Mesh
 from fem_control.problem.chains import START
+from fem_control.problem.staged_step import StagedStep
 
 FEWEST = 8  # steps on a coarser level
 LONGER = 4  # times the steps' length, on a level that keeps the mesh
@@ -48,7 +49,7 @@ def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
     comm = system.layout.comm
     size = system.layout.global_size
     steps = system.layout.chains.length
-    halves = not system.layout.chains.shares_steps  # else the members' shares would not match
+    halves = _may_join_steps(system)
     for mesh in coarser_meshes(system.model.mesh):
         if size <= methods.SMALL:
             break
@@ -64,6 +65,11 @@ def _on_coarser_meshes(system: SpaceTimeSystem) -> list[CoarseHorizon]:
     return levels
 
 
+def _may_join_steps(system: SpaceTimeSystem) -> bool:
+    """The members' shares would not match, and the data are not known at the stages of longer steps."""
+    return not (system.layout.chains.shares_steps or isinstance(system.step.problem, StagedStep))
+
+
 def _longer_steps_pay(system: SpaceTimeSystem, options: Options) -> bool:
     """Only on the feasible path, which takes more Newton steps. A step must still end at each measurement."""
     chains = system.layout.chains
@@ -71,7 +77,7 @@ def _longer_steps_pay(system: SpaceTimeSystem, options: Options) -> bool:
     return (
         Settings.read(options, system.traits).path == "feasible"
         and system.layout.global_size > methods.SMALL
-        and not chains.shares_steps
+        and _may_join_steps(system)
         and chains.length >= LONGER * max(FEWEST, len(measurements))
     )
 

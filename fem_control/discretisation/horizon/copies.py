@@ -14,10 +14,11 @@ from firedrake.petsc import PETSc
 
 from fem_control.discretisation.copies import Copies, Matrices
 from fem_control.discretisation.horizon.multipliers import add_multipliers
-from fem_control.discretisation.horizon.prior_terms import weights_of
+from fem_control.discretisation.horizon.prior_terms import is_running, weights_of
 from fem_control.discretisation.horizon.rates import rates_in_time
 from fem_control.discretisation.horizon.replay import Replay
-from fem_control.discretisation.unpacking import exported, unpack
+from fem_control.discretisation.horizon.unpacking import primal
+from fem_control.discretisation.unpacking import unpack
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Field
 from fem_control.kkt.horizon import whole
@@ -32,13 +33,14 @@ from fem_control.kkt.rates import Rates
 from fem_control.kkt.values import Values, holding
 from fem_control.linalg.parallel import anywhere, product
 from fem_control.linalg.scaling import balance, name_fields
-from fem_control.problem import integrals
+from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
 from fem_control.problem.chains import START
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.time_derivative import number
 from fem_control.problem.time_grid import in_full
 from fem_control.results.horizon import HorizonSolution
+from fem_control.results.nodes import as_written
 from fem_control.results.solution import Solution
 
 
@@ -60,6 +62,7 @@ class Steps(Copies):
         self.model = step.finest.model
         self.z = z
         self.numbers = range(START, len(horizon.grid))
+        self.state = horizon.problem.state
         self.controls = horizon.problem.controls
         self.gradients = step.gradients
         self.objectives = step.objectives
@@ -73,7 +76,8 @@ class Steps(Copies):
     def data(self) -> set[Datum]:
         costs = self.model.problem.costs
         behind_stand_ins = {datum for cost in costs for data in cost.data.values() for datum in data.values()}
-        return super().data() | behind_stand_ins
+        found = super().data() | behind_stand_ins
+        return found | {datum for copy, datum in self.model.problem.originals.items() if copy in found}
 
     def is_outdated(self) -> bool:
         old = self._path
@@ -242,28 +246,30 @@ class Steps(Copies):
         return self._layout.repeated(scales.rows[one.row])
 
     def in_the_block(self, form: ufl.Form) -> ufl.Form:
-        return integrals.replace(form, self.model.problem.differences)
+        return self.model.problem.in_the_block(form)
+
+    def prior_in_the_block(self, form: ufl.Form) -> ufl.Form:
+        block = self.model.problem
+        terms = [ufl.Form([term]) for term in form.integrals()]
+        return forms.add(block.in_the_block(term, is_running(term, self._horizon)) for term in terms)
 
     def weights_of(self, term: ufl.Integral) -> tuple[float, ...]:
         form = ufl.Form([term])
-        weights = weights_of(form, self.in_the_block(form), self._horizon, self._path)
+        weights = weights_of(form, self.prior_in_the_block(form), self._horizon, self._path)
         return 0.0, *weights.tolist()
 
     def unpack(self, n: int) -> Solution:
         model = self.model
         if n == START:
-            state = exported(model, model.problem.state)
-            controls = tuple(exported(model, u) for u in self.controls)
-            return Solution(time=self._time(n), objective=None, state=state, controls=controls)
+            return primal(model, self._time(n), start=True)
         self.block.gauge.project()
-        solution = unpack(self.block, model, None, dict.fromkeys(self.controls))
+        solution = as_written(model.problem, unpack(self.block, model, None, dict.fromkeys(model.problem.reported)))
         solution.time = self._time(n)
         self._unpacked = {mu: mu.values.copy() for mu in self._step.multipliers}
         return solution
 
     def join(self, solutions: list[Solution], objective: float) -> HorizonSolution:
-        static = tuple(u not in self._horizon.start for u in self.controls)
-        solution = HorizonSolution.of(self._horizon.grid, solutions, static, objective)
+        solution = HorizonSolution.of(self._horizon, solutions, objective)
         with holding(self.model, self._unpacked):
             add_multipliers(solution, self._step, None)
         return solution

@@ -14,9 +14,12 @@ from fem_control.problem.chains import DEPTH
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.integrals import found_in
+from fem_control.problem.orders import data_in
 from fem_control.problem.quantities import Quantities
 from fem_control.problem.rate import derivatives
-from fem_control.problem.time_derivative import BackwardDifferences
+from fem_control.problem.stages import Stages
+from fem_control.problem.substitution import at_the_end_of_a_step
+from fem_control.problem.time_derivative import BackwardDifferences, in_order
 from fem_control.results.horizon import HorizonSolution
 from fem_control.results.solution import Solution
 
@@ -26,13 +29,22 @@ class Measurements:
 
     def __init__(self, horizon: Horizon) -> None:
         self.horizon = horizon
-        self._differences = BackwardDifferences(horizon.problem, horizon.quantities.values())
-        self._quantities = Quantities(horizon.quantities, self._differences.expressions())
-        written = list(horizon.quantities.values())
-        written += [q.form for q in found_in(written)]
-        without_rates = (ufl.replace(form, derivatives([form])) for form in written)
-        self._data = set().union(*map(forms.data_of, without_rates), [horizon.mesh.coordinates])
-        self._data -= {horizon.problem.state, *horizon.problem.controls}
+        stages = horizon.stages
+        self._differences: BackwardDifferences | Stages
+        if stages is None:
+            self._differences = BackwardDifferences(horizon.problem, horizon.quantities.values())
+            self._quantities = Quantities(horizon.quantities, self._differences.expressions())
+            written = list(horizon.quantities.values())
+            written += [q.form for q in found_in(written)]
+            without_rates = (ufl.replace(form, derivatives([form])) for form in written)
+            self._data = set().union(*map(forms.data_of, without_rates))
+            self._data -= {horizon.problem.state, *horizon.problem.controls}
+        else:
+            self._differences = stages
+            at_the_end = at_the_end_of_a_step(stages, horizon.quantities)
+            self._quantities = Quantities(at_the_end, {})
+            self._data = set(filter(stages.is_data, in_order(set().union(*map(data_in, at_the_end.values())))))
+        self._data.add(horizon.mesh.coordinates)
         self.forget()
 
     def forget(self) -> None:
@@ -70,7 +82,10 @@ class Measurements:
         found = []
         for place, (n, step) in zip(places, steps.items(), strict=True):
             self._show(step, n)
-            self._differences.weigh(self.horizon.grid.differences[place])
+            if isinstance(self._differences, Stages):
+                self._differences.weigh(self.horizon.grid.interval(place))
+            else:
+                self._differences.weigh(self.horizon.grid.differences[place])
             found.append(self._quantities.measure())
             self._differences.shift()
         return found
@@ -81,5 +96,9 @@ class Measurements:
         copy_values(moment.state, problem.state)
         for values, control in zip(moment.controls, problem.controls, strict=True):
             copy_values(values, control)
+        if isinstance(self._differences, Stages):
+            nodes = moment.nodes or [moment] * len(self.horizon.integrator.stages)
+            self._differences.show([node.state for node in nodes], [node.controls for node in nodes], moment.velocity)
+            return
         for q in self._differences.integrals:
             q.update()

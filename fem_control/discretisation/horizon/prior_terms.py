@@ -12,6 +12,7 @@ from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.terms import Block
 from fem_control.linalg.parallel import product, total
+from fem_control.problem import noise
 from fem_control.problem.horizon import Horizon
 
 EQUAL = 1e-6  # curvatures that differ by less, relatively, are the same
@@ -24,10 +25,18 @@ def weights_of(term: ufl.Form, in_a_step: ufl.Form, horizon: Horizon, path: Path
     :arg term: one integral, as the user wrote it.
     :arg in_a_step: the same, with differences in place of ``Dt``.
     """
-    weights = np.array([float(_holds(horizon.costs.get(time), term)) for time in horizon.grid.times])
-    if _holds(path.step.problem.J, in_a_step):
+    weights = np.zeros(len(horizon.grid))
+    for time, cost in horizon.costs.items():
+        n, _ = horizon.grid.locate(time) or (0, 0)
+        weights[n] += _holds(cost, term)
+    if _holds(noise.split_densities(horizon.problem.J, horizon.static)[1], term):
         weights += path.layout.quadrature
     return weights if weights.any() else _by_curvature(term, in_a_step, path)
+
+
+def is_running(term: ufl.Form, horizon: Horizon) -> bool:
+    """Whether a term counts at the stages of a step, and not at its end."""
+    return _holds(horizon.problem.J, term) or not any(_holds(cost, term) for cost in horizon.costs.values())
 
 
 def _holds(form: ufl.Form | None, term: ufl.Form) -> bool:

@@ -23,6 +23,7 @@ def rates_in_time(replay: Replay, path: Path, parameter: Datum, direction: Const
     """Those of the start, and of each step."""
     model = replay.model
     given = {parameter: direction}
+    given |= {copy: direction for copy, datum in model.problem.originals.items() if datum is parameter}
     rates: dict[int, Rates] = {}
     with replay.afresh():
         for n in replay.steps():

@@ -28,9 +28,8 @@ def record(
         step.enter(grid, 0)
         model.refresh_start()
         note(chains.start(chain))
-    for k, time in enumerate(grid.times):
-        horizon.reach(time)
-        step.enter(grid, k)
+    for k in range(len(grid)):
+        horizon.advance(step, k)
         n = chains.end(chain) if k == len(grid) - 1 else chains.copy(chain, k)
         if n is not None:
             model.refresh()
@@ -39,7 +38,7 @@ def record(
 
 
 def check_totals(horizon: Horizon, schedule: Schedule) -> None:
-    for constraint in horizon.constraints:
+    for constraint in horizon.step.once:
         rows = [] if constraint.bound is None else schedule.table(forms.data_of(constraint.bound))
         if any(len(set(row)) > 1 for row in rows):
             raise ProblemError(

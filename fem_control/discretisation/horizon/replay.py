@@ -77,9 +77,8 @@ class Replay:
         with at_the_start(horizon, step):
             step.enter(horizon.grid, 0)
             yield START
-        for n, time in enumerate(horizon.grid.times):
-            horizon.reach(time)
-            step.enter(horizon.grid, n)
+        for n in range(len(horizon.grid)):
+            horizon.advance(step, n)
             self.model.update_integrals()
             yield n
             step.shift()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 from firedrake import Function, assemble, interpolate
 from pyadjoint import stop_annotating
@@ -12,11 +14,15 @@ from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
+from fem_control.problem.aliases import Expr
 from fem_control.problem.chains import START
 from fem_control.problem.functions import copy_values, named_like, parts
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.stages import update_integrals
+from fem_control.problem.time_derivative import Prescribed
 from fem_control.results.elsewhere import received
 from fem_control.results.horizon import HorizonResult, HorizonSolution
+from fem_control.results.nodes import as_written
 from fem_control.results.result import Result
 from fem_control.results.solution import Solution
 
@@ -43,6 +49,7 @@ class HorizonSimulation(SteadyDiscretisation):
 
     def _march(self, solve: Solve) -> HorizonResult:
         horizon = self.horizon
+        problem = horizon.problem
         step = horizon.step
         grid = horizon.grid
         start = self._start()
@@ -50,9 +57,7 @@ class HorizonSimulation(SteadyDiscretisation):
         results: list[Result] = []
         terms = []
         for n, time in enumerate(grid.times):
-            self._follow_the_optimum(n)
-            horizon.reach(time)
-            step.enter(grid, n)
+            horizon.advance(step, n, self._optimum(n))
             if self._measurements:
                 self._measurements.note(n)
             try:
@@ -64,50 +69,54 @@ class HorizonSimulation(SteadyDiscretisation):
             if n == 0 and step.lasting:  # only now are the fields of the priors known
                 for i in step.lasting:
                     copy_values(parts(step.state)[i], parts(start.state)[i])
-                self._set_initial(start.state)
-            result.controls = result.controls[: len(start.controls)]  # the others are the step's own
-            results.append(result)
-            moments.append(
-                Solution(time=time, objective=result.objective, state=result.state, controls=result.controls)
-            )
+                _set_initial(start.state, horizon.initial)
+                _set_initial(start.velocity, horizon.velocity)
+            found = Solution(time=time, objective=result.objective, state=result.state, controls=result.controls)
+            moments.append(as_written(step, found))
+            results.append(replace(result, state=moments[-1].state, controls=moments[-1].controls))
             terms.append(grid.weights[n] * result.objective)
             terms += [float(assemble(cost.form)) for cost in step.costs if time in cost.data]
             step.shift()
         whole = self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
         if self._measurements:
             whole.measurements = self._measurements.of([(START, start)], dict(enumerate(moments[1:])), range(len(grid)))
+        if horizon.stages is not None:
+            for source, function in zip(
+                (whole.state, *whole.controls), (problem.state, *problem.controls), strict=True
+            ):
+                copy_values(source, function)
+            update_integrals(problem)
         return whole
 
-    def _follow_the_optimum(self, n: int) -> None:
+    def _optimum(self, n: int) -> Prescribed:
         """On an ensemble every member simulates all the steps, and gets each one's controls from its owner."""
         chains = self.horizon.chains
-        for control, values in self.horizon.optimum.items():
-            copy_values(received(values.get(n, control), chains.members, chains.owner(0, n)), control)
+        stages = len(self.horizon.integrator.stages)
+        found = {}
+        for control, steps in self.horizon.optimum.items():
+            own = steps[n] if n in steps else [control] * stages
+            found[control] = received(own, chains.members, chains.owner(0, n))
+        return found
 
     def _start(self) -> Solution:
         horizon = self.horizon
         step = horizon.step
         with at_the_start(horizon, step):
-            self._set_initial(step.state)
+            _set_initial(step.state, step.initial)
             step.begin(horizon.history)
             if self._measurements:
                 self._measurements.forget()
                 self._measurements.note(START)
-            state, *controls = (named_like(f, Function(f)) for f in (step.state, *horizon.problem.controls))
-        return Solution(time=horizon.grid.start, objective=None, state=state, controls=tuple(controls))
-
-    def _set_initial(self, state: Function) -> None:
-        for part, piece in zip(parts(state), self.horizon.initial, strict=True):
-            if piece is not None:
-                copy_values(assemble(interpolate(piece, part.function_space())), part)
+            state, *controls = (named_like(f, Function(f)) for f in (step.state, *step.reported))
+        start = Solution(time=horizon.grid.start, objective=None, state=state, controls=tuple(controls))
+        return as_written(step, start, start=True)
 
     def _result(self, results: list[Result], moments: list[Solution], objective: float, reason: str) -> HorizonResult:
         horizon = self.horizon
         last = results[-1]
-        static = tuple(u not in horizon.start for u in horizon.problem.controls)
         checked = [result.optimality for result in results if result.optimality and last.converged]
         return HorizonResult(
-            **vars(HorizonSolution.of(horizon.grid, moments, static, objective)),
+            **vars(HorizonSolution.of(horizon, moments, objective)),
             converged=last.converged,
             reason=reason,
             method=last.method,
@@ -119,3 +128,9 @@ class HorizonSimulation(SteadyDiscretisation):
 
     def require(self, call: str) -> None:
         raise ProblemError(f"{call} needs the optimum of a Horizon. Use a ControlSolver in place of the StateSolver.")
+
+
+def _set_initial(state: Function | None, pieces: Sequence[Expr | None]) -> None:
+    for part, piece in zip(parts(state), pieces, strict=True) if state is not None else ():
+        if piece is not None:
+            copy_values(assemble(interpolate(piece, part.function_space())), part)

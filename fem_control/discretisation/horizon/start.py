@@ -55,6 +55,7 @@ def at_the_start(horizon: Horizon, step: Block) -> Iterator[None]:
     for control in guess:
         if control not in without_start:
             copy_values(horizon.start[control], control)
+    step.reset()
     step.begin(history)
     yield
     for control, values in guess.items():

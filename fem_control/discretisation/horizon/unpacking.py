@@ -10,11 +10,15 @@ import numpy as np
 
 from fem_control.discretisation.horizon.multipliers import add_multipliers
 from fem_control.discretisation.unpacking import exported, unpack
-from fem_control.kkt.horizon.model import RUNNING
+from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.horizon.path import Path
+from fem_control.kkt.user_model import UserModel
+from fem_control.problem.block import Block
 from fem_control.problem.horizon import Horizon
+from fem_control.results.dense_output import Limits
 from fem_control.results.elsewhere import Elsewhere, received
 from fem_control.results.horizon import HorizonSolution
+from fem_control.results.nodes import as_written
 from fem_control.results.solution import Solution
 
 
@@ -41,43 +45,65 @@ def of_copy(path: Path, density: np.ndarray | None, n: int) -> np.ndarray | None
 def unpack_chain(horizon: Horizon, path: Path, density: np.ndarray | None, chain: int = 0) -> HorizonSolution:
     """Its objective is without the chain's weight, and without what counts once for all the chains."""
     chains = path.chains
-    step = path.step
-    model = step.finest.model
-    grid = path.schedule.grid
     start = _everywhere(unpack_primal(horizon, path, chains.start(chain)), path, 0)
-    # All the steps share one copy of a static control.
-    pairs = zip(horizon.problem.controls, start.controls, strict=True)
-    controls = {u: None if u in horizon.start else copy for u, copy in pairs}
-    once = {k for k, cost in enumerate(step.problem.costs) if cost.once}
     steps = []
     terms = []
     for n in chains.copies(chain):
-        path.schedule.load_fields(n)
-        path.load(n)
-        moment = unpack(step, model, of_copy(path, density, n), controls)
-        factors = path.factors(n)
-        costs = {cost: step.objectives[cost]() for cost in factors if cost not in once}
-        costs[RUNNING] += model.sparsity_cost()
-        terms += [factors[cost] / chains.weight(n) * value for cost, value in costs.items()]
-        steps.append(replace(moment, time=grid.times[chains.step(n)], objective=costs[RUNNING]))
+        moment, costs = unpack_step(horizon, path, n, of_copy(path, density, n), start)
+        steps.append(moment)
+        terms += costs
 
-    static = tuple(copy is not None for copy in controls.values())
-    solution = HorizonSolution.of(grid, [start, *steps], static, math.fsum(terms))
+    solution = HorizonSolution.of(horizon, [start, *steps], math.fsum(terms))
     last = of_copy(path, density, chains.copies(chain)[-1])
-    add_multipliers(solution, step, None if last is None else grid.weights[-1] * last)
+    add_multipliers(solution, path.step, None if last is None else path.schedule.grid.weights[-1] * last)
     return _joined(solution, path) if chains.shares_steps else solution
+
+
+def unpack_step(
+    horizon: Horizon, path: Path, n: int, density: np.ndarray | None, start: Solution
+) -> tuple[Solution, list[float]]:
+    """One copy, with its terms of the chain's objective. It shares the static controls of the ``start``.
+
+    :arg density: its step vector of the ``densities``.
+    """
+    step = path.step
+    model = step.finest.model
+    block = step.problem
+    path.schedule.load_fields(n)
+    path.load(n)
+    given = zip(horizon.problem.controls, start.controls, strict=True)
+    static = {u: copy for u, copy in given if u not in horizon.start}
+    moment = unpack(step, model, density, {u: static.get(u) for u in block.reported})
+
+    factors = path.factors(n)
+    once = {k for k, cost in enumerate(block.costs) if cost.once}
+    costs = {cost: step.objectives[cost]() for cost in factors if cost not in once}
+    costs[RUNNING] += model.sparsity_cost()
+    terms = [factors[cost] / path.chains.weight(n) * value for cost, value in costs.items()]
+    moment.time = path.schedule.grid.times[path.chains.step(n)]
+    moment.objective = costs[RUNNING]
+    return as_written(block, moment, limits_of(model, block)), terms
+
+
+def limits_of(model: UserModel, block: Block) -> list[Limits]:
+    """The present bounds of the controls that a block reports."""
+    return [[field.bounds for field in model.groups[u]] for u in block.reported]
 
 
 def unpack_primal(horizon: Horizon, path: Path, n: int) -> Solution:
     """The state and the controls alone, at a start or in any copy, those of the halo too."""
     model = path.step.finest.model
-    problem = horizon.problem
     for field in (*model.states, *path.step.controls):
         field.set(path.values(field, n))
-    state, *controls = (exported(model, function) for function in (problem.state, *problem.controls))
     grid = path.schedule.grid
-    time = grid.start if n < 0 else grid.times[path.chains.step(n)]
-    return Solution(time=time, objective=None, state=state, controls=tuple(controls))
+    return primal(model, grid.start if n < 0 else grid.times[path.chains.step(n)], start=n < 0)
+
+
+def primal(model: StepModel, time: float, start: bool) -> Solution:
+    """The same from the fields' values."""
+    block = model.problem
+    state, *controls = (exported(model, function) for function in (block.state, *block.reported))
+    return as_written(block, Solution(time=time, objective=None, state=state, controls=tuple(controls)), start=start)
 
 
 def _everywhere(solution: Solution, path: Path, root: int) -> Solution:

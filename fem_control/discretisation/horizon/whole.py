@@ -24,6 +24,7 @@ from fem_control.methods.horizon import METHODS, HorizonMethods
 from fem_control.problem.chains import Chains
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.stages import update_integrals
 from fem_control.problem.time_grid import TimeGrid
 from fem_control.results.horizon import HorizonResult, HorizonSolution
 from fem_control.results.result import Result
@@ -38,9 +39,11 @@ class HorizonDiscretisation(LinkedDiscretisation):
         self.horizon = horizon
         self.doubts = horizon.step.doubts
         problem = horizon.problem
+        horizon.check_weights()
         step = horizon.one_step(reversible=True) if approach == "otd" else horizon.step
         horizon.follow_edits()
-        each = sum(function.function_space().dim() for function in (problem.state, *horizon.start))
+        each = sum(function.function_space().dim() for function in (step.state, step.state, *step.reported))
+        each -= sum(u.function_space().dim() for u in horizon.static)
         budget = budget_for(horizon.chains, problem.state, each, f"A horizon of {len(horizon.grid):,} steps", options)
         super().__init__(step, (problem.state, *problem.controls), approach, budget)
         self._measurements = Measurements(horizon) if horizon.quantities else None
@@ -102,7 +105,7 @@ class HorizonDiscretisation(LinkedDiscretisation):
             function.create_block_variable()  # to a tape, the optimum is new input
         self.keep(z)
         horizon.optimum = {
-            control: {k: solution.moments[k + 1].controls[i] for k in chains.own_steps}
+            control: {k: solution.values_of(i, k) for k in chains.own_steps}
             for i, control in enumerate(horizon.problem.controls)
             if not solution.static[i]
         }
@@ -110,6 +113,8 @@ class HorizonDiscretisation(LinkedDiscretisation):
             if control in self.block.starts:
                 copy_values(start, horizon.start[control])
         self.model.update_integrals()
+        if horizon.stages is not None:
+            update_integrals(horizon.problem)
 
     def optimum(self) -> Steps | None:
         if self.solution is None or self.is_solving:

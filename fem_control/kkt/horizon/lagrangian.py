@@ -59,7 +59,7 @@ class StepLagrangian(Lagrangian):
         if lag and not lag.steps:
             row = replace(row, field=lag.field, function=lag.field.function)
         if lag or (cost != RUNNING and row.field in model.states):
-            factor = factors[lag.steps if lag else -1]
+            factor = factors[lag.steps if lag else 3]
             form = ufl.Form([integral.reconstruct(factor * integral.integrand()) for integral in form.integrals()])
         originals = {lag.past.function: lag.field.function for lag in model.roles.lags if not lag.steps}
         return terms.Gradient(row, Assembly(ufl.replace(form, originals), model.affine), exact=False)

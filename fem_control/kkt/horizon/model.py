@@ -69,6 +69,7 @@ class StepModel(UserModel):
     def __init__(self, problem: Block) -> None:
         super().__init__(problem)
         translation = self.conditions.translation
+        self.groups = self.groups | {u: self.groups[stage] for u, stage in problem.stand_ins.items()}
         self.once: dict[HorizonConstraint, Field] = {}
         self.once_forms: dict[HorizonConstraint, ufl.Form] = {}
         self.starts: dict[Field, Field] = {}
@@ -133,7 +134,9 @@ class StepModel(UserModel):
         others = set().union(*map(forms.data_of, self.roles.forms))
         others -= {field.function for field in self.fields}
         others -= {interpolant.function for interpolant in self.interpolants}
-        return in_order(others.union(super().data))
+        found = others.union(super().data)
+        found |= {datum for copy, datum in self.problem.originals.items() if copy in found}
+        return in_order(found)
 
     def refresh_start(self) -> None:
         """``refresh``, at the start. A free start keeps the guess, conditions and bounds that its control has now."""
