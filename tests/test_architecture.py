@@ -25,9 +25,10 @@ MAY_IMPORT = {
     "reduced": {"linalg", "kkt", "levels.hierarchy", "blocks"},
     "preconditioners": {"linalg", "problem.nodes", "problem.aliases", "kkt", "blocks", "levels", "reduced"},
     "optimise": {"linalg", "kkt.protocols", "reduced"},
+    "recomputing": LOW | {"kkt", "blocks", "reduced.marching"},
     "results": LOW,
     "methods": LOW | {"kkt", "levels", "blocks", "reduced", "preconditioners", "optimise", "solver.bramble_pasciak"},
-    "discretisation": LOW | {"kkt", "levels", "optimise.settings", "results", "methods"},
+    "discretisation": LOW | {"kkt", "levels", "optimise.settings", "recomputing", "results", "methods"},
     "analysis": LOW | {"kkt", "reduced", "optimise.metric", "results", "discretisation"},
     "solver": LOW
     | {"kkt", "levels", "reduced", "preconditioners", "optimise", "results", "methods", "discretisation", "analysis"},

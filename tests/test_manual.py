@@ -107,6 +107,14 @@ def at_the_final_time(page):
     assert page["result"].objective == pytest.approx(least, rel=0.15)
 
 
+def cooled(page):
+    """Each cosine in x² is fitted by itself."""
+    k = np.pi * np.arange(100)
+    squares = np.append(1 / 9, 8 / k[1:] ** 4)
+    least = np.sum(squares / 2 * 1e-2 / (1e-2 + np.exp(-(k**2) / 10)))
+    assert page["result"].objective == pytest.approx(least, rel=0.03)
+
+
 def assert_that(condition):
     assert condition
 
@@ -117,6 +125,7 @@ CHECKS = {
     "architecture.md": own_preconditioner,
     "checkpoints.md": resumed_run,
     "horizon.md": at_the_final_time,
+    "long-runs.md": cooled,
     "meshes.md": lambda page: assert_that(page["half_circumference"] == pytest.approx(np.pi / 2, rel=1e-5)),
     "not-converging.md": lambda page: confirm(page["problem"], page["result"]),
     "pyadjoint.md": lambda page: assert_that(distance(page["by_tape"], page["u"]) < 1e-4),

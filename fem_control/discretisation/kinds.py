@@ -5,25 +5,33 @@ from __future__ import annotations
 from fem_control.discretisation.base import UserDiscretisation
 from fem_control.discretisation.horizon.simulation import HorizonSimulation
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.discretisation.recomputed.choice import reason_to_recompute
+from fem_control.discretisation.recomputed.whole import RecomputedHorizon
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ProblemError
 from fem_control.linalg.options import Options
+from fem_control.linalg.room import refuse_beyond_memory
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.horizon import Horizon
 
 Problem = ControlProblem | Horizon
 
 
-def discretise(problem: Problem, approach: str | None, options: Options) -> UserDiscretisation:
+def discretise(problem: Problem, approach: str | None, options: Options, method: str = "auto") -> UserDiscretisation:
     """Nothing is derived yet.
 
     :arg approach: ``"dto"``, ``"otd"``, or ``None`` for the state equation alone.
-    :arg options: the user's.
+    :arg options: the user's, as the ``method`` is.
     """
     if isinstance(problem, ControlProblem):
         return SteadyDiscretisation(problem, approach)
     if not isinstance(problem, Horizon):
         raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
     if approach is None:
+        trajectory = 8.0 * problem.problem.state.function_space().dim() * len(problem.grid)
+        refuse_beyond_memory(trajectory, "One trajectory of the state", problem.mesh.comm)
         return HorizonSimulation(problem)
+    reason = reason_to_recompute(problem, approach, method, options)
+    if reason:
+        return RecomputedHorizon(problem, options, reason)
     return HorizonDiscretisation(problem, approach, options)

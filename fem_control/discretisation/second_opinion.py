@@ -17,7 +17,7 @@ from fem_control.discretisation.slope import slopes_that_differ
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
-from fem_control.kkt.protocols import Linearisation, Role, System
+from fem_control.kkt.protocols import Layout, Linearisation, Role, System
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.parallel import anywhere, largest, total
@@ -193,7 +193,8 @@ class SecondOpinion:
             untested = self._untested_entries()
             for field, each in values.items():
                 field.set(each)
-            self._compare_slopes(terms, self.system, self.system.layout.gather(), gradient, np.ones(len(gradient)))
+            layout = self.system.layout
+            self._compare_slopes(terms, layout, layout.gather(), gradient, np.ones(len(gradient)))
             for field, each in saved.items():
                 field.set(each)
             self.model.update_interpolants()
@@ -204,13 +205,13 @@ class SecondOpinion:
     def _compare_slopes(
         self,
         terms: Callable[[np.ndarray], np.ndarray],
-        system: System,
+        layout: Layout,
         z: np.ndarray,
         gradient: np.ndarray,
         moved: np.ndarray,
     ) -> None:
         with np.errstate(all="ignore"):
-            slopes = slopes_that_differ(terms, system.layout, z, gradient, moved)
+            slopes = slopes_that_differ(terms, layout, z, gradient, moved)
         if slopes:
             finding = "the Lagrangian has the slope {:.6g} by Firedrake's assemble, and {:.6g} by fem_control"
             raise _disagreement(finding.format(*slopes))

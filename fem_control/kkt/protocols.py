@@ -229,6 +229,30 @@ class Causal(Protocol):
         """The point with the same controls at which the state equation holds; ``None`` if a step fails."""
 
 
+class Eliminated(NamedTuple):
+    """What the state and the adjoint would tell of the scales, if they were among the unknowns.
+
+    :ivar terms: for each row of the gradient, the size of the terms whose sum it is.
+    :ivar energy: how much of J hangs on the state: yᵀWy + Σ|y ∂J/∂y|, for the state y without its offset.
+    :ivar first_order: the effect on J of the state's rounding errors. ``second_order`` is what an exact fit leaves.
+    """
+
+    terms: np.ndarray
+    energy: float
+    first_order: float
+    second_order: float
+
+
+@runtime_checkable
+class Condensed(Protocol):
+    """A system whose state and adjoint are no unknowns, since each evaluation solves for them."""
+
+    def eliminated(self, z: np.ndarray) -> Eliminated: ...
+
+    def leave_out_adjoint(self, jacobian: Linearisation) -> None:
+        """Make a Jacobian what it would be for an adjoint of zero, until it moves."""
+
+
 def linearisation_of(pc: PETSc.PC) -> Linearisation:
     """The one whose matrix a preconditioner is given."""
     reference = pc.getOperators()[1].getAttr("linearisation")

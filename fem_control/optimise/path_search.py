@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Condensed, Role
 from fem_control.linalg.backtracking import ARMIJO, Interpolation, backtrack
 from fem_control.optimise import saddles
 from fem_control.optimise.barrier import Barrier
@@ -84,14 +84,23 @@ class PathSearch:
 
     def noise(self, point: Iterate) -> Noise:
         """From the terms of first and of second order in the rounding errors, by the last Jacobian."""
+        first, second = self._rounding(point)
+        second *= SAMPLES**2
+        return Noise(NOISE * abs(point.objective) + SAMPLES * (first + self.barrier.work() + second), second)
+
+    def _rounding(self, point: Iterate) -> tuple[float, float]:
+        """One sample of each of those terms."""
+        system = self.nlp.level.system
+        if isinstance(system, Condensed):
+            eliminated = system.eliminated(point.z)
+            return eliminated.first_order, eliminated.second_order
         metric = self.metric
         jacobian = self.nlp.level.jacobian
         a = self.state.a
         error = self.barrier.noise * (self.nlp.layout.role == Role.STATE)
-        second = SAMPLES**2 * abs(metric.dot(error, jacobian.apply(error)))
+        second = abs(metric.dot(error, jacobian.apply(error)))
         terms = point.z[a] * metric.rounding_errors(jacobian, point.z * metric.primal)[a]
-        first = math.sqrt(metric.dot(terms, terms)) + self.barrier.work()
-        return Noise(NOISE * abs(point.objective) + SAMPLES * (first + second), second)
+        return math.sqrt(metric.dot(terms, terms)), second
 
     def solved(self, corrections: Corrections, point: Iterate) -> Iterate | None:
         """With the state equation solved, from near the point of a model."""

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Linearisation, Point, System
+from fem_control.kkt.protocols import Condensed, Linearisation, Point, System
 from fem_control.optimise.metric import Iterate, Metric
 from fem_control.optimise.settings import Settings
 from fem_control.optimise.steps import Reason, Step, Stop
@@ -105,6 +105,13 @@ class NonlinearProgramme:
     def evaluate(self, z: np.ndarray) -> Iterate:
         point = self.level.evaluate(z)
         return self.metric.point(z, point.gradient, point.objective)
+
+    def linearise(self, z: np.ndarray, gauss_newton: bool) -> None:
+        """Move the level's Jacobian. The multipliers have no part in the Hessian of Gauss and Newton."""
+        system = self.level.system
+        jacobian = self.level.linearise(z * self.metric.primal if gauss_newton else z)
+        if gauss_newton and isinstance(system, Condensed):
+            system.leave_out_adjoint(jacobian)
 
     def advance(self, point: Iterate, p: np.ndarray, alpha: float = 1.0) -> Iterate:
         """The iterate at the ``end`` of a step."""

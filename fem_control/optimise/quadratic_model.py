@@ -85,7 +85,7 @@ class QuadraticModel:
         self.unstable = is_unstable(nlp, scales)
 
         primal = nlp.metric.primal
-        nlp.level.linearise(point.z * primal if gauss_newton else point.z)
+        nlp.linearise(point.z, gauss_newton)
         space = self.space
         space.update()
         if not space.regular:

@@ -30,7 +30,7 @@ def survey(nlp: NonlinearProgramme, point: Iterate) -> Scales:
     metric = nlp.metric
     if anywhere(point.z[~metric.primal].any(), nlp.comm):
         point = nlp.evaluate(point.z * metric.primal)
-    nlp.level.linearise(point.z)
+    nlp.linearise(point.z, gauss_newton=True)
     space = nlp.space
     space.update()
     if not space.regular:

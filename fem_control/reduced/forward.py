@@ -59,7 +59,7 @@ class ForwardSolver:
         """The same, if the state equation can be solved one step after another. Otherwise nothing is made."""
         origin = jacobian.origin
         if not isinstance(origin, SpaceTimeJacobian):
-            return None
+            return origin.shared(Causal)  # one whose state is eliminated brings its own
         return origin.share(cls, lambda: StepwiseForward(origin, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:

@@ -129,7 +129,7 @@ def _is_whole_power(node: classes.Expr) -> bool:
 def _state_is_singular(level: Level) -> bool:
     comm = level.comm
     A = state_operator(level.jacobian)
-    if not np.isfinite(A.norm()):
+    if not A.size[0] or not np.isfinite(A.norm()):
         return False
     lu = factorisation.Solver(f"{level.options.prefix}diagnosis_", factorisation.LU)
     if not lu.update(A):

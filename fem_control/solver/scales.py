@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from fem_control.kkt.protocols import Linearisation, Point, Role, System
+from fem_control.kkt.protocols import Condensed, Linearisation, Point, Role, System
 from fem_control.linalg.parallel import largest, total
 
 ACCURACY = 1e-7  # the relative error that an unknown may have: ten times the default snes_rtol
@@ -72,6 +72,7 @@ class Survey:
         self.fields = Fields(system)
         self.primal = self.layout.role <= Role.CONTROL
         self.primal_fields = self.fields.sums(self.primal) > 0
+        self._eliminated = system.eliminated(point.z) if isinstance(system, Condensed) else None
         self._random = np.random.default_rng(self.layout.comm.rank)
 
         z = point.z
@@ -115,7 +116,8 @@ class Survey:
         if not self.system.traits.optimising:
             return Scales(change / STEP)
         factors = np.array([CURVATURE, CURVATURE, 1, 1]) / STEP
-        return Scales(change * factors[self.layout.role])
+        terms = change * factors[self.layout.role]
+        return Scales(terms if self._eliminated is None else terms + self._eliminated.terms)
 
     def shaken(self, scales: Scales) -> Scales:
         """With a floor, by one more evaluation. An iterative solver leaves rough errors, which K amplifies."""
@@ -172,7 +174,8 @@ class Survey:
         sizes = np.abs(self.sizes) * self.primal
         curvature = self._bound(times, sizes) * self.primal
         energy = sizes * curvature
-        mean = total(energy + sizes * terms, comm) / max(total(self.primal, comm), 1)
+        hidden = 0.0 if self._eliminated is None else self._eliminated.energy
+        mean = (total(energy + sizes * terms, comm) + hidden) / max(total(self.primal, comm), 1)
         return curvature * np.minimum(ACCURACY * np.sqrt(ratio(mean, energy)), MOST_ERROR)
 
     def _from_the_adjoint(self, times: Product, force: np.ndarray) -> np.ndarray:

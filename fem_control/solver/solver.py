@@ -73,7 +73,7 @@ class ControlSolver(AfterTheOptimum):
         self.verbose = verbose
         with at_work():
             request = self._request = Request.read(method, parameters, prefix, optimising=approach is not None)
-            self.discretisation = discretise(problem, approach, Options(request.prefix, request.given))
+            self.discretisation = discretise(problem, approach, Options(request.prefix, request.given), method)
             check_method(method, self.discretisation.method_names)
             for doubt in self.discretisation.doubts:
                 warnings.warn(doubt, stacklevel=3)

@@ -121,7 +121,7 @@ class HorizonOpinion(SecondOpinion):
         layout.blocks(moved)[moving.start :] = 1
         # A shared unknown is in the terms of every copy.
         layout.constants(moved)[:] = not anywhere(moving.start, chains.members)
-        self._compare_slopes(terms, system, z, gradient, moved)
+        self._compare_slopes(terms, layout, z, gradient, moved)
 
     def _terms_of_step(self, path: Path, n: int) -> list[float]:
         """Firedrake's values of those of the Lagrangian."""

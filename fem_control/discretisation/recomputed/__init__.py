@@ -1,0 +1,1 @@
+"""A ``Horizon`` that is too long to hold, and so recomputes its states."""

@@ -1,0 +1,1 @@
+"""A horizon that is too long to hold. Its only unknowns are the controls: sweeps in time recompute all else."""
