@@ -22,6 +22,8 @@ from fem_control.linalg.options import Parameters
 from fem_control.linalg.parallel import total
 from fem_control.problem import marks
 from fem_control.problem.functions import parts, read
+from fem_control.problem.horizon import Horizon
+from fem_control.problem.integrators import BDF
 from fem_control.results.result import Result, Row, finite
 from fem_control.results.solution import Solution
 from fem_control.solver.level import Level
@@ -126,7 +128,8 @@ def _note(problem: Problem) -> str:
     equations = [form for form in written.equations() if isinstance(form, ufl.Form)]
     if any(not marks.separate(form)[1].empty() for form in equations):
         return ""
-    outcome = "the two solved the same system" if written is problem else "the two differ only in time"
+    commutes = not isinstance(problem, Horizon) or not isinstance(problem.integrator, BDF)
+    outcome = "the two solved the same system" if commutes else "the two differ only in time"
     return (
         f"No term of F is marked as a stabilisation, so {outcome}. "
         "Mark one of your own with fem_control.equations.stabilisation_term."

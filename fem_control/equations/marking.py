@@ -6,15 +6,13 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.classes import Variable
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms, marks, quadrature, rate
-from fem_control.problem.aliases import Expr, Space
+from fem_control.problem import marks, rate
+from fem_control.problem.aliases import Expr
 
-ORDERS = 3  # a value, a gradient and a Hessian
 Fields: TypeAlias = Expr | tuple[Expr, ...]
 
 
@@ -31,45 +29,17 @@ def stabilisation_term(term: ufl.Form, adjoint: Callable[[Fields, Fields, Fields
         rates = rate.derivatives([term])
         if rates:  # a Horizon must see that the residual holds time
             term = ufl.replace(term, {each: marks.mark_residual(each) for each in rates})
-    own = ufl.Form([i.reconstruct(Variable(ufl.as_ufl(1.0), marks.Own()) * i.integrand()) for i in term.integrals()])
+    own = ufl.Form(list(map(marks.as_own, term.integrals())))
     if adjoint is None:
         return own
     if not callable(adjoint) or isinstance(adjoint, ufl.Form):
         raise ProblemError("adjoint must be a function of (multiplier, test, residual) that returns a form.")
 
     (v,) = term.arguments()
-    spaces = [V.collapse() for V in v.function_space()]
-    stand_ins = {role: tuple(ufl.Coefficient(V) for V in spaces) for role in marks.SLOTS}
-    form = adjoint(*(fields if len(spaces) > 1 else fields[0] for fields in stand_ins.values()))
+    stand_ins = marks.stand_ins(v.function_space())
+    form = adjoint(*(fields if len(fields) > 1 else fields[0] for fields in stand_ins.values()))
     _check(form, stand_ins["test"])
-    slots = _slots(stand_ins, spaces)
-    carriers = [_carrier(integral, slots, v) for integral in expand_derivatives(form).integrals()]
-    return own + ufl.Form(carriers)
-
-
-def _slots(stand_ins: dict[str, tuple[Expr, ...]], spaces: list[Space]) -> dict[Expr, Variable]:
-    """A marked zero for each stand-in, and for each of its derivatives."""
-    slots = {}
-    for role, fields in stand_ins.items():
-        for i, derivative in enumerate(fields):
-            orders = ORDERS if spaces[i].ufl_element().embedded_superdegree else 1
-            for order in range(orders):
-                if order > 0:
-                    derivative = ufl.grad(derivative)
-                slots[derivative] = Variable(ufl.zero(*derivative.ufl_shape), marks.Slot(role, i, order))
-    return slots
-
-
-def _carrier(integral: ufl.Integral, slots: dict[Expr, Variable], test: ufl.Argument) -> ufl.Integral:
-    """A term for F, of value zero, that holds an integral of the adjoint equation."""
-    integrand = integral.integrand()
-    metadata = integral.metadata()
-    if quadrature.is_open(integral):  # the zeros would lower the degree
-        metadata = {**metadata, "quadrature_degree": estimate_total_polynomial_degree(integrand)}
-    if integral.integral_type().startswith("interior_facet"):
-        test = test("+")
-    marked = Variable(ufl.replace(integrand, slots), marks.Adjoint())
-    return integral.reconstruct(marked * forms.components(test)[0], metadata=metadata)
+    return own + ufl.Form([marks.carrier(integral, v) for integral in marks.with_slots(form, stand_ins)])
 
 
 def _check(form: object, tests: tuple[Expr, ...]) -> None:

@@ -1,22 +1,23 @@
 """Optimise, then discretise: the adjoint equation is derived without the stabilisation, and then stabilised itself.
 
 The adjoint equation gets each marked term with the same δ, the multiplier for the state, the wind reversed, and its own
-strong residual. A term that brings a form for the adjoint equation gives it that instead.
+strong residual. A term that brings a form for the adjoint equation gives it that instead. In a step with stages,
+SUPG's does too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from fem_control.errors import ProblemError
 from fem_control.kkt import terms
 from fem_control.kkt.assembly import Assembly
-from fem_control.kkt.fields import Role
+from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import Model
 from fem_control.linalg.parallel import total
 from fem_control.problem import forms, marks, subdomains
@@ -24,8 +25,13 @@ from fem_control.problem.aliases import Expr
 
 ASYMMETRY = 1e-10  # relative to the terms of a·Hb: rounding errors explain no more
 
+Pasts: TypeAlias = Mapping[tuple[Field, int], Field]  # in a step of a horizon: what holds a state some steps ago
+Term: TypeAlias = tuple[terms.Variable, ufl.Integral]  # of the adjoint equation, with its row
 
-def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> list[terms.Gradient]:
+
+def gradients(
+    model: Model, variables: list[terms.Variable], affine: bool, pasts: Pasts | None = None
+) -> list[terms.Gradient]:
     """The terms of the optimality system: the Galerkin Lagrangian's gradient, and each equation's stabilisation."""
     equations, stabilisation = marks.separate(model.equations)
     galerkin = forms.add([model.objective, equations])
@@ -33,20 +39,27 @@ def gradients(model: Model, variables: list[terms.Variable], affine: bool) -> li
     adjoints = [v for v in variables if v.field.role == Role.ADJOINT]
     found += terms.gradients(stabilisation, adjoints, affine, exact=False)
 
-    mirrors: dict[terms.Variable, list[ufl.Integral]] = {}  # the adjoint equation's stabilisation, by its rows
-    for state, integral in _brought(model, galerkin):
-        mirrors.setdefault(state, []).append(integral)
+    mirrors = list(_brought(model, marks.adjoint_terms(model.equations), galerkin, pasts or {}))
     for integral in stabilisation.integrals():
-        if marks.marked(integral.integrand(), marks.Own):
-            continue
-        present = forms.terminals(integral.integrand())
-        states = {v: _counterpart(v, present, variables) for v in adjoints if v.function in present}
-        for adjoint, state in states.items():
-            mirrors.setdefault(state, []).append(_mirror(integral, galerkin, states, adjoint))
-    for state, integrals in mirrors.items():
-        for part in subdomains.apart(ufl.Form(integrals)):
-            found.append(terms.Gradient(state, Assembly(part, affine), exact=False))
-    return found
+        if marks.is_supg(integral):
+            mirrors += _mirrored(integral, galerkin, adjoints)
+        elif not marks.marked(integral.integrand(), marks.Own):
+            mirrors += _transposed(integral, [v for v in variables if v not in adjoints])
+    return found + _by_rows(mirrors, affine)
+
+
+def of_a_cost(model: Model, cost: ufl.Form, pasts: Pasts) -> list[terms.Gradient]:
+    """A cost at a single time is a part of the strong residual too."""
+    integrals = [each for each in marks.adjoint_terms(model.equations) if marks.slots_in(each.integrand(), "residual")]
+    return _by_rows(_brought(model, integrals, cost, pasts), model.affine)
+
+
+def _by_rows(mirrors: Iterable[Term], affine: bool) -> list[terms.Gradient]:
+    rows: dict[terms.Variable, list[ufl.Integral]] = {}
+    for row, integral in mirrors:
+        rows.setdefault(row, []).append(integral)
+    parts = ((row, part) for row, integrals in rows.items() for part in subdomains.apart(ufl.Form(integrals)))
+    return [terms.Gradient(row, Assembly(part, affine), exact=False) for row, part in parts]
 
 
 def _strong_residual(galerkin: ufl.Form, state: terms.Variable) -> Expr:
@@ -55,9 +68,14 @@ def _strong_residual(galerkin: ufl.Form, state: terms.Variable) -> Expr:
     return marks.strong_form(forms.derivative(galerkin, state.function, test), test)
 
 
-def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable, ufl.Integral]]:
-    """The terms' own forms for the adjoint equation, by the field of their test function."""
-    states = [terms.Variable(y, y.function) for y in model.having(Role.STATE)]
+def _brought(model: Model, integrals: list[ufl.Integral], galerkin: ufl.Form, pasts: Pasts) -> Iterator[Term]:
+    """The terms' own forms for the adjoint equation, with their slots filled."""
+    states = model.having(Role.STATE)
+
+    def variable(label: marks.Slot) -> terms.Variable:
+        state = states[label.field]
+        field = state if label.ago is None else pasts[state, label.ago]
+        return terms.Variable(field, field.function)
 
     @cache
     def residual(state: terms.Variable) -> Expr:
@@ -65,7 +83,7 @@ def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable,
 
     def filled(slot: ufl.classes.Variable, row: terms.Variable) -> Expr:
         label = slot.ufl_operands[1]
-        state = states[label.field]
+        state = variable(label)
         if label.role == "test" and state != row:
             return ufl.zero(*slot.ufl_shape)
         if label.role == "multiplier":
@@ -75,54 +93,48 @@ def _brought(model: Model, galerkin: ufl.Form) -> Iterator[tuple[terms.Variable,
             value = state.direction(0)
         else:
             value = residual(state)
+        if not forms.is_field(value) and label.order:
+            return ufl.zero(*slot.ufl_shape)
         for _ in range(label.order):
             value = ufl.grad(value)
         return value
 
-    for integral in marks.adjoint_terms(model.equations):
+    for integral in integrals:
         slots = marks.marked(integral.integrand(), marks.Slot)
-        labels = [slot.ufl_operands[1] for slot in slots]
-        for i in sorted({label.field for label in labels if label.role == "test"}):
-            values = {slot: filled(slot, states[i]) for slot in slots}
+        tested = {variable(slot.ufl_operands[1]) for slot in marks.slots_in(integral.integrand(), "test")}
+        for row in sorted(tested, key=lambda row: model.fields.index(row.field)):
+            values = {slot: filled(slot, row) for slot in slots}
             integrand = expand_derivatives(ufl.replace(integral.integrand(), values))
             if not isinstance(integrand, ufl.classes.Zero):
-                yield states[i], integral.reconstruct(integrand)
+                yield row, integral.reconstruct(integrand)
 
 
-def _counterpart(adjoint: terms.Variable, present: set[Expr], variables: list[terms.Variable]) -> terms.Variable:
-    """The state of a multiplier; or, for the projection of a multiplier, that of its state in the same term."""
-    candidates = [v for v in variables if v.field is adjoint.field.state]
-    if adjoint.interpolant is None:
-        states = [v for v in candidates if v.interpolant is None]
-    else:
-        states = [v for v in candidates if v.interpolant is not None and v.function in present]
-    if len(states) != 1:
-        raise ProblemError(
-            'With approach="otd", a stabilisation term that projects the test function must hold one '
-            'projection of the state. Split the term, or use approach="dto".'
-        )
-    return states[0]
+def _mirrored(integral: ufl.Integral, galerkin: ufl.Form, adjoints: list[terms.Variable]) -> Iterator[Term]:
+    """SUPG's term, for the state whose multiplier it holds."""
+    present = forms.terminals(integral.integrand())
+    for adjoint in adjoints:
+        state = adjoint.field.state
+        if state is not None and adjoint.function in present:
+            row = terms.Variable(state, state.function)
+            tests = {adjoint.function: row.direction(0)}
+            yield (
+                row,
+                integral.reconstruct(marks.mirrored(integral.integrand(), _strong_residual(galerkin, row), tests)),
+            )
 
 
-def _mirror(
-    integral: ufl.Integral, galerkin: ufl.Form, states: dict[terms.Variable, terms.Variable], row: terms.Variable
-) -> ufl.Integral:
-    """The adjoint equation's counterpart of a stabilisation term: the part whose test function replaces ``row``."""
-    test = states[row].direction(0)
+def _transposed(integral: ufl.Integral, rows: list[terms.Variable]) -> Iterator[Term]:
+    """A local projection is symmetric. So the adjoint equation gets its derivative, with δ and the wind held."""
     integrand = integral.integrand()
-    mapping = {}
-    for adjoint, state in states.items():
-        sign = -1 if adjoint.interpolant else 1  # what is projected is a derivative along the wind
-        mapping[state.function] = sign * adjoint.function
-        mapping[adjoint.function] = sign * test if adjoint is row else ufl.zero(*adjoint.function.ufl_shape)
-    # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.
-    for delta in marks.marked(integrand, marks.Parameter):
-        mapping[delta] = delta.ufl_operands[0]
-    for wind in marks.marked(integrand, marks.Wind):
-        mapping[wind] = -wind.ufl_operands[0]
-    for residual in marks.marked(integrand, marks.Residual):
-        mapping[residual] = _strong_residual(galerkin, states[row])
-    return integral.reconstruct(expand_derivatives(ufl.replace(integrand, mapping)))
+    present = forms.terminals(integrand)
+    rows = [row for row in rows if row.function in present]
+    held = {row.function: ufl.Coefficient(row.function.function_space()) for row in rows}
+    marked = marks.marked(integrand, marks.Parameter) | marks.marked(integrand, marks.Wind)
+    frozen = ufl.replace(integrand, {mark: ufl.replace(mark.ufl_operands[0], held) for mark in marked})
+    for row in rows:
+        slope = forms.derivative(ufl.Form([integral.reconstruct(frozen)]), row.function, row.direction(0))
+        for term in slope.integrals():
+            yield row, term.reconstruct(ufl.replace(term.integrand(), {copy: f for f, copy in held.items()}))
 
 
 def is_symmetric(model: Model, blocks: list[terms.Block]) -> bool:

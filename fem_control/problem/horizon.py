@@ -26,6 +26,7 @@ from fem_control.problem.one_step import OneStep
 from fem_control.problem.orders import Derivatives, default_scheme, has_second_derivative
 from fem_control.problem.quantities import checked
 from fem_control.problem.restrictions import as_tuple
+from fem_control.problem.staged_stabilisation import needs_later_steps
 from fem_control.problem.staged_step import StagedStep
 from fem_control.problem.stages import Stages
 from fem_control.problem.time_derivative import (
@@ -146,7 +147,7 @@ class Horizon:
             #: The value at the start of each unknown that changes with time.
             self.start = {unknown: copy_of(unknown) for unknown in changing}
             #: The functions of a step, unless the user's own serve: for backward differences, read at their ends.
-            self.stages = self._stages()
+            self.stages = None if self._is_plain() else self._stages()
             check_velocity(self.stages, self.velocity, listed=isinstance(velocity, list | tuple))
             self.step = self.one_step()
         edits.note(problem.state, self.grid.start)  # it is this horizon's start, and no news to an older one
@@ -155,15 +156,13 @@ class Horizon:
     def _beside_the_problem(self) -> list[ufl.Form | Expr]:
         return [*self.costs.values(), *(constraint.g for constraint in self.constraints)]
 
-    def _stages(self) -> Stages | None:
-        more = self._beside_the_problem()
+    def _is_plain(self) -> bool:
         at_the_ends = self.costs.keys() <= set(self.grid.times)
-        if (
-            isinstance(self.integrator, BDF)
-            and at_the_ends
-            and not has_second_derivative(written_in(self.problem, more))
-        ):
-            return None
+        written = written_in(self.problem, self._beside_the_problem())
+        return isinstance(self.integrator, BDF) and at_the_ends and not has_second_derivative(written)
+
+    def _stages(self) -> Stages:
+        more = self._beside_the_problem()
         return Stages(self.problem, self.t, self.integrator, more, self.static, self.update is not None)
 
     @cached_property
@@ -226,11 +225,14 @@ class Horizon:
     ) -> Block:
         """For a study too, with the controls that its scenarios have ``shared``, and the form that counts ``once``."""
         common = None if once is None else costs.Cost(once, {self.grid.times[-1]: {}}, once=True)
-        if self.stages is not None:
+        stages = self.stages
+        if stages is None and reversible and needs_later_steps(self.problem):
+            stages = self._stages()
+        if stages is not None:
             unknowns = (self.problem.state, *self.problem.controls)
             return StagedStep(
-                self.stages,
-                readings=costs.readings(self.costs, unknowns, self.grid, self.stages.varies),
+                stages,
+                readings=costs.readings(self.costs, unknowns, self.grid, stages.varies),
                 constraints=self.constraints,
                 initial=self.initial,
                 velocity=self.velocity,

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms
-from fem_control.problem.aliases import Expr, Value
+from fem_control.problem import forms, quadrature
+from fem_control.problem.aliases import Expr, Space, Value
 
 
 class Parameter(classes.Label):
@@ -48,18 +48,23 @@ class Adjoint(classes.Label):
 
 
 class Slot(classes.Label):
-    """Of a zero that stands for the gradient of some ``order`` of a ``field`` of one of the ``SLOTS``."""
+    """Of a zero that stands for the gradient of some ``order`` of a ``field`` of one of the ``SLOTS``.
 
-    __slots__ = ("field", "order", "role")
+    In a step of a horizon, a test or a residual may belong to the field's value some steps ``ago``.
+    """
 
-    def __init__(self, role: str, field: int, order: int) -> None:
+    __slots__ = ("ago", "field", "order", "role")
+
+    def __init__(self, role: str, field: int, order: int, ago: int | None = None) -> None:
         super().__init__()
         self.role = role
         self.field = field
         self.order = order
+        self.ago = ago
 
 
 SLOTS = ("multiplier", "test", "residual")
+ORDERS = 3  # of the slots: a value, a gradient and a Hessian
 
 
 def mark_parameter(delta: Value) -> Expr:
@@ -84,6 +89,59 @@ def marked(expression: Expr, kind: type[classes.Label]) -> set[classes.Variable]
         for node in unique_pre_traversal(expression)
         if isinstance(node, classes.Variable) and isinstance(node.ufl_operands[1], kind)
     }
+
+
+def as_own(term: ufl.Integral) -> ufl.Integral:
+    """A stabilisation term, marked as one that brings its own form for the adjoint equation."""
+    return term.reconstruct(classes.Variable(ufl.as_ufl(1.0), Own()) * term.integrand())
+
+
+def stand_ins(space: Space) -> dict[str, tuple[Expr, ...]]:
+    """For each of the ``SLOTS`` a coefficient for each field, in which to write such a form."""
+    return {role: tuple(ufl.Coefficient(V.collapse()) for V in space) for role in SLOTS}
+
+
+def with_slots(form: ufl.Form, coefficients: dict[str, tuple[Expr, ...]]) -> list[ufl.Integral]:
+    """Its integrals, with a marked zero for each of the ``stand_ins``, and for each of their derivatives."""
+    slots = {}
+    for role, fields in coefficients.items():
+        for i, derivative in enumerate(fields):
+            orders = ORDERS if derivative.ufl_element().embedded_superdegree else 1
+            for order in range(orders):
+                if order > 0:
+                    derivative = ufl.grad(derivative)
+                slots[derivative] = classes.Variable(ufl.zero(*derivative.ufl_shape), Slot(role, i, order))
+    found = []
+    for integral in expand_derivatives(form).integrals():
+        metadata = integral.metadata()
+        if quadrature.is_open(integral):  # the zeros would lower the degree
+            metadata = {**metadata, "quadrature_degree": estimate_total_polynomial_degree(integral.integrand())}
+        found.append(integral.reconstruct(ufl.replace(integral.integrand(), slots), metadata=metadata))
+    return found
+
+
+def slots_in(expression: Expr, *roles: str) -> set[classes.Variable]:
+    return {slot for slot in marked(expression, Slot) if slot.ufl_operands[1].role in roles}
+
+
+def carrier(integral: ufl.Integral, test: ufl.Argument) -> ufl.Integral:
+    """A term for F, of value zero, that holds an integral of the adjoint equation."""
+    if integral.integral_type().startswith("interior_facet"):
+        test = test("+")
+    return integral.reconstruct(classes.Variable(integral.integrand(), Adjoint()) * forms.components(test)[0])
+
+
+def mirrored(integrand: Expr, residual: Expr, tests: dict[Expr, Expr]) -> Expr:
+    """A term of SUPG's for the adjoint equation: with its ``residual``, other ``tests``, and the wind reversed."""
+    # What is marked is replaced as a whole, so a δ or a wind that depends on the state still does.
+    mapping = {delta: delta.ufl_operands[0] for delta in marked(integrand, Parameter)}
+    mapping |= {wind: -wind.ufl_operands[0] for wind in marked(integrand, Wind)}
+    mapping |= dict.fromkeys(marked(integrand, Residual), residual)
+    return expand_derivatives(ufl.replace(integrand, mapping | tests))
+
+
+def is_supg(term: ufl.Integral) -> bool:
+    return bool(marked(term.integrand(), Residual)) and not marked(term.integrand(), Own)
 
 
 def adjoint_terms(form: ufl.Form) -> list[ufl.Integral]:

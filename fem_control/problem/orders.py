@@ -18,7 +18,7 @@ from fem_control.problem.aliases import Datum, Expr
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import is_mixed, parts, view_path
 from fem_control.problem.integrals import Integral, found_in
-from fem_control.problem.rate import derivatives
+from fem_control.problem.rate import Rate, derivatives
 from fem_control.problem.time_derivative import in_order
 
 Item: TypeAlias = ufl.Form | Expr
@@ -66,7 +66,7 @@ def whole(fields: Sequence[Expr], like: Function) -> Expr:
 def data_in(item: Item) -> list[Datum]:
     """The ``Function``s and ``Constant``s of a form or an expression. An integral counts as those of its own form."""
     found = forms.data_of(item).union(*(forms.data_of(q.form) for q in found_in([item])))
-    return in_order(datum for datum in found if not isinstance(datum, Integral))
+    return in_order(datum for datum in found if not isinstance(datum, Integral | Rate))
 
 
 def expanded(item: Item) -> Item:

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_control.errors import ProblemError
 
 
-class _Rate(Constant):
+class Rate(Constant):
     """The operator d/dt as a factor. It has no value, so a form that still holds it cannot be assembled."""
 
     @property
@@ -35,7 +35,7 @@ class _Rate(Constant):
 
 
 # A new type of UFL node, such as Irksome's, can only be defined before the first form is compiled.
-_RATE, _LABEL = _Rate(0.0), Label()
+_RATE, _LABEL = Rate(0.0), Label()
 
 
 def Dt(expression: Any, order: int = 1) -> Any:

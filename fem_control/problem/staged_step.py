@@ -12,14 +12,14 @@ from finat.element_factory import as_fiat_cell
 from firedrake import Constant, Function, TestFunction, interpolate
 
 from fem_control.errors import ProblemError
-from fem_control.problem import forms, nodes, noise, quadrature
+from fem_control.problem import forms, nodes, noise, quadrature, staged_stabilisation
 from fem_control.problem.aliases import Bounds, Condition, Expr, Space, Value
 from fem_control.problem.block import Block, PastValue
 from fem_control.problem.costs import Cost, Readings
 from fem_control.problem.functions import parts
 from fem_control.problem.horizon_constraints import HorizonConstraint
 from fem_control.problem.integrators import BDF, END, Place
-from fem_control.problem.orders import Item, expanded, fields_of
+from fem_control.problem.orders import Item, fields_of
 from fem_control.problem.staged_conditions import StagedConditions, null_space
 from fem_control.problem.stages import Stages, take
 from fem_control.problem.substitution import Substitution, held, rows_of, scaled
@@ -59,8 +59,6 @@ class StagedStep(Block):
         linked: bool = True,
     ) -> None:
         integrator = stages.integrator
-        if reversible:
-            raise ProblemError('approach="otd" takes backward differences alone.')
         self.stages = stages
         self.lagged = stages.lagged
         self.lasting = stages.lasting
@@ -78,7 +76,7 @@ class StagedStep(Block):
         self._share = Constant(0.0)  # a step's, of the whole horizon
         self.weights = [*stages.lengths, *self.openings, self._share]
         # A Runge-Kutta step's adjoint is itself a Runge-Kutta step, and needs no differences of its own.
-        self._under_dt = copy_of(stages.state) if reversible and isinstance(integrator, BDF) else None
+        self._under_dt = copy_of(stages.state) if reversible and linked and isinstance(integrator, BDF) else None
         self.factors = [] if self._under_dt is None else [Constant(1.0) for _ in range(TimeGrid.FACTORS)]
 
         differenced = stages.state if self._under_dt is None else self._under_dt
@@ -89,7 +87,11 @@ class StagedStep(Block):
             self._conditions = StagedConditions(self.substitution, self._share if periodic else None)
             self.costs = [*map(self._cost, readings), *([] if common is None else [common])]
             self.once = list(map(self._once, constraints))
-            arguments = self._forms(reversible)
+            arguments = self._forms()
+            if reversible:
+                agos = range(self._under_dt is None, integrator.depth + 1) if linked else ()
+                stabilisation = staged_stabilisation.adjoint_terms(self.substitution, agos, self.openings)
+                arguments["F"] = forms.add([arguments["F"], stabilisation])
             written = [arguments["J"], arguments["F"], *arguments["constraints"], *arguments["inequalities"]]
             self.pasts = self._pasts([*written, *self._conditions.written(), *self.others()]) if linked else []
             arguments |= self._controls()
@@ -151,7 +153,7 @@ class StagedStep(Block):
 
     # The forms.
 
-    def _forms(self, reversible: bool) -> dict[str, Any]:
+    def _forms(self) -> dict[str, Any]:
         problem = self.stages.problem
         _, running = noise.split_densities(problem.J, self.stages.static)  # the densities are among the costs
         constraints, self.constraints_at = self._at_their_places(problem.constraints)
@@ -160,17 +162,17 @@ class StagedStep(Block):
         inequalities += [self.at_the_end(each.g) for each in self.once if each.is_nodal]
         return {
             "J": self.substitution.over_the_step(running),
-            "F": self._equations(reversible),
+            "F": self._equations(),
             "constraints": constraints,
             "inequalities": inequalities,
         }
 
-    def _equations(self, reversible: bool) -> ufl.Form:
+    def _equations(self) -> ufl.Form:
         stages = self.stages
         integrator = stages.integrator
         substitution = self.substitution
         state = stages.problem.state
-        F = expanded(stages.problem.F)
+        F = staged_stabilisation.state_terms(stages.problem)
         given = fields_of(F.arguments()[0], state)
         tests = fields_of(TestFunction(stages.state.function_space()), stages.state)
         rows: dict[Place, dict[int, Expr]] = {}

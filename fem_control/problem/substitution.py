@@ -115,6 +115,12 @@ class Substitution:
                 found[interpolants.Key(operator)] = self._interpolant(operator, place.theta, data)
         return found
 
+    def in_the_unknowns(self, item: Item, j: int) -> Item:
+        """At a node, but a field without a derivative has its value at the stage of that number."""
+        values = {unknown: [track.now[j] for track in tracks] for unknown, tracks in self.tracks.items()}
+        data = self._data(item, self.integrator.nodes[j])
+        return integrals.replace(item, self.views.mapping(item, values) | dict(data))
+
     def _data(self, item: Item, place: Place) -> StandIns:
         stages = self.stages
         known = [datum for datum in data_in(item) if stages.varies(datum) or (place.ago and stages.is_known(datum))]

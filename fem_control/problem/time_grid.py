@@ -105,6 +105,7 @@ class TimeGrid:
     """
 
     FACTORS: ClassVar[int] = 6  # the columns of ``reversal``
+    OF_COSTS: ClassVar[int] = 3  # the first of those that are for a cost
 
     start: float
     times: tuple[float, ...]

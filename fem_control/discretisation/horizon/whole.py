@@ -24,6 +24,7 @@ from fem_control.methods.horizon import METHODS, HorizonMethods
 from fem_control.problem.chains import Chains
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.staged_step import StagedStep
 from fem_control.problem.stages import update_integrals
 from fem_control.problem.time_grid import TimeGrid
 from fem_control.results.horizon import HorizonResult, HorizonSolution
@@ -113,7 +114,7 @@ class HorizonDiscretisation(LinkedDiscretisation):
             if control in self.block.starts:
                 copy_values(start, horizon.start[control])
         self.model.update_integrals()
-        if horizon.stages is not None:
+        if isinstance(self.block, StagedStep):
             update_integrals(horizon.problem)
 
     def optimum(self) -> Steps | None:

@@ -9,11 +9,11 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import terms
+from fem_control.kkt import otd, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.lagrangian import Lagrangian
-from fem_control.problem import forms, marks
+from fem_control.problem.time_grid import TimeGrid
 
 
 class StepLagrangian(Lagrangian):
@@ -25,28 +25,25 @@ class StepLagrangian(Lagrangian):
     def _by_cost(self) -> dict[int, list[terms.Gradient]]:
         model = self.model
         rows = terms.variables(model)
-        found = {RUNNING: Lagrangian(model, self.approach).gradients}
-        for k, cost in enumerate(model.roles.costs):
-            found[k] = terms.gradients(expand_derivatives(cost), rows, model.affine)
-        if self.approach == "otd":
-            self._check_reversible()
-            return {k: [self._reversed(term, k) for term in each] for k, each in found.items()}
-        return found
+        costs = dict(enumerate(map(expand_derivatives, model.roles.costs)))
+        found = {k: terms.gradients(cost, rows, model.affine) for k, cost in costs.items()}
+        if self.approach != "otd":
+            return {RUNNING: Lagrangian(model, self.approach).gradients} | found
+        pasts = {(lag.field, lag.steps): lag.past for lag in model.roles.lags}
+        for k, cost in costs.items():
+            found[k] += otd.of_a_cost(model, cost, pasts)
+        found = {RUNNING: otd.gradients(model, rows, model.affine, pasts)} | found
+        if not model.problem.factors:  # the discrete adjoint is itself a scheme for the continuous one
+            return found
+        self._check_reversible()
+        return {k: [self._reversed(term, k) for term in each] for k, each in found.items()}
 
     def _check_reversible(self) -> None:
-        model = self.model
-        pasts = {lag.past.function for lag in model.roles.lags}
-        integrands = forms.integrands(model.equations)
-        residuals = [node for each in integrands for node in marks.marked(each, marks.Residual)]
-        slots = [node for each in integrands for node in marks.marked(each, marks.Slot)]
-        if (
-            any(slot.ufl_operands[1].role == "residual" for slot in slots)
-            or any(pasts & forms.terminals(residual) for residual in residuals)
-            or any(interpolant.source.function in pasts for interpolant in model.interpolants)
-        ):
+        copies = {lag.past for lag in self.model.roles.lags if not lag.steps}
+        if any(interpolant.source in copies for interpolant in self.model.interpolants):
             raise ProblemError(
-                'With approach="otd", a horizon cannot have Dt around an interpolant, or in the residual of a '
-                'stabilisation. Stabilise by local projection, or use approach="dto".'
+                'With approach="otd", backward differences cannot have Dt around an interpolant. '
+                'Choose another scheme, such as "midpoint", or use approach="dto".'
             )
 
     def _reversed(self, term: terms.Gradient, cost: int) -> terms.Gradient:
@@ -59,7 +56,7 @@ class StepLagrangian(Lagrangian):
         if lag and not lag.steps:
             row = replace(row, field=lag.field, function=lag.field.function)
         if lag or (cost != RUNNING and row.field in model.states):
-            factor = factors[lag.steps if lag else 3]
+            factor = factors[(lag.steps if lag else 0) + (0 if cost == RUNNING else TimeGrid.OF_COSTS)]
             form = ufl.Form([integral.reconstruct(factor * integral.integrand()) for integral in form.integrals()])
         originals = {lag.past.function: lag.field.function for lag in model.roles.lags if not lag.steps}
         return terms.Gradient(row, Assembly(ufl.replace(form, originals), model.affine), exact=False)
