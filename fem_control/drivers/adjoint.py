@@ -38,7 +38,7 @@ def reduced_functional(
     problem's own functions, and the time, keep their values.
 
     :arg problem: a ``ControlProblem``, or a ``Horizon``. A control that changes with time becomes one of pyadjoint's
-        for each step. These stand together in the list, in the order of the problem's controls.
+        for each step and stage. These stand together in the list, in the order of the problem's controls.
     :arg method: that of ``simulate``, as ``solver_parameters`` are.
     :arg riesz_map: that of each pyadjoint ``Control``.
     """

@@ -36,7 +36,7 @@ class Reduction:
 
     def __init__(self, problem: Problem, method: str, solver_parameters: Parameters | None) -> None:
         self.imposed = Imposed.of(problem)
-        self.controls = [as_written(problem).controls[i] for i, _ in self.imposed.variables]
+        self.controls = [as_written(problem).controls[variable.control] for variable in self.imposed.variables]
         self._simulator = StateSolver(self.imposed.problem, method, solver_parameters=solver_parameters, verbose=False)
         self._jacobian: Linearisation | None = None
         self.move(())
@@ -84,23 +84,23 @@ class Reduction:
         found = []
         for control, variable in zip(self.controls, self.imposed.variables, strict=True):
             V = control.function_space()
-            values = function(V, [z[entries] for entries in self._entries(control, variable)])
+            values = function(V, [z[entries] for entries in self._entries(variable)])
             found.append(Cofunction(V.dual(), val=values.dat))
         return found
 
     def _gather(self, directions: Directions, space: ReducedSpace) -> np.ndarray:
         z = np.zeros(len(self.copies.z) + 1)
-        for control, variable, direction in zip(self.controls, self.imposed.variables, directions, strict=True):
+        for variable, direction in zip(self.imposed.variables, directions, strict=True):
             if direction is not None:
-                for entries, part in zip(self._entries(control, variable), parts(direction), strict=True):
+                for entries, part in zip(self._entries(variable), parts(direction), strict=True):
                     z[entries] = read(part)
         return z[space.u]
 
-    def _entries(self, control: Function, variable: Variable) -> list[np.ndarray]:
+    def _entries(self, variable: Variable) -> list[np.ndarray]:
         """For each field, the unknown that each degree of freedom is; -1 if it is fixed, or follows another."""
         copies = self.copies
         leads = copies.block.layout.leads
-        fields = copies.model.groups[control]
+        fields = copies.model.groups[self.imposed.in_the_block(variable)]
         return [np.where(leads[field], copies.entries(field, variable.step), -1) for field in fields]
 
     @contextmanager

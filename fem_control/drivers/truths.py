@@ -100,12 +100,14 @@ class Exact(Truth):
 
 
 class Finest(Truth):
-    """Another run's solution is carried to this one's mesh. Between the ends of its steps, this one is linear."""
+    """Another run's solution is carried to this one's mesh. Between its stages, this one is a polynomial."""
 
     def __init__(self, problem: Problem, result: Result) -> None:
         self.problem = problem
         self.objective = result.objective
-        self._steps = steps_of(result)
+        steps = steps_of(result)
+        self._steps = list({step.time: step for step in steps}.values())  # a stage may be at the time of another
+        self._points = len(problem.integrator.stages) + 1 if isinstance(problem, Horizon) else 1
 
     def errors(self, step: Solution) -> Errors:
         self._reach(step)
@@ -116,20 +118,21 @@ class Finest(Truth):
     def _functions_at(self, time: float | None) -> list[Function]:
         if time is None or len(self._steps) == 1:
             return _functions(self._steps[0])
-        times = np.array([step.time for step in self._steps])
-        n = int(np.clip(np.searchsorted(times, time), 1, len(times) - 1))
-        theta = (time - times[n - 1]) / (times[n] - times[n - 1])
-        pairs = zip(_functions(self._steps[n - 1]), _functions(self._steps[n]), strict=True)
-        return [_between(before, after, theta) for before, after in pairs]
+        gaps = np.array([step.time for step in self._steps]) - time
+        nearest = np.argsort(abs(gaps), kind="stable")[: self._points]
+        powers = np.vander(gaps[nearest] / abs(gaps[nearest]).max(), increasing=True)
+        weights = np.linalg.inv(powers)[0]
+        values = zip(*(_functions(self._steps[n]) for n in nearest), strict=True)
+        return [_combination(weights, each) for each in values]
 
 
 def _functions(step: Solution) -> list[Function]:
     return [step.state, step.adjoint, *step.controls]
 
 
-def _between(f: Function, g: Function, theta: float) -> Function:
-    pairs = zip(parts(f), parts(g), strict=True)
-    return function(f.function_space(), [(1 - theta) * read(a) + theta * read(b) for a, b in pairs])
+def _combination(weights: np.ndarray, functions: Sequence[Function]) -> Function:
+    fields = zip(*map(parts, functions), strict=True)
+    return function(functions[0].function_space(), [weights @ np.array(list(map(read, each))) for each in fields])
 
 
 def _listed(value: Value | Sequence[Value]) -> list[Value]:

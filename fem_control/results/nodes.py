@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 from firedrake import Function
 
 from fem_control.problem.block import Block
-from fem_control.problem.functions import named_like
+from fem_control.problem.functions import copy_values, named_like
 from fem_control.problem.integrators import END, Track
 from fem_control.problem.staged_step import StagedStep
 from fem_control.results.dense_output import Limits, Node, clip
@@ -39,6 +39,15 @@ def as_written(block: Block, solution: S, limits: Sequence[Limits] = (), start: 
     end.objective = solution.objective
     end.time = solution.time
     return replace(solution, **vars(end))
+
+
+def show(block: Block, step: Solution) -> None:
+    """The inverse of ``as_written``: give a block's own state and controls the values of a step."""
+    if isinstance(block, StagedStep):
+        block.stages.show([node.state for node in step.nodes], [node.controls for node in step.nodes], step.velocity)
+        return
+    for source, target in zip((step.state, *step.controls), (block.state, *block.reported), strict=True):
+        copy_values(source, target)
 
 
 def _node(block: StagedStep, solution: Solution, limits: Sequence[Limits], j: int) -> Node:
