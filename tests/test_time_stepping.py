@@ -185,7 +185,7 @@ def test_bad_input_is_refused():
     for message, call in {
         "TimeStepper": lambda: fc.solve(problem),
         "no time derivative": lambda: fc.TimeStepper(having(y * v * dx), t, 0.1),
-        "second order in time": lambda: fc.TimeStepper(having(fc.Dt(fc.Dt(y)) * v * dx), t, 0.1),
+        "third time derivative": lambda: fc.TimeStepper(having(fc.Dt(fc.Dt(y, 2)) * v * dx), t, 0.1),
         "t must be": lambda: fc.TimeStepper(problem, 0.0, 0.1),
         "positive step": lambda: fc.TimeStepper(problem, t, 0),
         "finite number": lambda: fc.TimeStepper(problem, t, float("nan")),

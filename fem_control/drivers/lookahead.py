@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+from fem_control.drivers.single_step import SingleStep
 from fem_control.kkt.numbering import Numbering
 from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
-from fem_control.problem.time_derivative import BackwardDifferences, Update
-from fem_control.problem.time_grid import TimeGrid, time_after
+from fem_control.problem.time_derivative import Update
+from fem_control.problem.time_grid import TimeGrid
 from fem_control.results.horizon import HorizonResult
 from fem_control.results.result import Result
 from fem_control.solver.solver import ControlSolver
@@ -40,7 +41,7 @@ class Lookahead:
         t: Datum,
         dt: float,
         count: int,
-        scheme: str,
+        scheme: object,
         update: Update | None,
         method: str,
         **keywords: Any,
@@ -64,20 +65,14 @@ class Lookahead:
         layout.blocks(guess)[:] = last.blocks[following]
         return True
 
-    def step(self, end: float, dt: float, before: float | None, limit: float, past: BackwardDifferences) -> Result:
-        """From the present time and state, which then are those at ``end``.
-
-        :arg dt: the length of the window's steps.
-        :arg before: that of the step before, if the scheme uses it.
-        :arg limit: the time that the window does not pass.
-        :arg past: has the values of the steps before.
-        """
+    def first_step(self, grid: TimeGrid, past: SingleStep) -> Result:
+        """Of the optimum over a grid, from the present state. ``past`` has the values of the steps before."""
         horizon = self.horizon
-        start = float(horizon.t)
-        last = min(time_after(start, self.count, dt), limit)
-        grid = TimeGrid.up_to(start, last, dt, horizon.scheme == "bdf2", before)
-        horizon.grid = replace(grid, times=(end, *grid.times[1:]))  # the run's own count of time does not drift
+        horizon.grid = grid
         horizon.history = (past.old, past.older)
+        if horizon.stages is not None and past.velocity is not None:
+            own = horizon.stages.velocity
+            horizon.history = [{**known, own: known[past.velocity]} for known in horizon.history if known]
         for function, values in horizon.start.items():
             copy_values(function, values)
 
@@ -87,11 +82,5 @@ class Lookahead:
         layout = self._whole.system.layout
         self._last = Window(layout.step, layout.constants(z), layout.blocks(z))
 
-        first = result.moments[1]
-        horizon.set_time(end)
-        for source, target in zip((first.state, *first.controls), self._whole.unknowns, strict=True):
-            copy_values(source, target)
-        for q in past.problem.integrals():
-            q.update()
         account = {field.name: getattr(result, field.name) for field in fields(Result)}
-        return Result(**account | vars(first))
+        return Result(**account | vars(result.moments[1]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -10,7 +10,9 @@ import ufl
 from firedrake import Constant, Function, assemble
 from pyadjoint import stop_annotating
 
+from fem_control.drivers.pace import Lengths
 from fem_control.drivers.resumption import Filename, named_unknowns, other_data
+from fem_control.drivers.single_step import SingleStep
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.arrays import Record
@@ -19,7 +21,7 @@ from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.values import RTOL
 from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.time_derivative import BackwardDifferences, Update
+from fem_control.problem.time_derivative import Update
 from fem_control.results.result import Row
 
 
@@ -29,14 +31,14 @@ class RunFile:
     Data that ``update`` sets from the time alone are set again on resuming, step by step, and compared. The others,
     which the program sets itself or ``update`` makes from the state, are *kept* in the file.
 
-    :arg settings: the scheme and the lookahead, by the words for a refusal.
+    :arg settings: the scheme, the lookahead and a list of steps, by the words for a refusal.
     """
 
     def __init__(
         self,
         path: Filename,
         problem: ControlProblem,
-        differences: BackwardDifferences,
+        step: SingleStep,
         t: Datum,
         dt: Datum | float,
         update: Update | None,
@@ -56,7 +58,7 @@ class RunFile:
         data = named_unknowns(problem, simulate)
         self._unknowns = list(data.values())
         terms = {**run, **settings, **identity.terms(problem, not simulate)}
-        terms["the initial condition"] = list(differences.old.items())
+        terms["the initial condition"] = list(step.old.items())
         with self._after_a_step():
             self._identity = identity.Identity(terms, data, self._start, self._first_dt)
             own = {name: self._identity.term(form) for name, form in quantities.items()}
@@ -72,11 +74,12 @@ class RunFile:
         self._at_first = {key: Snapshot([datum]) for key, datum in self._changes.data.items()} if update else {}
         self._first_unknowns = Snapshot(self._unknowns)
 
-        state = [datum for datum in problem.aliases(problem.state) if datum in differences.old]
-        for i, datum in enumerate(differences.old):
-            data[f"older{i}"] = differences.older[datum]
+        state = [datum for datum in {problem.state: (), **problem.aliases(problem.state)} if datum in step.old]
+        for i, datum in enumerate(step.old):
+            if datum in step.older:
+                data[f"older{i}"] = step.older[datum]
             if not any(datum is other for other in (t, *state)):
-                data[f"old{i}"] = differences.old[datum]
+                data[f"old{i}"] = step.old[datum]
         self._data = [t, *data.values(), *self._changes.data.values()]
         self._starting = {"the start time": [t], "the initial condition": state}
         self._initial = self._snapshots()
@@ -84,7 +87,7 @@ class RunFile:
 
         def probe() -> Record:
             with self._after_a_step():
-                found = format1.describe(differences.problem, not simulate)
+                found = format1.describe(step.problem, not simulate)
             names = {"the equation": "the equation or its initial condition"}
             renamed = {names.get(name, name): value for name, value in found.items()}
             return run | {"the scheme": settings["the scheme"]} | renamed
@@ -220,9 +223,11 @@ class RunFile:
         changes.changed()
 
     @stop_annotating()
-    def write(self, steps: list[Row], last: Row, dt: Datum | float) -> None:
+    def write(self, steps: list[Row], last: Row, dt: Lengths, since: float | None) -> None:
+        """If ``dt`` is a list, it has the steps ``since`` a time."""
         self.before_step()  # a callback may have changed data
         changes = self._changes
+        lengths = dt if isinstance(dt, Sequence) else float(dt)
         updated = {}
         if self._update is not None:
             with preserved(self._data, self._comm):
@@ -233,7 +238,8 @@ class RunFile:
                 "steps": steps,
                 "last": last,
                 "time": float(self._t),
-                "dt": None if dt is self._dt else float(dt),  # a Constant is among the data
+                "dt": None if dt is self._dt and isinstance(dt, Datum) else lengths,  # it is among the data
+                "dt since": since,
                 "quantities": self._quantities,
                 "changes": {key: log for key, log in changes.log.items() if key not in self._kept},
                 "kept": {key: f"data of {key}" for key in sorted(self._kept)},

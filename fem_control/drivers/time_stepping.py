@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Integral
@@ -15,20 +15,25 @@ import ufl
 from firedrake import Function
 from pyadjoint import stop_annotating
 
+from fem_control.discretisation.horizon.unpacking import limits_of
 from fem_control.drivers.lookahead import Lookahead
+from fem_control.drivers.pace import Lengths, Listed, pace_of
 from fem_control.drivers.run_file import RunFile
+from fem_control.drivers.single_step import single_step
 from fem_control.drivers.trajectory import ProgressBar, Trajectory
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.disk import make_directory
 from fem_control.io.output import ContinuedSeries, TimeSeries
 from fem_control.problem import edits
-from fem_control.problem.aliases import Datum
+from fem_control.problem.aliases import Datum, Value
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import named_like
-from fem_control.problem.integrators import BDF, integrator_for
-from fem_control.problem.quantities import Quantities, checked
-from fem_control.problem.time_derivative import BackwardDifferences, Update, bdf, check_stepping, number, step_length
-from fem_control.problem.time_grid import Clock, in_full, last_length, steps_between
+from fem_control.problem.integrators import integrator_for
+from fem_control.problem.orders import default_scheme
+from fem_control.problem.quantities import checked
+from fem_control.problem.time_derivative import Update, check_stepping, number
+from fem_control.problem.time_grid import TimeGrid, in_full, steps_between
+from fem_control.results.dense_output import Limits
 from fem_control.results.result import Result, Row
 from fem_control.solver.solver import ControlSolver, StateSolver
 
@@ -39,11 +44,12 @@ class TimeStepper:
     """Steps a problem that holds ``Dt``. The state's value is the initial condition.
 
     :arg t: the ``Constant`` that stands for the time in the forms and the conditions. The stepper advances it.
-    :arg dt: the length of a step, a number or a ``Constant``. The attribute ``dt`` may change between steps.
-    :arg scheme: ``"bdf2"``, whose first step is backward Euler, or ``"euler"``.
+    :arg dt: the length of a step, a number or a ``Constant``; or a list of the steps' lengths.
+    :arg scheme: one of ``Horizon``'s. The default is ``"bdf2"``, and with ``Dt(y, 2)`` ``"midpoint"``.
+    :arg velocity: the initial rate of the fields under ``Dt(y, 2)``, as an expression. It is zero by default.
     :arg lookahead: each step is the first of the optimum over so many. They do not pass the end of a ``run``.
     :arg simulate: whether to solve the state equation alone.
-    :arg update: called with a step's new time before it is solved, to set data that are not expressions of ``t``.
+    :arg update: called with each time of a step before it is solved, to set data that are not expressions of ``t``.
     :arg quantities: 0-forms, by name, to record after each step. They may hold ``Dt``.
     :arg output: a directory for a time series for ParaView.
     :arg checkpoint: a file to write every ``checkpoint_every`` steps. If it exists, the stepper starts from it.
@@ -56,10 +62,11 @@ class TimeStepper:
         self,
         problem: ControlProblem,
         t: Datum,
-        dt: Datum | float,
+        dt: Lengths,
         method: str = "auto",
         *,
-        scheme: str = "bdf2",
+        scheme: object = None,
+        velocity: Value | Sequence[Value | None] | None = None,
         lookahead: int = 1,
         simulate: bool = False,
         update: Update | None = None,
@@ -71,13 +78,12 @@ class TimeStepper:
         **keywords: Any,
     ) -> None:
         check_stepping(problem, t, update)
-        if not isinstance(integrator_for(scheme), BDF):
-            raise ProblemError("A TimeStepper takes the schemes bdf2 and euler.")
         _check(checkpoint_every, lookahead)
         self.problem = problem
         self.t = t
-        self.dt = dt
-        self.scheme = scheme
+        self.scheme = default_scheme(problem) if scheme is None else scheme
+        self._integrator = integrator_for(self.scheme)
+        self._pace = pace_of(dt, self.time)
         self.verbose = verbose
         self._comm = problem.mesh.comm
         self._update = update
@@ -89,23 +95,28 @@ class TimeStepper:
         self._last: Result | None = None
         self._summary: Row = {}  # what a checkpoint keeps of the last result
         self._end = math.inf  # of the present run
-        self._clock = Clock(self.time, self._length())
         self._set_time(self.time)
+        approach = None if simulate else keywords.get("approach", "dto")
         with stop_annotating():
-            self._differences = BackwardDifferences(problem, self._forms.values())
-            self._quantities = Quantities(self._forms, self._differences.expressions())
-            one_step = self._differences.problem
-        self._differences.weigh(bdf(self._length(), None))
-        # These may be set by hand between steps, and then give the next step's initial condition.
-        self._present = [t, *problem.aliases(problem.state)]
+            self._step = single_step(
+                problem,
+                t,
+                self._integrator,
+                velocity=velocity,
+                quantities=self._forms,
+                updated=update is not None,
+                approach=approach,
+            )
+        self._step.prepare(self._ahead(1).interval(0))
 
         self._lookahead = None
         if lookahead > 1 and not simulate:
-            self._lookahead = Lookahead(problem, t, self._length(), lookahead, scheme, update, method, **keywords)
+            length = self._pace.length(self.time)
+            self._lookahead = Lookahead(problem, t, length, lookahead, self.scheme, update, method, **keywords)
             self.solver = self._lookahead.solver
         else:
             kind = StateSolver if simulate else ControlSolver
-            self.solver = kind(one_step, method, verbose=False, **keywords)
+            self.solver = kind(self._step.problem, method, verbose=False, **keywords)
         self._checkpoint = None if checkpoint is None else self._resume(checkpoint, simulate)
         self._series: TimeSeries | None = None
         self._output: Path | None = None
@@ -119,8 +130,20 @@ class TimeStepper:
         """The end of the last step."""
         return float(self.t)
 
-    def _length(self) -> float:
-        return step_length(self.dt, self.time)
+    @property
+    def dt(self) -> Lengths:
+        """It may be set between steps. A list then has the steps from that time on."""
+        return self._pace.given
+
+    @dt.setter
+    def dt(self, dt: Lengths) -> None:
+        self._pace = pace_of(dt, self.time, self._pace)
+
+    def _ahead(self, count: int) -> TimeGrid:
+        """The next steps, as far as the run goes."""
+        before = self._steps[-1]["dt"] if self._steps else None
+        grid = self._pace.ahead(self.time, count, self._end)
+        return replace(grid, second_order=self._integrator.depth == 2, before=before)
 
     def _set_time(self, time: float) -> None:
         self.t.assign(time)
@@ -128,19 +151,24 @@ class TimeStepper:
             self._update(time)
 
     def _resume(self, path: str | os.PathLike[str], simulate: bool) -> RunFile:
-        settings = {"the scheme": self.scheme, "the lookahead": self._lookahead and self._lookahead.count}
-        checkpoint = RunFile(
-            path, self.problem, self._differences, self.t, self.dt, self._update, self._forms, settings, simulate
-        )
+        listed = isinstance(self._pace, Listed)
+        settings = {
+            "the scheme": self._integrator.identity,
+            "the lookahead": self._lookahead and self._lookahead.count,
+            "the time steps": self.dt if listed else None,
+        }
+        dt = self._pace.length(self.time) if listed else self.dt
+        checkpoint = RunFile(path, self.problem, self._step, self.t, dt, self._update, self._forms, settings, simulate)
         progress = checkpoint.read()
         if progress:
             self._steps = progress["steps"]
             self._summary = progress["last"]
             self._saved = len(self._steps)
-            self.dt = progress.get("dt") or self.dt
+            if progress.get("dt"):
+                self._pace = pace_of(progress["dt"], progress.get("dt since") or 0.0, self._pace)
             edits.note(self.problem.state, self.time)
             for step in self._steps:
-                self._count(step)
+                self._pace.count(step["time"], step["dt"])
             if self.verbose and self._comm.rank == 0:
                 print(f"Resuming from '{checkpoint.file.name}' at t = {in_full(self.time)}.", flush=True)
         return checkpoint
@@ -157,11 +185,17 @@ class TimeStepper:
     def step(self) -> Result:
         """Take one step. After a failure the time, the state and the control are as they were."""
         with self._stepping():
-            return self._advance(self._length(), self._now().tick().time, None)
+            return self._advance(None)
 
-    def run(self, end_time: float, callback: Callback | None = None) -> Trajectory:
-        """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step."""
-        end = number("end_time", end_time)
+    def run(self, end_time: float | None = None, callback: Callback | None = None) -> Trajectory:
+        """Step to ``end_time``, with a shorter last step if need be. ``callback(time, result)`` follows each step.
+
+        If ``dt`` is a list, the default is the end of its last step.
+        """
+        if end_time is None and not isinstance(self._pace, Listed):
+            raise ProblemError("run needs an end_time, unless dt is a list.")
+        end = self._pace.end if end_time is None else number("end_time", end_time)
+        self._pace.check(end)
         if not (callback is None or callable(callback)):
             raise ProblemError("callback must be a function of the time and the step's result.")
         with self._stepping():
@@ -179,11 +213,7 @@ class TimeStepper:
         try:
             self._end = end
             while self._steps_to(end) > 0:
-                dt = self._length()
-                if self._steps_to(end) > 1:
-                    self._advance(dt, self._now().tick().time, callback)
-                else:
-                    self._advance(last_length(self.time, 0, end, dt), end, callback)
+                self._advance(callback)
                 bar.show(self._steps[-1])
         finally:
             self._end = math.inf
@@ -191,23 +221,14 @@ class TimeStepper:
         self._save()
 
     def _steps_to(self, end: float) -> int:
-        return steps_between(self.time, end, self._length())
+        return steps_between(self.time, end, self._pace.length(self.time))
 
-    def _now(self) -> Clock:
-        return self._clock.set(self.time, self._length())
-
-    def _count(self, step: Row) -> None:
-        """Move the clock past a step. It starts anew where the length or the time is not what it would count."""
-        dt = step["dt"]
-        ticked = self._clock.set(self._clock.time, dt).tick()
-        self._clock = ticked.set(step["time"], dt)
-
-    def _advance(self, dt: float, end: float, callback: Callback | None) -> Result:
-        """One step of length ``dt``, to the time ``end``."""
-        self._clock = self._now()
+    def _advance(self, callback: Callback | None) -> Result:
+        grid = self._ahead(self._lookahead.count if self._lookahead else 1)
+        _, end, dt, _ = grid.interval(0)
         if self._checkpoint is not None:
             self._checkpoint.before_step()
-        result = self._solve(dt, end)
+        result = self._solve(grid)
         self._record(result, dt, end)
         # The checkpoint comes last, so that a crash may repeat a step's output, but never skips it.
         if self._series is not None:
@@ -218,27 +239,39 @@ class TimeStepper:
             self._save()
         return result
 
-    def _solve(self, dt: float, end: float) -> Result:
-        start = self.time
-        before = self._steps[-1]["dt"] if self._steps and self.scheme == "bdf2" else None
-        self._differences.renew(self._present)
-        self._differences.weigh(bdf(dt, before))
+    def _solve(self, grid: TimeGrid) -> Result:
+        """The first step of a grid."""
+        step = self._step
+        interval = grid.interval(0)
+        start, end, *_ = interval
+        with stop_annotating():
+            if not self._steps:
+                step.begin()
+            step.prepare(interval)
         try:
-            if self._lookahead:
-                return self._lookahead.step(end, self._length(), before, self._end, self._differences)
-            self._set_time(end)
-            return self.solver.solve()
+            if self._lookahead is None:
+                step.visit(interval, self._set_time)
+                return step.as_written(self.solver.solve(), self._limits)
+            result = self._lookahead.first_step(grid, step)
+            step.visit(interval, self._set_time)
+            step.show(result)
+            return result
         except BaseException as error:
             self._set_time(start)
             if not isinstance(error, ConvergenceError) or error.result is None:
                 raise
             reason = f"The step from t = {in_full(start)} to {in_full(end)} failed, and a smaller dt may help. {error}"
-            raise ConvergenceError(reason, self._trajectory(error.result, reason)) from None
+            failed = error.result if self._lookahead else step.as_written(error.result, self._limits)
+            raise ConvergenceError(reason, self._trajectory(failed, reason)) from None
+
+    def _limits(self) -> list[Limits]:
+        return limits_of(self.solver.discretisation.model, self._step.problem.controls)
 
     def _record(self, result: Result, dt: float, end: float) -> None:
         """Measure a step that is solved, and let it become the past."""
-        quantities = self._quantities.measure()
-        self._differences.shift()
+        quantities = self._step.quantities.measure()
+        with stop_annotating():
+            self._step.shift(result)
         edits.note(self.problem.state, end)
         self._steps.append(
             {
@@ -251,7 +284,7 @@ class TimeStepper:
                 "quantities": quantities,
             }
         )
-        self._count(self._steps[-1])
+        self._pace.count(end, dt)
         self._last = result
         self._summary = {"unknowns": result.unknowns, "multipliers": result.multipliers, "history": result.history}
         if self._checkpoint is not None:
@@ -259,7 +292,8 @@ class TimeStepper:
 
     def _save(self) -> None:
         if self._checkpoint is not None and self._saved < len(self._steps):
-            self._checkpoint.write(self._steps, self._summary, self.dt)
+            since = self._pace.grid.start if isinstance(self._pace, Listed) else None
+            self._checkpoint.write(self._steps, self._summary, self.dt, since)
             self._saved = len(self._steps)
 
     def trajectory(self) -> Trajectory:
@@ -270,6 +304,7 @@ class TimeStepper:
         reason = f"every step to t = {self.time:g} converged"
         if last is None:  # the checkpoint has them all
             state, *controls = (named_like(f, Function(f)) for f in (self.problem.state, *self.problem.controls))
+            velocity = self._step.velocity
             last = Result(
                 converged=True,
                 objective=math.nan,
@@ -277,6 +312,7 @@ class TimeStepper:
                 krylov_iterations=[],
                 state=state,
                 controls=tuple(controls),
+                velocity=None if velocity is None else named_like(velocity, Function(self._step.old[velocity])),
                 adjoint=None,
                 reason=reason,
                 **self._summary,

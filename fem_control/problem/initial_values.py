@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 
 import ufl
-from firedrake import Function
+from firedrake import Function, assemble, interpolate
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from fem_control.errors import ProblemError
 from fem_control.problem import forms, noise
 from fem_control.problem.aliases import Expr
 from fem_control.problem.control_problem import ControlProblem
-from fem_control.problem.functions import is_mixed, parts
+from fem_control.problem.functions import copy_values, is_mixed, parts
 from fem_control.problem.integrals import found_in
 from fem_control.problem.restrictions import as_tuple
 from fem_control.problem.stages import Stages
@@ -83,3 +83,10 @@ def check_velocity(stages: Stages | None, velocity: Sequence[Expr | None], liste
             "velocity is for the fields under Dt(y, 2), and gives a value to one that is not. Leave it out, "
             "or in a list give None for that field."
         )
+
+
+def set_initial(state: Function | None, pieces: Sequence[Expr | None]) -> None:
+    """Interpolate the fields that have an expression."""
+    for part, piece in zip(parts(state), pieces, strict=True) if state is not None else ():
+        if piece is not None:
+            copy_values(assemble(interpolate(piece, part.function_space())), part)

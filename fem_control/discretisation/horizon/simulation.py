@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
-from firedrake import Function, assemble, interpolate
+from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control.discretisation.base import Solve
@@ -14,10 +13,10 @@ from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.problem.aliases import Expr
 from fem_control.problem.chains import START
 from fem_control.problem.functions import copy_values, named_like, parts
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.initial_values import set_initial
 from fem_control.problem.stages import update_integrals
 from fem_control.problem.time_derivative import Prescribed
 from fem_control.results.elsewhere import received
@@ -69,8 +68,8 @@ class HorizonSimulation(SteadyDiscretisation):
             if n == 0 and step.lasting:  # only now are the fields of the priors known
                 for i in step.lasting:
                     copy_values(parts(step.state)[i], parts(start.state)[i])
-                _set_initial(start.state, horizon.initial)
-                _set_initial(start.velocity, horizon.velocity)
+                set_initial(start.state, horizon.initial)
+                set_initial(start.velocity, horizon.velocity)
             found = Solution(time=time, objective=result.objective, state=result.state, controls=result.controls)
             moments.append(as_written(step, found))
             results.append(replace(result, state=moments[-1].state, controls=moments[-1].controls))
@@ -102,7 +101,7 @@ class HorizonSimulation(SteadyDiscretisation):
         horizon = self.horizon
         step = horizon.step
         with at_the_start(horizon, step):
-            _set_initial(step.state, step.initial)
+            set_initial(step.state, step.initial)
             step.begin(horizon.history)
             if self._measurements:
                 self._measurements.forget()
@@ -128,9 +127,3 @@ class HorizonSimulation(SteadyDiscretisation):
 
     def require(self, call: str) -> None:
         raise ProblemError(f"{call} needs the optimum of a Horizon. Use a ControlSolver in place of the StateSolver.")
-
-
-def _set_initial(state: Function | None, pieces: Sequence[Expr | None]) -> None:
-    for part, piece in zip(parts(state), pieces, strict=True) if state is not None else ():
-        if piece is not None:
-            copy_values(assemble(interpolate(piece, part.function_space())), part)

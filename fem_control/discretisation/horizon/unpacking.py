@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from firedrake import Function
 
 from fem_control.discretisation.horizon.multipliers import add_multipliers
 from fem_control.discretisation.unpacking import exported, unpack
 from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.user_model import UserModel
-from fem_control.problem.block import Block
 from fem_control.problem.horizon import Horizon
 from fem_control.results.dense_output import Limits
 from fem_control.results.elsewhere import Elsewhere, received
@@ -82,12 +83,12 @@ def unpack_step(
     terms = [factors[cost] / path.chains.weight(n) * value for cost, value in costs.items()]
     moment.time = path.schedule.grid.times[path.chains.step(n)]
     moment.objective = costs[RUNNING]
-    return as_written(block, moment, limits_of(model, block)), terms
+    return as_written(block, moment, limits_of(model, block.reported)), terms
 
 
-def limits_of(model: UserModel, block: Block) -> list[Limits]:
-    """The present bounds of the controls that a block reports."""
-    return [[field.bounds for field in model.groups[u]] for u in block.reported]
+def limits_of(model: UserModel, controls: Sequence[Function]) -> list[Limits]:
+    """Their present bounds."""
+    return [[field.bounds for field in model.groups[u]] for u in controls]
 
 
 def unpack_primal(horizon: Horizon, path: Path, n: int) -> Solution:
