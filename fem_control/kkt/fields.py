@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Function
 from numpy.typing import ArrayLike
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.roles import Role
 from fem_control.linalg.parallel import Routes
 from fem_control.problem import nodes
 from fem_control.problem.aliases import Space

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
@@ -13,18 +12,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.errors import ProblemError
+from fem_control.kkt.fields import Field
+from fem_control.kkt.roles import Role
 from fem_control.linalg import factorisation
 from fem_control.linalg.split_matrix import SplitMatrix
 
-Field = Any  # the class in ``kkt/fields.py``, which imports this file
 T = TypeVar("T")
-
-
-class Role(IntEnum):
-    STATE = 0
-    CONTROL = 1
-    ADJOINT = 2  # the multiplier of a state equation
-    CONSTRAINT = 3  # the multiplier of an equation that the control must meet
 
 
 @dataclass(frozen=True)
