@@ -55,6 +55,7 @@ class CoarseModel(Model):
             self.of[field] = Field(self.space(field.space), field.role, state)
             self.of[field].fixed = self.transfer.inject_mask(field.space, field.fixed)
         self.fields = list(self.of.values())
+        self._average_restrictions()  # a system's traits are taken once, maybe before the first refresh
         self.links = [self._link(link) for link in finer.links]
         self.nullspace = [
             {self.of[field]: self.transfer.inject(field.space, values) for field, values in vector.items()}
@@ -181,10 +182,13 @@ class CoarseModel(Model):
                 write(copy, self.transfer.inject(part.function_space(), read(part)))
         self._first = False
         self.inject()
+        self._average_restrictions()
+        return self.note_changes()
+
+    def _average_restrictions(self) -> None:
         for field, coarse in self.of.items():
             if field.bounds is not None:
                 lower, upper = (self.transfer.average(field.space, bound) for bound in field.bounds)
                 coarse.bounds = lower, np.maximum(lower, upper)
             if field.sparsity is not None:
                 coarse.sparsity = self.transfer.average(field.space, field.sparsity)
-        return self.note_changes()
