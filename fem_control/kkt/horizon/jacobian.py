@@ -333,7 +333,9 @@ def add_to_hessian(matrix: PETSc.Mat, partner: np.ndarray, shift: np.ndarray) ->
     columns = first_index(size, comm) + partner
     rows = sp.csr_array((shift[partner], columns, np.arange(size + 1)), shape=(size, matrix.size[1]))
     term = from_rows(rows, size, comm)
+    fields = matrix.getAttr("fields")
     matrix.axpy(1.0, term, DIFFERENT)
+    matrix.setAttr("fields", fields)  # with a new pattern, PETSc drops the attributes
     term.destroy()
 
 
