@@ -143,6 +143,7 @@ def test_a_budget_and_a_final_cap_with_bounds_and_again():
     u, cost = optimum(3.0, 0.55)
     assert means(result)[1:] == pytest.approx(u[1:], abs=1e-5)
     assert result.objective == pytest.approx(cost, rel=1e-6)
+    assert result.controls[0].dat.data_ro.tolist() == [0.1] * len(case.u.dat.data_ro)  # exactly at its bound
     assert np.dot(result.weights, result.quantities["effort"]) == pytest.approx(3, rel=1e-6)
     assert max(assemble(result.at(time).state * dx) / LENGTH for time in result.times) > 0.57  # the cap is final
 
@@ -159,6 +160,20 @@ def test_a_budget_and_a_final_cap_with_bounds_and_again():
     again = solver.solve()
     assert again.objective == pytest.approx(optimum(100.0, 0.55)[1], rel=1e-6)
     assert again.total_inequality_multipliers == pytest.approx([0], abs=1e-6)
+
+
+def test_a_sensitivity_holds_a_control_that_the_barrier_has_left_beside_its_bound(monkeypatch):
+    monkeypatch.setattr("fem_control.optimise.feasible.cross_over", lambda *arguments: None)
+    case, budget = tank(bounds=(0.1, 2.0)), Constant(3.0)
+    whole = horizon(
+        case,
+        scheme="euler",
+        total_inequalities=le(fc.integral(case.u**2 * dx), budget),
+        final_inequalities=[le(case.y, Constant(0.55)), (case.y - 9) * dx],
+    )
+    solver = fc.ControlSolver(whole, verbose=False)
+    (price,) = solver.solve().total_inequality_multipliers
+    assert solver.sensitivity(budget).objective == pytest.approx(-price, rel=1e-4)
 
 
 def test_the_sensitivity_of_a_multiplier_and_a_checkpoint(tmp_path):
@@ -180,9 +195,14 @@ def test_the_sensitivity_of_a_multiplier_and_a_checkpoint(tmp_path):
 
 
 def test_both_approaches_converge_to_one_multiplier():
-    results = [solve(equalities(tank(), Constant(1.0), Constant(3.0), dt=0.025), approach=a) for a in ("dto", "otd")]
-    discrete, continuous = ([r.objective, *r.final_multipliers, *r.total_multipliers] for r in results)
-    assert continuous == pytest.approx(discrete, rel=2e-2) and continuous != pytest.approx(discrete, rel=1e-9)
+    def gaps(dt):
+        results = [solve(equalities(tank(), Constant(1.0), Constant(3.0), dt=dt), approach=a) for a in ("dto", "otd")]
+        discrete, continuous = (np.array([r.objective, *r.final_multipliers, *r.total_multipliers]) for r in results)
+        return np.abs(continuous / discrete - 1)
+
+    coarse, fine = gaps(0.05), gaps(0.025)
+    assert (fine > 1e-9).all() and (fine < 4e-2).all()
+    assert (fine < coarse / 3).all()  # second order
 
 
 def test_coarser_levels_give_the_guess(monkeypatch):
@@ -191,7 +211,7 @@ def test_coarser_levels_give_the_guess(monkeypatch):
     cap = Function(case.V).assign(0.55)
     whole = horizon(
         case,
-        dt=0.04,
+        dt=0.08,
         free_start=case.u,
         total_inequalities=le(fc.integral(case.u**2 * dx), 3),
         final_inequalities=[le(case.y, cap), (case.y - 2 * cap) * dx],

@@ -26,7 +26,8 @@ def active_set(optimum: Optimum, rates: dict[int, Rates]) -> ActiveSet:
     """A control at a bound is held there.
 
     The barrier leaves a state just off its bound. Complementarity, slack × force = μ, holds it there by a spring of
-    stiffness force/slack, which is huge on the active set and vanishes off it.
+    stiffness force/slack, which is huge on the active set and vanishes off it. The same holds a control that the last
+    step has failed to put on its bound.
     """
     system = optimum.system
     layout = optimum.layout
@@ -36,10 +37,10 @@ def active_set(optimum: Optimum, rates: dict[int, Rates]) -> ActiveSet:
     if not system.traits.bounded:
         return ActiveSet(held, stiffness, np.zeros(layout.size))
     lower, upper = system.limits()
-    force = np.abs(system.evaluate(z).gradient)
+    force = np.abs(system.evaluate(z).gradient + system.sparsity() * np.sign(z))
     slack = np.minimum(z - lower, upper - z)
 
-    sprung = (layout.role == Role.STATE) & np.isfinite(slack)
+    sprung = (layout.role <= Role.CONTROL) & np.isfinite(slack) & ~held & system.traits.needs_barrier
     for group in range(int(largest(layout.group, layout.comm)) + 1):
         entries = sprung & (layout.group == group)
         least = EPSILON * (largest(np.abs(z[entries]), layout.comm) or 1)

@@ -158,6 +158,11 @@ class Directions:
         """The affine scaling step: Newton's for μ = 0. ``None`` if it cannot be found."""
         model = self._model(point, scales)
         model.drop_mu()
+        # CG's preconditioner lacks the state bounds. Their forces then hide the controls' slacks from its test.
+        if self.barrier.on_states and not self._cg_alone:
+            with self.nlp.uncounted():
+                if found := model.from_the_matrix("feasible", SEMIDEFINITE):
+                    return found
         if self.nlp.traits.exact and model.has_normals and not model.unstable:
             outcome = model.cg(model.descent, SEMIDEFINITE, ROUGH, PATIENCE if self._by_cg else GLANCE)
             if outcome.converged or (outcome.curvature is None and self._cg_alone):
