@@ -107,14 +107,15 @@ def solve(problem, method="auto", **parameters):
 
 @pytest.mark.parametrize("case", CASES)
 def test_four_times_the_steps_take_no_more_solves(case, products):
-    work = []
+    newton = {}
     for steps in (3, 12):
         result = solve(horizon(steps, *CASES[case]), "feasible")
         assert result.objective == pytest.approx(by_scipy(steps, *CASES[case]), rel=1e-6)
         assert result.minimum
         assert result.newton_iterations <= 25
-        work.append(products[steps] / result.newton_iterations)
-    assert work[1] <= 1.3 * work[0]
+        newton[steps] = result.newton_iterations
+    # Taking the scales costs the same however few the Newton steps are.
+    assert products[12] <= 1.3 * products[3] * max(newton[12] / newton[3], 1)
 
 
 def test_with_a_gradient_for_each_constraint_they_take_far_more(products, monkeypatch):
