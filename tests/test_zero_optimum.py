@@ -9,8 +9,9 @@ import fem_control as fc
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("restriction", ["bounds", "sparsity", "inequalities"])
-def test_it_is_found_exactly(restriction):
-    V, y, u, v = fields(square(6))
+@pytest.mark.parametrize("cells", [5, 6, 8])  # each has its own rounding errors
+def test_it_is_found_exactly(restriction, cells):
+    V, y, u, v = fields(square(cells))
     u.assign(1)
     restrictions = {"bounds": (0, 2), "sparsity": 0.01, "inequalities": (y - 1) * dx}
     problem = fc.ControlProblem(

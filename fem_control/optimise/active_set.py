@@ -66,7 +66,7 @@ def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: S
         pulling = (at_low & (multiplier < 0)) | (at_high & (multiplier > 0))
         released = pulling & (low < high)
         changes.append(total(below | above | released, metric.comm))
-        if not changes[-1] or (len(changes) > 1 and metric.relative(p - previous, point.z + p) <= tolerance):
+        if not changes[-1] or (len(changes) > 1 and _has_settled(metric, point.z, p, previous, tolerance)):
             return np.clip(p, low, high)
 
         at_low = (at_low & ~released) | below
@@ -75,6 +75,12 @@ def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: S
             guesses = guesses or _interior_point(metric, jacobian, point, solve, p)
             p, at_low, at_high = next(guesses)
             changes = []
+
+
+def _has_settled(metric: Metric, z: np.ndarray, p: np.ndarray, previous: np.ndarray, tolerance: float) -> bool:
+    """A step to an optimum that is zero ends in the rounding errors of z, and only those change its active set."""
+    change = p - previous
+    return metric.relative(change, z + p) <= tolerance or metric.relative(change, z) <= AT_THE_BOUND
 
 
 def _interior_point(

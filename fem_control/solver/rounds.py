@@ -169,7 +169,11 @@ def _zeros(system: System, point: Point, start: np.ndarray, last: bool) -> Itera
     # What a fresh start with a tighter tolerance has shrunk is on its way to zero.
     candidates.append(np.abs(z) <= SHRUNK * np.abs(start))
     if last:
-        candidates += [zeros | ~states, np.ones(len(z), dtype=bool)]
+        candidates.append(zeros | ~states)
+    # A state whose guess was zero cannot be seen to vanish with its controls.
+    controls = fields.sums(role == Role.CONTROL) > 0
+    if last or (controls.any() and vanished[controls].all()):
+        candidates.append(np.ones(len(z), dtype=bool))
     tried = [np.zeros(len(z), dtype=bool)]
     for candidate in candidates:
         candidate = candidate & (z != 0)
