@@ -26,14 +26,18 @@ from fem_control.problem.horizon import Horizon
 from fem_control.problem.integrals import integral
 from fem_control.problem.priors import MaternPrior
 from fem_control.problem.rate import Dt
+from fem_control.problem.risk import CVaR
+from fem_control.problem.scenarios import Scenarios
 from fem_control.problem.uniform import mesh_hierarchy
 from fem_control.results.horizon import HorizonResult
 from fem_control.results.optimality import Optimality
 from fem_control.results.result import Result
+from fem_control.results.study import StudyResult
 from fem_control.solver.solver import ControlSolver, StateSolver, simulate, solve
 
 __all__ = [
     "METHODS",
+    "CVaR",
     "Comparison",
     "ControlProblem",
     "ControlSolver",
@@ -48,9 +52,11 @@ __all__ = [
     "ProblemError",
     "ReducedSQP",
     "Result",
+    "Scenarios",
     "Schur",
     "Schwarz",
     "StateSolver",
+    "StudyResult",
     "TimeSeries",
     "TimeStepper",
     "Trajectory",

@@ -65,7 +65,10 @@ def _rate_of_bounds(
 ) -> np.ndarray:
     """``active`` and ``limits`` are for the lower side and the upper."""
     copies = optimum.copies
-    found = np.zeros(optimum.layout.size)
+    are_active = [copies.with_halo(mask.astype(float)) > 0 for mask in active]
+    bounds = [copies.with_halo(limit) for limit in limits]
+    found = copies.zeros()
+    givers = copies.zeros()  # several members may give the same rate
     for n, each in rates.items():
         copies.load(n)
         for side in (0, 1):
@@ -75,7 +78,8 @@ def _rate_of_bounds(
                 dofs = np.flatnonzero(entries >= 0)
                 entries = entries[dofs]
                 # An unknown that several fields or copies share is at the tightest of their bounds.
-                tightest = field.bounds[side][dofs] == limits[side][entries]
-                moved = active[side][entries] & tightest
+                tightest = field.bounds[side][dofs] == bounds[side][entries]
+                moved = are_active[side][entries] & tightest
                 found[entries[moved]] = rate[dofs[moved]]
-    return found
+                givers[entries[moved]] = 1
+    return copies.sum_halo(found) / np.maximum(copies.sum_halo(givers), 1)

@@ -18,7 +18,7 @@ from fem_control.analysis.covariance import Covariance
 from fem_control.analysis.duals import Operand, duals
 from fem_control.analysis.optimum import Optimum
 from fem_control.analysis.prior import Prior, Reported, prior_hessian, read_prior
-from fem_control.analysis.response import Response
+from fem_control.analysis.response import Response, gradient_of
 from fem_control.analysis.scalars import undetermined
 from fem_control.discretisation.copies import Copies
 from fem_control.errors import ProblemError
@@ -48,16 +48,19 @@ class Gaussian:
 
 class Posterior:
     """The Laplace approximation. Of a horizon it tells of the last step, and ``at`` gives the others.
+    Of a study it tells of the first scenario, and ``scenario`` gives the others.
 
     Call and read everything on every rank.
     """
 
-    def __init__(self, gaussian: Gaussian, n: int) -> None:
+    def __init__(self, gaussian: Gaussian, n: int, scenario: int | None = None) -> None:
         self._gaussian = gaussian
         self._copies = gaussian.copies
         self._covariance = gaussian.covariance
-        self._comm = gaussian.copies.model.comm
+        self._comm = gaussian.covariance.space.comm
         self._n = n
+        self._scenario = scenario
+        self._place = gaussian.copies.place(n, scenario)
         self._others: dict[int, Posterior] = {}
 
     @property
@@ -80,7 +83,11 @@ class Posterior:
         n = self._copies.find(time)
         if n == self._n:
             return self
-        return self._others.setdefault(n, Posterior(self._gaussian, n))
+        return self._others.setdefault(n, Posterior(self._gaussian, n, self._scenario))
+
+    def scenario(self, k: int) -> Posterior:
+        """The same with the local controls and the state of one of a study's scenarios."""
+        return Posterior(self._gaussian, self._n, k)
 
     @cached_property
     def eigenvectors(self) -> list[tuple[Function, ...]]:
@@ -119,9 +126,8 @@ class Posterior:
         self._warn()
         with self._working():
             controls = self._controls
-            mean = controls.joined(self._copies.values(self._n))
             deviation = controls.forth(self._covariance.sample(seed))
-            return controls.functions(mean + deviation[:, 0])
+            return controls.functions(controls.mean() + deviation[:, 0])
 
     def covariance(self, f: Operand | Sequence[Operand]) -> tuple[Function, ...]:
         """The covariance of each control with ∫ f u, which is the covariance operator of L² applied to f.
@@ -159,7 +165,7 @@ class Posterior:
         form = as_integrals(as_form(form))
         if not isinstance(form, ufl.Form) or form.arguments():
             raise ProblemError("variance_of takes a 0-form, such as y*dx, or a function of integrals and scalars.")
-        with self._gaussian.context(), copies.visiting(self._n):
+        with self._gaussian.context(), copies.visiting(self._place.n):
             derivatives = functional.gradient(copies.model, copies.in_the_block(form))
         if not derivatives:
             raise ProblemError(
@@ -170,9 +176,7 @@ class Posterior:
             raise ProblemError("That form has no finite derivative at the optimum.")
         functional.check_invariance(copies.model, derivatives)
         with self._working():
-            gradient = np.zeros(len(copies.z))
-            copies.add(derivatives, self._n, gradient)
-            reduced = self._covariance.reduce(gradient)
+            reduced = self._covariance.reduce(gradient_of(copies, self._place, derivatives))
             variance = total(reduced @ self._covariance.times(reduced), self._comm)
         return max(variance, 0.0)  # that of a constraint is rounding errors
 
@@ -201,7 +205,7 @@ class Posterior:
             )
 
     def _response(self, reported: Sequence[Reported]) -> Response:
-        return Response(self._covariance, self._copies, self._n, reported)
+        return Response(self._covariance, self._copies, self._place, reported)
 
     @cached_property
     def _controls(self) -> Response:
@@ -236,14 +240,14 @@ def approximate(
         _check_scalars(copies, controls)
         precision = prior_hessian(form, copies)
         covariance = Covariance(_reduced_space(optimum, gauss_newton), precision, rank)
-    return Posterior(Gaussian(copies, covariance, controls, variance_rtol, context), copies.numbers[-1])
+    return Posterior(Gaussian(copies, covariance, controls, variance_rtol, context), copies.last)
 
 
 def _check_scalars(copies: Copies, controls: list[Reported]) -> None:
     """One on which nothing depends is no unknown, and would seem certain."""
     scalars = [field for control in controls for field in control.fields if field.real]
-    idle = [(copies.entries(field, copies.numbers[-1]) < 0).any() for field in scalars]
-    if anywhere(any(idle), copies.model.comm):
+    idle = [(copies.entries(field, copies.last) < 0).any() for field in scalars]
+    if anywhere(any(idle), copies.system.layout.comm):
         raise undetermined()
 
 

@@ -91,9 +91,8 @@ def prior_hessian(form: ufl.Form, copies: Copies) -> PETSc.Mat:
         def matrices(n: int) -> Iterator[tuple[float, PETSc.Mat]]:
             copies.load(n)
             for weights, hessian in hessians.items():
-                weight = weights[copies.numbers.index(n)]
-                if weight:
-                    yield weight, hessian()
+                if weights[n]:
+                    yield weights[n], hessian()
 
         return copies.assemble(matrices, entries)
 

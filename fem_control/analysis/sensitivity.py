@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import numpy.typing as npt
 from firedrake import Constant, Function
 
 from fem_control.analysis.active_set import active_set
 from fem_control.analysis.optimum import Optimum
-from fem_control.discretisation.copies import Copies
+from fem_control.discretisation.copies import Copies, Costs
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.rates import Motion, Rates
@@ -59,24 +57,24 @@ class Derivative:
             cost: Assembly(motion.tangent.of_form(objective.form), model.affine)
             for cost, objective in copies.objectives.items()
         }
-        solutions = []
-        terms = []
+        dz = copies.with_halo(dz)
+        solutions = {}
+        costs: Costs = {}
         with copies.working():
             for n, rates in self.rates.items():
                 fields = copies.changes(dz, n, model.fields)
                 for field, rate in rates.fields.items():
                     fields[field] += rate
                 with holding(model, fields):
-                    solutions.append(copies.unpack(n))
+                    solutions[n] = copies.unpack(n)
                 factors = copies.factors(n)
                 if factors:
                     copies.load(n)
                     motion.set(rates, fields)
-                    costs = {cost: objectives[cost]() for cost in factors}
-                    costs[copies.running] += self._of_the_sparsity_cost(rates, fields)
-                    solutions[-1].objective = costs[copies.running]
-                    terms += [factors[cost] * costs[cost] for cost in factors]
-        return copies.join(solutions, math.fsum(terms))
+                    costs[n] = {cost: objectives[cost]() for cost in factors}
+                    costs[n][copies.running] += self._of_the_sparsity_cost(rates, fields)
+                    solutions[n].objective = costs[n][copies.running]
+        return copies.join(solutions, costs)
 
     def _of_the_sparsity_cost(self, rates: Rates, fields: Values) -> float:
         """The derivative of Σ γ ∫|u|, in the copy that is loaded."""
@@ -97,12 +95,12 @@ class Derivative:
             form = motion.tangent.of_form(term.form)
             if not form.empty():
                 slopes[term] = Gradient(term.row, Assembly(form, model.affine))
-        force = np.zeros(self.optimum.layout.size)
+        force = copies.zeros()
         for n, rates in self.rates.items():
             copies.load(n)
             motion.set(rates, rates.fields)
             copies.add(self._force_in_a_copy(n, rates, slopes), n, force)
-        return force
+        return copies.sum_halo(force)
 
     def _force_in_a_copy(self, n: int, rates: Rates, slopes: dict[Gradient, Gradient]) -> Values:
         """By field. ``slopes`` has the derivative of each term of ∇L that changes."""

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_control.discretisation.copies import Copies
-from fem_control.errors import ProblemError
+from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Linearisation, System, Transfer
 from fem_control.kkt.user_model import UserModel
@@ -87,6 +87,9 @@ class UserDiscretisation(Discretisation):
     def run(self, solve: Solve, verbose: bool) -> Result:
         """Call ``solve`` as often as the problem needs, with whatever must come before and after."""
         return solve(verbose)
+
+    def locate(self, failure: ConvergenceError, simulate: Callable[[], Result]) -> None:
+        """Raise a ``failure`` anew if ``simulate``, at the first guess, shows which part of the problem causes it."""
 
     def read_data(self) -> None:
         """Once in each solve, however many methods it tries."""

@@ -2,19 +2,22 @@
 
 The Lagrangian is L = Σₙ Σₖ fₙₖ Lₖ(copy n), over the copies n and the costs k. The cost ``running`` is J with the
 equations, and the others are those at single times. A steady problem has one copy and one cost. A horizon has a copy
-for each step, and one for its start, in which no cost counts.
+for each step, and one for its start, in which no cost counts. A study has those of each scenario.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fem_control.discretisation.unpacking import unpack
 from fem_control.errors import ProblemError
@@ -22,7 +25,7 @@ from fem_control.kkt import values
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
 from fem_control.kkt.protocols import Linearisation, System
-from fem_control.kkt.rates import Rates, data_in, rates_of
+from fem_control.kkt.rates import Rates, rates_of
 from fem_control.kkt.system import SteadySystem
 from fem_control.kkt.terms import Gradient
 from fem_control.kkt.user_model import UserModel
@@ -30,9 +33,18 @@ from fem_control.kkt.values import Values
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.linalg.scaling import balance
 from fem_control.problem.aliases import Datum
+from fem_control.problem.data import data_in
 from fem_control.results.solution import Solution
 
 Matrices = Callable[[int], Iterable[tuple[float, PETSc.Mat]]]  # for a copy: the terms of its matrix, with their factors
+Costs = dict[int, dict[int, float]]  # for some copies, the value of each cost that counts there
+
+
+class Place(NamedTuple):
+    """A copy that one ``member`` of an ensemble has. On the others, ``n`` is the number of one that is like it."""
+
+    member: int
+    n: int
 
 
 class Copies(ABC):
@@ -42,6 +54,7 @@ class Copies(ABC):
     :ivar controls: the user's.
     :ivar gradients: the terms of the block's ∇L, each with the number of its cost.
     :ivar objectives: each cost, without the equations.
+    :ivar members: the ranks that hold the same part of the mesh, one for each member of an ensemble.
     """
 
     system: System
@@ -54,6 +67,12 @@ class Copies(ABC):
     controls: tuple[Function, ...]
     gradients: list[tuple[Gradient, int]]
     objectives: dict[int, Assembly]
+    members: MPI.Comm = MPI.COMM_SELF
+
+    @property
+    def last(self) -> int:
+        """The number of the copy whose functions a result has."""
+        return self.numbers[-1]
 
     # The data. Call these outside any of the contexts below.
 
@@ -87,9 +106,19 @@ class Copies(ABC):
     def find(self, time: float) -> int:
         """The number of the copy that a user means by a time."""
 
+    def place(self, n: int, scenario: int | None) -> Place:
+        """The copy of a ``scenario`` that stands where ``n`` does in the first."""
+        if scenario is not None:
+            raise ProblemError("This problem has no scenarios.")
+        return Place(0, n)
+
     @abstractmethod
     def factors(self, n: int) -> dict[int, float]:
         """Those of the costs that count in a copy."""
+
+    def total(self, costs: Costs) -> float:
+        """The objective, from the values of the costs in all the copies."""
+        return math.fsum(factor * costs[n][cost] for n in costs for cost, factor in self.factors(n).items())
 
     @abstractmethod
     def load(self, n: int) -> None:
@@ -99,7 +128,18 @@ class Copies(ABC):
         self.load(n)
         return values.present(self.model)
 
-    # Between a copy and the vector of all the unknowns.
+    # Between a copy and the vector of all the unknowns. That must have its halo.
+
+    def with_halo(self, z: np.ndarray) -> np.ndarray:
+        """Followed by the other members' unknowns that this one's copies hold."""
+        return z
+
+    def sum_halo(self, z: np.ndarray) -> np.ndarray:
+        """The transpose of ``with_halo``."""
+        return z
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(len(self.z))
 
     @abstractmethod
     def entries(self, field: Field, n: int) -> np.ndarray:
@@ -133,14 +173,14 @@ class Copies(ABC):
 
     @abstractmethod
     def weights_of(self, term: ufl.Integral) -> tuple[float, ...]:
-        """The factor with which a term in the controls counts in the objective, in each copy."""
+        """The factor with which a term in the controls counts in the objective, in each copy but a start."""
 
     @abstractmethod
     def unpack(self, n: int) -> Solution:
         """The fields' values, which are derivatives of a copy's, as new functions."""
 
     @abstractmethod
-    def join(self, solutions: list[Solution], objective: float) -> Solution:
+    def join(self, solutions: Mapping[int, Solution], costs: Costs) -> Solution:
         """One from that of each copy."""
 
 
@@ -236,5 +276,5 @@ class OneCopy(Copies):
         self.block.gauge.project()
         return unpack(self.block, self.model, None)
 
-    def join(self, solutions: list[Solution], objective: float) -> Solution:
+    def join(self, solutions: Mapping[int, Solution], costs: Costs) -> Solution:
         return solutions[0]

@@ -8,13 +8,16 @@ from fem_control.discretisation.horizon.whole import HorizonDiscretisation
 from fem_control.discretisation.recomputed.choice import reason_to_recompute
 from fem_control.discretisation.recomputed.whole import RecomputedHorizon
 from fem_control.discretisation.steady import SteadyDiscretisation
+from fem_control.discretisation.study.simulation import SteadyStudySimulation, StudySimulationInTime
+from fem_control.discretisation.study.whole import StudyDiscretisation
 from fem_control.errors import ProblemError
 from fem_control.linalg.options import Options
 from fem_control.linalg.room import refuse_beyond_memory
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.scenarios import Scenarios
 
-Problem = ControlProblem | Horizon
+Problem = ControlProblem | Horizon | Scenarios
 
 
 def discretise(problem: Problem, approach: str | None, options: Options, method: str = "auto") -> UserDiscretisation:
@@ -25,8 +28,12 @@ def discretise(problem: Problem, approach: str | None, options: Options, method:
     """
     if isinstance(problem, ControlProblem):
         return SteadyDiscretisation(problem, approach)
+    if isinstance(problem, Scenarios):
+        return _of_study(problem, approach, options)
     if not isinstance(problem, Horizon):
-        raise ProblemError(f"The first argument must be a ControlProblem or a Horizon, not a {type(problem).__name__}.")
+        raise ProblemError(
+            f"The first argument must be a ControlProblem, a Horizon or Scenarios, not a {type(problem).__name__}."
+        )
     if approach is None:
         trajectory = 8.0 * problem.problem.state.function_space().dim() * len(problem.grid)
         refuse_beyond_memory(trajectory, "One trajectory of the state", problem.mesh.comm)
@@ -35,3 +42,11 @@ def discretise(problem: Problem, approach: str | None, options: Options, method:
     if reason:
         return RecomputedHorizon(problem, options, reason)
     return HorizonDiscretisation(problem, approach, options)
+
+
+def _of_study(study: Scenarios, approach: str | None, options: Options) -> UserDiscretisation:
+    if approach is not None:
+        return StudyDiscretisation(study, approach, options)
+    if isinstance(study.problem, Horizon):
+        return StudySimulationInTime(study, study.problem)
+    return SteadyStudySimulation(study)

@@ -63,10 +63,15 @@ class LinkedDiscretisation(UserDiscretisation):
         ensemble = self.chains.ensemble
         return self.block.mesh.comm if ensemble is None else ensemble.global_comm
 
+    def make_step(self) -> Step:
+        model = StepModel(self.block)
+        lagrangian = StepLagrangian(model, self.approach)
+        return Step(lagrangian, lagrangian, model.roles)
+
     def derive(self) -> None:
-        self.model = StepModel(self.block)
-        lagrangian = StepLagrangian(self.model, self.approach)
-        self.system = SpaceTimeSystem(Step(lagrangian, lagrangian, self.model.roles), self._budget)
+        step = self.make_step()
+        self.model = step.finest.model
+        self.system = SpaceTimeSystem(step, self._budget)
         self.has_data = False
         self.solution: np.ndarray | None = None
         self.is_solving = False  # whether the schedule is that of a solve which has not been accepted

@@ -13,6 +13,7 @@ from fem_control import display
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.problem.aliases import Datum
 from fem_control.problem.functions import is_real
+from fem_control.problem.scenarios import Scenarios
 from fem_control.results.result import Result, Row
 from fem_control.solver.afterwards import Slope
 from fem_control.solver.solver import ControlSolver
@@ -38,7 +39,7 @@ def continuation(
     solve, with the ``history`` of all, each row with its ``parameter``. After a failure the parameter, the state and
     the control are those of the last solution.
 
-    :arg solver: that of a steady problem, or of a horizon.
+    :arg solver: that of a steady problem, a horizon or a study.
     :arg parameter: a scalar ``Constant`` of the problem.
     :arg steps: the way is cut into so many equal steps, or equal factors if ``geometric``.
     :arg halvings: a step that fails is halved, up to so many times below that length. One that succeeds doubles again.
@@ -60,6 +61,11 @@ def check_parameter(call: str, solver: ControlSolver, parameter: Datum) -> None:
     is_uniform = isinstance(parameter, Constant) or (isinstance(parameter, Function) and is_real(parameter))
     if not is_uniform or parameter.ufl_shape:
         raise ProblemError(f"The parameter of a {call} must be a scalar Constant that appears in the problem.")
+    if isinstance(solver.problem, Scenarios) and solver.problem.is_key(parameter):
+        raise ProblemError(
+            f"The parameter of a {call} is a key of the scenarios, which gives it its values. "
+            "Multiply it by another Constant in the forms, and change that."
+        )
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from fem_control.drivers.truths import Exact, Finest, Truth
 from fem_control.errors import ProblemError
 from fem_control.linalg.options import Parameters
 from fem_control.problem.aliases import Mesh
+from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.horizon import Horizon
 from fem_control.results.result import Result
 from fem_control.solver.solver import solve
@@ -108,7 +109,7 @@ def _built(build: Callable[..., Problem], mesh: Mesh, *dt: float) -> Problem:
     problem = build(mesh, *dt)
     if dt and not isinstance(problem, Horizon):
         raise ProblemError(f"With time_steps, build must return a Horizon, not a {type(problem).__name__}.")
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, ControlProblem | Horizon):
         raise ProblemError(f"build must return a ControlProblem or a Horizon, not a {type(problem).__name__}.")
     if problem.mesh is not mesh:
         raise ProblemError("build must make its problem on the mesh that it is given.")

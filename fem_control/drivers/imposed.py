@@ -16,7 +16,7 @@ from fem_control.discretisation.horizon.copies import Steps
 from fem_control.discretisation.horizon.whole import HorizonDiscretisation
 from fem_control.discretisation.kinds import Problem
 from fem_control.discretisation.steady import SteadyDiscretisation
-from fem_control.drivers.kinds import as_written, changes_with_time, left_as_found
+from fem_control.drivers.kinds import as_written, changes_with_time, left_as_found, without_scenarios
 from fem_control.linalg.options import Options
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, parts, read
@@ -43,6 +43,7 @@ class Imposed(ABC):
 
     @staticmethod
     def of(problem: Problem) -> Imposed:
+        problem = without_scenarios(problem, "A reduced functional, and so verify,")
         return ImposedInTime(problem) if isinstance(problem, Horizon) else ImposedSteadily(problem)
 
     def values_in(self, solution: Solution) -> list[Function]:

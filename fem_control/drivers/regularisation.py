@@ -14,12 +14,13 @@ import ufl
 from fem_control import display
 from fem_control.discretisation.kinds import Problem
 from fem_control.drivers.continuation import Way, check_parameter, follow
-from fem_control.drivers.kinds import as_written, block_of
+from fem_control.drivers.kinds import as_written, block_of, one_scenario
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.io.charts import Filename, chart
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
 from fem_control.problem.horizon import Horizon
+from fem_control.problem.scenarios import Scenarios
 from fem_control.results.result import Result, Row, finite
 from fem_control.solver.solver import ControlSolver
 
@@ -107,9 +108,9 @@ def regularisation_path(
 
     If no weight on the way meets the rule, the ``ConvergenceError`` has the path as its ``path``.
 
-    :arg solver: that of a steady problem, or of a horizon.
-    :arg weight: a ``Constant``. The penalty is what it multiplies: in J, in a horizon's ``final`` or ``at``, or as a
-        ``sparsity``. The misfit is the rest of the objective.
+    :arg solver: that of a steady problem, a horizon or a study.
+    :arg weight: a ``Constant``. The penalty is what it multiplies: in J, in a horizon's ``final`` or ``at``, in a
+        study's ``once``, or as a ``sparsity``. The misfit is the rest of the objective.
     :arg discrepancy: the misfit that the noise alone would cause. The weight is then the one at which the optimum has
         it (Morozov's principle). Without it, the weight is that of the L-curve's corner.
     :arg steps: the number of equal factors on the way; by default three a decade.
@@ -260,9 +261,12 @@ def _check_weight(problem: Problem, weight: Datum) -> None:
     written = as_written(problem)
     penalties = [written.J, *(gamma for gamma in written.sparsity if isinstance(gamma, ufl.classes.Expr))]
     others = [written.F, *written.constraints, *(q.form for q in block_of(problem).integrals())]
-    if isinstance(problem, Horizon):
-        penalties += problem.costs.values()
-        others += [piece for piece in problem.initial if piece is not None]
+    one = one_scenario(problem)
+    if isinstance(one, Horizon):
+        penalties += one.costs.values()
+        others += [piece for piece in one.initial if piece is not None]
+    if isinstance(problem, Scenarios):
+        penalties.append(problem.common)
 
     def is_in(terms: list[ufl.Form]) -> bool:
         return any(weight in forms.data_of(term) for term in terms)

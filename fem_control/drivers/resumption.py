@@ -8,29 +8,30 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 
-from fem_control.discretisation.horizon.start import at_the_start, restored
-from fem_control.discretisation.horizon.whole import HorizonDiscretisation
 from fem_control.discretisation.kinds import Problem
+from fem_control.discretisation.linked import LinkedDiscretisation
 from fem_control.discretisation.steady import SteadyDiscretisation
-from fem_control.drivers.kinds import changes_with_time, check_problem
+from fem_control.drivers.identification import identify_horizon, identify_study, named_unknowns
+from fem_control.drivers.kinds import check_problem
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
-from fem_control.io.checkpoints.changes import Changes, Snapshot, preserved, terms_of
 from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.series import Series
+from fem_control.kkt.fields import Field
+from fem_control.kkt.horizon.model import Roles
 from fem_control.linalg.options import Parameters
-from fem_control.problem import noise
 from fem_control.problem.chains import Chains
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, read, write
 from fem_control.problem.horizon import Horizon
-from fem_control.problem.time_derivative import copy_of
-from fem_control.problem.time_grid import in_full
+from fem_control.problem.scenarios import Scenarios
+from fem_control.problem.snapshot import Snapshot
 from fem_control.results.result import Result
 from fem_control.solver.afterwards import WARM
 from fem_control.solver.solver import ControlSolver, StateSolver
@@ -60,15 +61,17 @@ def solve_with_checkpoint(
         return solver_class(problem, method, solver_parameters={**(solver_parameters or {}), **overrides}, **keywords)
 
     check_problem(problem)
-    if not isinstance(problem, Horizon):
+    if isinstance(problem, ControlProblem):
         return SteadyRun(problem, checkpoint, make_solver, simulate).solve()
+    if simulate and isinstance(problem, Scenarios):
+        raise ProblemError("A simulation of Scenarios has no checkpoint. Simulate a part of them at a time.")
     if simulate:
         raise ProblemError("To resume a simulation in time, use TimeStepper(..., simulate=True, checkpoint=...).")
-    return HorizonRun(problem, checkpoint, make_solver).solve()
+    return LinkedRun(problem, checkpoint, make_solver).solve()
 
 
 class Run(ABC):
-    """A solve with its ``file``. The formats keep other things of a steady problem than of a horizon.
+    """A solve with its ``file``. The formats keep other things of a steady problem than of a horizon or a study.
 
     On an ensemble, each member has a file of its own. An error with any of them is raised on all.
     """
@@ -169,41 +172,44 @@ class SteadyRun(Run):
             copy_values(function, self._iterate[name])
 
 
-class HorizonRun(Run):
-    """The file holds every field in each of this member's steps, the multipliers too."""
+class LinkedRun(Run):
+    """The file holds every field in each of this member's steps or scenarios, the multipliers too."""
 
-    def __init__(self, horizon: Horizon, path: Filename, make_solver: MakeSolver) -> None:
+    def __init__(self, problem: Horizon | Scenarios, path: Filename, make_solver: MakeSolver) -> None:
         self._solver = make_solver({})
-        assert isinstance(self._solver.discretisation, HorizonDiscretisation)
-        self._whole = self._solver.discretisation
-        self._times = horizon.times
-        self.chains = horizon.chains
+        assert isinstance(self._solver.discretisation, LinkedDiscretisation)
+        whole = self._whole = self._solver.discretisation
+        chains = self.chains = problem.chains
 
-        step = self._whole.system.step
+        step = whole.system.step
         fields = [field for field in step.model.fields if field not in step.pasts]
-        self._static = {field: Function(field.space) for field in fields if field in step.roles.static}
-        self._series = {field: Series(field.space, self.chains.count) for field in fields if field not in self._static}
+        self._rows = {field: _rows(field, step.roles, chains) for field in fields}
+        self._single: dict[Field, Function] = {}
+        self._series: dict[Field, Series] = {}
         data: dict[str, Function | Series] = {}
         for i, field in enumerate(fields):
-            if field in self._static:
-                data[f"field{i}_step0"] = self._static[field]
+            if field in step.roles.static and (field in step.roles.shared or len(chains.weights) == 1):
+                data[f"field{i}_step0"] = self._single[field] = Function(field.space)
             else:
-                data[f"field{i}"] = self._series[field]
+                data[f"field{i}"] = self._series[field] = Series(field.space, max(self._rows[field]) + 1)
 
-        known_by, self._changes = self.chains.on_each(lambda: _identify(horizon, self._whole.approach))
-        member = self.chains.members.rank
+        if isinstance(problem, Horizon):
+            self._known = chains.on_each(partial(identify_horizon, problem, whole.approach))
+        else:
+            self._known = chains.on_each(partial(identify_study, problem, whole.approach))
+        member = chains.members.rank
         if member and isinstance(path, str | os.PathLike):
             path = f"{os.fspath(path)}.{member}"
-        self.file = Checkpoint(path, horizon.mesh, known_by, data, lambda: {"the kind of run": "a horizon"})
+        kind = {"the kind of run": self._known.kind}
+        self.file = Checkpoint(path, problem.mesh, self._known.by, data, lambda: kind)
 
     def check(self, progress: Progress) -> None:
-        difference = self._changes.first_difference(progress.get("changes", {}))
+        difference = self._known.changes.first_difference(progress.get("changes", {}))
         if difference is not None:
-            n, key = difference
-            raise other_data(self.file, [key], self._times[n])
+            raise self._known.refusal(self.file, *difference)
 
     def progress(self, converged: bool) -> Progress:
-        return super().progress(converged) | {"changes": self._changes.log}
+        return super().progress(converged) | {"changes": self._known.changes.log}
 
     def start(self, resumed: bool) -> ControlSolver:
         if resumed:
@@ -212,75 +218,31 @@ class HorizonRun(Run):
 
     def _write_guess(self, guess: np.ndarray) -> bool:
         layout = self._whole.system.layout
-        static = {field: read(function) for field, function in self._static.items()}
+        single = {field: read(function) for field, function in self._single.items()}
         z = layout.with_halo(guess)
         for n in range(layout.steps):
-            x = layout.step.gather(static | {field: series.values[n] for field, series in self._series.items()})
-            layout.put(x, n, z)
+            own = {field: series.values[self._rows[field][n]] for field, series in self._series.items()}
+            layout.put(layout.step.gather(single | own), n, z)
         guess[:] = z[: layout.size]
         return True
 
     def take_iterate(self, z: np.ndarray) -> None:
         path = self._whole.system.path(z)
-        for field, function in self._static.items():
+        for field, function in self._single.items():
             write(function, path.values(field, 0))
         for field, series in self._series.items():
-            for n in range(self.chains.count):
-                series.values[n] = path.values(field, n)
+            for n, row in enumerate(self._rows[field]):
+                series.values[row] = path.values(field, n)
 
     def take_solution(self) -> None:
         assert self._whole.solution is not None
         self.take_iterate(self._whole.solution)
 
 
-def _identify(horizon: Horizon, approach: str) -> tuple[identity.Identity, Changes]:
-    """A horizon is known by its problem at the start, and by its data at each step."""
-    problem = horizon.problem
-    grid = horizon.grid
-    comm = horizon.mesh.comm
-    members = horizon.chains.members
-    with restored(horizon), at_the_start(horizon, horizon.step):
-        terms = {
-            "the kind of run": "a horizon",
-            "the members of the ensemble": f"{members.rank} of {members.size}" if members.size > 1 else None,
-            "the approach": approach,
-            "the scheme": horizon.scheme,
-            "the start time": grid.start,
-            "the time step": grid.lengths[0],
-            "the end time": grid.times[-1],
-            "the initial condition": [copy_of(problem.state), horizon.initial],
-            "the static controls": [not changes_with_time(horizon, u) for u in problem.controls],
-            "the costs at single times": sorted(horizon.costs.items()),
-            **identity.terms(problem, True),
-            **horizon.terms(),
-        }
-        unknowns = named_unknowns(problem, False)
-        known_by = identity.Identity(terms, unknowns, grid.start, grid.lengths[0], _terms_of_format_2(horizon))
-        changes = Changes(known_by, known_by.terms, [horizon.t], comm)
-        with preserved(changes.data.values(), comm):
-            for n, end in enumerate(grid.times):
-                horizon.set_time(end)
-                changes.note(n)
-    return known_by, changes
-
-
-def _terms_of_format_2(horizon: Horizon) -> dict[str, object]:
-    """It has the state before ``update`` could set it, and no prior's density among the costs."""
-    costs = {time: noise.split_densities(form, horizon.static)[1] for time, form in horizon.costs.items()}
-    return {
-        "the initial condition": [horizon.start[horizon.problem.state], horizon.initial],
-        "the costs at single times": [[time, form] for time, form in sorted(costs.items()) if not form.empty()],
-    }
-
-
-def other_data(file: Checkpoint, keys: list[str], time: float) -> ProblemError:
-    return file.refusal(
-        f"belongs to another problem: at t = {in_full(time)} it differs in the data of {terms_of(keys)}, "
-        "which update must set as it did then"
-    )
-
-
-def named_unknowns(problem: ControlProblem, simulate: bool) -> dict[str, Function]:
-    """What a solve changes, by its name in a checkpoint."""
-    controls = () if simulate else problem.controls
-    return {"state": problem.state} | {f"control{i}": u for i, u in enumerate(controls)}
+def _rows(field: Field, roles: Roles, chains: Chains) -> list[int]:
+    """For each copy, the row of a field's series. Copies that share a control have the same."""
+    by_chain = field not in roles.shared
+    by_step = field not in roles.static
+    places = [(by_chain * chains.chain(n), by_step * chains.step(n)) for n in range(chains.count)]
+    rows = {place: row for row, place in enumerate(dict.fromkeys(places))}
+    return [rows[place] for place in places]

@@ -10,17 +10,19 @@ import ufl
 from firedrake import Constant, Function, assemble
 from pyadjoint import stop_annotating
 
+from fem_control.drivers.identification import named_unknowns, other_data
 from fem_control.drivers.pace import Lengths
-from fem_control.drivers.resumption import Filename, named_unknowns, other_data
+from fem_control.drivers.resumption import Filename
 from fem_control.drivers.single_step import SingleStep
 from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.arrays import Record
-from fem_control.io.checkpoints.changes import Changes, Snapshot, preserved
+from fem_control.io.checkpoints.changes import Changes
 from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.values import RTOL
 from fem_control.problem.aliases import Datum
 from fem_control.problem.control_problem import ControlProblem
+from fem_control.problem.snapshot import Snapshot, preserved
 from fem_control.problem.time_derivative import Update
 from fem_control.results.result import Row
 

@@ -22,6 +22,7 @@ from firedrake import (
 )
 
 from fem_control.problem.aliases import Expr, Space
+from fem_control.problem.chains import Chains
 from fem_control.problem.functions import is_real
 
 UNNAMED = re.compile(r"(function_\d+(\[\d+\])*)?")  # Firedrake's default
@@ -32,12 +33,31 @@ History = list[dict[str, Any]]  # a row for each iteration
 class Solution(Protocol):
     """What the files and the plots show of a ``Result``."""
 
+    objective: float
     state: Function
     controls: tuple[Function, ...]
     adjoint: Function | None
     method: str
     converged: bool
     history: History
+
+
+def chains_of(result: Solution) -> Chains:
+    """They say whether the members of an ensemble share a result."""
+    return getattr(result, "chains", None) or Chains(1)
+
+
+def scenarios_of(result: Solution) -> list[Solution]:
+    """None, unless it is a study's."""
+    return getattr(result, "scenarios", [])
+
+
+def series(result: Solution) -> Iterator[tuple[Solution, float]]:
+    """A study's scenarios with their numbers, or a horizon's steps with their times. All the members must take each."""
+    if hasattr(result, "fetch"):
+        labels = list(range(len(scenarios_of(result)))) or getattr(result, "times", [])
+        for label in labels:
+            yield result.fetch(label), float(label)
 
 
 def named_fields(result: Solution) -> dict[str, dict[str, Function]]:

@@ -1,4 +1,4 @@
-"""The curves under a plot's fields: a horizon's controls and cost against time, and the solver's iterations."""
+"""The curves under a plot's fields: a horizon's controls, a study's objectives, and the solver's iterations."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from firedrake import Function
 
-from fem_control.io.fields import History, Solution, distinct, named_fields
+from fem_control.io.fields import History, Solution, distinct, named_fields, series
 from fem_control.linalg.parallel import largest
 from fem_control.problem.functions import is_real
 
@@ -21,19 +21,21 @@ Curves = dict[str, dict[str, list[float]]]  # by a panel's title, and by the lab
 
 def histories(result: Solution) -> Curves:
     """Those of a horizon's controls that change in time, and its running cost. Call it on every rank."""
-    steps = getattr(result, "moments", [])[1:]
+    steps = series(result) if hasattr(result, "moments") else ()
     static = getattr(result, "static", [])
     panels: Curves = {}
-    for step in steps:
+    costs = []
+    for step, _ in steps:
+        costs.append(step.objective)
         flags = [flag for control, flag in zip(step.controls, static, strict=True) for _ in control.subfunctions]
         fields = named_fields(step)["control"]
         for (name, field), is_static in zip(fields.items(), flags, strict=True):
             if not is_static:
                 for label, value in _summary(field).items():
                     panels.setdefault(name, {}).setdefault(label, []).append(value)
-    if steps:
+    if costs:
         title = distinct([*panels, "running cost"])[-1]
-        panels[title] = {"J": [step.objective for step in steps]}
+        panels[title] = {"J": costs}
     return panels
 
 
@@ -56,6 +58,18 @@ def draw_histories(figure: SubFigure, times: list[float], panels: Curves) -> Non
         axes.set_xlabel("t")
         if len(curves) > 1:
             axes.legend(fontsize="small")
+
+
+def draw_scenarios(figure: SubFigure, objectives: list[float], tail: list[int]) -> None:
+    """A bar for each scenario's objective. Those that the study's objective depends on stand out."""
+    axes = figure.subplots()
+    others = sorted(set(range(len(objectives))) - set(tail))
+    axes.bar(tail, np.take(objectives, tail), label="counts")
+    if others:
+        axes.bar(others, np.take(objectives, others), color="lightgrey", label="does not count")
+        axes.legend(fontsize="small")
+    axes.set(title="objective", xlabel="scenario")
+    axes.locator_params(axis="x", integer=True)
 
 
 def draw_convergence(figure: SubFigure, history: History) -> None:

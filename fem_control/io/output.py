@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from xml.sax.saxutils import escape
@@ -18,8 +18,18 @@ from pyadjoint import stop_annotating
 from fem_control.errors import ProblemError
 from fem_control.io import pvd
 from fem_control.io.disk import cannot_write, make_directory
-from fem_control.io.fields import Solution, distinct, lagrange_fields, mesh_of, named_fields
-from fem_control.io.root import on_each, on_root
+from fem_control.io.fields import (
+    Solution,
+    chains_of,
+    distinct,
+    lagrange_fields,
+    mesh_of,
+    named_fields,
+    scenarios_of,
+    series,
+)
+from fem_control.io.root import on_root
+from fem_control.linalg.parallel import on_each
 from fem_control.problem.time_derivative import number
 
 DRAFT = ".fem-control.partial"  # the folder in which new files wait until all are whole
@@ -30,40 +40,65 @@ NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 def write_vtk(result: Solution, directory: str | os.PathLike[str]) -> None:
     """Write state.pvd, control.pvd and, unless the result is a simulation's, adjoint.pvd. Call it on every rank.
 
-    The result of a horizon gives a series, with an entry for each of its times. An older result's files are replaced.
-    A directory that holds the series of a run is refused, and so is that of a horizon, except for another horizon.
+    The result of a horizon gives a series, with an entry for each of its times, and that of a study one with an entry
+    for each scenario. A study of horizons gives the folders scenario0, scenario1 and so on. An older result's files are
+    replaced. A directory that holds the series of a run is refused, and so is another series, except for a series.
     """
     folder = _path(directory)
+    chains = chains_of(result)
+    scenarios = scenarios_of(result)
+    if scenarios and hasattr(scenarios[0], "moments"):
+        return chains.on_each(partial(_write_each, {k: scenarios[k] for k in chains.own_chains}, folder))
+
+    is_first = chains.members.rank == 0  # that member writes all
+    time = (getattr(result, "times", None) or [0.0])[-1]
+    with _explained(folder), ExitStack() as stack:
+        writer = chains.on_each(lambda: stack.enter_context(_afresh(result, time, folder)) if is_first else None)
+
+        def add(solution: Solution, label: float) -> None:
+            chains.on_each(lambda: writer.add(solution, label) if writer else None)
+
+        is_empty = True
+        for entry in series(result):
+            add(*entry)
+            is_empty = False
+        if is_empty:
+            add(result, time)
+        chains.on_each(stack.close)
+
+
+def _write_each(scenarios: dict[int, Solution], folder: Path) -> None:
+    for k, scenario in scenarios.items():
+        write_vtk(scenario, folder / f"scenario{k}")
+
+
+@contextmanager
+def _afresh(result: Solution, time: float, folder: Path) -> Iterator[_Writer | None]:
+    """One whose entries replace the folder's, once all are written; ``None`` if the result is there already."""
     comm = result.state.comm
-    times = getattr(result, "times", None) or [0.0]
-    is_horizon = hasattr(result, "moments")
-    steps = getattr(result, "moments", [])[1:]
-    entries = [(step, step.time) for step in steps] or [(result, times[-1])]
     make_directory(folder, comm)
-    with _explained(folder):
-        if comm.bcast(on_root(comm, lambda: _has_written(result, times[-1], folder))):
-            return
-        on_root(comm, lambda: _spare_series(folder, is_horizon))
-        with _replacing(folder, comm) as draft:
-            writer = _Writer(draft)
-            for step, time in entries:
-                writer.add(step, time)
-            on_root(comm, lambda: pvd.mark(draft))
+    if comm.bcast(on_root(comm, lambda: _has_written(result, time, folder))):
+        yield None
+        return
+    on_root(comm, lambda: _spare_series(folder, is_series=hasattr(result, "fetch")))
+    with _replacing(folder, comm) as draft:
+        yield _Writer(draft)
+        on_root(comm, lambda: pvd.mark(draft))
 
 
 def _has_written(result: Solution, time: float, directory: Path) -> bool:
     """Whether the result is that of a run of time steps whose own series is there."""
-    if not result.converged or getattr(result, "output", None) != directory.resolve():
+    if getattr(result, "output", None) != directory.resolve() or not result.converged:
         return False
     return any(time in pvd.times(path) for path in pvd.found_in(directory))
 
 
-def _spare_series(directory: Path, is_horizon: bool) -> None:
+def _spare_series(directory: Path, is_series: bool) -> None:
     """Refuse a directory that holds more than the result of another ``write_vtk``."""
     for path in pvd.found_in(directory):
         times = pvd.times(path)
         if pvd.is_marked(path):
-            replaceable = is_horizon or len(times) == 1
+            replaceable = is_series or len(times) == 1
         else:
             replaceable = times in ([], [0])
         if not replaceable:

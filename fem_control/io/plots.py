@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,15 +15,15 @@ from pyadjoint import stop_annotating
 
 from fem_control.errors import ProblemError
 from fem_control.io.disk import make_directory, save_whole
-from fem_control.io.fields import History, Solution, distinct, lagrange_fields, mesh_of, named_fields
-from fem_control.io.histories import Curves, draw_convergence, draw_histories, histories
+from fem_control.io.fields import Solution, chains_of, distinct, lagrange_fields, mesh_of, named_fields, scenarios_of
+from fem_control.io.histories import draw_convergence, draw_histories, draw_scenarios, histories
 from fem_control.io.panels import draw_dots, draw_field, draw_trace
 from fem_control.io.root import on_root
 from fem_control.io.sampling import Dots, Grid, Trace, boundary_trace, dots
 from fem_control.problem.functions import is_real
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 # In inches.
 WIDTH = 13.0
@@ -32,12 +34,14 @@ MARGIN_DOWN = 0.7  # and to its ticks and its title
 PANEL_HEIGHTS = (0.6, 4)  # the least and the most
 
 Panel = tuple[Grid, np.ndarray] | Trace
+Strip = Callable[["SubFigure"], None]  # draws a row under the fields
 
 
 def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Figure | None:
     """Draw state, control, adjoint and convergence history. Call it on every rank; rank 0 gets the figure.
 
-    Of a horizon it draws the last step, and the controls against time.
+    Of a horizon it draws the last step, and the controls against time. Of a study it draws the first scenario, and
+    the objectives of all.
     With `filename` the figure is saved. Without, it belongs to pyplot, so `pyplot.show()` displays it.
     """
     mesh = mesh_of(result.state.subfunctions[0])
@@ -46,7 +50,9 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
     if filename is not None:
         make_directory(Path(filename).parent, mesh.comm)
 
-    title = f"{result.method}: {'converged' if result.converged else 'not converged'}"
+    title = ""
+    if hasattr(result, "method"):  # one scenario, or one step, has none
+        title = f"{result.method}: {'converged' if result.converged else 'not converged'}"
     with stop_annotating():
         grid = Grid(mesh)
         fields = []
@@ -59,19 +65,29 @@ def plot(result: Solution, filename: str | os.PathLike[str] | None = None) -> Fi
                     fields += [(role, *part) for part in lagrange_fields(name, field)]
         panels = _panels(grid, fields)
 
-    times = getattr(result, "times", [])
-    curves = histories(result)
-    if curves:
+    strips: list[Strip] = []
+    scenarios = scenarios_of(result)
+    shown = scenarios[0] if scenarios else result
+    if curves := histories(shown):
+        times = getattr(shown, "times", [])
         title += f"    t = {times[-1]:g}"
+        strips.append(partial(draw_histories, times=times, panels=curves))
+    if scenarios:
+        title += f"    scenario 0 of {len(scenarios):,}"
+        objectives = [scenario.objective for scenario in scenarios]
+        strips.append(partial(draw_scenarios, objectives=objectives, tail=getattr(result, "tail", [])))
+    if history := getattr(result, "history", None):
+        strips.append(partial(draw_convergence, history=history))
 
     def draw() -> Figure:
-        figure = _figure(grid, panels, result.history, times, curves, managed=filename is None)
-        figure.suptitle(title, parse_math=False)
+        figure = _figure(grid, panels, strips, managed=filename is None)
+        figure.suptitle(title.strip(), parse_math=False)
         if filename is not None:
             save_whole(filename, lambda path: figure.savefig(path, dpi=120), "the plot as ")
         return figure
 
-    return on_root(mesh.comm, draw)
+    chains = chains_of(result)
+    return chains.on_each(lambda: on_root(mesh.comm, draw) if chains.members.rank == 0 else None)
 
 
 def _panels(grid: Grid, fields: list[tuple[str, str, Function]]) -> dict[str, Panel]:
@@ -92,9 +108,7 @@ def _panels(grid: Grid, fields: list[tuple[str, str, Function]]) -> dict[str, Pa
     return {title: found[i] for i, title in enumerate(distinct(titles))}
 
 
-def _figure(
-    grid: Grid, panels: dict[str, Panel], history: History, times: list[float], curves: Curves, managed: bool
-) -> Figure:
+def _figure(grid: Grid, panels: dict[str, Panel], strips: list[Strip], managed: bool) -> Figure:
     """A ``managed`` figure belongs to pyplot."""
     if managed:
         from matplotlib.pyplot import figure as new_figure
@@ -105,11 +119,7 @@ def _figure(
     rows = max(1, math.ceil(len(panels) / columns))
     panel_width = WIDTH / columns - MARGIN_ACROSS
     panel_height = float(np.clip(panel_width / grid.aspect, *PANEL_HEIGHTS))
-    heights = [rows * (panel_height + MARGIN_DOWN)]
-    if curves:
-        heights.append(HISTORY_HEIGHT)
-    if history:
-        heights.append(HISTORY_HEIGHT)
+    heights = [rows * (panel_height + MARGIN_DOWN)] + [HISTORY_HEIGHT] * len(strips)
     figure = new_figure(figsize=(WIDTH, sum(heights) + TITLE_HEIGHT), layout="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
 
@@ -127,10 +137,8 @@ def _figure(
                 name += f", z = {round(over.z, 12):.3g}"
             draw_field(axes, over, values)
         axes.set_title(name, parse_math=False)  # a name is text, whatever dollar signs it has
-    if curves:
-        draw_histories(parts[1], times, curves)
-    if history:
-        draw_convergence(parts[-1], history)
+    for strip, part in zip(strips, parts[1:], strict=True):
+        strip(part)
     return figure
 
 

@@ -7,6 +7,9 @@ As in Firedrake, the state is the solution with Nᵀy = 0. Each null vector sing
 - If NᵀC = 0 follows from the other equations whatever the control, the equation there is dropped.
   Otherwise it is a condition on the control, and counts as a constraint.
 
+Many copies would so have many constraints. For them, Nᵀy = 0 takes the place of the dropped equation instead, and the
+degree of freedom stays a state.
+
 Either way, the operator of the remaining state equations is square and regular. ``Solvability`` checks that A has
 these null vectors, and that the equations which were dropped hold.
 """
@@ -26,7 +29,7 @@ from fem_control.kkt.lagrangian import HUGE, Lagrangian
 from fem_control.kkt.numbering import Numbering, OtherRole
 from fem_control.kkt.solvability import Solvability, Vector
 from fem_control.kkt.terms import NullVector, variables
-from fem_control.linalg.parallel import first_index, largest, total
+from fem_control.linalg.parallel import anywhere, first_index, largest, total
 from fem_control.linalg.replicated import replicated
 from fem_control.problem import forms, nodes, support
 from fem_control.problem.aliases import Datum
@@ -46,13 +49,21 @@ class _Pin(NamedTuple):
 
 
 class Gauge:
-    """Picks one of the states that differ by a null vector. ``borders`` are the blocks of Nᵀy = 0."""
+    """Picks one of the states that differ by a null vector. ``borders`` are the blocks of Nᵀy = 0.
+
+    :ivar may_pair: whether those may be state equations.
+    :ivar paired: if they are, each one's row, and the null vector that is one at the degree of freedom which it faces.
+    :ivar paired_entries: the entries of those degrees of freedom. Rank 0 has them, as it has the multipliers.
+    """
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self.lagrangian = lagrangian
         self.model = lagrangian.model
         self.comm = lagrangian.model.comm
         self.borders: list[NullVector] = []
+        self.may_pair = False
+        self.paired: list[tuple[Vector, Vector]] = []
+        self.paired_entries = np.zeros(0, dtype=int)
         self._idle_adjoints: list[Vector] = []
         self._dropped: list[_Pin] = []
         self._decided: tuple[bool, list[bool]] = False, []
@@ -66,6 +77,8 @@ class Gauge:
         """The numbering in which the state operator is regular, and has no entries for the ``fixed`` values."""
         lagrangian = self.lagrangian
         self.borders = []
+        self.paired = []
+        self.paired_entries = np.zeros(0, dtype=int)
         self._idle_adjoints = []
         self._dropped = []
         self._plain = lagrangian.number(fixed, [], paired)  # in which the null vectors are probed
@@ -77,12 +90,14 @@ class Gauge:
         self._pinned = self._pins(fixed)
         self._decided = self._decide()
         free, conditions = self._decided
+        on_rank_0 = not anywhere(self.comm.rank and any(len(pin.dof) for pin in self._pinned), self.comm)
+        pairing = self.may_pair and free and on_rank_0 and not any(conditions)
         for pin, needed in zip(self._pinned, conditions, strict=True):
             _, state, dof = pin
-            if free:
-                roles.append((state, dof, Role.CONTROL))
-            else:
+            if not free:
                 fixed[state][dof] = True
+            elif not pairing:
+                roles.append((state, dof, Role.CONTROL))
             adjoints = [field for field in self.model.fields if field.state is state]
             if needed:
                 roles += [(adjoint, dof[~adjoint.fixed[dof]], Role.CONSTRAINT) for adjoint in adjoints]
@@ -90,19 +105,31 @@ class Gauge:
                 self._dropped.append(pin)
                 for adjoint in adjoints:
                     fixed[adjoint][dof] = True
-        if free:
-            for vector in self.model.nullspace:
-                multiplier = self._add_border(vector)
-                fixed[multiplier] = multiplier.fixed
-        return lagrangian.number(fixed, roles, paired)
+        rows = {}
+        for vector in self.model.nullspace if free else ():
+            multiplier = Field(FunctionSpace(self.model.mesh, "R", 0), Role.ADJOINT if pairing else Role.CONSTRAINT)
+            rows[multiplier] = self._add_border(vector, multiplier)
+            fixed[multiplier] = multiplier.fixed
+        numbering = lagrangian.number(fixed, roles, paired)
+        if pairing:
+            self._pair(numbering, rows)
+        return numbering
 
-    def _add_border(self, vector: Vector) -> Field:
-        """Add the constraint that the state is orthogonal to a vector, and return its multiplier."""
-        multiplier = Field(FunctionSpace(self.model.mesh, "R", 0), Role.CONSTRAINT)
+    def _add_border(self, vector: Vector, multiplier: Field) -> Vector:
+        """Add the equation that the state is orthogonal to a vector, and return its row."""
         scale = 1 / self.dot(vector, vector)
-        for state in self._moved(vector):
-            self.borders.append(NullVector(state, multiplier, scale * vector[state]))
-        return multiplier
+        row = {state: scale * vector[state] for state in self._moved(vector)}
+        self.borders += [NullVector(state, multiplier, values) for state, values in row.items()]
+        return row
+
+    def _pair(self, numbering: Numbering, rows: dict[Field, Vector]) -> None:
+        """Let each of those equations face one of the degrees of freedom that have lost their own."""
+        states = np.concatenate([numbering.index[pin.state][pin.dof] for pin in self._pinned])
+        multipliers = np.concatenate([numbering.index[multiplier] for multiplier in rows])
+        numbering.partner[states] = multipliers
+        numbering.partner[multipliers] = states
+        self.paired = [(row, pin.vector) for row, pin in zip(rows.values(), self._pinned, strict=True)]
+        self.paired_entries = states
 
     def _moved(self, vector: Vector) -> list[Field]:
         """The fields in which a vector is not zero."""
@@ -147,8 +174,10 @@ class Gauge:
     def _first(self, field: Field, allowed: np.ndarray) -> np.ndarray:
         """One of the ``allowed`` degrees of freedom, on the rank that owns it.
 
-        A choice by position is the same on every level and on any number of ranks.
+        A choice by position is the same on every level, and on any number of ranks unless rank 0 must have it.
         """
+        if self.may_pair and self.comm.bcast(allowed.any()):
+            allowed = allowed & (self.comm.rank == 0)
         x = nodes.coordinates(field.space)
         if x is None:
             key = first_index(field.size, self.comm) + np.arange(field.size)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from dataclasses import field as default
 
 import numpy as np
-import ufl
 from firedrake import Constant, DirichletBC, Function, assemble
 
 from fem_control.kkt import values
@@ -18,9 +17,8 @@ from fem_control.kkt.tangent import Tangent, is_zero
 from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values
 from fem_control.linalg.parallel import anywhere, product
-from fem_control.problem import forms
 from fem_control.problem.aliases import Datum, Expr, Value
-from fem_control.problem.control_problem import ControlProblem, boundary_value
+from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import copy_values, parts, read, write
 from fem_control.problem.integrals import Integral
 from fem_control.problem.time_derivative import copy_of
@@ -44,15 +42,6 @@ class Rates:
     bounds: tuple[Values, Values] = ({}, {})
     sparsity: Values = default(default_factory=dict)
     gradient: Values = default(default_factory=dict)
-
-
-def data_in(problem: ControlProblem) -> set[Datum]:
-    """The ``Function``s and ``Constant``s in all that the user wrote, the unknowns among them."""
-    written = [problem.J, *problem.equations(), *problem.constraints, *problem.inequalities]
-    written += [*problem.sparsity, *problem.others()]
-    written += [bound for pair in problem.bounds + problem.state_bounds for bound in pair]
-    written += [q.form for q in problem.integrals()]
-    return set().union(*(forms.data_of(each) for each in written if isinstance(each, ufl.Form | Expr)))
 
 
 def with_integrals(tangent: Tangent, integrals: Iterable[Integral]) -> Tangent:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import ufl
 from pyadjoint import stop_annotating
@@ -10,7 +12,7 @@ from fem_control.errors import ProblemError
 from fem_control.linalg.options import isolated
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms, quadrature
-from fem_control.problem.aliases import Expr, Space
+from fem_control.problem.aliases import Datum, Expr, Space
 from fem_control.problem.functions import fingerprint, is_real, read, write
 
 # A mass matrix is well conditioned once its diagonal is scaled, so this reaches rounding errors.
@@ -94,3 +96,8 @@ def _applied(dual: ufl.BaseForm, value: Expr | None) -> ufl.Form:
         f"A form holds a {type(dual).__name__}. Write it as a sum of integrals, Cofunctions and terms "
         "interpolate(v, form)."
     )
+
+
+def with_cofunctions(data: Sequence[Datum]) -> list[Datum | fd.Cofunction]:
+    """Followed by the ``Cofunction``s for which some of them stand."""
+    return [*data, *(datum.given for datum in data if isinstance(datum, Load))]

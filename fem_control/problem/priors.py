@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import overload
+from typing import Protocol, TypeVar, overload, runtime_checkable
 
 import numpy as np
 import ufl
@@ -24,6 +24,16 @@ from fem_control.problem.rewriting import Rewriting, obstacle
 
 ROBIN = 1 / 1.42  # of κ: with ∂m/∂n + ROBIN κ m = 0 the variance on the boundary is near that inside
 SYMMETRIC = 1e-10  # of a matrix's largest entry: a smaller difference from its transpose is rounding errors
+
+
+S = TypeVar("S", covariant=True)
+
+
+@runtime_checkable
+class Study(Protocol[S]):
+    """``Scenarios``, which imports this file."""
+
+    def with_prior(self, prior: MaternPrior) -> S: ...
 
 
 class MaternPrior:
@@ -102,12 +112,17 @@ class MaternPrior:
     @overload
     def added_to(self, problem: Horizon) -> Horizon: ...
 
-    def added_to(self, problem: ControlProblem | Horizon) -> ControlProblem | Horizon:
-        """The problem with this prior's density in J. Over a horizon in which the field is static, that counts once.
+    @overload
+    def added_to(self, problem: Study[S]) -> S: ...
+
+    def added_to(self, problem: ControlProblem | Horizon | Study[S]) -> ControlProblem | Horizon | S:
+        """The problem with this prior's density in J. That counts once for a field that is static, or shared.
 
         No form in m alone is that density. So m becomes the last field of the state, and w takes its place among the
         controls. The new state shares its memory with the old one and with m, so a solve leaves the optimum in them.
         """
+        if isinstance(problem, Study):
+            return problem.with_prior(self)
         if isinstance(problem, Horizon):
             return problem.with_field(self.added_to(problem.problem))
         self._check(problem)
@@ -145,7 +160,9 @@ class MaternPrior:
 
     def _check(self, problem: ControlProblem) -> None:
         if not isinstance(problem, ControlProblem) or self.field not in problem.controls:
-            raise ProblemError("added_to needs a ControlProblem or a Horizon of which the prior's field is a control.")
+            raise ProblemError(
+                "added_to needs a problem, a horizon or a study that has the prior's field as a control."
+            )
         what = obstacle(problem)
         if problem.sparsity[problem.controls.index(self.field)] is not None:
             what = "sparsity of its field"

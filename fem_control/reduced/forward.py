@@ -15,8 +15,10 @@ from fem_control.linalg import factorisation
 from fem_control.linalg.ksp import create_ksp
 from fem_control.linalg.options import choice, defaults
 from fem_control.linalg.parallel import anywhere, dense, product, total
+from fem_control.reduced.independent import IndependentForward
 from fem_control.reduced.iterative import Iterative
 from fem_control.reduced.marching import StepwiseForward
+from fem_control.reduced.shared_states import Forward, SharedFirst, SharedFirstInTime, has_shared_states
 
 LAG = 0.05  # the relative error at which an old factorisation is replaced
 ROUNDED = 1e-8  # of the first error of the power method: a smaller one is rounding errors
@@ -36,6 +38,14 @@ def sparing_options(jacobian: Linearisation) -> dict[str, object]:
     return dict(ITERATIVE)
 
 
+def _of_copies(jacobian: SpaceTimeJacobian, prefix: str) -> Forward:
+    alone = jacobian.path.step.stands_alone
+    own = IndependentForward(jacobian, prefix) if alone else StepwiseForward(jacobian, prefix)
+    if not has_shared_states(jacobian):
+        return own
+    return SharedFirst(jacobian, own, prefix) if alone else SharedFirstInTime(jacobian, own, prefix)
+
+
 class ForwardSolver:
     """
     ``-forward_solves exact``: one LU factorisation serves the state and the adjoint.
@@ -49,10 +59,11 @@ class ForwardSolver:
     @classmethod
     def of(cls, jacobian: Linearisation, prefix: str) -> ForwardSolver:
         """The one for a linearisation and its modified copies, which all have the same A."""
-        causal = cls.causal(jacobian, prefix)
-        if causal is not None:
-            return cast(ForwardSolver, causal)
-        return jacobian.origin.share(cls, lambda: cls(jacobian.origin, prefix))
+        origin = jacobian.origin
+        if isinstance(origin, SpaceTimeJacobian):
+            return cast(ForwardSolver, origin.share(cls, lambda: _of_copies(origin, prefix)))
+        causal = origin.shared(Causal)
+        return origin.share(cls, lambda: cls(origin, prefix)) if causal is None else cast(ForwardSolver, causal)
 
     @classmethod
     def causal(cls, jacobian: Linearisation, prefix: str) -> Causal | None:
@@ -60,7 +71,7 @@ class ForwardSolver:
         origin = jacobian.origin
         if not isinstance(origin, SpaceTimeJacobian):
             return origin.shared(Causal)  # one whose state is eliminated brings its own
-        return origin.share(cls, lambda: StepwiseForward(origin, prefix))
+        return None if origin.path.step.stands_alone else cast(Causal, cls.of(origin, prefix))
 
     def __init__(self, jacobian: Linearisation, prefix: str) -> None:
         self.jacobian = jacobian

@@ -37,6 +37,7 @@ class HorizonSolution(Solution):
     moments: Sequence[Solution]  # the start first
     dense: DenseOutput
     static: tuple[bool, ...]  # for each control
+    measurements: list[dict[str, float]] = field(default_factory=list)  # the quantities of each step
     chains: Chains | None = None  # if the members of an ensemble share the steps
     final_multipliers: list[float] = field(default_factory=list)
     final_inequality_multipliers: list[float | Function] = field(default_factory=list)
@@ -141,8 +142,6 @@ class HorizonResult(HorizonSolution, ResultInTime):
 
     ``objective`` and the iterations are those of the whole horizon. The functions are the last step's.
     """
-
-    measurements: list[dict[str, float]] = field(default_factory=list)  # the quantities of each step
 
     def _measurements(self) -> Sequence[Mapping[str, float]]:
         return self.measurements

@@ -33,9 +33,9 @@ Reason = PETSc.SNES.ConvergedReason
 class ControlSolver(AfterTheOptimum):
     """Finds the optimum of a problem, again and again as its ``Constant``s and ``Function``s change.
 
-    :arg problem: a ``ControlProblem``, or a ``Horizon``.
+    :arg problem: a ``ControlProblem``, a ``Horizon`` or ``Scenarios``.
     :arg method: ``"auto"``, or a key of ``METHODS``. A horizon has ``"direct"``, ``"sweep"``, ``"schur"``,
-        ``"reduced"`` and ``"feasible"``.
+        ``"reduced"`` and ``"feasible"``, and a study all those but ``"sweep"``.
     :arg approach: ``"dto"`` differentiates the stabilised equations; ``"otd"`` stabilises the adjoint equation.
     :arg solver_parameters: PETSc options, merged over the method's.
     :arg options_prefix: the prefix under which the command line reaches this solver. By default there is none.
@@ -105,7 +105,11 @@ class ControlSolver(AfterTheOptimum):
         :arg rough: a relative error that will do this time, if above ``snes_rtol``. PETSc's own SNES ignore it.
         """
         check_rough(rough)
-        result = self.discretisation.run(partial(self._solve, rough), self.verbose)
+        try:
+            result = self.discretisation.run(partial(self._solve, rough), self.verbose)
+        except ConvergenceError as failure:
+            self.discretisation.locate(failure, partial(simulate, self.problem, verbose=False))
+            raise
         unchecked = self._unchecked.difference(self.discretisation.methods.own_options)
         self._unchecked = set()
         warn_of_unused(unchecked, self.finest)

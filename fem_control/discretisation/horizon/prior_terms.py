@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -19,50 +23,70 @@ EQUAL = 1e-6  # curvatures that differ by less, relatively, are the same
 RIPPLE = 1e-3  # on a constant: a term in gradients then has a curvature above its rounding errors
 
 
-def weights_of(term: ufl.Form, in_a_step: ufl.Form, horizon: Horizon, path: Path) -> np.ndarray:
-    """Its factor at each step.
+class Objective(NamedTuple):
+    """As the user wrote it: what is integrated over time, the costs in each step, and what a study adds once."""
 
+    running: ufl.Form
+    at: Mapping[int, Sequence[ufl.Form]]
+    once: ufl.Form | None = None
+
+    @classmethod
+    def of(cls, horizon: Horizon) -> Objective:
+        at: dict[int, list[ufl.Form]] = {}
+        for time, cost in horizon.costs.items():
+            n, _ = horizon.grid.locate(time) or (0, 0)
+            at.setdefault(n, []).append(cost)
+        return cls(noise.split_densities(horizon.problem.J, horizon.static)[1], at)
+
+    def is_running(self, term: ufl.Form) -> bool:
+        """Whether a term counts at the stages of a step, and not at its end."""
+        others = [self.once, *itertools.chain.from_iterable(self.at.values())]
+        return _holds(self.running, term) or not any(_holds(cost, term) for cost in others)
+
+
+class Counts(NamedTuple):
+    """A term's factor in each of a chain's ``steps``, and in what a study adds ``once``."""
+
+    steps: np.ndarray
+    once: float
+
+
+def counts_of(term: ufl.Form, in_a_step: ufl.Form, objective: Objective, path: Path) -> Counts:
+    """
     :arg term: one integral, as the user wrote it.
     :arg in_a_step: the same, with differences in place of ``Dt``.
     """
-    weights = np.zeros(len(horizon.grid))
-    for time, cost in horizon.costs.items():
-        n, _ = horizon.grid.locate(time) or (0, 0)
-        weights[n] += _holds(cost, term)
-    if _holds(noise.split_densities(horizon.problem.J, horizon.static)[1], term):
-        weights += path.layout.quadrature
-    return weights if weights.any() else _by_curvature(term, in_a_step, path)
-
-
-def is_running(term: ufl.Form, horizon: Horizon) -> bool:
-    """Whether a term counts at the stages of a step, and not at its end."""
-    return _holds(horizon.problem.J, term) or not any(_holds(cost, term) for cost in horizon.costs.values())
+    steps = path.schedule.grid.weights * _holds(objective.running, term)
+    for n, costs in objective.at.items():
+        steps[n] += sum(_holds(cost, term) for cost in costs)
+    once = float(_holds(objective.once, term))
+    return Counts(steps, once) if steps.any() or once else _by_curvature(term, in_a_step, path)
 
 
 def _holds(form: ufl.Form | None, term: ufl.Form) -> bool:
     return form is not None and all(integral in form.integrals() for integral in term.integrals())
 
 
-def _by_curvature(term: ufl.Form, in_a_step: ufl.Form, path: Path) -> np.ndarray:
+def _by_curvature(term: ufl.Form, in_a_step: ufl.Form, path: Path) -> Counts:
     """The objective may have the term in other words, or inside a longer integrand.
 
     Then it is in a part of the objective that has at least its curvature, and of several in those that have the least.
     """
-    layout = path.layout
+    weights = path.schedule.grid.weights
     probes = _probes(path)
     own = _of_the_term(in_a_step, path, probes)
     if not own.any():  # a term that is linear, and so no part of the prior's Hessian
-        return np.zeros(layout.steps)
-    running, once = _of_the_objective(path, probes)
-    places = np.vstack([layout.quadrature, np.eye(layout.steps)])
-    curvatures = [layout.quadrature @ running, *once]
-    excess = np.array([_excess(whole, part) for whole, part in zip(curvatures, places @ own, strict=True)])
+        return Counts(np.zeros(len(weights)), 0.0)
+    running, at, once = _of_the_objective(path, probes)
+    pairs = zip([weights @ running, *at, once], [weights @ own, *own, own[-1]], strict=True)
+    excess = np.array([_excess(whole, part) for whole, part in pairs])
     if np.isinf(excess).all():
         raise ProblemError(
-            f"The prior has a term that is neither in J nor in final or at: {term}. "
+            f"The prior has a term that is neither in J nor in final, at or once: {term}. "
             "Give the prior's terms as the objective has them."
         )
-    return places[excess <= excess.min() + EQUAL].sum(axis=0)
+    chosen = excess <= excess.min() + EQUAL
+    return Counts(weights * chosen[0] + chosen[1:-1], float(chosen[-1]))
 
 
 def _excess(whole: np.ndarray, part: np.ndarray) -> float:
@@ -87,35 +111,38 @@ def _probes(path: Path) -> list[np.ndarray]:
 
 
 def _of_the_term(term: ufl.Form, path: Path, probes: list[np.ndarray]) -> np.ndarray:
-    """Its curvatures, with a row for each step and a column for each probe."""
+    """Its curvatures, with a row for each step of the first chain, and a column for each probe."""
     model = path.step.finest.model
-    found = np.zeros((path.layout.steps, len(probes)))
+    found = np.zeros((path.chains.length, len(probes)))
     with translated(model, term) as (own, _):
         blocks = control_blocks(model, own)
         if not blocks:
             return found
         hessian = BlockSum(path.layout.step, blocks)
-        for n in range(path.layout.steps):
+        for n in path.chains.copies(0):
             path.load(n)
             found[n] = _curvatures(hessian(), probes)
     return found
 
 
-def _of_the_objective(path: Path, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The same of J, and of the costs at single times."""
-    layout = path.layout
+def _of_the_objective(path: Path, probes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same of J and of the costs at single times; and one row for what a study adds once."""
     by_cost: dict[int, list[Block]] = {}
     for block, cost in path.step.regularisation:
         by_cost.setdefault(cost, []).append(block)
-    hessians = {cost: BlockSum(layout.step, blocks) for cost, blocks in by_cost.items()}
-    running = np.zeros((layout.steps, len(probes)))
-    once = np.zeros_like(running)
-    for n in range(layout.steps):
+    hessians = {cost: BlockSum(path.layout.step, blocks) for cost, blocks in by_cost.items()}
+    common = {k for k, cost in enumerate(path.step.problem.costs) if cost.once}
+    running = np.zeros((path.chains.length, len(probes)))
+    at = np.zeros_like(running)
+    for n in path.chains.copies(0):
         path.load(n)
-        for cost in sorted(path.factors(n).keys() & hessians.keys()):
-            found = running if cost == RUNNING else once
+        for cost in sorted(path.factors(n).keys() & hessians.keys() - common):
+            found = running if cost == RUNNING else at
             found[n] += _curvatures(hessians[cost](), probes)
-    return running, once
+    once = np.zeros(len(probes))
+    for cost in sorted(common & hessians.keys()):
+        once += _curvatures(hessians[cost](), probes)
+    return running, at, once
 
 
 def _curvatures(hessian: PETSc.Mat, probes: list[np.ndarray]) -> list[float]:

@@ -14,33 +14,35 @@ from fem_control.kkt.tangent import Tangent, is_zero
 from fem_control.kkt.values import function
 from fem_control.problem.aliases import Datum
 from fem_control.problem.block import Block
-from fem_control.problem.chains import START
+from fem_control.problem.chains import Chains
 
 Directions = dict[Datum, Datum]
 
 
 def rates_in_time(replay: Replay, path: Path, parameter: Datum, direction: Constant) -> dict[int, Rates]:
-    """Those of the start, and of each step."""
+    """Those of the start of the replay's chain, and of each of its steps."""
     model = replay.model
+    chains = path.chains
+    start = chains.start(replay.chain)
     given = {parameter: direction}
     given |= {copy: direction for copy, datum in model.problem.originals.items() if datum is parameter}
     rates: dict[int, Rates] = {}
     with replay.afresh():
         for n in replay.steps():
-            if n == START:
+            if n == start:
                 rates[n] = _at_the_start(model, given)
                 of_starts = rates_of(path.step, model, given) if model.starts else Rates()
                 continue
             path.schedule.load(n)
-            directions = given | _of_stand_ins(model.problem, given, path.schedule.grid.times[n])
-            directions |= _of_past_data(model.problem, rates, n)
+            directions = given | _of_stand_ins(model.problem, given, path.schedule.grid.times[chains.step(n)])
+            directions |= _of_past_data(model.problem, rates, chains, n)
             rates[n] = rates_of(path.step, model, directions)
             _add_free_starts(rates[n], of_starts, model)
-        _add_initial_state(rates, path, given)
-    for n in range(path.layout.steps):
+        _add_initial_state(rates, path, replay.chain, given)
+    for n in chains.copies(replay.chain):
         for lag in path.step.felt:
-            copy = path.chains.earlier(n, lag.steps)
-            earlier = rates[START if copy is None else copy]
+            copy = chains.earlier(n, lag.steps)
+            earlier = rates[start if copy is None else copy]
             if lag.field in earlier.fields:
                 rates[n].fields[lag.past] = earlier.fields[lag.field]
     return rates
@@ -68,27 +70,28 @@ def _of_stand_ins(step: Block, given: Directions, time: float) -> Directions:
     return {stand_in: given[datum] for stand_in, datum in pairs if datum in given}
 
 
-def _of_past_data(step: Block, rates: dict[int, Rates], n: int) -> Directions:
+def _of_past_data(step: Block, rates: dict[int, Rates], chains: Chains, n: int) -> Directions:
     """A datum under ``Dt`` has copies that hold its values at earlier steps."""
     found: Directions = {}
     for steps, copies in enumerate(step.lagged[1:], start=1):
-        earlier = rates[max(n - steps, START)].data
+        earlier = rates[n - steps if steps <= chains.step(n) else chains.start(chains.chain(n))].data
         found |= {copy: earlier[datum] for datum, copy in copies.items() if datum in earlier}
     return found
 
 
-def _add_initial_state(rates: dict[int, Rates], path: Path, given: Directions) -> None:
+def _add_initial_state(rates: dict[int, Rates], path: Path, chain: int, given: Directions) -> None:
     """For y₀ = Φ(s, p): the rate ∂Φ/∂p, and that of the term Φ'ᵀ ∂L/∂y₀ in the gradient by the static controls s."""
     roles = path.step.roles
-    start = rates[START]
-    fixed = {field: rate for field, rate in rates[0].fields.items() if field in (*roles.static, *roles.lasting)}
+    start = rates[path.chains.start(chain)]
+    first = rates[path.chains.copies(chain).start]
+    fixed = {field: rate for field, rate in first.fields.items() if field in (*roles.static, *roles.lasting)}
     start.fields |= fixed
     tangent = Tangent(path.step.model.mesh, given)
     tangent |= {field.function: function(field.space, [rate]) for field, rate in fixed.items()}
     slopes = {state: tangent.of(expression) for state, expression in roles.initial.items()}
     moved = InitialState({state: slope for state, slope in slopes.items() if not is_zero(slope)}, roles.static)
-    by_start = path.gradient_by_start()[0] if moved.controls else {}
-    path.load_start()
+    by_start = path.gradient_by_start()[chain] if moved.controls else {}
+    path.load_start(chain)
     start.fields |= moved.values()
     for control, rate in pulled_back(moved.slopes(), by_start):
         start.gradient[control] = start.gradient.get(control, 0.0) + rate

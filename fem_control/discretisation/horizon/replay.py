@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 import ufl
@@ -16,11 +17,11 @@ from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.linalg.parallel import anywhere
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
-from fem_control.problem.chains import START
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import fingerprint
 from fem_control.problem.horizon import Horizon
-from fem_control.problem.loads import Load
+from fem_control.problem.loads import with_cofunctions
+from fem_control.problem.snapshot import preserved
 from fem_control.problem.time_derivative import in_order
 
 NUDGE = 1e-3  # of a parameter: enough to show in whatever is computed from it
@@ -38,19 +39,16 @@ class Replay:
         self.schedule = schedule
         problem = horizon.problem
         self._written = in_order(data | {horizon.t, problem.state, *problem.controls})
-        self._cofunctions = [datum.given for datum in self._written if isinstance(datum, Load)]
+        self.chain = 0
 
-    @contextmanager
-    def preserving(self) -> Iterator[None]:
-        """What has not changed is not written, since a horizon would take that for an edit of the user's."""
-        saved = [(dat, dat.data_ro.copy()) for datum in self._written + self._cofunctions for dat in datum.dat]
-        try:
-            yield
-        finally:
-            differs = np.array([not np.array_equal(dat.data_ro, values) for dat, values in saved], dtype=int)
-            for (dat, values), ranks in zip(saved, self.model.comm.allreduce(differs), strict=True):
-                if ranks:
-                    dat.data[...] = values
+    def of_chain(self, chain: int) -> Replay:
+        """The same for another of this member's chains."""
+        other = copy.copy(self)
+        other.chain = chain
+        return other
+
+    def preserving(self) -> AbstractContextManager[None]:
+        return preserved(with_cofunctions(self._written), self.model.comm)
 
     @contextmanager
     def at(self, time: float) -> Iterator[None]:
@@ -67,18 +65,19 @@ class Replay:
     def afresh(self) -> Iterator[None]:
         """For one pass. A datum that ``update`` sets only at some times starts as it did in the solve."""
         with self.preserving(), restored(self.horizon):
-            self.schedule.load(START)
+            self.schedule.load(self.schedule.chains.start(self.chain))
             yield
 
     def steps(self) -> Iterator[int]:
-        """The start and then each step, while the data are those of its time."""
+        """The numbers of the start and then of each step, while the data are those of its time."""
+        chains = self.schedule.chains
         horizon = self.horizon
         step = self.model.problem
         with at_the_start(horizon, step):
             step.enter(horizon.grid, 0)
-            yield START
-        for n in range(len(horizon.grid)):
-            horizon.advance(step, n)
+            yield chains.start(self.chain)
+        for k, n in enumerate(chains.copies(self.chain)):
+            horizon.advance(step, k)
             self.model.update_integrals()
             yield n
             step.shift()
@@ -106,7 +105,7 @@ class Replay:
         horizon = self.horizon
         problem = horizon.problem
         known = [datum for datum in self._written if not problem.holds_unknowns(datum)]  # update may set a guess
-        others = [datum for datum in known if datum is not parameter] + self._cofunctions
+        others = with_cofunctions([datum for datum in known if datum is not parameter])
         found: list[list[float]] = []
         with self.afresh(), _assigned(parameter, values):
             for time in (horizon.grid.start, *horizon.grid.times):

@@ -39,7 +39,7 @@ class HorizonSimulation(SteadyDiscretisation):
         self.horizon = horizon
         self._measurements = Measurements(horizon) if horizon.quantities else None
 
-    def run(self, solve: Solve, verbose: bool) -> HorizonResult:
+    def run(self, solve: Solve, verbose: bool) -> Result:
         with stop_annotating(), restored_after_failure(self.horizon):
             result = self._march(solve)
         if verbose and self.horizon.mesh.comm.rank == 0:

@@ -23,12 +23,12 @@ from fem_control.kkt.horizon.lagrangian import StepLagrangian
 from fem_control.kkt.horizon.model import StepModel
 from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.protocols import Linearisation
-from fem_control.kkt.rates import data_in
 from fem_control.linalg import room
 from fem_control.linalg.options import Options
 from fem_control.linalg.parallel import anywhere
 from fem_control.methods.recomputing import NAME, RecomputingMethods
 from fem_control.problem.chains import START
+from fem_control.problem.data import data_in
 from fem_control.problem.forms import data_of
 from fem_control.problem.functions import copy_values, fingerprint
 from fem_control.problem.horizon import Horizon

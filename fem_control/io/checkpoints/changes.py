@@ -2,53 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
-import numpy as np
 from mpi4py import MPI
 
 from fem_control.io.checkpoints.graph import Term
 from fem_control.io.checkpoints.identity import Identity
 from fem_control.io.checkpoints.values import Field, Source, parts_of, same_sums
 from fem_control.problem.functions import fingerprint
+from fem_control.problem.snapshot import on_any
 
 Sums = list[list[float]]  # for each part of a datum: its numbers, or the sums of its field
 Log = Mapping[str, Sums]  # by the number of the step, which JSON has made a string
 T = TypeVar("T")
-
-
-class Snapshot:
-    """The present values of some ``Function``s and ``Constant``s."""
-
-    def __init__(self, data: Iterable[Source]) -> None:
-        self._values = [(dat, dat.data_ro.copy()) for datum in data for dat in datum.dat]
-
-    def _differ(self) -> list[bool]:
-        return [not np.array_equal(dat.data_ro, values, equal_nan=True) for dat, values in self._values]
-
-    def holds(self, comm: MPI.Comm) -> bool:
-        return not comm.allreduce(any(self._differ()), MPI.LOR)
-
-    def restore(self, comm: MPI.Comm) -> None:
-        """Only what has changed is written to, and then on every rank, so that all know the halo to be stale."""
-        for (dat, values), changed in zip(self._values, _on_any(self._differ(), comm), strict=True):
-            if changed:
-                dat.data[...] = values
-
-
-@contextmanager
-def preserved(data: Iterable[Source], comm: MPI.Comm) -> Iterator[None]:
-    snapshot = Snapshot(data)
-    try:
-        yield
-    finally:
-        snapshot.restore(comm)
-
-
-def _on_any(flags: list[bool], comm: MPI.Comm) -> np.ndarray:
-    return comm.allreduce(np.array(flags, dtype=int)) > 0
 
 
 class Changes:
@@ -81,7 +48,7 @@ class Changes:
         """The keys of those that have changed since the last call."""
         before = self._seen
         self._seen = self._fingerprints()
-        flags = _on_any([a != b for a, b in zip(before, self._seen, strict=True)], self._comm)
+        flags = on_any([a != b for a, b in zip(before, self._seen, strict=True)], self._comm)
         return [key for key, flag in zip(self.data, flags, strict=True) if flag]
 
     def sums(self, key: str) -> Sums:

@@ -1,4 +1,4 @@
-"""One field at each step of a horizon, which a checkpoint keeps as one array."""
+"""One field at each step of a horizon or in each scenario, which a checkpoint keeps as one array."""
 
 from __future__ import annotations
 

@@ -73,6 +73,7 @@ class SpaceTimeJacobian(Owner):
         self._regularisation: list[Part] | None = None
         self._origin: SpaceTimeJacobian | None = None
         self._by_start: Starts | None = None  # the Lagrangian's derivative by the initial state
+        self._shared_version = 0
         self._primal_version = 0
         self._dual_version = 0
         self._products: dict[Hashable, BatchedProduct] = {}
@@ -95,6 +96,7 @@ class SpaceTimeJacobian(Owner):
         primal = self.layout.role <= Role.CONTROL
         primal_moved = new_data or anywhere((differs & primal).any(), self.layout.comm)
         dual_moved = new_data or anywhere((differs & ~primal).any(), self.layout.comm)
+        self._shared_version += new_data or anywhere(self.layout.constants(differs & primal).any(), self.layout.comm)
         self._primal_version += primal_moved
         self._dual_version += dual_moved
         self.path = path
@@ -107,7 +109,7 @@ class SpaceTimeJacobian(Owner):
             if self._regularisation:
                 self._regularisation = self._sorted(path.step.regularisation, self._regularisation)
         for part in (*self.parts, *(self._regularisation or ())):
-            part.move(path.schedule, self._primal_version, self._dual_version)
+            part.move(path.schedule, self._shared_version, self._primal_version, self._dual_version)
         if primal_moved or dual_moved:
             self.matrix.stateIncrease()
 
@@ -239,7 +241,7 @@ class SpaceTimeJacobian(Owner):
         """The parts that may hold a derivative of the equations by an entry that counts as a control."""
         step = self.path.step
         fields = {link.state for link in step.model.links} | {*step.controls}
-        if step.gauge.borders:
+        if step.gauge.borders and not step.gauge.paired:
             fields.update(self.layout.step.having(Role.STATE))
         fields |= {lag.past for lag in step.lags if lag.field in fields or lag.field in step.roles.initial}
         return [part for part in self.parts if part.kind.equation and part.fields & fields]

@@ -69,9 +69,11 @@ class Part:
         self._current: Versions | None = None  # the key of the values that were assembled last
         self._bytes = 0.0  # of one set of values
 
-    def move(self, schedule: Schedule, primal: int, dual: int) -> None:
-        """To a point whose primal unknowns, and whose multipliers, have these versions."""
-        point = (primal, dual) if self._on_multipliers else primal
+    def move(self, schedule: Schedule, shared: int, primal: int, dual: int) -> None:
+        """To a point with these versions: of the primal unknowns that the copies share, of all, and of the others."""
+        point: Hashable = primal if self.kind.own else shared
+        if self._on_multipliers:
+            point = (primal, dual)
         self.keys = []
         for n, data in enumerate(schedule.versions(self.data)):
             copy = n if self.kind.own else None

@@ -20,7 +20,9 @@ class Step(SteadySystem):
     """On any mesh: ``lagrangian`` is the ``finest`` one, or the same moved to a coarser mesh.
 
     :ivar gradients: the terms of ∇Lₙ, each with the number of its cost.
-    :ivar objectives: what each cost adds to the objective.
+    :ivar objectives: what each cost adds to the user's objective.
+    :ivar minimised: what it adds to the objective of the Lagrangian, which is the same unless there is a risk.
+    :ivar stands_alone: whether a copy has no past, as a steady scenario has none.
     :ivar final: the number of the cost that has the terms of the final constraints, if there are any.
     :ivar multipliers: those of the constraints that hold once.
     :ivar lags: the past values on which ∇Lₙ depends. ``felt`` adds the copies of present ones, which J may hold.
@@ -32,11 +34,14 @@ class Step(SteadySystem):
         self.finest = finest
         self.roles = roles
         self.problem = finest.model.problem
+        self.stands_alone = not self.problem.weights
+        self.gauge.may_pair = self.stands_alone
         self.gradients = list(zip(lagrangian.gradients, finest.gradient_costs, strict=True))
 
         count = len(self.problem.costs)
         self.objectives = {k: Assembly(cost, model.affine) for k, cost in enumerate(roles.objectives)}
         self.objectives[RUNNING] = lagrangian.objective
+        self.minimised = self.objectives
         self.final = count if len(roles.costs) > count else None
         self.multipliers = roles.multipliers
 

@@ -115,7 +115,7 @@ class SpaceTimeSystem:
         by_start = path.zero_starts()
         for n in range(layout.steps):
             path.load(n)
-            objective += sum(factor * self.step.objectives[cost]() for cost, factor in path.factors(n).items())
+            objective += sum(factor * self.step.minimised[cost]() for cost, factor in path.factors(n).items())
             g = path.step_gradient(n)
             layout.add_present(g, n, gradient)
             layout.add_past(g, by_start, n, gradient)

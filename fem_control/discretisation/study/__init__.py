@@ -1,0 +1,1 @@
+"""A study: a chain of copies for each scenario."""
