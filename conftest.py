@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import os
 import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,6 +25,10 @@ os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
 
 # The tests compile thousands of kernels, and run them on tiny meshes.
 os.environ.setdefault("PYOP2_CFLAGS", "-O1")
+
+# Where Python is told to leave no bytecode, every launch of a script would compile the whole package again.
+if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+    sys.dont_write_bytecode = False
 
 # At exit PETSc would list pytest's arguments as options that nothing used.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
