@@ -21,8 +21,8 @@ def work(name, cells):
     from problems import BENCHMARKS
 
     import fem_control as fc
-    from fem_control.discretisation.horizon.second_opinion import HorizonOpinion
-    from fem_control.discretisation.second_opinion import SecondOpinion
+    from fem_control.discretisation.horizon.whole import HorizonDiscretisation
+    from fem_control.discretisation.steady import SteadyDiscretisation
     from fem_control.optimise.newton import Iteration
     from fem_control.solver import rounds
 
@@ -38,11 +38,8 @@ def work(name, cells):
         return call
 
     rounds.examine = clocked(rounds.examine, "optimality")
-    opinion, checks = SecondOpinion, ("check", "check_slope")
-    if name in HORIZONS:
-        opinion, checks = HorizonOpinion, ("check_steps", "check_last_slope")
-    for check in checks:
-        setattr(opinion, check, clocked(getattr(opinion, check), "second opinion"))
+    for kind in (SteadyDiscretisation, HorizonDiscretisation):
+        kind.check = clocked(kind.check, "second opinion")
     Iteration._leave_saddle = clocked(Iteration._leave_saddle, "saddles")
     for size in (min((SIZES | HORIZONS)[name][1], cells), cells):
         if name in HORIZONS:
