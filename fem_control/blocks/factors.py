@@ -20,6 +20,7 @@ from fem_control.linalg.scaling import balance, name_fields
 # For a scalar state in the plane, its solves are three to five times as fast as MUMPS's, and it factors half as fast.
 PLAIN: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
+SKEW = 1e-14  # of the diagonal: an asymmetry that is rounding errors
 OVERHEAD = 2**20  # bytes that a solver takes on each rank, however small its matrix
 FILL_BYTES = 16  # for each entry of the factors
 ENTRY_BYTES = 44  # for each entry of the matrix, with the solver's copies of it
@@ -57,6 +58,7 @@ class Factor:
         self._pivoting = Solver(prefix, options) if plain else None
         self._matrix: PETSc.Mat = None
         self._pattern: Hashable = None
+        self._symmetric: bool | None = None
         alive.add(self)
 
     @property
@@ -73,6 +75,7 @@ class Factor:
         else:
             self._matrix = _without_inodes(matrix) if self._pivoting else matrix
             self._pattern = block.pattern
+        self._symmetric = None
         finite = bool(np.isfinite(self._matrix.norm()))
         self.regular = finite and self._solver.update(self._matrix)
         if finite and self._pivoting and not (self.regular and self._is_accurate()):
@@ -90,6 +93,16 @@ class Factor:
         error = self._solver(product(self._matrix, x)) - x
         return bool(np.abs(error / units).max(initial=0) <= ACCURATE)
 
+    def _is_plain_and_symmetric(self) -> bool:
+        """PETSc's own solve with the transpose takes twice as long."""
+        if self._pivoting is None:
+            return False
+        if self._symmetric is None:
+            x = np.random.default_rng(0).uniform(1, 2, self._matrix.size[0])
+            skew = product(self._matrix, x) - product(self._matrix, x, transpose=True)
+            self._symmetric = bool((np.abs(skew) <= SKEW * np.abs(self._matrix.getDiagonal().array_r)).all())
+        return self._symmetric
+
     @property
     def bytes(self) -> float:
         size = ENTRY_BYTES * self._matrix.getInfo()["nz_used"] + OVERHEAD * self._matrix.comm.size
@@ -101,7 +114,7 @@ class Factor:
         if not self.regular:
             return np.full_like(rhs, np.nan)
         if self.shear is None:
-            return self._solver(rhs, transpose)
+            return self._solver(rhs, transpose and not self._is_plain_and_symmetric())
         return self.shear.after(self._solver(self.shear.before(rhs)))
 
     def solve_many(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:

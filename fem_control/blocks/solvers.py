@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.blocks import factors
 from fem_control.blocks.diagonal import Block, DiagonalBlocks, Key
+from fem_control.blocks.elimination import Elimination, Ties
 from fem_control.blocks.factors import Factor
 from fem_control.blocks.multigrid import Coarsening, Multigrid
 from fem_control.blocks.shear import sheared
@@ -119,6 +121,9 @@ class BlockSolvers:
     def _create(self, plain: bool) -> BlockSolver:
         if self._coarsening is not None:
             return Multigrid(self._coarsening, allowed=self.kind == "adaptive")
+        return self._factor(plain)
+
+    def _factor(self, plain: bool) -> Factor:
         return Factor(self.prefix, self.blocks.jacobian.traits.lu(self.blocks.whole), plain)
 
     def temporary(self, n: int, live: bool = False) -> BlockSolver:
@@ -195,9 +200,15 @@ class BlockSolvers:
             return solver
         # In space PETSc's own LU is the slower, but it is better to keep that than nothing.
         plain = self._may_be_plain() and (self.blocks.traits.dimension <= 2 or not may_use_mumps)
-        if may_use_mumps or (plain and not self._needs_pivots):
-            return self._create(plain)
-        return None
+        if not (may_use_mumps or (plain and not self._needs_pivots)):
+            return None
+        if plain and not self.blocks.whole and self._ties.candidates:
+            return Elimination(self._ties, partial(self._factor, plain))
+        return self._create(plain)
+
+    @cached_property
+    def _ties(self) -> Ties:
+        return Ties(self.blocks)
 
     def _may_be_plain(self) -> bool:
         """Whether PETSc's own LU is worth a trial: on one rank, and where it is unlikely to need pivots."""
@@ -206,6 +217,8 @@ class BlockSolvers:
             return False
         if blocks.whole and (blocks.traits.dense_rows or blocks.are_modified):
             return False
+        if not blocks.whole and blocks.traits.one_element:
+            return True
         return sum(field.width for field in blocks.numbering.having(Role.STATE)) == 1
 
     def _stand_in(self, n: int, old: list[BlockSolver | None]) -> BlockSolver | None:
