@@ -27,7 +27,7 @@ BETAS = 1e-2, 1e-4, 1e-6, 1e-8
 PENALTY = 1e10  # in place of an EquationBC, which pyadjoint lacks
 
 
-def make_mesh(name, cells, refinements):
+def make_mesh(name, cells, refinements, ensemble=None):
     import firedrake as fd
 
     import fem_control as fc
@@ -36,18 +36,19 @@ def make_mesh(name, cells, refinements):
     if name == "cube":
         mesh = fd.UnitCubeMesh(coarsest, coarsest, coarsest)
     else:
-        mesh = fd.UnitSquareMesh(coarsest, coarsest, quadrilateral=name == "flow")
+        comm = fd.COMM_WORLD if ensemble is None else ensemble.comm
+        mesh = fd.UnitSquareMesh(coarsest, coarsest, quadrilateral=name == "flow", comm=comm)
     return fc.mesh_hierarchy(mesh, refinements)[-1] if refinements else mesh
 
 
-def build(name, cells, steps, beta=1e-4, refinements=0):
+def build(name, cells, steps, beta=1e-4, refinements=0, ensemble=None):
     import firedrake as fd
     from firedrake import cos, dx, exp, grad, inner, pi, sin
 
     import fem_control as fc
     from fem_control.cases.unsteady import flow_matching
 
-    mesh = make_mesh(name, cells, refinements)
+    mesh = make_mesh(name, cells, refinements, ensemble)
     if name == "flow":
         problem, t, _ = flow_matching(mesh, 200, "vorticity")
         return fc.Horizon(problem, t, 1 / steps, 1)
@@ -71,7 +72,7 @@ def build(name, cells, steps, beta=1e-4, refinements=0):
         F += inner(wind, grad(y)) * v * dx
     J = seen * (y - target) ** 2 / 2 * dx(degree=2) + fd.Constant(beta) / 2 * u**2 * where
     bcs = fd.DirichletBC(V, 0, (1, 3) if on_a_wall else "on_boundary")
-    return fc.Horizon(fc.ControlProblem(J, F, state=y, control=u, bcs=bcs), t, 1 / steps, 1)
+    return fc.Horizon(fc.ControlProblem(J, F, state=y, control=u, bcs=bcs), t, 1 / steps, 1, ensemble=ensemble)
 
 
 def plain_loop(horizon, controls, parameters, taped=False):
