@@ -74,6 +74,15 @@ def test_each_method_closes_a_ring(method, decay, beta):
     assert distance(result.at(0).state, result.state) < 1e-12 and result.minimum
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", ["schur", "reduced"])
+def test_the_hessian_of_one_step_preconditions_a_control_that_acts_at_once(method):
+    """The stiffness outweighs the time derivative. With the regularisation alone, each takes 60 iterations or more."""
+    result = optimum(rod(UnitIntervalMesh(CELLS), 50.0, beta=1e-9), method)
+    assert result.objective == pytest.approx(by_fourier(50.0, 12, 1e-9), rel=1e-5)
+    assert sum(result.krylov_iterations) <= 25
+
+
 @pytest.mark.parametrize("steps", [1, 2, 3])
 def test_a_ring_of_very_few_steps(steps):
     mesh = UnitIntervalMesh(CELLS)

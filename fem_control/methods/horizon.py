@@ -9,6 +9,7 @@ from fem_control.levels.families import obstacle
 from fem_control.linalg.factorisation import LU
 from fem_control.linalg.options import Parameters
 from fem_control.methods.base import Methods
+from fem_control.methods.structure import carries_waves, ties_a_static_control_to_the_state
 from fem_control.methods.tables import MANY_STEPS, python_pc
 from fem_control.problem.aliases import Mesh
 from fem_control.reduced.space import MANY
@@ -18,6 +19,7 @@ AFFORDABLE = 100_000  # unknowns in the plane: up to here that takes less than a
 # By dimension: bytes an unknown, for the LU or the multigrid of a scalar equation's KKT matrix in one step.
 STEP_SOLVER = {1: 3000, 2: 3000, 3: 4000}
 COSTLY = 20_000  # state unknowns of a step in space: from here on the LU of its KKT matrix takes several gigabytes
+PATIENCE = 3  # steps with little progress, after which a method gives way
 COARSE_RTOL = 1e-2  # a first guess need not be better than its discretisation
 
 NEWTON: dict[str, object] = {
@@ -67,20 +69,31 @@ class HorizonMethods(Methods):
             return ("feasible", *direct), "a control multiplies the state, or the problem has more than bounds"
         if small:
             return ("direct", "reduced"), f"up to {SMALL:,} unknowns nothing beats a factorisation"
+        if direct and not traits.linear and ties_a_static_control_to_the_state(system):
+            return ("direct", "reduced"), "J ties the state to a static control, which cuts feasible steps short"
         if system.layout.scopes or all(field.real for field in step.controls):
             return ("reduced", *direct), "the controls are static, or functions of time alone"
         if any(lag.field in step.controls for lag in step.lags):
             return ("reduced", *direct), "the objective joins the controls of different steps"
+        if carries_waves(step):
+            methods = ("reduced", "direct") if direct else ("feasible",)
+            return methods, "the equation may carry waves, which no step of a sweep can foresee"
         scalar = sum(y.width for y in system.model.having(Role.STATE)) == 1
         if traits.bounded and not (scalar and self._solvers_fit()):
             return ("feasible", *direct), "with bounds, a sweep would need a solver for the KKT matrix of every step"
         constrained = bool(system.layout.step.having(Role.CONSTRAINT))
         if self._has_costly_steps() and not constrained:
             return ("schur", "reduced"), "multigrid does not suit a step's KKT matrix, which is too large to factor"
-        sweep = ("sweep", *direct, "reduced")
+        sweep = ("sweep", "reduced", *direct) if not constrained else ("sweep", *direct, "reduced")
         if not (traits.linear or scalar or constrained):
             return ("schur", *sweep), "for a nonlinear system, a sweep would need a solver for every step's KKT matrix"
         return sweep, "each step has a control of its own, in a function space"
+
+    def completed(self, method: str, given: Parameters, auto: bool) -> dict[str, object]:
+        """A method gives way early if a different one is waiting: for a fit, ``"direct"`` would take the same path."""
+        traits = self.system.traits
+        waiting = auto and method in self.candidates(given)[0][:-1] and not (traits.fitting or traits.needs_barrier)
+        return ({"snes_patience": PATIENCE} if waiting else {}) | dict(given)
 
     def _solvers_fit(self) -> bool:
         """Whether the budget has room for one for each step."""

@@ -26,6 +26,10 @@ UNMOVED = 0.1  # of its slack: the step for μ = 0 takes half from an inequality
 AMPLE = 100.0  # times the least slack: one that is smaller may be held open by that limit alone
 
 
+class Blocked(Exception):
+    """A step meets a bound that the barrier has left out."""
+
+
 class Side(NamedTuple):
     """Terms in sign × (v - offset), at the entries of a ``mask``."""
 
@@ -56,6 +60,8 @@ def _listed(sides: list[Side], weight: np.ndarray) -> tuple[np.ndarray, np.ndarr
 class Barrier:
     """With the ``scales`` of a ``point``. Call ``start`` first.
 
+    :arg relaxed: whether the bounds of the controls and of the state get no terms. Then ``check`` every step.
+
     :ivar scalar: the entries of the constraints.
     :ivar held: the controls whose two bounds are equal.
     :ivar weight: the duality gap is μ times it. It is zero if there are no terms.
@@ -63,8 +69,9 @@ class Barrier:
     :ivar on_states: whether there are state bounds.
     """
 
-    def __init__(self, metric: Metric, scales: Scales, point: Point) -> None:
+    def __init__(self, metric: Metric, scales: Scales, point: Point, relaxed: bool = False) -> None:
         self.metric = metric
+        self.relaxed = relaxed
         self.comm = metric.comm
         self.size = metric.layout.size
         self.mu = 0.0
@@ -78,10 +85,10 @@ class Barrier:
         sparse = (gamma > 0) & ~self.held
         equality = self.scalar & np.isinf(lower)
 
-        self.bounds = Bounds(*_listed(_sides(control & ~self.held, lower, upper), weight))
+        self.bounds = Bounds(*_listed(_sides(control & ~self.held & (not relaxed), lower, upper), weight))
         self._widths = (upper - lower)[self.bounds.at]
         at_zero = Side(sparse | self.scalar, 1.0, np.zeros(self.size))
-        penalties = Penalties(*_listed([at_zero, *_sides(role == Role.STATE, lower, upper)], weight))
+        penalties = Penalties(*_listed([at_zero, *_sides((role == Role.STATE) & (not relaxed), lower, upper)], weight))
         penalties.elastic = ~sparse[penalties.at]
         self.penalties = penalties
         self.parts: tuple[Bounds, Penalties] = self.bounds, penalties
@@ -167,6 +174,19 @@ class Barrier:
         return sum(total(np.abs(part.f) * part.least, self.comm) for part in self.parts) / RESOLVED
 
     # How far a step may go.
+
+    def is_blocked(self, z: np.ndarray, p: np.ndarray | float = 0.0, entries: np.ndarray | slice = slice(None)) -> bool:
+        """Whether a step p in some ``entries`` of z comes near a bound that has no term."""
+        if not self.relaxed:
+            return False
+        lower, upper = (limit[entries] for limit in self.metric.all_limits)
+        beyond = z[entries] + p / TO_BOUNDARY
+        return anywhere((((beyond <= lower) | (beyond >= upper)) & (lower < upper)).any(), self.comm)
+
+    def check(self, z: np.ndarray, p: np.ndarray | float = 0.0, entries: np.ndarray | slice = slice(None)) -> None:
+        """Raise ``Blocked`` if it does."""
+        if self.is_blocked(z, p, entries):
+            raise Blocked
 
     def longest(self, v: np.ndarray, dv: np.ndarray) -> float:
         """The fraction to the boundary, of the controls. It is at most one."""

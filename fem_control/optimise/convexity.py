@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.reduced.curvature import has_the_inertia_of_a_minimum, is_like_a_mass_matrix, is_semidefinite
+from fem_control.reduced.inner_product import stepwise_mass
 
 NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further off is the same stationary point
 
@@ -13,6 +17,18 @@ NEARBY = 0.5  # of the iterate: a guess from a coarser level that was no further
 def is_convex(nlp: NonlinearProgramme) -> bool:
     """Whether the last Hessian W by the state and the control is positive semidefinite, and so ZᵀWZ too."""
     return not anywhere(not _own_terms_are_convex(nlp), nlp.comm)
+
+
+def is_strictly_convex(nlp: NonlinearProgramme) -> bool:
+    """Whether a quadratic programme plainly has one minimum: W is semidefinite, with a definite block of the controls
+    that no term joins to the state.
+    """
+    jacobian = nlp.level.jacobian
+    if not nlp.traits.linear or stepwise_mass(jacobian, nlp.prefix) is None:
+        return False
+    role = nlp.layout.role
+    change = np.random.default_rng(nlp.comm.rank).uniform(1, 2, len(role)) * (role == Role.CONTROL)
+    return not anywhere(jacobian.apply(change)[role == Role.STATE].any(), nlp.comm) and is_convex(nlp)
 
 
 def _own_terms_are_convex(nlp: NonlinearProgramme) -> bool:

@@ -61,6 +61,7 @@ class Directions:
         self._last_shift = 0.0  # the last that negative curvature called for
         self._indefinite = False  # whether the last Hessian was
         self._convex = False  # it is known that every Hessian will be definite
+        self.aim = 1.0  # a tolerance that CG goes on to, if it is to find the step
 
     def prefer_the_matrix(self) -> None:
         self._by_cg = self._cg_alone
@@ -92,7 +93,7 @@ class Directions:
         self._indefinite = False
         while self.nlp.traits.exact and (self._by_cg or not self._convex):
             limit = PATIENCE if self._by_cg or self._last_shift else GLANCE
-            outcome = model.cg(model.descent, shift, rtol, limit)
+            outcome = model.cg(model.descent, shift, rtol, limit, self.aim if self._by_cg and not shift else 1.0)
             iterations += outcome.iterations
             if outcome.curvature is None:
                 # With next to no curvature, only the shift sets the step's length.

@@ -14,7 +14,8 @@ import numpy as np
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.optimise import first_point
-from fem_control.optimise.barrier import Barrier
+from fem_control.optimise.barrier import Barrier, Blocked
+from fem_control.optimise.convexity import is_strictly_convex
 from fem_control.optimise.crossover import cross_over
 from fem_control.optimise.damping import NEGLIGIBLE, Damping
 from fem_control.optimise.directions import Directions
@@ -25,7 +26,7 @@ from fem_control.optimise.quadratic_model import Direction, is_unstable
 from fem_control.optimise.schedule import COLD, NEARLY, WARM, Schedule, Taken
 from fem_control.optimise.state_equation import state_equation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop
-from fem_control.optimise.stopping import BARRIER_ORDER, Fall, StoppingTest
+from fem_control.optimise.stopping import BARRIER_ORDER, LOOSEST, Fall, StoppingTest
 from fem_control.optimise.survey import survey
 
 INSIDE = 1e-2  # of its unit: how far a control starts from a bound, or less from a warm start
@@ -39,6 +40,9 @@ MULTIPLIERS = 10.0  # times the tolerance: the relative error that the multiplie
 PATIENCE = 5  # steps: so long the multipliers may take to settle after the controls have
 NOISIER = 100.0  # times the merit function's rounding error: after such a growth the scales are taken again
 VANISHED = 1e-20  # of its largest size: scales that followed a control further would follow it to zero for ever
+SHORT = 0.25  # step length: the quadratic model is poor along a direction that must be cut so much
+SLOW_FALL = 0.1  # of the last decrement: at this rate, unfinished steps would number fifteen or more
+NO_PROGRESS = "several steps in a row were cut short, or left unfinished by CG with little gain"
 NOT_UNIQUE = "The optimum is not unique: the objective is flat along some change of the control."
 
 
@@ -53,44 +57,95 @@ class FeasiblePath:
         self.nlp = nlp
         self.metric = nlp.metric
         self.state = state_equation(nlp)
-        first = WARM if warm else COLD
+        self._warm = warm
         point = first_point.best_of(nlp, candidates)
+        relaxed = self._may_relax(point)
         self.scales = survey(nlp, point)
-        point = first_point.moved_inside(nlp, point, min(first, INSIDE) * self.scales.unit)
-        if not self.scales.hold_at(self.metric, point):
-            self.scales = survey(nlp, point)
+        self.start = self._begin(self._moved_inside(point), relaxed)
+        self._first_unit = self.metric.sizes(self.scales.unit)[1]
+        self._largest = 0.0  # that the control has been
+        self._direction: Direction  # of the last step
 
-        self.barrier = Barrier(self.metric, self.scales, point)
-        self.barrier.start(self.barrier.variables(point), first * self.scales.objective)
+    def _may_relax(self, point: Iterate) -> bool:
+        """Whether the barrier has only bounds, and no nearby optimum has shown that one of them is active.
+
+        A restart always gets the barrier, whose steps may lead off a plateau.
+        """
+        metric = self.metric
+        if not self.nlp.traits.bounded or Role.CONSTRAINT in metric.roles or self.nlp.level.is_restarted:
+            return False
+        lower, upper = metric.all_limits
+        touching = ((point.z <= lower) | (point.z >= upper)) & (lower < upper)
+        return not anywhere(metric.sparsity.any() or (self._warm and touching.any()), metric.comm)
+
+    def _moved_inside(self, point: Iterate) -> Iterate:
+        margin = min(WARM if self._warm else COLD, INSIDE) * self.scales.unit
+        point = first_point.moved_inside(self.nlp, point, margin)
+        if not self.scales.hold_at(self.metric, point):
+            self.scales = survey(self.nlp, point)
+        return point
+
+    def _begin(self, point: Iterate, relaxed: bool) -> Iterate:
+        """Make the parts, and return the point with its multipliers."""
+        nlp = self.nlp
+        self.barrier = Barrier(self.metric, self.scales, point, relaxed)
+        self.barrier.start(self.barrier.variables(point), (WARM if self._warm else COLD) * self.scales.objective)
         self._squares = self.scales.squares and not nlp.traits.linear and nlp.traits.exact
         self.directions = Directions(nlp, self.barrier)
+        if nlp.traits.linear and not (self.barrier.weight or self._warm):
+            self.directions.aim = nlp.rtol / LOOSEST  # the model is exact, so a second, rough step will be the last
         self.damping = Damping()
         self.search = PathSearch(nlp, self.barrier)
         self.schedule = Schedule(self.barrier, self.scales, self._squares, nlp.traits.linear)
         self.stopping = StoppingTest(nlp.rtol)
         self.fall = Fall(point.objective, self.scales.objective)
-
-        nlp.level.system.remember(None, point.z)
-        self.start = self._with_multipliers(point)
-        self._first_unit = self.metric.sizes(self.scales.unit)[1]
-        self._gain = 0.0 if warm else 1.0  # the relative fall of J in the last step
-        self._largest = 0.0  # that the control has been
+        self._gain = 0.0 if self._warm else 1.0  # the relative fall of J in the last step
         self._noise = Noise(0.0, 0.0)
         self._quietest = math.inf  # the least noise under these scales
         self._patience = PATIENCE
-        self._direction: Direction  # of the last step
+        self._hampered = 0  # steps in a row
+        self._decrement = 0.0  # of the last step
+        self._has_searched = False
+        nlp.level.system.remember(None, point.z)
+        return self._with_multipliers(point)
 
     def step(self, point: Iterate, estimate: Estimate) -> Step:
+        """The bounds get their barrier only once a step would reach one, or once the path fails without them."""
+        if not self.barrier.relaxed:
+            return self._step(point)
+        krylov = self.nlp.level.krylov
+        steps = self.nlp.steps
+        try:
+            self.barrier.check(point.z)
+            return self._step(point)
+        except (Blocked, Stop) as obstacle:
+            if isinstance(obstacle, Stop) and obstacle.reason == Reason.DIVERGED_MAX_IT:
+                raise
+        wasted = sum(krylov[steps:])
+        del krylov[steps:]
+        if self._has_searched:
+            self.scales = survey(self.nlp, point)
+            point = self._moved_inside(point)
+        step = self._step(self._begin(point, relaxed=False))
+        if len(krylov) > steps:
+            krylov[-1] += wasted
+        return step
+
+    def _step(self, point: Iterate) -> Step:
         point = self._rescaled(point)
         barrier = self.barrier
         direction = self._direction = self._find(point)
+        barrier.check(point.z, direction.dv)
+        self.directions.aim = 1.0
         model = self.directions.model
         self._noise = self.search.noise(point)
         noise = self._noise.merit
         gap = barrier.gap(model.v)
         straight = barrier.longest(model.v, direction.dv) > STRAIGHT
 
+        self._has_searched = True
         length, first, end = self.search(model, direction, noise)
+        barrier.check(end.z)
         barrier.update(model.v, direction.dv, barrier.variables(end))
         self.nlp.level.system.remember(point.z, end.z)
         end = self._with_multipliers(end, direction)
@@ -101,7 +156,17 @@ class FeasiblePath:
         settled = self.schedule.follow(taken, self._last_mu(end)) and undamped
         settled = settled and not self._waits_for_multipliers(taken)
         self.stopping.note(direction.decrement, direction.rough, noise, settled)
+        self._watch_the_progress(direction, length, end)
         return Step(direction.kind, length, point, end)
+
+    def _watch_the_progress(self, direction: Direction, length: float, end: Iterate) -> None:
+        """Raises ``Stop`` if another method is waiting, and several steps in a row have gained little."""
+        slow = direction.rough and abs(direction.decrement) > SLOW_FALL * self._decrement
+        self._decrement = abs(direction.decrement)
+        hampered = slow or (length < SHORT and not self.barrier.weight)
+        self._hampered = self._hampered + 1 if hampered else 0
+        if 0 < self.nlp.settings.patience <= self._hampered:
+            raise Stop(Reason.DIVERGED_LINE_SEARCH, end, NO_PROGRESS)
 
     def judge(self, step: Step, before: Estimate) -> Estimate:
         metric = self.metric
@@ -115,7 +180,9 @@ class FeasiblePath:
     def finish(self, point: Iterate) -> Step | Iterate:
         """At a stationary point: a step down from it, or else the point with its bounds and zeros made exact."""
         if self.nlp.traits.exact and self.nlp.settings.saddle != "ignore":
-            if step := self._leave_saddle(point):
+            if is_strictly_convex(self.nlp):
+                self.nlp.level.conclude(True)
+            elif step := self._leave_saddle(point):
                 return step
         if not self.barrier.weight:
             return point

@@ -164,7 +164,8 @@ class PathSearch:
         while True:
             length *= LONGER
             dv = length * direction.dv
-            if min(barrier.longest(model.v, dv), barrier.short_of_state_bounds(model.v, dv)) < 1:
+            longest = min(barrier.longest(model.v, dv), barrier.short_of_state_bounds(model.v, dv))
+            if longest < 1 or barrier.is_blocked(model.v, dv):
                 return best
             z = np.where(controls, model.point.z + dv, best.z)
             trial = self.state.newton(self.nlp.evaluate(z), QUICK_STEPS)

@@ -39,6 +39,10 @@ class Level(Protocol):
         """A relative error that will do, if it is larger than the SNES's own."""
 
     @property
+    def is_restarted(self) -> bool:
+        """Whether the check of optimality has doubted the guess."""
+
+    @property
     def looks_for_saddles(self) -> bool:
         """Whether that is worth its cost even if a saddle will be kept."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fem_control.reduced.conjugate import ConjugateGradients, Outcome, Precondit
 from fem_control.reduced.definite import DefiniteSolver
 from fem_control.reduced.space import ReducedSpace
 
+FINER = 1e-3  # of the tolerance of CG: the error that its products may have
 STIFF = 1e4  # times the metric: a stiffness that outweighs all else in its row
 
 
@@ -140,12 +141,17 @@ class QuadraticModel:
         """Make it the model for μ = 0, before any solve."""
         self.gradient += self.barrier.force_without_mu(self.v) - self.barrier.force(self.v)
 
-    def cg(self, rhs: tuple[np.ndarray, np.ndarray], shift: float, rtol: float, limit: int) -> Outcome:
-        """In the reduced space, for r + N q, in at most ``limit`` iterations."""
+    def cg(
+        self, rhs: tuple[np.ndarray, np.ndarray], shift: float, rtol: float, limit: int, aim: float = 1.0
+    ) -> Outcome:
+        """In the reduced space, for r + N q. ``ConjugateGradients`` explains the arguments."""
+        is_a_step = self.barrier.relaxed and rhs is self.descent
+        watch = partial(self.barrier.check, self.point.z, entries=self.space.u) if is_a_step else None
 
         def solve(preconditioner: Preconditioner) -> Outcome:
             method = ConjugateGradients(self.space, self.stiffness, self.metric, preconditioner)
-            return method.solve(*rhs, shift, rtol, limit)
+            with self.space.tolerating(FINER * min(rtol, aim)):
+                return method.solve(*rhs, shift, rtol, limit, aim, watch)
 
         if not self.has_normals:
             try:

@@ -30,6 +30,8 @@ class Settings:
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
     ``-snes_reuse_ratio <r>``: keep them also after any full step that leaves less than r of the residual, or r/2
     if it was taken with a kept Jacobian (0).
+    ``-snes_patience <n>``: fail after n steps in a row of the feasible path that gain little, and as soon as restarted
+    GMRES is too slow to end in time (0, for never). ``"auto"`` sets it where another method is waiting.
     """
 
     path: str
@@ -44,6 +46,7 @@ class Settings:
     forcing: str
     reuse: bool
     reuse_ratio: float
+    patience: int
 
     @classmethod
     def read(cls, options: Options, traits: Traits) -> Settings:
@@ -68,4 +71,5 @@ class Settings:
             forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive"),
             reuse=is_set(options.get("snes_reuse")) and not traits.bounded,
             reuse_ratio=real(options, "snes_reuse_ratio", 0.0),
+            patience=at_least(options, "snes_patience", 0, 0),
         )

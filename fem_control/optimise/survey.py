@@ -15,6 +15,7 @@ from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.scales import Scales, shares
 from fem_control.optimise.steps import Reason, Stop
 from fem_control.reduced import reach
+from fem_control.reduced.inner_product import regularising_diagonal
 from fem_control.reduced.space import ReducedSpace
 
 FLAT = 1e3  # times a control's size, or J over its slope: a longer Cauchy step says only that there is no curvature
@@ -161,7 +162,7 @@ class Survey:
         found = np.ones(len(self.group))
         if not space.jacobian.traits.linear:
             return found
-        prices = space.jacobian.regularisation(space.u).getDiagonal().array_r / self.weights
+        prices = regularising_diagonal(space.jacobian, space.u) / self.weights
         for field in np.flatnonzero(self.metric.roles == Role.CONTROL):
             here = self.group == field
             least = -largest(-prices[here], space.comm, -math.inf)

@@ -16,6 +16,8 @@ class CausalSchur(Preconditioner):
 
     The eigenvalues are 1 and those of R⁻¹H, so it suits a regularisation that is not small. It solves only with the
     state operator, and keeps those solvers from one Newton step to the next for as long as they are near.
+
+    Where the steps have few controls, the reduced Hessian of one step may take the place of R.
     """
 
     jacobian: SpaceTimeJacobian
@@ -35,7 +37,7 @@ class CausalSchur(Preconditioner):
         b = x.array_r[self.jacobian.layout.row]
         z = y.array
         z[:] = 0
-        z[space.u] = space.riesz(b[space.u])
+        z[space.u] = space.precondition(b[space.u])
         z[space.c] = b[space.c]
         z[space.s] = space.state_solve(b[space.a] - space.couple(z[space.u]))
         z[space.a] = space.adjoint_solve((b - self.jacobian.product(z, hessian))[space.s])

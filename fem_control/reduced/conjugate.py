@@ -7,13 +7,16 @@ r + N q. Neither is then a difference of large numbers.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from firedrake.petsc import PETSc
 
-from fem_control.linalg.parallel import total
+from fem_control.linalg.parallel import anywhere, total
 from fem_control.reduced.definite import DefiniteSolver
+from fem_control.reduced.inner_product import stepwise_mass
 from fem_control.reduced.space import ReducedSpace, pseudo_inverse
 
 SEMINORM = 1e-8  # of the metric: so much makes the regularisation definite
@@ -55,24 +58,41 @@ class Woodbury:
         self._D = space.everywhere(stiffness[space.c])
         self._metric = metric
         self._solver = solver
-        self._R = space.jacobian.regularisation(space.u)
+        plain = not anywhere(self._stiffness.any() or not space.free.all(), space.comm)
+        self._stepwise = (space.greedy or stepwise_mass(space.jacobian, space.prefix)) if plain else None
+        self._R: PETSc.Mat = None
+        self._inverse_of_P: Callable[[np.ndarray], np.ndarray]
+        self._prepared = False
+        if self._stepwise is None:
+            self._assemble()
+
+    def _assemble(self) -> None:
+        self._R = self.space.jacobian.regularisation(self.space.u)
         self._diagonal = self._R.getDiagonal().array_r.copy()
         self._is_diagonal = self._R.getInfo()["nz_used"] <= self._R.size[0]
-        self._prepared = False
 
     def prepare(self, shift: float) -> None:
         space = self.space
-        own = self._diagonal
-        added = self._stiffness + (shift + np.where(own > 0, SEMINORM, 1)) * self._metric
-        self._jacobi = np.abs(own) + added
-        self._factored = False
-        if not self._is_diagonal:
-            self._factored = self._factor(np.where(space.free, own + added, self._jacobi / NO_CURVATURE))
+        if self._stepwise is not None and shift <= SEMINORM:  # the factors of one step serve all
+            self._inverse_of_P = self._stepwise.solve
+        else:
+            self._inverse_of_P = self._shifted(shift)
         images = [self._invert(normal) for normal in self.normals]
         self._images = np.reshape(images, self.normals.shape)
         coupling = space.comm.allreduce(self.normals @ self._images.T) + np.diag(1 / self._D)
         self._inverse = pseudo_inverse(coupling, space.comm) if space.constraints else coupling
         self._prepared = True
+
+    def _shifted(self, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        """A solver for P, or for its diagonal if that is all of it or P is not definite."""
+        if self._R is None:
+            self._assemble()
+        own = self._diagonal
+        added = self._stiffness + (shift + np.where(own > 0, SEMINORM, 1)) * self._metric
+        jacobi = np.abs(own) + added
+        if not self._is_diagonal and self._factor(np.where(self.space.free, own + added, jacobi / NO_CURVATURE)):
+            return self._solver
+        return lambda r: r / jacobi
 
     def _factor(self, values: np.ndarray) -> bool:
         """The regularisation with this diagonal. Return whether that is positive definite."""
@@ -82,8 +102,7 @@ class Woodbury:
         return self._solver.update(self._R)
 
     def _invert(self, r: np.ndarray) -> np.ndarray:
-        v = self._solver(r) if self._factored else r / self._jacobi
-        return v * self.space.free
+        return self._inverse_of_P(r) * self.space.free
 
     def __call__(self, r: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not self._prepared:
@@ -134,9 +153,21 @@ class ConjugateGradients:
         image += shift * self.metric * control
         return np.append(image * space.free, self.D * d[self.n :])
 
-    def solve(self, r: np.ndarray, q: np.ndarray, shift: float, rtol: float, limit: int) -> Outcome:
-        """For the right-hand side r + N q, in at most ``limit`` iterations. Each direction is made conjugate to all
-        before it.
+    def solve(
+        self,
+        r: np.ndarray,
+        q: np.ndarray,
+        shift: float,
+        rtol: float,
+        limit: int,
+        aim: float = 1.0,
+        watch: Callable[[np.ndarray], None] | None = None,
+    ) -> Outcome:
+        """For the right-hand side r + N q. Each direction is made conjugate to all before it.
+
+        :arg limit: the most iterations.
+        :arg aim: a tolerance below ``rtol`` that it goes on to, for as long as the limit allows.
+        :arg watch: called with the control's part of each iterate.
         """
         comm = self.space.comm
         n = self.n
@@ -147,10 +178,13 @@ class ConjugateGradients:
         directions = np.empty((limit, len(v)))
         images = np.empty((limit, len(v)))
         gains: list[float] = []
+
+        def is_within(tolerance: float) -> bool:
+            """The residual may understate the error, and so may the last gains. Both must be small."""
+            return product <= tolerance**2 * first and sum(gains[-2:]) <= tolerance**2 * sum(gains)
+
         for k in range(limit):
-            # The residual may understate the error, and so may the last gains. Both must be small.
-            small = product <= rtol**2 * first and sum(gains[-2:]) <= rtol**2 * sum(gains)
-            if small or not product > EXHAUSTED * first:
+            if is_within(min(rtol, aim)) or not product > EXHAUSTED * first:
                 return Outcome(x[:n], x[n:], k, True)
             overlaps = comm.allreduce(images[:k] @ (v * self._counted))
             d = v - overlaps @ directions[:k]
@@ -163,7 +197,9 @@ class ConjugateGradients:
             images[k] = image / curvature
             alpha = self._dot(d, residual) / curvature
             x += alpha * d
+            if watch is not None:
+                watch(x[:n])
             gains.append(alpha**2 * curvature)
             v, residual = self._precondition(residual - alpha * image)
             product = self._dot(v, residual)
-        return Outcome(x[:n], x[n:], limit, False)
+        return Outcome(x[:n], x[n:], limit, aim < rtol and is_within(rtol))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,11 +17,12 @@ from fem_control.linalg.ksp import create_ksp
 from fem_control.linalg.lanczos import Lanczos, Pairs
 from fem_control.linalg.parallel import anywhere, first_index, from_rows, product, to_rows
 from fem_control.linalg.scaling import name_fields
-from fem_control.reduced.space import ReducedSpace
+from fem_control.reduced.space import Operator, ReducedSpace
 
 ROUNDED = 1e-9  # of the highest curvature: a smaller one may be rounding errors
 ACCURATE = 1e-3  # the relative error of the lowest curvature
 ROUGH = 0.1  # the same where only a way down from a saddle is wanted
+GLANCED = 1e-4  # the relative error of a product, where only the sign is wanted
 FEWEST = 10  # iterations: an earlier negative Ritz value may belong to an eigenvalue that is not the lowest
 UNLIKELY = 1e-3  # of its usual share: a random vector has so little of a given eigenvector once in a thousand times
 CLEAR = 0.25  # of the regularisation's curvature: a finer mesh will not take so much away
@@ -130,12 +132,14 @@ def lowest_curvature(
     :arg glance: whether only the sign is wanted, with a rough direction if that is negative.
     :arg tangent: gives the inner product, if that is not the control's own.
     """
-    lanczos = _started(space, tangent or _by_the_normals(space))
+    greedy = space.greedy if glance and tangent is None else None
+    lanczos = _started(space, tangent or _by_the_normals(space, space.riesz if greedy is None else greedy.solve))
     size = space.comm.allreduce(len(space.u))
     R = space.jacobian.regularisation(space.u)
     found = Curvature(np.inf, np.inf, 0.0, 0, np.zeros(len(space.u)))
     while lanczos.pending and lanczos.size < max_iterations:
-        ritz = lanczos.advance()
+        with space.tolerating(GLANCED) if glance else nullcontext():
+            ritz = lanczos.advance()
         if ritz is None:
             return Curvature(math.nan, math.nan, math.inf, lanczos.size, found.vector)
         found = Curvature(
@@ -145,7 +149,8 @@ def lowest_curvature(
             iterations=lanczos.size,
             vector=lanczos.combine(ritz.coordinates[:, 0]),
         )
-        own = space.dot(found.vector, product(R, found.vector))
+        # The greedy Hessian is no smaller than the regularisation, and the vector has length one in it.
+        own = 1.0 if greedy else space.dot(found.vector, product(R, found.vector))
         margin = CLEAR * own if own > 0 else CLEAR_WITHOUT * abs(found.highest)
         found.clear = _hides_nothing_below(margin, lanczos, ritz.values, size)
         if found.is_minimum:
@@ -162,12 +167,12 @@ def lowest_curvature(
     return found
 
 
-def _by_the_normals(space: ReducedSpace) -> Tangent:
-    """In the control's own inner product."""
-    images = [space.riesz(normal) for normal in space.normals]
+def _by_the_normals(space: ReducedSpace, inverse: Operator) -> Tangent:
+    """In the inner product that has this ``inverse``."""
+    images = [inverse(normal) for normal in space.normals]
 
     def tangent(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        direction, multipliers = space.constrained(space.riesz, -gradient, images=images)
+        direction, multipliers = space.constrained(inverse, -gradient, images=images)
         if space.constraints:
             gradient = gradient - multipliers @ space.normals
         return direction, gradient * space.free

@@ -5,9 +5,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from fem_control.blocks.diagonal import DiagonalBlocks
-from fem_control.blocks.ring import Ring
+from fem_control.blocks.ring import EXACT, Ring
 from fem_control.blocks.solvers import BlockSolver, BlockSolvers
 from fem_control.blocks.substitution import Substitution
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
@@ -28,13 +29,17 @@ INEXACT = 1e-3  # the relative error that multigrid may leave in a Newton step
 
 
 class StepwiseForward:
-    """It stands in for a ``ForwardSolver``. ``-forward_...``: the options of ``BlockSolvers``, for each step."""
+    """It stands in for a ``ForwardSolver``. ``-forward_...``: the options of ``BlockSolvers``, for each step.
+
+    ``-forward_ring_rtol <r>``: the relative error with which an exact solve closes a ring.
+    """
 
     def __init__(self, jacobian: SpaceTimeJacobian, prefix: str) -> None:
         self.jacobian = jacobian
         self.layout = jacobian.layout
         self.blocks = DiagonalBlocks(jacobian, whole=False)
         self.solvers = BlockSolvers(self.blocks, prefix + "forward_")
+        self._options = PETSc.Options(prefix + "forward_")
         self._places = self.layout.place[self.blocks.entries]  # of the states, among a step's own unknowns
         self.forwards = Substitution(self.blocks, self.solvers.solve_many, backwards=False)
         self.backwards = Substitution(self.blocks, partial(self.solvers.solve_many, transpose=True), backwards=True)
@@ -66,14 +71,22 @@ class StepwiseForward:
         if not anywhere(rhs.any(), self.layout.comm):
             return np.zeros_like(rhs)
         way = self.backwards if transpose else self.forwards
+        rtol = max(self._options.getReal("ring_rtol", EXACT), EXACT) if self.ring else EXACT
+        x = self._substitute(way, rhs, rtol)
+        if x is None and rtol > EXACT:  # the error of a slow mode has spoilt the others
+            x = self._substitute(way, rhs, EXACT)
+        return np.full_like(rhs, np.nan) if x is None else x
+
+    def _substitute(self, way: Substitution, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
+        """``None`` if a ring cannot be closed to this tolerance."""
         x = np.zeros(way.shape)
         work = partial(way.run, x, rhs.reshape(way.shape))
         outflow = way.complete(x, work, None if self.is_exact else self.reach)
         if self.ring and outflow is not None:
             if not self.is_exact:
                 self.ring.close_roughly(way, x, outflow)
-            elif not (self._closes and self.ring.close(way, x, outflow)):
-                x[:] = np.nan
+            elif not (self._closes and self.ring.close(way, x, outflow, rtol)):
+                return None
         return x.ravel()
 
     def solve_many(self, columns: np.ndarray) -> np.ndarray:

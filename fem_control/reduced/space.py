@@ -7,7 +7,8 @@ state equation stay. Their normals are the columns of N = ZᵀEᵀ.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fem_control.kkt.protocols import Linearisation, Role
-from fem_control.linalg.options import at_least
-from fem_control.linalg.parallel import first_index, product, products, to_rows, total
+from fem_control.linalg.options import at_least, defaults
+from fem_control.linalg.parallel import anywhere, first_index, product, products, to_rows, total
 from fem_control.linalg.replicated import replicated
 from fem_control.reduced.forward import ForwardSolver
+from fem_control.reduced.greedy import GreedyHessian, greedy_hessian
 from fem_control.reduced.inner_product import InnerProduct, StepwiseInnerProduct, inner_product
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -197,6 +199,22 @@ class ReducedSpace:
         """From a gradient to a direction, in the control's own inner product."""
         inner = self._inner or self.jacobian.origin.share(InnerProduct, self._inner_product)
         return inner.solve(gradient * self.free) * self.free
+
+    @property
+    def greedy(self) -> GreedyHessian | None:
+        """A better stand-in for the reduced Hessian than that inner product, if there is one."""
+        return None if anywhere(not self.free.all(), self.comm) else greedy_hessian(self.jacobian, self.prefix)
+
+    def precondition(self, gradient: np.ndarray) -> np.ndarray:
+        """By the better of the two."""
+        greedy = self.greedy
+        return self.riesz(gradient) if greedy is None else greedy.solve(gradient)
+
+    @contextmanager
+    def tolerating(self, error: float) -> Iterator[None]:
+        """In here an exact solve may leave this relative ``error``, if that is quicker, as it is around a ring."""
+        with defaults(self.prefix + "forward_", {"ring_rtol": error}):
+            yield
 
     def _inner_product(self) -> InnerProduct | StepwiseInnerProduct:
         return inner_product(self.jacobian, self.prefix)

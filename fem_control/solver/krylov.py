@@ -10,14 +10,35 @@ from fem_control.levels.families import Modes
 from fem_control.levels.hierarchy import Hierarchy
 from fem_control.linalg import factorisation
 from fem_control.linalg.ksp import create_ksp
-from fem_control.linalg.options import Options
+from fem_control.linalg.options import Options, at_least
 from fem_control.linalg.parallel import anywhere
 from fem_control.methods.tables import interpolation_kind
 from fem_control.preconditioners.coarse_lu import offer
 from fem_control.solver.coarsening import CoarseningTrial
 
 RESTART = 30  # PETSc's own for GMRES
+HOPELESS = 1.5  # times the most iterations: GMRES may speed up, but not by so much
 SPLITS = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
+
+
+class Pace:
+    """A test that ends GMRES at a restart, if at the rate of its last cycle it would need far more than its limit."""
+
+    def __init__(self, restart: int) -> None:
+        self.restart = restart
+        self._at_restarts: list[float] = []  # the residual's norms
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        cycles, within = divmod(iteration, self.restart)
+        if within:
+            return PETSc.KSP.ConvergedReason.ITERATING
+        self._at_restarts[cycles:] = [norm]
+        rtol, _, _, limit = ksp.getTolerances()
+        if cycles and norm > 0:
+            rate = min(norm / self._at_restarts[-2], 1)
+            if norm * rate ** (HOPELESS * limit / self.restart - cycles) > rtol * self._at_restarts[0]:
+                return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING
 
 
 class KrylovSolvers:
@@ -58,6 +79,8 @@ class KrylovSolvers:
         if ksp.pc.getType() == "lu" and jacobian.entries is not None:
             offer(jacobian, ksp)
         self.trial.watch(ksp)
+        if at_least(self.options, "snes_patience", 0, 0) and ksp.getType() == "gmres":
+            ksp.addConvergenceTest(Pace(int(self.options.get("ksp_gmres_restart", RESTART))))
 
     def of(self, jacobian: Linearisation) -> PETSc.KSP:
         if jacobian not in self._solvers:

@@ -50,6 +50,7 @@ class Level:
         self.guess = np.zeros(0)
         self.warm = False  # whether the guess comes from an earlier solve
         self.rough = 0.0
+        self.is_restarted = False
 
         # What the last solve found.
         self.krylov: list[int] = []

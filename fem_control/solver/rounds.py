@@ -121,10 +121,12 @@ def _tightened(level: Level, rtol: float, steps: int) -> Iterator[None]:
     tolerances = level.snes.getTolerances()
     level.snes.setTolerances(rtol=min(rtol, max(tolerances[0], rough)), atol=0.0, max_it=steps)
     level.rough = 0.0
+    level.is_restarted = True
     try:
         yield
     finally:
         level.rough = rough
+        level.is_restarted = False
         level.snes.setTolerances(*tolerances)
 
 
