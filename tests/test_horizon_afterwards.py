@@ -198,8 +198,6 @@ def test_refusals():
     with pytest.raises(fc.ProblemError, match="needs a converged solve"):
         solver.sensitivity(heat.beta)
     solver.solve()
-    with pytest.raises(fc.ProblemError, match="not for a Horizon"):
-        solver.estimate_error()
     with pytest.raises(fc.ProblemError, match="That is the time"):
         solver.sensitivity(heat.t)
     with pytest.raises(fc.ProblemError, match="No step ends"):

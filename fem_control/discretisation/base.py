@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_control.discretisation.copies import Copies
+from fem_control.discretisation.refinement import Refinement
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.model import Model
 from fem_control.kkt.protocols import Linearisation, System, Transfer
@@ -115,9 +116,13 @@ class UserDiscretisation(Discretisation):
         """That of the last solve, if it was accepted, for the calls that follow an optimum."""
         return None
 
-    def start_at(self, values: Values) -> None:
-        """Let the next solve start from these values of the model's fields, those of the multipliers too."""
-        raise ProblemError("Only a steady problem can start from the optimum on another mesh.")
+    def start_at(self, copies: Sequence[Values]) -> None:
+        """Let the next solve start from these values of the model's fields in each copy, the multipliers' too."""
+        raise ProblemError("This kind of problem cannot start from the optimum of another.")
+
+    def refinement(self, optimum: Copies) -> Refinement:
+        """What the error estimate needs."""
+        raise ProblemError("estimate_error takes a ControlProblem or a Horizon.")
 
     def require(self, call: str) -> None:
         """Raise ``ProblemError`` if one of the calls that follow an optimum is not for this kind of problem."""

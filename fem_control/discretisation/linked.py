@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from firedrake import Function
@@ -16,6 +17,7 @@ from fem_control.kkt.horizon.model import StepModel
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.step import Step
 from fem_control.kkt.horizon.system import SpaceTimeSystem
+from fem_control.kkt.values import Values
 from fem_control.linalg import room
 from fem_control.linalg.options import Options, real
 from fem_control.linalg.parallel import anywhere
@@ -78,6 +80,7 @@ class LinkedDiscretisation(UserDiscretisation):
         self._written: list[int] = []  # the fingerprints of the user's functions after the last solve
         self._warm = False
         self._guess: np.ndarray | None = None
+        self._start: Sequence[Values] = ()
 
     def coarser_levels(self, options: Options, depth: int | None) -> list[CoarseHorizon]:
         return [] if depth == 0 else coarser_levels(self.system, options)[:depth]
@@ -93,6 +96,20 @@ class LinkedDiscretisation(UserDiscretisation):
         self.has_data = True
         fits = self.solution is not None and len(self.solution) == len(self._guess)
         self._warm = not anywhere(edited or not fits, self.comm)
+        if self._start:
+            self._take_start()
+
+    def start_at(self, copies: Sequence[Values]) -> None:
+        self._start = copies
+
+    def _take_start(self) -> None:
+        layout = self.system.layout
+        z = layout.zeros()
+        for n, values in enumerate(self._start):
+            layout.put(layout.step.gather(values), n, z)
+        self.solution = z[: layout.size]
+        self._start = ()
+        self._warm = True
 
     def recorded(self) -> Schedule:
         """A new schedule, of the data as they are now."""

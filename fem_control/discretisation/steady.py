@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from firedrake import Function
 
 from fem_control.discretisation.base import CoarseDiscretisation, UserDiscretisation
-from fem_control.discretisation.copies import OneCopy
+from fem_control.discretisation.copies import Copies, OneCopy
+from fem_control.discretisation.refinement import Refinement
 from fem_control.discretisation.second_opinion import SecondOpinion
 from fem_control.discretisation.unpacking import unpack
 from fem_control.kkt.lagrangian import Lagrangian
@@ -106,7 +108,11 @@ class SteadyDiscretisation(UserDiscretisation):
     def optimum(self) -> OneCopy | None:
         return OneCopy(self.system, self.model, self._found) if self._accepted else None
 
-    def start_at(self, values: Values) -> None:
+    def refinement(self, optimum: Copies) -> Refinement:
+        return Refinement(self.model.problem, optimum)
+
+    def start_at(self, copies: Sequence[Values]) -> None:
+        (values,) = copies
         load(self.model, values)
         self._hand_over(values)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from firedrake import Function, FunctionSpace, MixedVectorSpaceBasis, VectorSpaceBasis
@@ -49,6 +50,11 @@ class UserModel(Model):
         self.auxiliary = Auxiliary(translation)
         self.equations = forms.add([*self.conditions.equations, *constraints, *self.auxiliary.equations])
         self.nullspace = self._null_vectors()
+
+    @cached_property
+    def origins(self) -> dict[Field, tuple[Field, int]]:
+        """For each field that holds a past value: of which field, and how many steps ago."""
+        return {}
 
     def _null_vectors(self) -> list[dict[Field, np.ndarray]]:
         nullspace = self.problem.nullspace

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +11,6 @@ import numpy as np
 import numpy.typing as npt
 from firedrake import Constant
 
-from fem_control.analysis import enrichment
 from fem_control.analysis.carrying import carried_values
 from fem_control.analysis.estimate import ErrorEstimate, estimate
 from fem_control.analysis.optimum import Optimum
@@ -19,9 +18,11 @@ from fem_control.analysis.posterior import Posterior, approximate
 from fem_control.analysis.prior import Prior
 from fem_control.analysis.sensitivity import Derivative
 from fem_control.discretisation.base import UserDiscretisation
+from fem_control.discretisation.copies import Copies
 from fem_control.discretisation.kinds import Problem
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.protocols import Layout
+from fem_control.kkt.user_model import UserModel
 from fem_control.kkt.values import Values
 from fem_control.linalg.options import Options, Parameters
 from fem_control.optimise.metric import Metric
@@ -66,24 +67,34 @@ class AfterTheOptimum:
     def estimate_error(self, method: str = "auto", *, solver_parameters: Parameters | None = None) -> ErrorEstimate:
         """The true optimal value less the computed one, by dual-weighted residuals, and each cell's share.
 
-        The weights come from the optimum in spaces of one degree more. The arguments are for that solve, whose
-        options have the prefix ``estimate_``.
+        The weights come from the optimum in spaces of one degree more. A horizon's error in time comes from the optimum
+        with steps of half the length. The arguments are for those solves, whose options have the prefix ``estimate_``.
         """
         with self._at_optimum("estimate_error", exact=True) as optimum:
-            if optimum.copies.block.gauge.borders:
-                enrichment.refuse("an objective that depends on how the nullspace is normalised")
-            problem = enrichment.enriched(optimum.copies.model.problem)
-        solver: Callable = type(self)
+            refinement = self.discretisation.refinement(optimum.copies)
         parameters = WARM | {"second_opinion": False} | dict(solver_parameters or {})
-        richer = solver(problem, method, solver_parameters=parameters, options_prefix="estimate_", verbose=False)
-        start = richer._start_from(self)
+        with at_work():
+            return estimate(refinement, partial(self._finer_optimum, method, parameters))
+
+    def _finer_optimum(
+        self,
+        method: str,
+        parameters: Parameters,
+        problem: Problem,
+        guess: Callable[[UserModel], Sequence[Values]],
+        how: str,
+    ) -> Copies:
+        solver: Callable = type(self)
+        finer = solver(problem, method, solver_parameters=parameters, options_prefix="estimate_", verbose=False)
+        discretisation = finer.discretisation
+        discretisation.require("estimate_error")
+        discretisation.start_at(guess(discretisation.model))
         try:
-            richer.solve()
+            finer.solve()
         except ConvergenceError as error:
-            message = f"The error cannot be estimated, as the solve in richer spaces failed: {error}"
+            message = f"The error cannot be estimated, as the solve {how} failed: {error}"
             raise ConvergenceError(message, error.result) from error
-        with richer._at_optimum("estimate_error") as better:
-            return estimate(optimum.copies, better.copies, start)
+        return discretisation.optimum()
 
     def sensitivity(self, constant: Datum, direction: npt.ArrayLike | Constant | None = None) -> Solution:
         """The optimum's derivatives by a ``Constant`` of the problem, under the names that its ``Result`` has.
@@ -166,15 +177,14 @@ class AfterTheOptimum:
                 raise ProblemError(f"The problem's data have changed since the solve. Call solve() before {call}.")
             yield Optimum(copies, finest)
 
-    def _start_from(self, other: AfterTheOptimum) -> Values:
+    def _start_from(self, other: AfterTheOptimum) -> None:
         """Let the next solve start from the optimum of the same problem in other spaces, or on another mesh."""
         other.discretisation.require("adapt")
         theirs = other.discretisation.optimum()
         assert theirs is not None
         with at_work():
-            values = carried_values(theirs.values(0), theirs.model, self.discretisation.model)
-            self.discretisation.start_at(values)
-        return values
+            values = carried_values([theirs.values(0)], theirs.model, self.discretisation.model)
+            self.discretisation.start_at(list(values))
 
 
 @contextmanager

@@ -8,9 +8,11 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from fem_control.discretisation.base import Solve
+from fem_control.discretisation.copies import Copies
 from fem_control.discretisation.horizon.copies import Steps
 from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.recording import check_totals, record
+from fem_control.discretisation.horizon.refinement import HorizonRefinement
 from fem_control.discretisation.horizon.second_opinion import HorizonOpinion
 from fem_control.discretisation.horizon.start import restored_after_failure
 from fem_control.discretisation.horizon.unpacking import densities, unpack_chain
@@ -122,11 +124,11 @@ class HorizonDiscretisation(LinkedDiscretisation):
             return None
         return Steps(self.horizon, self.system, self.solution, self.recorded)
 
+    def refinement(self, optimum: Copies) -> HorizonRefinement:
+        return HorizonRefinement(self.horizon, optimum, self.system.path(optimum.z))
+
     def require(self, call: str) -> None:
-        if call in ("estimate_error", "adapt"):
-            raise ProblemError(
-                f"{call} is for a steady ControlProblem, and not for a Horizon. "
-                "Compare the optima for two time steps, and on two meshes."
-            )
+        if call == "estimate_error" and any(constraint.is_nodal for constraint in self.horizon.constraints):
+            raise ProblemError("The error cannot be estimated soundly with a final inequality at the nodes.")
         if self.chains.shares_steps:
             raise ProblemError(f"{call} does not take a Horizon on an ensemble. Make the Horizon without ensemble=.")

@@ -98,6 +98,10 @@ class StepModel(UserModel):
             shared=[field for control in problem.shared for field in self.groups[control]],
         )
 
+    @cached_property
+    def origins(self) -> dict[Field, tuple[Field, int]]:
+        return {lag.past: (lag.field, lag.steps) for lag in self.roles.lags}
+
     def _lags(self) -> list[Lag]:
         integrals = self.conditions.translation.integrals
         lags = []
