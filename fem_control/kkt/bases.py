@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -32,10 +33,16 @@ class Entries:
         return index_set(self.start + self.row[entries], self.comm)
 
 
-class Owner:
-    """How a ``Linearisation`` keeps what is derived from it."""
+class Owner(ABC):
+    """How a ``Linearisation`` keeps what is derived from it, and what it does unless it knows better."""
 
     _shared: dict[object, Any]
+
+    def hessian_times(self, z: np.ndarray) -> np.ndarray:
+        return self.apply(z)
+
+    @abstractmethod
+    def apply(self, z: np.ndarray) -> np.ndarray: ...
 
     def share(self, key: object, make: Callable[[], T]) -> T:
         """What is kept under a key. The first call makes it."""

@@ -152,6 +152,9 @@ class Linearisation(Protocol):
     def apply(self, z: np.ndarray) -> np.ndarray:
         """The product, in the order of the unknowns."""
 
+    def hessian_times(self, z: np.ndarray) -> np.ndarray:
+        """The same for a z that has only a state and a control. Only their entries of the product are right."""
+
     def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """The derivatives by two lists of entries."""
 

@@ -149,7 +149,7 @@ class ConjugateGradients:
         space = self.space
         control = d[: self.n]
         z = space.lift(control)
-        image = space.reduce(space.jacobian.apply(z) + self.stiffness * z)
+        image = space.reduce(space.jacobian.hessian_times(z) + self.stiffness * z)
         image += shift * self.metric * control
         return np.append(image * space.free, self.D * d[self.n :])
 

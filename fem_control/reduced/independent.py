@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from fem_control.blocks.diagonal import DiagonalBlocks
@@ -19,10 +21,10 @@ class SparseBlocks(DiagonalBlocks):
     def __init__(self, jacobian: SpaceTimeJacobian) -> None:
         super().__init__(jacobian, whole=False)
         self.states = self.entries
-        self.kept = ~np.isin(self.states, jacobian.path.step.gauge.paired_entries)
-        self.entries = self.states[self.kept]
-        self.rows = self.rows[self.kept]
-        self.is_state = self.is_state[self.kept]
+        kept = ~np.isin(self.states, jacobian.path.step.gauge.paired_entries)
+        self.entries = self.states[kept]
+        self.rows = self.rows[kept]
+        self.is_state = self.is_state[kept]
 
 
 class IndependentForward:
@@ -68,26 +70,33 @@ class IndependentForward:
         """With a row for each copy."""
         return self.solvers.solve_many(range(len(rhs)), rhs, transpose)
 
+    def _solve_without_pins(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        """The pinned values are zero. The others lie in a few runs, which are quicker to copy than a mask's entries."""
+        pins = np.sort(self._pins).tolist()
+        runs = [slice(start + 1, stop) for start, stop in pairwise([-1, *pins, rhs.shape[1]])]
+        solved = self._solve_blocks(np.hstack([rhs[:, run] for run in runs]), transpose)
+        solution = np.zeros_like(rhs)
+        for before, run in enumerate(runs):
+            solution[:, run] = solved[:, run.start - before : run.stop - before]
+        return solution
+
     def _sums(self, own: np.ndarray) -> np.ndarray:
         return self.layout.step.comm.allreduce(own)
 
     def _with_null_space(self, rhs: np.ndarray) -> np.ndarray:
         """y = y₀ + N c, where y₀ solves F's equations and c makes it meet the conditions."""
-        kept = self.blocks.kept
-        y = np.zeros_like(rhs)
-        y[:, kept] = self._solve_blocks(rhs[:, kept], transpose=False)
-        missed = -y @ self._conditions.T
+        y = self._solve_without_pins(rhs, transpose=False)
+        missed = -(y @ self._conditions.T)
         missed[:, : len(self._pins)] += rhs[:, self._pins] / self.layout.quadrature[:, None]
         gram = self._sums(self._conditions @ self._vectors.T)
         c = replicated(self.layout.step.comm, np.linalg.solve, gram, self._sums(missed).T)
-        return y + c.T @ self._vectors
+        y += c.T @ self._vectors
+        return y
 
     def _adjoint_with_null_space(self, rhs: np.ndarray) -> np.ndarray:
         """The conditions' multipliers take up the part of the right-hand side that lies along N."""
-        kept = self.blocks.kept
         gram = self._sums(self._vectors @ self._conditions.T)
         forces = replicated(self.layout.step.comm, np.linalg.solve, gram, self._sums(self._vectors @ rhs.T)).T
-        adjoint = np.zeros_like(rhs)
-        adjoint[:, kept] = self._solve_blocks((rhs - forces @ self._conditions)[:, kept], transpose=True)
+        adjoint = self._solve_without_pins(rhs - forces @ self._conditions, transpose=True)
         adjoint[:, self._pins] = forces[:, : len(self._pins)] / self.layout.quadrature[:, None]
         return adjoint

@@ -171,7 +171,7 @@ class ReducedSpace:
 
     def hessian(self, control: np.ndarray) -> np.ndarray:
         """ZᵀWZ u."""
-        return self.reduce(self.jacobian.apply(self.lift(control)))
+        return self.reduce(self.jacobian.hessian_times(self.lift(control)))
 
     def reduce(self, g: np.ndarray) -> np.ndarray:
         """Zᵀ g."""

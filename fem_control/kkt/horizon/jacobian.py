@@ -31,6 +31,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 Roles = tuple[Role, ...]
 
 ALL = tuple(Role)
+PRIMAL = (Role.STATE, Role.CONTROL)
 
 
 class Shell:
@@ -197,8 +198,14 @@ class SpaceTimeJacobian(Owner):
         return layout.sum_halo(result)
 
     def apply(self, z: np.ndarray) -> np.ndarray:
+        return self._apply(z, self.parts, ALL)
+
+    def hessian_times(self, z: np.ndarray) -> np.ndarray:
+        return self._apply(z, [part for part in self.parts if not part.kind.equation], PRIMAL)
+
+    def _apply(self, z: np.ndarray, some: Sequence[Part], roles: Roles) -> np.ndarray:
         free = z if self.held is None else z * ~self.held
-        result = self.product(free, self.parts)
+        result = self.product(free, some, roles, roles)
         if not self.path.initial.linear and anywhere(self.layout.constants(free).any(), self.layout.comm):
             result += self._curvature_of_the_start(free)
         if self.shift is not None:

@@ -88,17 +88,20 @@ class Part:
         del self._stale[wanted:]
 
     def matrix(self, n: int, load: Callable[[], None] | None) -> PETSc.Mat:
+        return self.entries(n, load).mat
+
+    def entries(self, n: int, load: Callable[[], None] | None) -> SplitMatrix:
         """At a step, until the next call. ``load`` writes that into the fields; without it they stay as they are."""
         key = None if load is None and self._on_unknowns else self.keys[n]
         if key in self._kept:
-            return self._kept[key].mat
+            return self._kept[key]
         if key is None or key != self._current:
             self._assemble(load)
             self._current = key
         assert self._merged is not None
         if key is not None:
             self._keep(key, self._merged.entries)
-        return self._merged.entries.mat
+        return self._merged.entries
 
     def _assemble(self, load: Callable[[], None] | None) -> None:
         if load is not None:

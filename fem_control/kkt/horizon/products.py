@@ -11,10 +11,12 @@ from fem_control.kkt.horizon.batches import Batches, Numbers
 from fem_control.kkt.horizon.layout import Source, SpaceTimeLayout
 from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
+from fem_control.kkt.horizon.stack import Stack
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import dense
 
 PANEL = 2**17  # values of the copies that are multiplied at once: they stay in the cache
+REPEATED = 3  # products with the same values: from so many on, more will follow than it costs to stack them
 NARROWEST = 4  # copies: PETSc takes so many columns in one pass over a matrix
 
 
@@ -97,12 +99,16 @@ class BatchedProduct:
         self._columns = Selection(layout, parts, columns)
         self._width = NARROWEST * max(PANEL * self._comm.size // (NARROWEST * layout.step.global_size), 1)
         self._batches = Batches(self._rows.numbers, self._columns.numbers)
+        self._roles = rows, columns
         self._version: object = None
+        self._uses = 0  # of this version
+        self._stack: Stack | None = None  # of the parts that no batch has
+        self._is_stacked = False
 
     @property
     def rest(self) -> list[list[Part]]:
         """For each copy, the parts that ``add`` leaves out."""
-        return self._batches.rest
+        return [] if self._is_stacked else self._batches.rest
 
     def update(self, path: Path, version: object) -> None:
         """Follow the parts, if this is another ``version`` of them. An initial state of unknowns is left out."""
@@ -111,9 +117,24 @@ class BatchedProduct:
             first = {n for n in range(path.layout.steps) if path.chains.step(n) < reach}
             self._batches.update(path, self.parts, first)
             self._version = version
+            self._uses = 0
+            self._is_stacked = False
+        self._uses += 1
+        if self._uses == REPEATED and path.step.stands_alone and any(self._batches.rest):
+            self._stack_the_rest(path)
+
+    def _stack_the_rest(self, path: Path) -> None:
+        rest = self._batches.rest
+        if self._stack is None or self._stack.parts != rest:
+            self._stack = Stack(path, rest, *self._roles)
+        self._is_stacked = self.parts[0].budget.allows(self._stack.bytes)
+        if self._is_stacked:
+            self._stack.update(path)
 
     def add(self, z: np.ndarray, result: np.ndarray) -> None:
         """Add the product with ``z`` to ``result``. Both have their halos."""
+        if self._stack is not None and self._is_stacked:
+            self._stack.add(z, result)
         for copies, factors, matrix in self._batches.found:
             for first in range(0, len(copies), self._width):
                 panel = slice(first, first + self._width)
