@@ -33,9 +33,17 @@ from firedrake import (
 
 import fem_control as fc
 from fem_control.blocks.factors import Factor
+from fem_control.equations import helmholtz_filter
+from fem_control.reduced.independent import IndependentForward
 
 WEIGHTS = [1.0, 2.0, 0.5]
 WALLS = [0.0, 0.5, -1.0]
+
+
+def on_ranks_and_members(test):
+    pairs = [(1, 1), (2, 1), (2, 2)]
+    cases = [pytest.param(m, marks=pytest.mark.parallel(ranks), id=f"{m}of{ranks}") for ranks, m in pairs]
+    return pytest.mark.parametrize("members", cases)(test)
 
 
 def values(function):
@@ -420,3 +428,31 @@ def test_a_failure_names_its_scenario_on_every_rank():
     )
     with pytest.raises(fc.ConvergenceError, match="In scenario 1"):
         fc.solve(fc.Scenarios(problem, {factor: [1, 9, 2]}, ensemble=ensemble), "feasible", verbose=False)
+
+
+@on_ranks_and_members
+def test_the_worst_of_many_loads_needs_no_solve_for_each(members, monkeypatch):
+    """A filtered stiffness of limited volume. By duality, the tail's weights make a sum with the same minimum."""
+    ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // members)
+    V = FunctionSpace(UnitIntervalMesh(16, comm=ensemble.comm), "CG", 1)
+    z, rho, centre = Function(V * V), Function(V).assign(0.5), Constant(0.0)
+    z.sub(1).assign(0.5)
+    (y, filtered), (v, s) = split(z), TestFunctions(z.function_space())
+    load = exp(-50 * (SpatialCoordinate(V.mesh())[0] - centre) ** 2)
+    F = (filtered * inner(grad(y), grad(v)) - load * v) * dx(degree=2) + helmholtz_filter(filtered, rho, s, 0.05)
+    limits = {"bounds": (0.1, 1), "inequalities": (rho - 0.5) * dx}
+    bc = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
+    problem = fc.ControlProblem(load * y * dx(degree=2), F, state=z, control=rho, bcs=bc, **limits)
+    keywords = {"values": {centre: np.linspace(0.1, 0.6, 30)}, "ensemble": ensemble}
+    solves = []
+    solve = IndependentForward.solve
+    monkeypatch.setattr(IndependentForward, "solve", lambda *given, **named: solves.append(1) or solve(*given, **named))
+
+    worst = fc.solve(fc.Scenarios(problem, risk=fc.CVaR(0.8), **keywords), verbose=False)
+    assert worst.newton_iterations <= 30
+    assert len(solves) - 2 * sum(worst.krylov_iterations) < 25 * worst.newton_iterations
+    assert worst.objective == pytest.approx(np.sort(worst.objectives)[-6:].mean(), rel=1e-10)
+    rho.assign(0.5)
+    weights = np.where(np.isin(range(30), worst.tail), worst.weights, 0)
+    weighted = fc.solve(fc.Scenarios(problem, weights=weights, **keywords), verbose=False)
+    assert weighted.objective == pytest.approx(worst.objective, rel=1e-6)

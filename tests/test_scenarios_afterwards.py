@@ -5,18 +5,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Constant, Ensemble, UnitIntervalMesh, assemble, dx
-from test_scenarios import Rod, cooling, heaters, values
+from test_scenarios import Rod, cooling, heaters, on_ranks_and_members, values
 
 import fem_control as fc
-
-BOTH = [(1, 1), (2, 1), (2, 2)]  # ranks, and members
-
-
-def on_ranks_and_members(test):
-    cases = [
-        pytest.param(members, marks=pytest.mark.parallel(ranks), id=f"{members}of{ranks}") for ranks, members in BOTH
-    ]
-    return pytest.mark.parametrize("members", cases)(test)
 
 
 @pytest.fixture

@@ -21,6 +21,10 @@ class StudyMethods(HorizonMethods):
         each = layout.global_size / len(layout.chains.weights)
         return super()._is_affordable() or (thin and each <= SMALL and self._solvers_fit())
 
+    def _has_many_constraints(self) -> bool:
+        """No constraint joins two scenarios, so they add nothing to the cost of a factorisation."""
+        return False
+
     def candidates(self, given: Parameters) -> tuple[tuple[str, ...], str]:
         if "pc_type" in given:
             method = "schur" if given["pc_type"] == "python" else "direct"

@@ -110,7 +110,7 @@ class QuadraticModel:
 
     @property
     def has_normals(self) -> bool:
-        return self.solvers.needs_normals or not self.space.many_constraints
+        return self.solvers.needs_normals or self.space.has_cheap_normals
 
     @property
     def woodbury(self) -> Woodbury:

@@ -110,6 +110,19 @@ class SharedFirst:
             own = self.own.solve(own - self._coupled(shared, self._shared, self._own_equations))
         return np.append(shared, own)
 
+    def eliminate(self, gradient: np.ndarray) -> None:
+        """Add to a derivative by the shared controls what the shared states pass on. It is for the first member alone.
+
+        :arg gradient: by the unknowns that all the chains share.
+        """
+        layout = self.layout
+        x = np.zeros(layout.step.size)
+        x[self._rows] = self._solve_shared(gradient[self._shared], transpose=True)
+        equations = [part for part in self.jacobian.parts if part.kind.equation]
+        passed = self.jacobian.step_product(0, equations, x) * self._weight / layout.quadrature[0]
+        section = layout.sections[SHARED]
+        section.of(gradient, 0)[:] -= passed[section.entries]
+
     def solve_many(self, columns: np.ndarray) -> np.ndarray:
         """A⁻¹ times each column."""
         return np.column_stack([self.solve(column) for column in columns.T])

@@ -22,6 +22,7 @@ from fem_control.linalg.replicated import replicated
 from fem_control.reduced.forward import ForwardSolver
 from fem_control.reduced.greedy import GreedyHessian, greedy_hessian
 from fem_control.reduced.inner_product import InnerProduct, StepwiseInnerProduct, inner_product
+from fem_control.reduced.normals import ScenarioNormals
 
 Operator = Callable[[np.ndarray], np.ndarray]
 DEPENDENT = 1e-14  # of the largest singular value: with less, constraints repeat each other
@@ -84,6 +85,8 @@ class ReducedSpace:
         self._version: int | None = None  # of the matrix, at the last update
         self._exact = True
         self._gradients: Gradients | None = None
+        self._by_scenario = ScenarioNormals.of(jacobian)
+        self._normals: list[np.ndarray] | None = None
         self._inner: InnerProduct | StepwiseInnerProduct | None = None
 
     def update(self, exact: bool = True) -> None:
@@ -96,25 +99,41 @@ class ReducedSpace:
             self.free = np.ones(len(self.u), dtype=bool) if jacobian.held is None else ~jacobian.held[self.u]
         if moved or exact != self._exact:
             self._gradients = None
+            self._normals = None
         self._version = self.matrix.stateGet()
         self._exact = exact
 
     def _each_constraint(self) -> Gradients:
         if self._gradients is None:
             found = Gradients([], [], [])
-            for unit in np.eye(self.constraints):
-                row = self.force(self.here(unit))
-                adjoint = -self.adjoint_solve(row[self.s])
-                found.rows.append(row)
-                found.adjoints.append(adjoint)
-                found.normals.append(row[self.u] + self.couple_back(adjoint))
+            for i in range(self.constraints):
+                for collected, gradient in zip(found, self._of_constraint(i), strict=True):
+                    collected.append(gradient)
             self._gradients = found
         return self._gradients
+
+    def _of_constraint(self, i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its entries in the ``Gradients``."""
+        row = self.force(self.here(np.eye(1, self.constraints, i)[0]))
+        adjoint = -self.adjoint_solve(row[self.s])
+        return row, adjoint, row[self.u] + self.couple_back(adjoint)
 
     @property
     def normals(self) -> list[np.ndarray]:
         """The columns of N."""
-        return self._each_constraint().normals
+        if self._by_scenario is None or self._gradients is not None:
+            return self._each_constraint().normals
+        if self._normals is None:
+            self._normals = self._by_scenario(self.forward, lambda i: self._of_constraint(i)[-1])
+        return self._normals
+
+    @property
+    def has_cheap_normals(self) -> bool:
+        """Whether they take few solves, and little memory."""
+        study = self._by_scenario
+        return not self.many_constraints or (
+            study is not None and study.shared + study.kinds <= MANY and study.are_small
+        )
 
     @property
     def rows(self) -> list[np.ndarray]:

@@ -183,19 +183,35 @@ class SpaceTimeJacobian(Owner):
         starts = self.path.push_forward(z)
         by_start = self.path.zero_starts()
         for n, rest in enumerate(batched.rest):
-            if not rest:
-                continue
-            lagged = any(part.kind.lagged for part in rest)
-            x = np.zeros(layout.step.size)
-            layout.present(z, n, x)
-            if lagged:
-                layout.past(z, starts, n, x)
-            g = self.step_product(n, rest, x)
-            layout.add_present(g, n, result)
-            if lagged:
-                layout.add_past(g, by_start, n, result)
+            if rest:
+                self._add_product(n, rest, z, starts, result, by_start)
         self.path.pull_back(by_start, result)
         return layout.sum_halo(result)
+
+    def products_by_chain(self, z: np.ndarray, some: Sequence[Part]) -> Iterator[np.ndarray]:
+        """The terms of each of this member's chains in the ``product``, with the halo. No start may hold an unknown."""
+        chains = self.layout.chains
+        z = self.layout.with_halo(z)
+        for chain in range(len(chains.own_chains)):
+            result = self.layout.zeros()  # the pages of the other chains are never touched
+            for n in chains.copies(chain):
+                self._add_product(n, some, z, (), result, ())
+            yield result
+
+    def _add_product(
+        self, n: int, some: Sequence[Part], z: np.ndarray, starts: Starts, result: np.ndarray, by_start: Starts
+    ) -> None:
+        """Gₙᵀ Kₙ Gₙ z."""
+        layout = self.layout
+        lagged = any(part.kind.lagged for part in some)
+        x = np.zeros(layout.step.size)
+        layout.present(z, n, x)
+        if lagged:
+            layout.past(z, starts, n, x)
+        g = self.step_product(n, some, x)
+        layout.add_present(g, n, result)
+        if lagged:
+            layout.add_past(g, by_start, n, result)
 
     def apply(self, z: np.ndarray) -> np.ndarray:
         return self._apply(z, self.parts, ALL)
