@@ -46,6 +46,8 @@ class Step(SteadySystem):
         self.multipliers = roles.multipliers
 
         rows = {term.row.field for term, _ in self.gradients}
+        data = set().union(*(term.assembly.data for term, _ in self.gradients if not term.exact))
+        rows |= {lag.past for lag in roles.lags if lag.past.function in data}  # as in the wind of a stabilisation
         self.pasts = {lag.past for lag in roles.lags}
         self.lags = [lag for lag in roles.lags if lag.past in rows]
         self.felt = [lag for lag in roles.lags if lag.past in rows or not lag.steps]
