@@ -33,7 +33,7 @@ from firedrake import (
     split,
 )
 from firedrake.adjoint import Control, ReducedFunctional
-from schemes import GAUSS, MIDPOINT, OMEGA, ORDERS, RADAU, TRAPEZOID, Tableau, mode, mode_optimum, optimum
+from schemes import CELLS, GAUSS, MIDPOINT, OMEGA, ORDERS, RADAU, TRAPEZOID, Tableau, mode, mode_optimum, optimum
 
 import fem_control as fc
 
@@ -219,6 +219,38 @@ def test_restrictions_hold_at_the_stages(kind, scheme):
     assert objective is None or result.objective == pytest.approx(objective, abs=1e-6)
 
 
+def steered(derivative, scheme, steps):
+    """A period with the force, the left boundary value g at a cost of g²/20, and sin² ωt on the right."""
+    m = mode(derivative, 5.0)
+    V = m.y.function_space()
+    g = Function(FunctionSpace(V.mesh(), "R", 0))
+    bcs = [DirichletBC(V, g, 1), DirichletBC(V, sin(OMEGA * m.t) ** 2, 2)]
+    problem = fc.ControlProblem(m.problem.J + g**2 / 20 * ds(1), m.problem.F, state=m.y, control=[m.u, g], bcs=bcs)
+    return fc.Horizon(problem, m.t, 1 / steps, 1, scheme=scheme, periodic=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative, scheme", [(1, "midpoint"), (1, GAUSS), (2, "midpoint")])
+def test_a_periodic_dirichlet_control_against_its_harmonics(derivative, scheme):
+    """These schemes do not damp the boundary values at the ends of the steps, which the optimum must not exploit."""
+    eye = np.eye(CELLS + 1)
+    left, right = eye[:-1], eye[1:]
+    M = (left.T @ left + right.T @ right + (left + right).T @ (left + right)) / (6 * CELLS)
+    K = CELLS * (right - left).T @ (right - left)
+    s = np.sin(np.linspace(0, np.pi, CELLS + 1))
+    s /= np.sqrt(s @ M @ s)
+    root, exact = np.linalg.cholesky(M).T, 0
+    for k, (target, known, mean_square) in enumerate([(1, 1 / 2, 1), (1, 0, 1 / 2), (0, -1 / 2, 1 / 2)]):
+        A = (1j * k * OMEGA) ** derivative * M + 5 / (s @ K @ s) * K
+        A[[0, -1]] = eye[[0, -1]]
+        response = np.linalg.solve(A, np.column_stack([np.diag([0, *[1] * (CELLS - 1), 0]) @ M, eye[0], eye[-1]]))
+        costs = np.block([[root, 0 * eye[:, :1]], [0 * eye[:1], np.ones((1, 1))]]) * 0.1**0.5
+        gap = np.append(root @ (target * s - known * response[:, -1]), np.zeros(CELLS + 2))
+        exact += mean_square / 2 * np.linalg.lstsq(np.vstack([root @ response[:, :-1], costs]), gap)[1][0]
+    errors = [optimum(steered(derivative, scheme, steps)).objective - exact for steps in (40, 80)]
+    assert rate_of(errors) > 1.7 and (scheme is not GAUSS or abs(errors[1]) < 1e-6)  # Gauss loses its order here
+
+
 def test_schemes_that_do_not_suit_are_refused_by_name():
     m, V = mode(1), FunctionSpace(UnitIntervalMesh(2), "CG", 1)
     z, u, t = Function(V * V), Function(V), Constant(0.0)
@@ -234,5 +266,7 @@ def test_schemes_that_do_not_suit_are_refused_by_name():
             run(m.problem, m.t, 0.1, velocity=m.s)
         with pytest.raises(fc.ProblemError, match="positive step"):
             run(m.problem, m.t, [0.5, 0.0, 0.5])
+    with pytest.raises(fc.ProblemError, match=r"GaussLegendre\(2\) does not suit a Dirichlet control of a periodic"):
+        steered(2, GAUSS, 4)
     with pytest.raises(fc.ProblemError, match="Leave it out"):
         fc.Horizon(m.problem, m.t, [0.5, 0.25], 1.0)

@@ -240,6 +240,13 @@ class RungeKutta(Integrator):
         weights = np.linalg.solve(self.tableau.A.T, self.tableau.B[node])
         return combination(snapped(np.append(weights, 1 - weights.sum())).tolist(), [*stages, start])
 
+    def with_the_end(self, node: int) -> float:
+        """How far a node moves, as the stages move the end by one with the least change in their quadrature's norm."""
+        tableau = self.tableau
+        end, own = np.linalg.solve(tableau.A.T, tableau.B[[-1, node]].T).T
+        change = end / abs(tableau.b)
+        return float(own @ change / (end @ change))
+
 
 def combination(coefficients: Iterable[Value], values: Sequence[Values]) -> Values:
     """Σ cᵢ xᵢ, without the terms whose coefficient is the number zero."""

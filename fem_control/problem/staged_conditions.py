@@ -104,10 +104,12 @@ class StagedConditions:
         if integrator.tableau.is_stiffly_accurate:
             return at_stages[j]
         controlled = integrator.through_stages(at_stages, self._track(bc).past[0], j)
-        if self.damping is not None and integrator.nodes[j] is integrator.nodes[-1]:
-            # The end follows from the start by a factor of ±1, which would leave it undetermined in a period.
+        if self.damping is not None and abs(integrator.tableau.at_infinity or 0) == 1:
+            # The end follows from the start by a factor of ±1, which would leave it undetermined in a period. Any
+            # other pull than the least would be a control that costs nothing.
             smooth = integrator.value(Track(0, at_stages, ()), END, self.stages.lengths)
-            controlled = (1 - self.damping) * controlled + self.damping * smooth
+            end = integrator.through_stages(at_stages, self._track(bc).past[0], -1)
+            controlled += self.damping * integrator.with_the_end(j) * (smooth - end)
         pieces = []
         for k, piece in enumerate(forms.components(value)):
             chosen = controlled if substitution.places(piece) is integrator.stages else known
@@ -129,7 +131,15 @@ class StagedConditions:
         integrator = self.integrator
         if not any(stages.varies(datum) or stages.views.unknowns_of(datum) for datum in data_in(_value(bc))):
             return 0 * _value(bc)
+        factor = integrator.tableau.at_infinity if isinstance(integrator, RungeKutta) else 0
+        if factor == 1 and any(map(stages.views.unknowns_of, data_in(_value(bc)))):
+            raise ProblemError(
+                f"The scheme {integrator.name} does not suit a Dirichlet control of a periodic wave: the velocity on "
+                'the boundary would not come round. Choose one such as "midpoint" or RadauIIA(3).'
+            )
         track = self._track(bc)
+        if factor is not None and abs(factor) != 1:
+            return integrator.last_rate(track, stages.lengths)
         damping = share ** min(len(integrator.stages) + 1, 3)
         smooth = integrator.slope(track.now, track.past, END, stages.lengths)
         return (1 - damping) * integrator.last_rate(track, stages.lengths) + damping * smooth

@@ -36,6 +36,8 @@ class Tableau:
         self.stages = len(self.b)
         self.is_regular = _rank(self.A) == self.stages
         self.is_stiffly_accurate = _close(self.A[-1], self.b)
+        #: R(∞), the factor by which a step takes an infinitely stiff mode, if A is regular.
+        self.at_infinity = float(snapped(1 - np.linalg.solve(self.A.T, self.b).sum())) if self.is_regular else None
         self.dense = _continuous_weights(self.b, self.c)
         self.B = self._rows_of_nodes()
         self.nodes = [self._as_stage(node) for node in self.B.sum(axis=1)]
