@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from firedrake import Constant, Function, FunctionSpace, TestFunction, dx
-from schemes import GAUSS, RADAU, mode, mode_optimum, optimum
+from schemes import GAUSS, OMEGA, RADAU, mode, mode_optimum, optimum
 
 import fem_control as fc
 
@@ -32,6 +32,38 @@ def test_a_simulation_replays_the_optimum_and_a_taylor_test_passes(derivative, s
     functional = fc.reduced_functional(whole)
     slopes = [slope.dat.norm for slope in functional.derivative()]
     assert len(slopes) == len(result.stages) and max(slopes) < 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("derivative, scheme", [(1, "bdf2"), *KINDS])
+def test_the_simulation_of_a_period_is_periodic(derivative, scheme):
+    """The state would take hundreds of periods to settle, or as a wave for ever."""
+    rate = 0.003 if derivative == 1 else 20
+    m = mode(derivative, rate)
+    slope = {"slope": fc.Dt(m.y) * m.s * dx}
+    cycle = fc.Horizon(m.problem, m.t, 1 / 8, 1, scheme=scheme, periodic=True, quantities=slope)
+    result = optimum(cycle)
+    m.y.interpolate(1e3 * m.s**2)
+    replay = fc.simulate(cycle, verbose=False)
+    assert replay.objective == pytest.approx(result.objective, rel=1e-7) and replay.newton_iterations <= 2 * 8 * 14
+    assert replay.quantities["slope"] == pytest.approx(result.quantities["slope"], abs=1e-7)
+    assert m.amplitude(replay.at(0).state) == pytest.approx(m.amplitude(result.state), rel=1e-7)
+
+    def force(time):
+        m.u.dat.data[:] = (rate + np.cos(OMEGA * time)) * m.s.dat.data_ro
+
+    m.t.assign(0)
+    driven = fc.simulate(fc.Horizon(m.problem, m.t, 1 / 64, 1, scheme=scheme, periodic=True, update=force))
+    exact = 1 + (np.exp(0.3j * OMEGA) / (rate + (1j * OMEGA) ** derivative)).real
+    assert m.amplitude(driven.at(0.3).state) == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_state_that_only_grows_has_no_period():
+    m = mode(1, rate=0)
+    m.u.assign(m.s)
+    with pytest.raises(fc.ConvergenceError, match="no periodic state") as caught:
+        fc.simulate(fc.Horizon(m.problem, m.t, 0.5, 1, periodic=True), verbose=False)
+    assert not caught.value.result.converged and m.amplitude(m.y) == pytest.approx(1)
 
 
 @pytest.mark.parallel([1, 2])

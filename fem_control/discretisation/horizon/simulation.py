@@ -9,16 +9,17 @@ from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 
 from fem_control.discretisation.base import Solve
+from fem_control.discretisation.horizon.cycle import PERIODS, Cycle
 from fem_control.discretisation.horizon.measurements import Measurements
 from fem_control.discretisation.horizon.start import at_the_start, restored_after_failure
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.errors import ConvergenceError, ProblemError
-from fem_control.problem.chains import START
+from fem_control.problem.chains import DEPTH, START
 from fem_control.problem.functions import copy_values, named_like, parts
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.initial_values import set_initial
 from fem_control.problem.stages import update_integrals
-from fem_control.problem.time_derivative import Prescribed
+from fem_control.problem.time_derivative import Prescribed, copy_of
 from fem_control.results.elsewhere import received
 from fem_control.results.horizon import HorizonResult, HorizonSolution
 from fem_control.results.nodes import as_written
@@ -30,28 +31,48 @@ class HorizonSimulation(SteadyDiscretisation):
     """No step waits for a later one, so the system is that of one step, solved again and again.
 
     A control follows the last optimum, until the user sets it. Otherwise it keeps its value, unless ``update`` sets it.
+    A period is simulated until it ends where it began.
     """
 
     def __init__(self, horizon: Horizon) -> None:
-        if horizon.periodic:
-            raise ProblemError("simulate does not take a periodic Horizon. Simulate some periods of a plain one.")
         super().__init__(horizon.step, None)
         self.horizon = horizon
         self._measurements = Measurements(horizon) if horizon.quantities else None
 
     def run(self, solve: Solve, verbose: bool) -> Result:
         with stop_annotating(), restored_after_failure(self.horizon):
-            result = self._march(solve)
+            result = self._settle(solve) if self.horizon.periodic else self._march(solve, self._start())
+            self._hand_back(result)
         if verbose and self.horizon.mesh.comm.rank == 0:
             print(f"Simulated {len(result.times)} steps, in {result.newton_iterations} Newton steps.", flush=True)
         return result
 
-    def _march(self, solve: Solve) -> HorizonResult:
+    def _settle(self, solve: Solve) -> HorizonResult:
         horizon = self.horizon
-        problem = horizon.problem
+        state = horizon.problem.state
+        cycle = Cycle(horizon)
+        guess = copy_of(state)
+        krylov: list[int] = []
+        for _ in range(PERIODS):
+            start = self._start(guess)
+            cycle.begin()
+            result = self._march(solve, start, cycle)
+            krylov += result.krylov_iterations
+            guess = result.state
+            if cycle.end():
+                start = replace(start, state=result.state, controls=result.controls, velocity=result.velocity)
+                reason = f"the state is periodic after {len(cycle.defects)} periods"
+                return replace(result, moments=[start, *result.moments[1:]], krylov_iterations=krylov, reason=reason)
+        reason = (
+            f"After {PERIODS} periods the state still changes by {cycle.defects[-1]:.2g} of its size in each. "
+            "There may be no periodic state: look for a resonance, or for a net source of something that is conserved."
+        )
+        raise ConvergenceError(reason, replace(result, converged=False, krylov_iterations=krylov, reason=reason))
+
+    def _march(self, solve: Solve, start: Solution, cycle: Cycle | None = None) -> HorizonResult:
+        horizon = self.horizon
         step = horizon.step
         grid = horizon.grid
-        start = self._start()
         moments = [start]
         results: list[Result] = []
         terms = []
@@ -76,16 +97,23 @@ class HorizonSimulation(SteadyDiscretisation):
             terms.append(grid.weights[n] * result.objective)
             terms += [float(assemble(cost.form)) for cost in step.costs if time in cost.data]
             step.shift()
-        whole = self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+            if cycle:
+                cycle.note()
+        return self._result(results, moments, math.fsum(terms), f"every step to t = {grid.times[-1]:g} converged")
+
+    def _hand_back(self, result: HorizonResult) -> None:
+        """Measure the quantities, and leave the last step in the user's functions."""
+        horizon = self.horizon
+        problem = horizon.problem
         if self._measurements:
-            whole.measurements = self._measurements.of([(START, start)], dict(enumerate(moments[1:])), range(len(grid)))
+            steps = list(enumerate(result.moments[1:]))
+            earlier = steps[-DEPTH:] if horizon.periodic else [(START, result.moments[0])]
+            result.measurements = self._measurements.of(earlier, dict(steps), range(len(steps)))
         if horizon.stages is not None:
-            for source, function in zip(
-                (whole.state, *whole.controls), (problem.state, *problem.controls), strict=True
-            ):
+            pairs = zip((result.state, *result.controls), (problem.state, *problem.controls), strict=True)
+            for source, function in pairs:
                 copy_values(source, function)
             update_integrals(problem)
-        return whole
 
     def _optimum(self, n: int) -> Prescribed:
         """On an ensemble every member simulates all the steps, and gets each one's controls from its owner."""
@@ -97,12 +125,14 @@ class HorizonSimulation(SteadyDiscretisation):
             found[control] = received(own, chains.members, chains.owner(0, n))
         return found
 
-    def _start(self) -> Solution:
+    def _start(self, guess: Function | None = None) -> Solution:
+        """That of a period is a ``guess``."""
         horizon = self.horizon
         step = horizon.step
-        with at_the_start(horizon, step):
-            set_initial(step.state, step.initial)
-            step.begin(horizon.history)
+        with at_the_start(horizon, step, guess):
+            if not horizon.periodic:
+                set_initial(step.state, step.initial)
+                step.begin(horizon.history)
             if self._measurements:
                 self._measurements.forget()
                 self._measurements.note(START)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from firedrake import Function
+
 from fem_control.problem.block import Block
 from fem_control.problem.functions import copy_values
 from fem_control.problem.horizon import Horizon
@@ -41,15 +43,17 @@ def restored_after_failure(horizon: Horizon) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def at_the_start(horizon: Horizon, step: Block) -> Iterator[None]:
+def at_the_start(horizon: Horizon, step: Block, start: Function | None = None) -> Iterator[None]:
     """The time and the state go back to the start. So do the controls, for a while: their values are the guess.
 
     A control with a free start has its value there from the last optimum, until the user sets it.
+
+    :arg start: the state there, in place of the horizon's.
     """
     state = horizon.problem.state
     guess = {u: copy_of(u) for u in horizon.start if u is not state}
     history = _before_the_end(horizon, step) if horizon.periodic else horizon.history
-    copy_values(horizon.start[state], state)
+    copy_values(horizon.start[state] if start is None else start, state)
     horizon.reach(horizon.grid.start)  # ``update`` may set the initial state
     without_start = set(horizon.free_start) - horizon.optimum.keys()
     for control in guess:
