@@ -1,6 +1,9 @@
 """The calls that take a horizon, with Runge-Kutta schemes and second derivatives."""
 
 import re
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -135,3 +138,12 @@ def test_files_and_plots(tmp_path):
     assert re.findall(r'timestep="(.*?)"', (tmp_path / "control.pvd").read_text()) == ["0.5", "1.0"]
     (axes,) = (axes for axes in fc.plot(result).axes if axes.get_title() == "running cost")
     assert axes.lines[0].get_ydata().sum() / 2 == pytest.approx(result.objective)
+
+
+@slow
+def test_the_demo_finds_the_wave_speed_within_its_error_bar(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["seismograms", "0"])
+    found = runpy.run_path(str(Path(__file__).parent.parent / "demos" / "seismograms.py"))
+    assert abs(found["speed"] - 2) < 3 * found["deviation"] < 0.03 and (tmp_path / "seismograms.png").exists()
+    assert 2 * found["result"].objective == pytest.approx(found["readings"].size, rel=0.4)  # χ²
