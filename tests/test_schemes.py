@@ -43,8 +43,14 @@ def rate_of(errors):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme, order", ORDERS)
-@pytest.mark.parametrize("derivative, rate", [(1, 1.0), (2, 30.0)], ids=["heat", "wave"])
+@pytest.mark.parametrize(
+    "derivative, rate, scheme, order",
+    [
+        *((1, 1.0, *each) for each in ORDERS),
+        (2, 30.0, *ORDERS[0]),
+        *(pytest.param(2, 30.0, *each, marks=pytest.mark.slow) for each in ORDERS[1:]),
+    ],
+)
 def test_the_optimal_value_has_the_order_of_the_scheme(derivative, rate, scheme, order):
     exact, _ = mode_optimum(derivative, rate, start=(1, 2))
     errors = []
@@ -85,7 +91,7 @@ def test_unequal_steps_keep_the_order_and_the_result_is_known_between_them(schem
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme", [None, GAUSS])
+@pytest.mark.parametrize("scheme", [None, pytest.param(GAUSS, marks=pytest.mark.slow)])
 def test_a_free_wave_keeps_its_energy(scheme):
     m = mode(2, 30.0)
     m.y.interpolate(m.s * SpatialCoordinate(m.problem.mesh)[0])
@@ -96,6 +102,7 @@ def test_a_free_wave_keeps_its_energy(scheme):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_readings_between_the_steps_give_a_frequency_and_an_initial_velocity():
     m = mode(2, 1.0)
     R, v = FunctionSpace(m.problem.mesh, "R", 0), TestFunction(m.y.function_space())
@@ -105,7 +112,7 @@ def test_readings_between_the_steps_give_a_frequency_and_an_initial_velocity():
     times = (0.013, 0.27, 0.28, 0.61, 1.0)
     at = {time: (m.y - Constant(np.cos(3 * time) + np.sin(3 * time) / 2) * m.s) ** 2 * dx for time in times}
     optimum(fc.Horizon(problem, m.t, 0.02, 1, at=at, static=[square, push], velocity=push * m.s))
-    assert [float(square), float(push)] == pytest.approx([9, 1.5], rel=2e-3)  # at the nearest steps, 4% off
+    assert [float(square), float(push)] == pytest.approx([9, 1.5], rel=2e-3)
 
 
 def nonlinear(mesh):
@@ -122,9 +129,8 @@ def nonlinear(mesh):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(
-    "tableau", [MIDPOINT, *(pytest.param(each, marks=pytest.mark.slow) for each in (RADAU, GAUSS))]
-)
+@pytest.mark.parametrize("tableau", [MIDPOINT, RADAU, GAUSS])
+@pytest.mark.slow
 def test_a_nonlinear_optimum_is_stationary_for_the_tape_of_a_plain_loop(tableau):
     s, t, lengths = nonlinear(UnitIntervalMesh(6)), Constant(0.0), [0.2, 0.3, 0.1]
     V, count = s.V, len(tableau.b)
@@ -167,9 +173,8 @@ def test_a_nonlinear_optimum_is_stationary_for_the_tape_of_a_plain_loop(tableau)
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(
-    "scheme, order", [ORDERS[0], *(pytest.param(*each, marks=pytest.mark.slow) for each in ORDERS[1:])]
-)
+@pytest.mark.parametrize("scheme, order", ORDERS)
+@pytest.mark.slow
 def test_stokes_with_a_null_space_and_moving_walls(scheme, order):
     """v = (y², x²) sin 2t and p = (x - ½) cos t are in the spaces, and J is zero at the force that makes them."""
     mesh, errors = UnitSquareMesh(2, 2), []

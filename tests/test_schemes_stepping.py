@@ -11,7 +11,9 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("scheme, order", [*ORDERS, pytest.param("bdf2", 2, marks=slow)])
+@pytest.mark.parametrize(
+    "scheme, order", [ORDERS[0], *(pytest.param(*each, marks=slow) for each in (*ORDERS[1:], ("bdf2", 2)))]
+)
 def test_a_driven_wave_has_the_order_of_the_scheme(scheme, order):
     """y'' + 4 y = -5 sin 3t from y = 1 and y' = 3 is cos 2t + sin 3t."""
     errors = []
