@@ -11,7 +11,7 @@ from fem_control.solver import memory
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", ["multilevel", "schur"])
-@pytest.mark.slow
+@pytest.mark.slow(nprocs=2)
 def test_a_new_solver_frees_the_dropped_ones(method, monkeypatch):
     def matrices_after_a_solve(limit):
         monkeypatch.setattr(memory, "WORTH_COLLECTING", limit)
@@ -24,4 +24,5 @@ def test_a_new_solver_frees_the_dropped_ones(method, monkeypatch):
         first, piled, freed = map(matrices_after_a_solve, (1, 10**9, 1))
     finally:
         gc.set_threshold(*thresholds)
-    assert freed <= first < piled
+    assert freed <= first
+    assert (piled > first) == (method == "schur")  # only that has reference cycles, which wait for the collector

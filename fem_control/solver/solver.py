@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -117,7 +118,8 @@ class ControlSolver(AfterTheOptimum):
 
     def _solve(self, rough: float, verbose: bool) -> Result:
         comm = self.discretisation.comm
-        progress = Progress(comm, verbose, self._tell_iterate)
+        solver = weakref.proxy(self)  # the levels keep the progress, and a cycle would keep a dropped solver's matrices
+        progress = Progress(comm, verbose, lambda row, z: solver._tell_iterate(row, z))
         with interrupts.deferred(comm) as progress.pause, at_work():
             self._recover()
             self.discretisation.read_data()
