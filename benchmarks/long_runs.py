@@ -7,6 +7,7 @@ problem takes over ten steps: so Firedrake, the kernels and the matrices of one 
 """
 
 import argparse
+import gc
 import json
 import resource
 import subprocess
@@ -45,6 +46,7 @@ def measure(name, cells, steps, method):
     import fem_control as fc
 
     fc.solve(horizon(name, cells, 10), method, verbose=False)
+    gc.collect()
     before = peak()
     start = time.process_time()
     result = fc.solve(horizon(name, cells, steps), method, verbose=False)

@@ -184,6 +184,14 @@ def test_the_hessian_is_the_derivative_of_the_gradient():
     assert np.allclose(product, (ahead.gradient - behind.gradient) / 2e-4, rtol=1e-6, atol=1e-10)
 
 
+def test_a_checkpoint_has_the_controls_alone(tmp_path):
+    first, again = (fc.solve_with_checkpoint(furnace(4, 6).horizon, tmp_path / "run.h5", "recompute") for _ in range(2))
+    assert again.objective == pytest.approx(first.objective, rel=1e-9)
+    assert again.newton_iterations <= 3 < first.newton_iterations
+    with pytest.raises(fc.ProblemError, match="run.h5"):
+        fc.solve_with_checkpoint(furnace(4, 6).horizon, tmp_path / "run.h5", "direct")
+
+
 def test_an_update_that_cannot_be_repeated_is_refused(monkeypatch):
     monkeypatch.setattr(timetable, "NEGLIGIBLE", 0)
     case = furnace(stateful=True)

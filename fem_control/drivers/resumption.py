@@ -16,6 +16,7 @@ from firedrake import Function
 
 from fem_control.discretisation.kinds import Problem
 from fem_control.discretisation.linked import LinkedDiscretisation
+from fem_control.discretisation.recomputed.whole import RecomputedHorizon
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.drivers.identification import identify_horizon, identify_study, named_unknowns
 from fem_control.drivers.kinds import check_problem
@@ -23,7 +24,7 @@ from fem_control.errors import ProblemError
 from fem_control.io.checkpoints import format1, identity
 from fem_control.io.checkpoints.file import Checkpoint, Progress
 from fem_control.io.checkpoints.series import Series
-from fem_control.kkt.fields import Field
+from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.horizon.model import Roles
 from fem_control.linalg.options import Parameters
 from fem_control.problem.chains import Chains
@@ -177,17 +178,20 @@ class LinkedRun(Run):
 
     def __init__(self, problem: Horizon | Scenarios, path: Filename, make_solver: MakeSolver) -> None:
         self._solver = make_solver({})
-        assert isinstance(self._solver.discretisation, LinkedDiscretisation)
+        assert isinstance(self._solver.discretisation, LinkedDiscretisation | RecomputedHorizon)
         whole = self._whole = self._solver.discretisation
         chains = self.chains = problem.chains
 
         step = whole.system.step
-        fields = [field for field in step.model.fields if field not in step.pasts]
+        own = fields = [field for field in step.model.fields if field not in step.pasts]
+        if isinstance(whole, RecomputedHorizon):  # its states and their multipliers follow from the rest
+            fields = [field for field in fields if field.role in (Role.CONTROL, Role.CONSTRAINT)]
         self._rows = {field: _rows(field, step.roles, chains) for field in fields}
         self._single: dict[Field, Function] = {}
         self._series: dict[Field, Series] = {}
         data: dict[str, Function | Series] = {}
-        for i, field in enumerate(fields):
+        for field in fields:
+            i = own.index(field)
             if field in step.roles.static and (field in step.roles.shared or len(chains.weights) == 1):
                 data[f"field{i}_step0"] = self._single[field] = Function(field.space)
             else:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Condensed, Role
 from fem_control.linalg.parallel import anywhere
 from fem_control.optimise import saddles
 from fem_control.optimise.convexity import is_vouched_for
@@ -50,6 +50,7 @@ class Iteration:
         if self.strategy is None:
             try:
                 warm = anywhere(self.point.z[~metric.primal].any(), nlp.comm)
+                warm |= isinstance(nlp.level.system, Condensed) and nlp.level.warm  # it has no adjoint to tell by
                 return self._feasible([self.point], warm)
             except Stop as stop:
                 if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or nlp.traits.needs_barrier or not self.fallback:

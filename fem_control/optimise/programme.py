@@ -39,6 +39,10 @@ class Level(Protocol):
         """A relative error that will do, if it is larger than the SNES's own."""
 
     @property
+    def warm(self) -> bool:
+        """Whether the guess comes from an earlier solve."""
+
+    @property
     def is_restarted(self) -> bool:
         """Whether the check of optimality has doubted the guess."""
 

@@ -60,6 +60,8 @@ class ControlLayout(Entries):
     def __init__(self, window: Window) -> None:
         one = window.step
         self.window = window
+        self.step = one
+        self.steps = window.chains.length
         self.comm = one.comm
         self._shape = window.chains.length, len(window.scalars)
         self._count = window.chains.length * len(window.scalars)
@@ -89,6 +91,15 @@ class ControlLayout(Entries):
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
+
+    def with_halo(self, z: np.ndarray) -> np.ndarray:
+        """There is no ensemble."""
+        return z
+
+    def put(self, x: np.ndarray, n: int, z: np.ndarray) -> None:
+        """Write a step vector's unknowns into ``z``."""
+        self.scalars(z)[n] = x[self.window.scalars]
+        self.static(z)[:] = x[self.window.static]
 
     def opened(self, z: np.ndarray) -> np.ndarray:
         """A window's vector, as yet with only the static unknowns."""

@@ -24,7 +24,7 @@ from fem_control.recomputing.layout import ControlLayout, Window
 from fem_control.recomputing.matrices import StepMatrices
 from fem_control.recomputing.operator import StateOperator
 from fem_control.recomputing.timetable import Timetable
-from fem_control.recomputing.trajectory import Course, Trajectory
+from fem_control.recomputing.trajectory import Controls, Course, Trajectory
 
 REMEMBERED = 4  # evaluations: an optimiser often asks for a point again, and the check comes back to the last
 BYTES = 16  # for each state of a step that is held: its value, and its change or its multiplier
@@ -109,6 +109,9 @@ class RecomputingSystem:
             yield slice(0, None)
         else:
             yield from (slice(n, n + 1) for n in self.course.steps)
+
+    def path(self, z: np.ndarray) -> Controls:
+        return Controls(self.course, z)
 
     def evaluation(self, z: np.ndarray) -> Evaluation:
         for known in self._evaluations:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_control.kkt.fields import Role
+from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.horizon.initial import InitialState
 from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.path import Path
@@ -60,6 +60,19 @@ class Course:
     def path(self, v: np.ndarray) -> Path:
         """For a window's vector."""
         return Path(self.step, self.timetable, self.window, self.initial, v)
+
+
+class Controls:
+    """The values in any step of the fields that are among the unknowns ``z``. They need no state."""
+
+    def __init__(self, course: Course, z: np.ndarray) -> None:
+        self._layout = course.layout
+        self._z = z
+        self._path = course.path(course.layout.opened(z))
+
+    def values(self, field: Field, n: int) -> np.ndarray:
+        self._layout.show(self._z, n, (), self._path.local)
+        return self._path.values(field, n)
 
 
 class Trajectory:

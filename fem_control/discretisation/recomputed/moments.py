@@ -22,6 +22,7 @@ from fem_control.linalg.parallel import anywhere
 from fem_control.problem.chains import START
 from fem_control.problem.functions import fingerprint
 from fem_control.problem.horizon import Horizon
+from fem_control.recomputing.trajectory import Controls
 from fem_control.results.horizon import HorizonResult, HorizonSolution
 from fem_control.results.solution import Solution
 
@@ -128,7 +129,7 @@ class Steps(Moments):
         self.unpacker = unpacker
 
 
-class Controls(Mapping[int, Sequence[Function]]):
+class Stages(Mapping[int, Sequence[Function]]):
     """The values of a ``control`` at the stages of each step. They need no state."""
 
     def __init__(self, unpacker: Unpacker, control: Function) -> None:
@@ -136,7 +137,7 @@ class Controls(Mapping[int, Sequence[Function]]):
         self._stages = [control] if stages is None else stages.now[control]
         self._course = unpacker.course
         self._model = unpacker.model
-        self._z = unpacker.archive.trajectory.z
+        self._controls = Controls(unpacker.course, unpacker.archive.trajectory.z)
 
     def __len__(self) -> int:
         return len(self._course.steps)
@@ -145,15 +146,11 @@ class Controls(Mapping[int, Sequence[Function]]):
         return iter(self._course.steps)
 
     def __getitem__(self, n: int) -> list[Function]:
-        course = self._course
-        if n not in course.steps:
+        if n not in self._course.steps:
             raise KeyError(n)
-        v = course.layout.opened(self._z)
-        course.layout.show(self._z, n, (), v)
-        path = course.path(v)
         for stage in self._stages:
             for field in self._model.groups[stage]:
-                field.set(path.values(field, n))
+                field.set(self._controls.values(field, n))
         return [exported(self._model, stage) for stage in self._stages]
 
 

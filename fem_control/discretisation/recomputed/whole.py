@@ -16,7 +16,7 @@ from fem_control.discretisation.linked import MATRICES
 from fem_control.discretisation.recomputed import choice
 from fem_control.discretisation.recomputed.archive import Archive
 from fem_control.discretisation.recomputed.measurements import RecomputedMeasurements
-from fem_control.discretisation.recomputed.moments import Controls, RecomputedResult, Steps, Unpacker
+from fem_control.discretisation.recomputed.moments import RecomputedResult, Stages, Steps, Unpacker
 from fem_control.discretisation.recomputed.second_opinion import RecomputedOpinion
 from fem_control.errors import ConvergenceError, ProblemError
 from fem_control.kkt.horizon.lagrangian import StepLagrangian
@@ -50,6 +50,7 @@ class RecomputedHorizon(UserDiscretisation):
 
     system: RecomputingSystem
     model: StepModel
+    approach = "dto"
     method_names = NAME, "reduced"
     result_class = RecomputedResult
 
@@ -171,7 +172,7 @@ class RecomputedHorizon(UserDiscretisation):
         self.solution = z
         self._written = list(map(fingerprint, self.unknowns))
         controls = horizon.problem.controls
-        horizon.optimum = {u: Controls(unpacker, u) for u in controls if u in horizon.start}
+        horizon.optimum = {u: Stages(unpacker, u) for u in controls if u in horizon.start}
         for control, start in zip(controls, unpacker.start.controls, strict=True):
             if control in horizon.step.starts:
                 copy_values(start, horizon.start[control])
