@@ -2,7 +2,7 @@
 
     scripts/run python benchmarks/cycles.py cost [wave wall flow] [--sizes 64x200] [--beta 1e-2]
     scripts/run python benchmarks/cycles.py counts [wave wall flow ring] [--sizes 16x32 16x256]
-    scripts/run python benchmarks/cycles.py members [heat semilinear] [--sizes 64x128] [--layouts 1x1 2x1 2x2 8x1]
+    scripts/run python benchmarks/cycles.py members [heat semilinear] [--sizes 48x512] [--layouts 1x1 2x1 2x2 8x1]
 
 The wave has a distributed control, and the wall one on a side. The flow in a channel is periodic, and controlled by
 blowing through a wall. The ring is periodic heat that takes some hundred periods to settle. A size is cells x steps,
@@ -179,7 +179,7 @@ def show_members(options):
     header("problem", "cells", "steps", "members", "ranks", "objective", "Krylov iterations", "seconds", "GB added")
     for layout in options.layouts:
         members, ranks = map(int, layout.split("x"))
-        for *case, found in measurements(options, ("heat", "semilinear"), ["64x128"], members * ranks, ranks=ranks):
+        for *case, found in measurements(options, ("heat", "semilinear"), ["48x512"], members * ranks, ranks=ranks):
             figures = heat.listed(found["counts"]), found["clock"], found["added"]
             row(*case, members, ranks, f"{found['objective']:.10g}", *figures)
 

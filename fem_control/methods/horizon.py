@@ -124,6 +124,8 @@ class HorizonMethods(Methods):
             options["snes_max_it"] = MANY_STEPS
         if options["pc_type"] == "python" and traits.linear and not traits.bounded:
             options["ksp_rtol"] = 1e-9  # below snes_rtol, so that one Newton step can do
+            if self.system.layout.chains.shares_steps:  # a sweep leaves a rough residual where the members meet
+                options["snes_forcing"] = "at_once"
         if given.get("pc_type", options["pc_type"]) != options["pc_type"]:
             options = {key: value for key, value in options.items() if not key.startswith(("pc_", "mat_"))}
             if given["pc_type"] == "lu":

@@ -29,10 +29,10 @@ class Forcing:
 
     def __call__(self, estimate: Estimate, steps: int) -> float:
         """For the next step, after so many, from an iterate with this estimate."""
-        if self.kind == "fixed":
+        if self.kind == "fixed" or (self.kind == "at_once" and not steps):
             return self.ksp_rtol
         tolerance = max(self.ksp_rtol, self._enough(estimate.error, steps))
-        if self.kind == "adaptive":
+        if self.kind in ("adaptive", "at_once"):
             return tolerance
         if steps:  # Eisenstat and Walker's choice 2
             eta = GAMMA * estimate.ratio**2

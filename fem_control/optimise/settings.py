@@ -27,6 +27,7 @@ class Settings:
     looks only where that is cheap or a step has met negative curvature.
     ``-snes_forcing fixed|adaptive|eisenstat_walker``: the Krylov tolerance. ``adaptive`` is ``-ksp_rtol``, relaxed
     where that would be more accurate than ``-snes_rtol`` needs.
+    ``-snes_forcing at_once``: ``-ksp_rtol`` itself in the first step, and then ``adaptive``.
     ``-snes_reuse <bool>``: keep the Jacobian and its preconditioner for a last, small step (true).
     ``-snes_reuse_ratio <r>``: keep them also after any full step that leaves less than r of the residual, or r/2
     if it was taken with a kept Jacobian (0).
@@ -68,7 +69,7 @@ class Settings:
             correction=is_set(options.get("snes_correction")) and minimising,
             fallback=fallback,
             saddle=choice(options, "snes_saddle", ("auto", "leave", "keep", "ignore"), "auto"),
-            forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "eisenstat_walker"), "adaptive"),
+            forcing=choice(options, "snes_forcing", ("fixed", "adaptive", "at_once", "eisenstat_walker"), "adaptive"),
             reuse=is_set(options.get("snes_reuse")) and not traits.bounded,
             reuse_ratio=real(options, "snes_reuse_ratio", 0.0),
             patience=at_least(options, "snes_patience", 0, 0),
