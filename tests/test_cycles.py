@@ -20,6 +20,7 @@ from firedrake import (
     sin,
     split,
 )
+from tsfc.ufl_utils import extract_firedrake_constants
 
 import fem_control as fc
 from fem_control.blocks.ring import Ring
@@ -156,3 +157,35 @@ def test_a_ring_on_two_members(method, decay, beta):
     result = optimum(rod(mesh, decay, 11, cubic=True, beta=beta, ensemble=ensemble), method)
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
     assert extremes(result.state) == pytest.approx(extremes(expected.state), rel=1e-6)
+
+
+@pytest.mark.parametrize("method, decay", [("sweep", 2e-3), ("reduced", 1.0)])
+def test_the_calls_that_follow_the_optimum_of_a_ring(method, decay):
+    """The Hessian of the misfit has the eigenvalues 1 / (β |s + decay (1 + k²)|²), for each harmonic and each mode."""
+    steps, beta, h = 6, 0.1, 1 / CELLS
+    horizon = rod(UnitIntervalMesh(CELLS), decay, steps, beta=beta)
+    problem = horizon.problem
+    solver = fc.ControlSolver(horizon, method, verbose=False)
+    solver.solve()
+    (price,) = (c for c in extract_firedrake_constants(problem.J) if float(c) == beta)
+    above, below = (by_fourier(decay, steps, beta * factor) for factor in (1.001, 0.999))
+    assert solver.sensitivity(price).objective == pytest.approx((above - below) / (0.002 * beta), rel=1e-4)
+
+    cosines = np.cos(np.pi * h * np.arange(CELLS + 1))
+    shifts = np.exp(-2j * np.pi * np.arange(steps) / steps)[:, None]
+    symbols = steps * (3 - 4 * shifts + shifts**2) / 2 + decay * (1 + 6 * (1 - cosines) / (2 + cosines) / h**2)
+    values = np.sort(1 / (beta * abs(symbols.ravel()) ** 2))[::-1]
+    prior = price / 2 * problem.control**2 * dx
+    assert solver.posterior(prior).eigenvalues[:5] == pytest.approx(values[:5], rel=1e-5)
+    assert solver.check_minimum().is_minimum
+
+
+@pytest.mark.parametrize("method", ["direct", "reduced"])
+def test_a_ring_leaves_a_saddle(method):
+    """Zero is stationary. The minima are steady and uniform, with u = y and y² = 1 - β."""
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    F = ((fc.Dt(y) + y - u) * v + y.dx(0) * v.dx(0)) * dx
+    problem = fc.ControlProblem(((y**2 - 1) ** 2 / 4 + 0.25 * u**2) * dx, F, state=y, control=u)
+    result = optimum(fc.Horizon(problem, Constant(0.0), 0.125, 1.0, periodic=True), method)
+    assert result.objective == pytest.approx(3 / 16) and result.minimum
