@@ -14,7 +14,7 @@ from measure import header, measure, row, serve, timed
 TOLERANCE = 1e-8  # of the first gradient, where Newton-CG by hand stops
 
 
-def tomography(cells, count, comm=None, **keywords):
+def tomography(cells, count, weight, comm=None, **keywords):
     """The log of a conductivity, from the voltages that some currents cause on the boundary."""
     import firedrake as fd
 
@@ -28,7 +28,7 @@ def tomography(cells, count, comm=None, **keywords):
     F = fd.exp(m) * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx(degree=2) - current * v * fd.ds
     nullspace = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
     problem = fc.ControlProblem((y - voltage) ** 2 / 2 * fd.ds, F, state=y, control=m, nullspace=nullspace)
-    prior = fd.Constant(1e-6) / 2 * (fd.inner(fd.grad(m), fd.grad(m)) + m**2) * fd.dx
+    prior = fd.Constant(weight) / 2 * (fd.inner(fd.grad(m), fd.grad(m)) + m**2) * fd.dx
 
     waves, phase = fd.Constant(0.0), fd.Constant(0.0)
     pattern = fd.cos(waves * fd.atan2(x[1] - 0.5, x[0] - 0.5) + phase)
@@ -170,14 +170,14 @@ def cantilever(count):
     return fc.Scenarios(problem, {load: [(0, -1), (1, 0.2)][:count]}) if count else problem
 
 
-def work(case, cells=64, count=16, steps=None, members=1):
+def work(case, cells=64, count=16, weight=1e-3, steps=None, members=1):
     from firedrake import COMM_WORLD, Ensemble
 
     import fem_control as fc
 
     ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // members)
     if case != "loads":
-        problem, values, prior = tomography(cells, count, ensemble.comm, ensemble=ensemble)
+        problem, values, prior = tomography(cells, count, weight, ensemble.comm, ensemble=ensemble)
     numbers = {}
     begin = time.process_time()
     with timed(numbers):
@@ -212,11 +212,12 @@ def warm(**case):
 
 
 def against_the_peer():
-    header("tomography", "seconds", "Newton steps", "CG iterations", "J")
+    header("tomography", "weight", "seconds", "Newton steps", "CG iterations", "J")
     for case in ("ours", "by hand"):
         warm(case=case)
-        run = measure(__file__, {"case": case})
-        row(case, run["CPU"], run["steps"], run["CG"], f"{run['J']:.8e}")
+        for weight in (1e-3, 1e-6):
+            run = measure(__file__, {"case": case, "weight": weight})
+            row(case, weight, run["CPU"], run["steps"], run["CG"], f"{run['J']:.8e}")
 
 
 def compiling():

@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from firedrake import assemble, dx, errornorm, norm
 
@@ -37,3 +38,23 @@ def test_regularisation(demo):
 
 def test_uncertainty(demo):
     assert demo("uncertainty", "0")["covered"] > 0.9
+
+
+@pytest.mark.slow
+def test_tomography(demo):
+    names = demo("tomography", "0")
+    assert errornorm(names["truth"], names["m"]) < 0.5 * norm(names["truth"]) and names["covered"] > 0.9
+
+
+@pytest.mark.slow
+def test_helmholtz(demo):
+    first, second, third = demo("helmholtz", "0")["errors"]
+    assert third < second < first and third < 0.2
+
+
+@pytest.mark.slow
+def test_bracket(demo):
+    names = demo("bracket", "0")
+    mean, worst = (names["designs"][name].objectives for name in ("mean", "worst"))
+    assert max(worst) < max(mean)
+    assert np.dot(names["probabilities"], mean) < np.dot(names["probabilities"], worst)

@@ -24,7 +24,7 @@ SINGULAR = MUMPS | {"mat_mumps_icntl_24": 1, "snes_atol": 1e-11}
 
 def is_plain(problem):
     """Whether Firedrake can solve the state equation, and a change of the control need only keep its bounds."""
-    if isinstance(problem, fc.Horizon):
+    if not isinstance(problem, fc.ControlProblem):
         return False
     restricted = problem.inequalities or any(bound is not None for pair in problem.state_bounds for bound in pair)
     sparse = any(weight is not None for weight in problem.sparsity)
@@ -129,6 +129,8 @@ CHECKS = {
     "meshes.md": lambda page: assert_that(page["half_circumference"] == pytest.approx(np.pi / 2, rel=1e-5)),
     "not-converging.md": lambda page: confirm(page["problem"], page["result"]),
     "pyadjoint.md": lambda page: assert_that(distance(page["by_tape"], page["u"]) < 1e-4),
+    # y = (load - cooling) x (1 - x)/2, whose square has the integral 1/120.
+    "scenarios.md": lambda page: assert_that(page["worst"].objective == pytest.approx(4.5**2 / 120, rel=1e-2)),
     "sensitivity.md": lambda page: assert_that(
         fd.assemble(page["J"] - page["beta"] / 2 * page["u"] ** 2 * fd.dx) == pytest.approx(0.008, rel=1e-3)
     ),

@@ -144,6 +144,28 @@ def test_two_members_share_three_scenarios(method):
             result.scenarios[2].state  # noqa: B018
 
 
+def test_on_a_hierarchy_the_coarser_mesh_gives_the_guess():
+    mesh = fc.mesh_hierarchy(UnitIntervalMesh(8), 2)[-1]
+    result = fc.solve(Rod(mesh).study(), verbose=False)
+    assert_like_the_mixed_state(result, mesh)
+    assert result.history[0]["level"] < result.history[-1]["level"]
+
+
+def test_beyond_the_budget_factors_are_made_again(monkeypatch):
+    made = []
+    create = Factor.__init__
+    monkeypatch.setattr(Factor, "__init__", lambda *given: made.append(create(*given)))
+    found = {}
+    for megabytes in (0, 100):
+        rod = Rod(UnitIntervalMesh(8))
+        study = fc.Scenarios(rod.problem, {rod.wall: np.linspace(-1, 1, 8)}, once=rod.once)
+        made.clear()
+        result = fc.solve(study, verbose=False, solver_parameters={"horizon_memory": megabytes})
+        found[megabytes] = result.objective, len(made)
+    assert found[0][0] == pytest.approx(found[100][0], rel=1e-10)
+    assert found[0][1] <= 4 and found[100][1] >= 8
+
+
 def heaters(mesh, **keywords):
     """-y'' = a + b x + load, with y = 0 at the ends, should be near 0.1. Each Jₖ is a quadratic in (a, b)."""
     V = FunctionSpace(mesh, "CG", 1)
@@ -319,7 +341,7 @@ def test_a_constraint_on_shared_controls_is_imposed_once_and_any_other_in_each()
     assert result.unknowns == 9 + 3 + 3 * (8 + 8 + 2)
 
 
-def cooling(mesh, count, price=None, **keywords):
+def cooling(mesh, count, price=None, in_time=None, **keywords):
     """y' - y'' + r y = u from given starts. The rate r and the control u in time are shared, unless told otherwise."""
     V = FunctionSpace(mesh, "CG", 1)
     R = FunctionSpace(mesh, "R", 0)
@@ -338,11 +360,12 @@ def cooling(mesh, count, price=None, **keywords):
     starts = [x + 0.5, 2.5 * x, -1.5 * x]
     once = (r - 1) ** 2 * dx
     problem = fc.ControlProblem(J, F, state=z, control=[u, r, *strengths])
+    in_time = {"static": [r, *strengths]} | (in_time or {})
     if count > 1:
         for k, start in enumerate(starts):
             z.sub(k).interpolate(start)
-        return fc.Horizon(problem, t, 0.25, 1.0, final=final + once, static=[r, *strengths])
-    horizon = fc.Horizon(problem, t, 0.25, 1.0, final=final, static=[r, *strengths], quantities={"heat": z * dx})
+        return fc.Horizon(problem, t, 0.25, 1.0, final=final + once, **in_time)
+    horizon = fc.Horizon(problem, t, 0.25, 1.0, final=final, quantities={"heat": z * dx}, **in_time)
     return fc.Scenarios(
         horizon, {z: starts, targets[0]: WALLS}, once=once, weights=WEIGHTS, local=strengths, **keywords
     )
@@ -371,6 +394,18 @@ def test_horizons_share_a_control_in_time_and_a_static_one(method):
 @pytest.mark.parallel(2)
 def test_horizons_on_two_members():
     check_horizons("auto", Ensemble(COMM_WORLD, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_time", [{"scheme": "midpoint"}, {"periodic": True}], ids=["midpoint", "periodic"])
+def test_horizons_with_stages_and_periodic_ones(in_time):
+    mesh = UnitIntervalMesh(8)
+    study, horizon = cooling(mesh, 1, in_time=in_time), cooling(mesh, 3, in_time=in_time)
+    for each in (study.written, horizon.problem):
+        each.controls[1].assign(1)  # without any loss there is no periodic state
+    result = fc.solve(study, verbose=False)
+    assert result.objective == pytest.approx(fc.solve(horizon, verbose=False).objective, rel=1e-8)
+    assert fc.simulate(study, verbose=False).objectives == pytest.approx(result.objectives, rel=1e-7)
 
 
 def test_the_worst_of_some_horizons_is_the_least_of_its_own_weighted_sum():
