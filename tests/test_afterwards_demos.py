@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from firedrake import assemble, dx, errornorm, norm
 
+import fem_control as fc
+
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
@@ -58,3 +60,11 @@ def test_bracket(demo):
     mean, worst = (names["designs"][name].objectives for name in ("mean", "worst"))
     assert max(worst) < max(mean)
     assert np.dot(names["probabilities"], mean) < np.dot(names["probabilities"], worst)
+
+
+@pytest.mark.slow
+def test_periodic_flow(demo):
+    names = demo("periodic_flow", "0")
+    assert names["result"].objective < 0.2 * names["free"].objective
+    again = fc.simulate(names["cycle"], verbose=False)
+    assert again.objective == pytest.approx(names["result"].objective, rel=1e-5)

@@ -5,7 +5,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Constant, Ensemble, UnitIntervalMesh, assemble, dx
-from test_scenarios import Rod, cooling, heaters, on_ranks_and_members, values
+from test_scenarios import Rod, cooling, on_ranks_and_members, values
+from test_scenarios_risk import heaters
 
 import fem_control as fc
 
