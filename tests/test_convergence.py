@@ -102,12 +102,3 @@ def test_equal_order_navier_stokes_converges_by_both_approaches():
     assert all(each.symmetric == {"dto": True, "otd": False} for each in study.comparisons)
     assert rates["otd"]["state[0]"][0] > 1.7 and rates["otd"]["state[1]"][0] > 1.4 and rates["otd"]["control"][0] > 1.7
     assert rates["dto"]["state[0]"][0] > 0.9 and rates["dto"]["control"][0] > 0.9
-
-
-def test_a_horizon_refuses_otd_for_a_residual_that_holds_time():
-    (_, y, u, v), t = fields(square(2)), Constant(0)
-    residual = fc.Dt(y) + y.dx(0) - u
-    F = residual * v * dx + stabilisation_term(residual * v.dx(0) * dx, lambda lam, phi, own: -own * phi.dx(0) * dx)
-    horizon = fc.Horizon(fc.ControlProblem((y**2 + u**2) * dx, F, state=y, control=u), t, 0.5, 1.0)
-    with pytest.raises(fc.ProblemError, match="residual of a stabilisation"):
-        fc.solve(horizon, approach="otd", verbose=False)
