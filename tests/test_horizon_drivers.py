@@ -150,9 +150,8 @@ def test_verify_passes_and_catches_wrong_derivatives(monkeypatch):
     assert report.orders[-1] == pytest.approx(2, abs=0.05) and report.hessian_orders[0] == pytest.approx(3, abs=0.1)
 
     with monkeypatch.context() as patch:
-        patch.setattr(
-            SpaceTimeJacobian, "apply", lambda jacobian, z, right=SpaceTimeJacobian.apply: 1.1 * right(jacobian, z)
-        )
+        right = SpaceTimeJacobian.hessian_times
+        patch.setattr(SpaceTimeJacobian, "hessian_times", lambda jacobian, z: 1.1 * right(jacobian, z))
         report = fc.verify(rod.horizon, verbose=False)
     assert report and not report.hessian_passed and "The Hessian does not" in str(report)
 

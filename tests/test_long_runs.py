@@ -187,7 +187,8 @@ def test_the_hessian_is_the_derivative_of_the_gradient():
 def test_a_checkpoint_has_the_controls_alone(tmp_path):
     first, again = (fc.solve_with_checkpoint(furnace(4, 6).horizon, tmp_path / "run.h5", "recompute") for _ in range(2))
     assert again.objective == pytest.approx(first.objective, rel=1e-9)
-    assert again.newton_iterations <= 3 < first.newton_iterations
+    assert again.history[0]["objective"] == pytest.approx(first.objective, rel=1e-9)
+    assert again.newton_iterations < first.newton_iterations
     with pytest.raises(fc.ProblemError, match="run.h5"):
         fc.solve_with_checkpoint(furnace(4, 6).horizon, tmp_path / "run.h5", "direct")
 
@@ -286,6 +287,10 @@ def test_what_cannot_be_recomputed_is_refused_by_name():
         optimum(fc.Horizon(problem, horizon.t, 0.125, 1.0, final=(problem.state - problem.control) ** 2 * dx))
     with pytest.raises(fc.ProblemError, match="state_bounds"):
         optimum(cooling(8, state_bounds=(0, None))[0])
+    y, u = problem.state, problem.control
+    tied = fc.ControlProblem(y**2 * dx, problem.F, state=y, control=u, constraints=(y - 1) * dx)
+    with pytest.raises(fc.ProblemError, match="constraint of its own"):
+        optimum(fc.Horizon(tied, horizon.t, 0.125, 1.0, static=u, initial=u))
     with pytest.raises(fc.ProblemError, match="otd"):
         fc.solve(horizon, "recompute", approach="otd")
     with pytest.raises(fc.ProblemError, match="Leave the option pc_type out"):

@@ -32,9 +32,8 @@ def contents(directory):
 def horizon(*times):
     """What ``write_vtk`` reads of a horizon's result."""
     result = constant(0)
-    result.moments = [constant(time) for time in (0, *times)]
-    for moment, time in zip(result.moments, (0, *times), strict=True):
-        moment.time = time
+    result.times = list(times)
+    result.fetch = constant
     return result
 
 

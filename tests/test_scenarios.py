@@ -138,7 +138,8 @@ def test_two_members_share_three_scenarios(method):
             result.scenarios[2].state  # noqa: B018
 
 
-def test_on_a_hierarchy_the_coarser_mesh_gives_the_guess():
+def test_on_a_hierarchy_the_coarser_mesh_gives_the_guess(monkeypatch):
+    monkeypatch.setattr("fem_control.methods.horizon.SMALL", 0)
     mesh = fc.mesh_hierarchy(UnitIntervalMesh(8), 2)[-1]
     result = fc.solve(Rod(mesh).study(), verbose=False)
     assert_like_the_mixed_state(result, mesh)
