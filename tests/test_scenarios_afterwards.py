@@ -173,3 +173,14 @@ def test_files_and_a_picture(shared_path):
 
     fc.write_vtk(fc.solve(cooling(mesh, 1, ensemble=ensemble), verbose=False), shared_path)
     assert labels(shared_path / "scenario2" / "state.pvd") == [0.25, 0.5, 0.75, 1]
+
+
+@pytest.mark.parallel(2)
+def test_members_that_take_different_numbers_of_steps_all_get_the_first_simulation():
+    mesh, ensemble = interval(2)
+    rod = Rod(mesh)
+    rod.s.assign(5)
+    alone, shared = (fc.simulate(rod.study(ensemble=each), verbose=False) for each in (None, ensemble))
+    assert len(alone.scenarios[0].history) != len(alone.scenarios[2].history)
+    assert shared.objectives == pytest.approx(alone.objectives, rel=1e-7)
+    assert values(shared.state) == pytest.approx(values(alone.state), abs=1e-7)

@@ -49,6 +49,12 @@ def received(value: T, members: MPI.Comm, root: int) -> T:
         return copy
     if isinstance(value, Solution):
         return replace(value, **{name: received(each, members, root) for name, each in vars(value).items()})
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and _holds_functions(value):
         return cast(T, type(value)(received(each, members, root) for each in value))
-    return members.bcast(value, root)
+    return members.bcast(value, root)  # whole, since each member's history has a length of its own
+
+
+def _holds_functions(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_functions, value))
+    return isinstance(value, Function | Solution)
