@@ -135,19 +135,36 @@ def test_the_worst_of_some_horizons_is_the_least_of_its_own_weighted_sum():
     assert fc.solve(weighted, verbose=False).objective == pytest.approx(worst.objective, rel=1e-6)
 
 
-@on_ranks_and_members
-def test_the_worst_of_many_loads_needs_no_solve_for_each(members, monkeypatch):
-    """A filtered stiffness of limited volume. By duality, the tail's weights make a sum with the same minimum."""
-    ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // members)
-    V = FunctionSpace(UnitIntervalMesh(16, comm=ensemble.comm), "CG", 1)
+def bar(comm, size=1.0):
+    """A filtered stiffness of limited volume, under a load of some ``size``."""
+    V = FunctionSpace(UnitIntervalMesh(16, comm=comm), "CG", 1)
     z, rho, centre = Function(V * V), Function(V).assign(0.5), Constant(0.0)
     z.sub(1).assign(0.5)
     (y, filtered), (v, s) = split(z), TestFunctions(z.function_space())
-    load = exp(-50 * (SpatialCoordinate(V.mesh())[0] - centre) ** 2)
+    load = Constant(size) * exp(-50 * (SpatialCoordinate(V.mesh())[0] - centre) ** 2)
     F = (filtered * inner(grad(y), grad(v)) - load * v) * dx(degree=2) + helmholtz_filter(filtered, rho, s, 0.05)
     limits = {"bounds": (0.1, 1), "inequalities": (rho - 0.5) * dx}
     bc = DirichletBC(z.function_space().sub(0), 0, "on_boundary")
-    problem = fc.ControlProblem(load * y * dx(degree=2), F, state=z, control=rho, bcs=bc, **limits)
+    return fc.ControlProblem(load * y * dx(degree=2), F, state=z, control=rho, bcs=bc, **limits), rho, centre
+
+
+@pytest.mark.parametrize("risk", ["worst", fc.CVaR(0.5)])
+def test_a_design_for_a_risk_does_not_depend_on_the_size_of_the_loads(risk):
+    found, steps = [], []
+    for size in (1.0, 1e-4, 1e4):
+        problem, _, centre = bar(COMM_WORLD, size)
+        result = fc.solve(fc.Scenarios(problem, {centre: [0.1, 0.3, 0.6]}, risk=risk), "feasible", verbose=False)
+        found.append(result.objective / size**2)
+        steps.append(result.newton_iterations)
+    assert max(steps) <= min(steps) + 2, steps
+    assert found == pytest.approx(found[:1] * 3, rel=1e-6)
+
+
+@on_ranks_and_members
+def test_the_worst_of_many_loads_needs_no_solve_for_each(members, monkeypatch):
+    """By duality, the tail's weights make a sum with the same minimum."""
+    ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // members)
+    problem, rho, centre = bar(ensemble.comm)
     keywords = {"values": {centre: np.linspace(0.1, 0.6, 30)}, "ensemble": ensemble}
     solves = []
     solve = IndependentForward.solve

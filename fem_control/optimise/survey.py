@@ -206,6 +206,7 @@ class Survey:
         lower, upper = (limit[space.u] for limit in metric.all_limits)
         own = self._length(np.where(self.group == field, u, 0), field)
         found = SteepestDescent(own, np.zeros(metric.groups))
+        is_slack = False  # it has no size, and J is linear in it: only what it must restore tells its unit
         for gradient, violation in self.targets:
             steepest = gradient * self.shares**2 / self.weights
             d = np.where(self.group == field, steepest, 0)
@@ -217,11 +218,12 @@ class Survey:
             curvature = abs(metric.dot(p, space.jacobian.apply(p)))
             if violation is None:
                 cauchy = slope / curvature if curvature else math.inf
-                known = max(own, self.J / slope) or (cauchy if curvature else 1.0)
+                known = max(own, self.J / slope) or (cauchy if curvature else 0.0)
                 needed = cauchy if cauchy <= FLAT * known else known
                 found.promise = slope * cauchy / 2
+                is_slack = not (own or curvature)
             else:
-                needed = violation * length / space.dot(gradient, steepest)
+                needed = violation * length / space.dot(gradient, d if is_slack else steepest)
                 found.restoring = True
             # The way may end at the bounds. A J that flattens out far from them would else suggest any length.
             way = self._length(np.clip(-needed * d / length, lower - u, upper - u), field)
