@@ -86,7 +86,9 @@ class HorizonMethods(Methods):
             return ("schur", "reduced"), "multigrid does not suit a step's KKT matrix, which is too large to factor"
         sweep = ("sweep", "reduced", *direct) if not constrained else ("sweep", *direct, "reduced")
         if not (traits.linear or scalar or constrained):
-            return ("schur", *sweep), "for a nonlinear system, a sweep would need a solver for every step's KKT matrix"
+            # Where Newton's method in the full space is lost on a cycle, it is so with a sweep too.
+            then = ("reduced", "sweep", *direct) if system.layout.chains.periodic else sweep
+            return ("schur", *then), "for a nonlinear system, a sweep would need a solver for every step's KKT matrix"
         return sweep, "each step has a control of its own, in a function space"
 
     def completed(self, method: str, given: Parameters, auto: bool) -> dict[str, object]:
