@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from firedrake import Constant, Function, FunctionSpace, TestFunction, dx
+from firedrake import Constant, Function, FunctionSpace, IntervalMesh, TestFunction, ds, dx
 from schemes import GAUSS, OMEGA, RADAU, mode, mode_optimum, optimum
 
 import fem_control as fc
@@ -114,6 +114,20 @@ def test_a_study_of_convergence_finds_the_orders(scheme, order):
     assert study.rates["dto"]["objective"][-1] == pytest.approx(order, abs=0.2)
     study = fc.convergence(build, mesh, time_steps=[1 / 8, 1 / 16, 1 / 64])
     assert study.rates["dto"]["control"][-1] == pytest.approx(min(order, 3), abs=0.3)  # at the stages
+
+
+def test_the_error_of_a_boundary_control_at_the_stages_is_measured_on_its_boundary():
+    """Nothing rewards a control, so the optimum is zero. It is 1 away from the given one, at one end of the rod."""
+    V = FunctionSpace(IntervalMesh(4, 9), "CG", 1)
+
+    def build(mesh, dt):
+        y, u, v = Function(V), Function(V), TestFunction(V)
+        F = (fc.Dt(y) * v + y.dx(0) * v.dx(0)) * dx - u * v * ds(1)
+        problem = fc.ControlProblem(y**2 * dx + u**2 * ds(1), F, state=y, control=u)
+        return fc.Horizon(problem, Constant(0.0), dt, 1.0, scheme=RADAU)
+
+    errors = fc.convergence(build, V.mesh(), {"state": 1, "control": 1}, time_steps=[0.5, 0.25]).errors["dto"]
+    assert errors == {"state": pytest.approx([3, 3]), "control": pytest.approx([1, 1])}
 
 
 @pytest.mark.parallel([1, 2])

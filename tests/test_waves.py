@@ -25,6 +25,7 @@ from firedrake import (
     split,
     sym,
 )
+from schemes import GAUSS
 
 import fem_control as fc
 from fem_control.blocks.elimination import Ties
@@ -141,7 +142,7 @@ def test_other_waves(kind):
         "viscous": lambda: string(16, viscosity=1e-3),
         "bdf2": lambda: string(16, scheme="bdf2"),
         "elastic": lambda: elastic(None),
-        "elastic by stages": lambda: elastic(pytest.importorskip("irksome").GaussLegendre(2)),
+        "elastic by stages": lambda: elastic(GAUSS),
     }[kind]
     result, plan = solved(horizon())
     assert result.method == "reduced" and "waves" in plan

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import ufl
@@ -31,13 +31,16 @@ Squares = dict[str, float]  # by the name of a column
 
 
 class Squared:
-    """The squares of the norms, for the unknowns of a steady problem or of a step."""
+    """The squares of the norms, for the unknowns of a problem as it is ``written``.
 
-    def __init__(self, block: ControlProblem, controls: Sequence[Function]) -> None:
-        self._state = block.state
-        self._controls = controls
-        self._floating = _floating(block)
-        self._measures = [_measure(block, u) for u in controls]
+    :arg block: the steady problem that is solved. It has a horizon's costs, and a state that holds all the stages.
+    """
+
+    def __init__(self, written: ControlProblem, block: ControlProblem) -> None:
+        self._state = written.state
+        self._controls = written.controls
+        self._floating = _floating(written)
+        self._measures = [_measure(written, block, u) for u in written.controls]
 
     def of_state(self, name: str, error: Expr | None) -> Squares:
         """Or of the adjoint."""
@@ -89,10 +92,10 @@ def _floating(problem: ControlProblem) -> list[int]:
     ]
 
 
-def _measure(problem: ControlProblem, u: Function) -> ufl.Measure:
+def _measure(problem: ControlProblem, block: ControlProblem, u: Function) -> ufl.Measure:
     """Where the forms hold a control: on its cells if there are any, or else on its part of the boundary."""
-    views = problem.aliases(u).keys()
-    costs = [form for form in problem.others() if isinstance(form, ufl.Form)]
+    views = problem.aliases(u).keys() | block.aliases(u).keys()
+    costs = [form for form in block.others() if isinstance(form, ufl.Form)]
     integrals = [integral for form in (problem.J, problem.F, *costs) for integral in form.integrals()]
     holding = [integral for integral in integrals if views & forms.terminals(integral.integrand())]
     for kind, measure in (("cell", ufl.dx), ("exterior_facet", ufl.ds)):

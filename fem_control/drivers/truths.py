@@ -41,7 +41,7 @@ class Truth(ABC):
         """By column. Over a horizon the squares are summed with its weights, but for those of a static control."""
         problem = self.problem
         controls = as_written(problem).controls
-        squared = Squared(block_of(problem), controls)
+        squared = Squared(as_written(problem), block_of(problem))
         sums: Squares = {}
 
         def add(weight: float, squares: Squares) -> None:
