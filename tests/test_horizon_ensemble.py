@@ -70,6 +70,20 @@ def test_each_method_on_two_members(method):
     assert fc.simulate(horizon, verbose=False).objective == pytest.approx(alone.objective, rel=1e-7)
 
 
+@pytest.mark.parallel(2)
+def test_members_compare_the_approaches_as_one_rank_does():
+    mesh, ensemble = alone_and_shared(1)
+    alone, shared = (fc.compare_approaches(rod(mesh, ensemble=each)) for each in (None, ensemble))
+    assert shared.control == pytest.approx(alone.control, rel=1e-4) and alone.control > 1e-4
+
+
+@pytest.mark.parallel(2)
+def test_one_member_writes_a_simulation(tmp_path):
+    mesh, ensemble = alone_and_shared(1)
+    fc.write_vtk(fc.simulate(rod(mesh, ensemble=ensemble), verbose=False), tmp_path / "own")
+    assert (tmp_path / "own" / "state.pvd").exists() == (ensemble.ensemble_rank == 0)
+
+
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("method", ["direct", "reduced"])
 def test_a_static_control_on_three_members(method):
@@ -110,6 +124,9 @@ def test_mistakes_raise_on_every_member():
     horizon = rod(mesh, ensemble=ensemble)
     with pytest.raises(fc.ProblemError, match="too many for 3 steps"):
         fc.Horizon(horizon.problem, horizon.t, 0.1, 0.3, ensemble=ensemble)
+
+    with pytest.raises(fc.ProblemError, match="verify, does not take a Horizon on an ensemble"):
+        fc.verify(horizon)
 
     # Only the second member reads the data of this step.
     horizon.update = lambda time: horizon.problem.control.assign(np.nan if time == horizon.times[4] else 0)

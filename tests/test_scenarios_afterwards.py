@@ -4,7 +4,18 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from firedrake import COMM_WORLD, Constant, Ensemble, UnitIntervalMesh, assemble, dx
+from firedrake import (
+    COMM_WORLD,
+    Constant,
+    DirichletBC,
+    Ensemble,
+    Function,
+    FunctionSpace,
+    TestFunction,
+    UnitIntervalMesh,
+    assemble,
+    dx,
+)
 from test_scenarios import Rod, cooling, on_ranks_and_members, values
 from test_scenarios_risk import heaters
 
@@ -75,6 +86,23 @@ def test_a_sensitivity_by_a_key_moves_all_its_values():
         solver.sensitivity(rod.beta)
     with pytest.raises(fc.ProblemError, match="a key of the scenarios"):
         fc.continuation(solver, rod.wall, 1.0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_sensitivity_where_the_first_scenarios_are_outside_the_tail():
+    mesh, ensemble = interval(COMM_WORLD.size)
+    V = FunctionSpace(mesh, "CG", 1)
+    y, u, v, load, size = Function(V), Function(V), TestFunction(V), Constant(0.0), Constant(1.0)
+    F = ((y**3 - u - size * load) * v + y.dx(0) * v.dx(0)) * dx
+    problem = fc.ControlProblem(((y - 1) ** 2 + u**2 / 10) * dx, F, state=y, control=u, bcs=DirichletBC(V, 0, 1))
+    solver = solved(fc.Scenarios(problem, {load: [1, 8, -20]}, risk=fc.CVaR(0.5), ensemble=ensemble))
+    derivative = solver.sensitivity(size)
+    ends = []
+    for step in (1e-3, -1e-3):
+        size.assign(1 + step)
+        ends.append(solver.solve())
+    assert 0 not in ends[0].tail
+    assert values(derivative.state) == pytest.approx((values(ends[0].state) - values(ends[1].state)) / 2e-3, abs=1e-4)
 
 
 def test_the_sensitivity_of_a_risk():

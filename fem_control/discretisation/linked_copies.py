@@ -213,15 +213,17 @@ class LinkedCopies(Copies):
 
     def equation_scales(self, jacobian: Linearisation) -> np.ndarray:
         """Those of one chain's last copy serve all."""
+        return self._layout.repeated(self._scales_of_copy(jacobian, self.last))
+
+    def _scales_of_copy(self, jacobian: Linearisation, n: int) -> np.ndarray:
         assert isinstance(jacobian, SpaceTimeJacobian)
         one = self._layout.step
-        last = None
-        for _, factor, matrix in jacobian.matrices(self.last, jacobian.parts):
-            if last is None:
-                last = matrix.duplicate()
-            last.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        scales = balance(name_fields(last, one.group, one.group[one.row]))
-        return self._layout.repeated(scales.rows[one.row])
+        whole = None
+        for _, factor, matrix in jacobian.matrices(n, jacobian.parts):
+            if whole is None:
+                whole = matrix.duplicate()
+            whole.axpy(factor, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return balance(name_fields(whole, one.group, one.group[one.row])).rows[one.row]
 
     def in_the_block(self, form: ufl.Form) -> ufl.Form:
         return self.model.problem.in_the_block(form)

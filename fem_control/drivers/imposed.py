@@ -17,6 +17,7 @@ from fem_control.discretisation.horizon.whole import HorizonDiscretisation
 from fem_control.discretisation.kinds import Problem
 from fem_control.discretisation.steady import SteadyDiscretisation
 from fem_control.drivers.kinds import as_written, changes_with_time, left_as_found, without_scenarios
+from fem_control.errors import ProblemError
 from fem_control.linalg.options import Options
 from fem_control.problem.control_problem import ControlProblem
 from fem_control.problem.functions import copy_values, parts, read
@@ -44,6 +45,11 @@ class Imposed(ABC):
     @staticmethod
     def of(problem: Problem) -> Imposed:
         problem = without_scenarios(problem, "A reduced functional, and so verify,")
+        if isinstance(problem, Horizon) and problem.chains.shares_steps:
+            raise ProblemError(
+                "A reduced functional, and so verify, does not take a Horizon on an ensemble. "
+                "Make the Horizon without ensemble=."
+            )
         return ImposedInTime(problem) if isinstance(problem, Horizon) else ImposedSteadily(problem)
 
     def values_in(self, solution: Solution) -> list[Function]:

@@ -63,7 +63,7 @@ def steps_of(solution: Solution) -> list[Solution]:
     """
     if isinstance(solution, StudySolution):
         return [step for k in range(len(solution.scenarios)) for step in steps_of(solution.fetch(k))]
-    return solution.stages if isinstance(solution, HorizonSolution) else [solution]
+    return solution.fetch_stages() if isinstance(solution, HorizonSolution) else [solution]
 
 
 def weights_of(solution: Solution) -> list[float]:

@@ -77,10 +77,17 @@ class HorizonSolution(Solution):
     @property
     def stages(self) -> list[Solution]:
         """The solution at each of those."""
+        return self._stages(self._moment)
+
+    def fetch_stages(self) -> list[Solution]:
+        """``stages``, on every member of an ensemble. All the ranks must call it together."""
+        return self._stages(self._fetched)
+
+    def _stages(self, moment: Callable[[int], Solution]) -> list[Solution]:
+        steps = range(len(self.times))
         if isinstance(self.dense.integrator, BDF):
-            return list(self.moments[1:])
-        stages = self.dense.integrator.stages
-        return [self._within(n, stage, self._moment) for n in range(len(self.times)) for stage in stages]
+            return list(map(moment, steps))
+        return [self._within(n, stage, moment) for n in steps for stage in self.dense.integrator.stages]
 
     def at(self, time: float) -> Solution:
         """At any time. Between the ends of the steps it is the scheme's interpolant, and has no objective.

@@ -144,8 +144,11 @@ class HorizonSimulation(SteadyDiscretisation):
         horizon = self.horizon
         last = results[-1]
         checked = [result.optimality for result in results if result.optimality and last.converged]
+        solution = HorizonSolution.of(horizon, moments, objective)
+        if horizon.chains.shares_steps:  # every member has all the steps, but only one is to write a file
+            solution.chains = horizon.chains
         return HorizonResult(
-            **vars(HorizonSolution.of(horizon, moments, objective)),
+            **vars(solution),
             converged=last.converged,
             reason=reason,
             method=last.method,

@@ -24,6 +24,7 @@ from fem_control.discretisation.unpacking import unpack
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.schedule import Schedule
 from fem_control.kkt.horizon.system import SpaceTimeSystem
+from fem_control.kkt.protocols import Linearisation
 from fem_control.kkt.rates import Rates, rates_of
 from fem_control.problem.aliases import Datum
 from fem_control.problem.chains import START
@@ -71,6 +72,12 @@ class StudyCopies(LinkedCopies):
         k %= count
         chain = chains.own_chains.index(k) if k in chains.own_chains else 0
         return Place(chains.owner(k, 0), chains.start(chain) if n < 0 else chains.copies(chain)[n])
+
+    def equation_scales(self, jacobian: Linearisation) -> np.ndarray:
+        """Those of the scenario that counts most. One outside a risk's tail has no Hessian to take them from."""
+        member, n = self.place(0, int(np.argmax(self._weights)))
+        last = self._chains.copies(self._chains.chain(n))[-1]
+        return self._layout.repeated(self._chains.members.bcast(self._scales_of_copy(jacobian, last), member))
 
     def weights_of(self, term: ufl.Integral) -> tuple[float, ...]:
         form = ufl.Form([term])
