@@ -16,7 +16,7 @@ from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import dense
 
 PANEL = 2**17  # values of the copies that are multiplied at once: they stay in the cache
-REPEATED = 3  # products with the same values: from so many on, more will follow than it costs to stack them
+REPEATED = 6  # products with the same values: from so many on, more will follow than it costs to stack them
 NARROWEST = 4  # copies: PETSc takes so many columns in one pass over a matrix
 
 
