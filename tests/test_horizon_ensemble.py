@@ -71,6 +71,14 @@ def test_each_method_on_two_members(method):
 
 
 @pytest.mark.parallel(2)
+def test_every_member_can_fetch_the_stages():
+    mesh, ensemble = alone_and_shared(1)
+    alone, shared = (fc.solve(rod(mesh, ensemble=each, scheme="midpoint"), verbose=False) for each in (None, ensemble))
+    for ours, theirs in zip(shared.fetch_stages(), alone.stages, strict=True):
+        assert ours.state.dat.data_ro == pytest.approx(theirs.state.dat.data_ro, abs=1e-6)
+
+
+@pytest.mark.parallel(2)
 def test_members_compare_the_approaches_as_one_rank_does():
     mesh, ensemble = alone_and_shared(1)
     alone, shared = (fc.compare_approaches(rod(mesh, ensemble=each)) for each in (None, ensemble))

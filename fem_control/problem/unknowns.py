@@ -19,10 +19,10 @@ from fem_control.problem.integrals import found_in
 BY_VALUE = ("Real", "Quadrature", "Boundary Quadrature", "Bernstein")
 
 
-def holds_any(expression: Value, unknowns: Sequence[Function]) -> bool:
-    """Whether an expression holds one of the unknowns, a part of one, or a function or an integral that holds one."""
+def holds_any(expression: Value | ufl.Form, unknowns: Sequence[Function]) -> bool:
+    """Whether it holds one of the unknowns, a part of one, or a function or an integral that holds one."""
     expression = ufl.as_ufl(expression)
-    present = forms.terminals(expression)
+    present = forms.data_of(expression)
     for q in found_in([expression]):
         present.update(q.form.coefficients())
     functions = [f for f in present if isinstance(f, Function)]

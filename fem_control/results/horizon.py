@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from firedrake import Function
 
@@ -81,7 +82,8 @@ class HorizonSolution(Solution):
 
     def fetch_stages(self) -> list[Solution]:
         """``stages``, on every member of an ensemble. All the ranks must call it together."""
-        return self._stages(self._fetched)
+        recent = lru_cache(self.dense.integrator.depth + 1)  # each stage reads its own step, and those just before
+        return self._stages(recent(self._fetched))
 
     def _stages(self, moment: Callable[[int], Solution]) -> list[Solution]:
         steps = range(len(self.times))

@@ -11,7 +11,6 @@ from fem_control.errors import ProblemError
 from fem_control.linalg import room
 from fem_control.linalg.options import Options, real
 from fem_control.methods.recomputing import NAME, conflicts
-from fem_control.problem.forms import integrands
 from fem_control.problem.functions import is_real, parts
 from fem_control.problem.horizon import Horizon
 from fem_control.problem.unknowns import holds_any
@@ -38,7 +37,7 @@ def obstacle(horizon: Horizon, approach: str) -> str | None:
     for g in (*problem.constraints, *problem.inequalities):
         if not isinstance(g, ufl.Form):
             return "it has an inequality at the nodes"
-        if any(holds_any(integrand, [problem.state, *changing]) for integrand in integrands(g)):
+        if holds_any(g, [problem.state, *changing]):
             return "each step has a constraint of its own"
     return None
 
