@@ -21,10 +21,11 @@ from firedrake import (
     sqrt,
     tsfc_interface,
 )
+from firedrake.assemble import get_assembler
 from pyop2 import compilation
 
 import fem_control as fc
-from fem_control._accelerate import private, shortcuts
+from fem_control._accelerate import building, private, shortcuts
 from fem_control.problem import nodes
 from fem_control.problem.control_problem import boundary_value
 from fem_control.problem.functions import joined, view_path
@@ -97,7 +98,8 @@ def test_nodes_are_numbered_without_firedrakes_map():
 def test_the_source_of_a_kernel_and_its_place():
     form = TestFunction(FunctionSpace(square(2), "CG", 1)) * dx
     (kernel,) = tsfc_interface.compile_form(form, "form")
-    name, code, *_, pointers = private.kernel_source(form, kernel, "otherwise", {}, False)
+    name, code, *_, pointers = building.source(private.global_kernel(form, kernel, "otherwise", {}, False))
+    assert private.preprocessed_form(get_assembler(form)) == form
     assert f"void {name}(" in code and pointers == 3  # the result, the coordinates, and one map for both
     assert private.kernel_cache().cachedir == os.environ["FIREDRAKE_TSFC_KERNEL_CACHE_DIR"]
 

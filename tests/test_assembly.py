@@ -106,7 +106,7 @@ def test_a_restricted_space_gives_the_optimum_of_the_whole(which):
 
 
 @pytest.mark.parallel([1, 2])
-def test_the_code_is_generated_once_unless_a_rank_has_lost_it(tmp_path, monkeypatch):
+def test_the_code_is_generated_once_unless_the_first_rank_has_lost_it(tmp_path, monkeypatch):
     """Each rank has a cache of its own here, as on a cluster with no shared disk."""
     comm, generated, generate = fd.COMM_WORLD.Dup(), [], kernels._generate
     monkeypatch.setattr(private, "kernel_cache", lambda: DictLikeDiskAccess(tmp_path / str(comm.rank)))

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 import ufl
 from firedrake import HierarchyBase, MeshGeometry
+from firedrake.assemble import FormAssembler, get_assembler
 
 from fem_control.linalg.options import is_set
 
@@ -53,6 +54,15 @@ def compiled(form: ufl.Form, diagonal: bool) -> Loops | None:
     from fem_control._accelerate.loops import Loops
 
     return Loops.of(form, diagonal)
+
+
+def assembler(form: ufl.Form, **keywords: object) -> FormAssembler:
+    """Firedrake's ``get_assembler``, but only the first rank runs the form compiler."""
+    if not enabled():
+        return get_assembler(form, **keywords)
+    from fem_control._accelerate import kernels
+
+    return kernels.assembler(form, **keywords)
 
 
 def refined(mesh: MeshGeometry, refinements: int) -> HierarchyBase | None:

@@ -1,38 +1,41 @@
 """The compiled integrals of a form. They know no mesh, so one set serves all the levels.
 
 Firedrake generates the code. Its own caches hold each kernel's syntax tree, which every rank takes far longer to read
-than the code. So this keeps the code beside them, with the list of what to pass.
+than the code. So this keeps the code beside them, with the list of what to pass. Only the first rank generates
+it, or reads it, and the others receive it.
 """
 
 from __future__ import annotations
 
-import ctypes
 import sys
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import firedrake
-import numpy as np
 import petsctools
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, ParloopFormAssembler, get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.tsfc_interface import KernelInfo
 from mpi4py import MPI
 from pyop2.caching import memory_cache
-from pyop2.compilation import load
+from pyop2.configuration import configuration
 from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.comparison_checker import ComplexComparisonError
+from ufl.pullback import NonStandardPullbackException
 
-from fem_control._accelerate import private
-from fem_control.linalg.native import Int
-from fem_control.linalg.parallel import anywhere
+from fem_control._accelerate import building, private
+from fem_control.linalg.parallel import on_each
 
+T = TypeVar("T")
 FORMAT = 1  # of the cache's entries. Those of another format are not found, and so are made again.
+NO_EXCEPTIONS = (ArityMismatch, ComplexComparisonError, NonStandardPullbackException)  # UFL's are BaseExceptions
 Input = str | tuple[int, int]  # the class of a TSFC argument that the mesh supplies, or a datum and its field
 Datum: TypeAlias = firedrake.Function | firedrake.Constant
-Entry = tuple[private.Source, str, int | str, private.Markers, list[Input]]  # a ``Kernel`` in the cache on disk
+Entry = tuple[building.Source, str, int | str, private.Markers, list[Input]]  # a ``Kernel`` in the cache on disk
 
 
 class Kernel(NamedTuple):
@@ -71,23 +74,59 @@ def _key(comm: MPI.Comm, form: ufl.Form, diagonal: bool) -> str:
     return repr((_installation(), form.signature(), numberings, diagonal, parameters))
 
 
+def _from_first(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """The result of a task of the first rank alone, or its error, on every rank."""
+    if comm.size == 1:
+        return task()
+
+    def attempt() -> T | BaseException | None:
+        try:
+            return task() if comm.rank == 0 else None
+        except NO_EXCEPTIONS as error:
+            return error
+
+    outcome = comm.bcast(on_each(comm, attempt))
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return cast(T, outcome)
+
+
 @memory_cache(hashkey=_key)
 def kernels(comm: MPI.Comm, form: ufl.Form, diagonal: bool) -> list[Kernel]:
     disk = private.kernel_cache()
     key = _key(comm, form, diagonal)
-    entries = disk.get(key)
-    if anywhere(entries is None, comm):
-        entries = _generate(form, diagonal)
-        disk[key] = entries
-    return [Kernel(_load(comm, source), *facts) for source, *facts in entries]
+    entries = _from_first(comm, lambda: disk.get(key))
+    if entries is None:
+        entries = _generate(comm, form, diagonal)
+        _from_first(comm, lambda: disk.update({key: entries}))
+    return [Kernel(building.build(comm, source), *facts) for source, *facts in entries]
 
 
-def _generate(form: ufl.Form, diagonal: bool) -> list[Entry]:
-    assembler = get_assembler(form, diagonal=diagonal, mat_type="aij", is_base_form_preprocessed=True)
+def assembler(form: ufl.Form, **keywords: object) -> FormAssembler:
+    """Firedrake's, with the local kernels that the first rank has compiled, or read from its cache."""
+    theirs = get_assembler(form, **keywords)
+    # If PyOP2 is strict, each look into one of its caches is collective.
+    if isinstance(theirs, ParloopFormAssembler) and not configuration["spmd_strict"]:
+        form = private.preprocessed_form(theirs)
+        comm = form.ufl_domains()[0].comm
+        if comm.size > 1:
+            theirs.local_kernels = _local_kernels(comm, form, theirs)
+    return theirs
+
+
+@memory_cache(hashkey=lambda comm, form, theirs: _key(comm, form, theirs.diagonal))
+def _local_kernels(comm: MPI.Comm, form: ufl.Form, theirs: ParloopFormAssembler) -> object:
+    return _from_first(comm, lambda: theirs.local_kernels)
+
+
+def _generate(comm: MPI.Comm, form: ufl.Form, diagonal: bool) -> list[Entry]:
+    theirs = assembler(form, diagonal=diagonal, mat_type="aij", is_base_form_preprocessed=True)
     entries = []
-    for kernel, subdomain in assembler.local_kernels:
-        markers = assembler.all_integer_subdomain_ids[kernel.indices][0]
-        source = private.kernel_source(form, kernel, subdomain, markers, diagonal)
+    for kernel, subdomain in theirs.local_kernels:
+        markers = theirs.all_integer_subdomain_ids[kernel.indices][0]
+        # Every rank takes part in this, since it may be the first to ask for the mesh's facets or its cells' sizes.
+        loop = private.global_kernel(form, kernel, subdomain, markers, diagonal)
+        source = _from_first(comm, partial(building.source, loop))
         inputs = _inputs(form, kernel.kinfo)
         entries.append((source, kernel.kinfo.integral_type, subdomain, dict(markers), inputs))
     return entries
@@ -107,12 +146,3 @@ def _inputs(form: ufl.Form, info: KernelInfo) -> list[Input]:
         else:
             inputs.append(name)
     return inputs
-
-
-def _load(comm: MPI.Comm, source: private.Source) -> Callable[..., int]:
-    """The loop takes the range of its cells or facets, and then pointers."""
-    name, code, flags, links, pointers = source
-    function = load(code, "c", cppargs=flags, ldargs=links, comm=comm)[name]
-    index = np.ctypeslib.as_ctypes_type(Int)
-    function.argtypes = [index, index] + [ctypes.c_void_p] * pointers
-    return function

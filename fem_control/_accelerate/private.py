@@ -9,13 +9,14 @@ from types import ModuleType
 import numpy as np
 import ufl
 from firedrake import DistributedMeshOverlapType, MeshGeometry, parameters, tsfc_interface
+from firedrake.assemble import FormAssembler
 from firedrake.cython import dmcommon
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 from firedrake.petsc import PETSc
+from pyop2 import op2
 from pyop2.caching import DictLikeDiskAccess
 
 Markers = dict[str, tuple[int, ...]]  # for each type of integral
-Source = tuple[str, str, tuple[str, ...], tuple[str, ...], int]
 
 
 def is_plain(mesh: MeshGeometry) -> bool:
@@ -43,16 +44,22 @@ def kernel_cache() -> DictLikeDiskAccess:
     return DictLikeDiskAccess(tsfc_interface._cachedir)
 
 
-def kernel_source(
-    form: ufl.Form, kernel: tsfc_interface.SplitKernel, subdomain: int | str, markers: Markers, diagonal: bool
-) -> Source:
-    """Of the loop around a local kernel: its name and code, the flags to build it, and how many pointers it takes."""
-    from firedrake.assemble import _make_global_kernel  # another release may have neither
-    from pyop2.global_kernel import _generate_code_from_global_kernel
+def preprocessed_form(assembler: FormAssembler) -> ufl.Form:
+    return assembler._form
 
-    loop = _make_global_kernel(form, kernel, subdomain, markers, diagonal=diagonal, unroll=False)
-    code = _generate_code_from_global_kernel(loop, form.ufl_domain().comm)
-    return loop.name, code, loop._cppargs, loop._ldargs, len(loop.argtypes) - 2
+
+def global_kernel(
+    form: ufl.Form, kernel: tsfc_interface.SplitKernel, subdomain: int | str, markers: Markers, diagonal: bool
+) -> op2.GlobalKernel:
+    """The loop around a local kernel."""
+    from firedrake.assemble import _make_global_kernel  # another release may not have it
+
+    return _make_global_kernel(form, kernel, subdomain, markers, diagonal=diagonal, unroll=False)
+
+
+def flags(loop: op2.GlobalKernel) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """For the compiler and for the linker."""
+    return loop._cppargs, loop._ldargs
 
 
 @contextmanager

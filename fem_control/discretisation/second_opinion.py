@@ -10,9 +10,9 @@ from typing import cast
 import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, assemble, interpolate
-from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
+from fem_control import _accelerate
 from fem_control.discretisation.slope import slopes_that_differ
 from fem_control.errors import ProblemError
 from fem_control.kkt.assembly import Assembly
@@ -43,7 +43,7 @@ class Plain:
         self._copies = {f: Function(f.function_space().collapse()) for f in views}  # a component has no halo of its own
         mapping = self._copies | ({} if test is None else dict.fromkeys(form.arguments(), test))
         mapping |= interpolants.stand_ins(form, mapping, self._stand_in)
-        self._assembler = get_assembler(forms.compilable(ufl.replace(form, mapping) if mapping else form))
+        self._assembler = _accelerate.assembler(forms.compilable(ufl.replace(form, mapping) if mapping else form))
         self._vector: Cofunction | None = None
 
     def _stand_in(self, operand: Expr, space: Space, options: dict[str, object]) -> Function:

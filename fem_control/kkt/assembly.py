@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import ufl
 from firedrake import Cofunction
-from firedrake.assemble import FormAssembler, get_assembler
+from firedrake.assemble import FormAssembler
 from firedrake.matrix import Matrix
 
 from fem_control import _accelerate
@@ -56,7 +56,7 @@ class Assembly:
     @cached_property
     def _assembler(self) -> FormAssembler:
         form = forms.finalise(self.form, self.affine)
-        return get_assembler(form, diagonal=self.diagonal, mat_type="aij", is_base_form_preprocessed=True)
+        return _accelerate.assembler(form, diagonal=self.diagonal, mat_type="aij", is_base_form_preprocessed=True)
 
     def __call__(self) -> Any:
         """A number, this rank's entries of a vector, or a PETSc matrix. The next call overwrites the last two."""
