@@ -12,7 +12,7 @@ from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.numbering import Numbering
 from fem_control.kkt.terms import Block, NullVector
 from fem_control.linalg.native import Int, Library
-from fem_control.linalg.parallel import Routes, largest
+from fem_control.linalg.parallel import Routes, anywhere, largest
 from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.linalg.split_matrix import SplitMatrix
 from fem_control.linalg.views import CSR, views
@@ -79,6 +79,7 @@ class MergedMatrix:
             self._place(field)
         self._routes: dict[Hashable, tuple[Routes, np.ndarray]] = {}  # for some blocks' borders, with the columns sent
         self._named: dict[Term, Places] = {}  # the other ranks' columns of each distributed block
+        self._seen: dict[Hashable, tuple[np.ndarray, ...]] = {}  # the indices of the patterns that may change
         self._storage: dict[Hashable, PETSc.Mat] = {}
         self._scalar: dict[Term, Loops] = {}  # the blocks of which one component is assembled
         for block in blocks:
@@ -148,13 +149,21 @@ class MergedMatrix:
         """
         rows, columns, values = map(np.concatenate, zip(*border, strict=True))
         kept = (rows >= 0) & (columns >= 0)
-        if blocks not in self._routes or any(map(_interpolates, blocks)):
+        moved = any(map(_interpolates, blocks)) and self._have_changed(blocks, rows, columns)
+        if moved or blocks not in self._routes:
             routes = Routes(self.numbering.size, rows[kept], self.numbering.comm)
             self._routes[blocks] = routes, routes.send(columns[kept])
         routes, received = self._routes[blocks]
         pointers = np.arange(len(routes.asked) + 1, dtype=Int)
         entries = CSR(pointers, pointers[:-1], routes.send(values[kept]))
         return Piece(entries, routes.asked.astype(Int), received, remote=True)
+
+    def _have_changed(self, key: Hashable, *indices: np.ndarray) -> bool:
+        """Whether they differ, on any rank, from those that last came with this key."""
+        same = key in self._seen and all(map(np.array_equal, indices, self._seen[key]))
+        if not same:
+            self._seen[key] = tuple(each.copy() for each in indices)
+        return anywhere(not same, self.numbering.comm)
 
     def _border(self, block: Term, entries: CSR, names: np.ndarray, component: int, width: int) -> list[Entries]:
         """Those in the halo of a local matrix, or in the other ranks' columns ``names`` of a distributed one."""
@@ -170,7 +179,8 @@ class MergedMatrix:
             right = of_column.at(entries.indices[chosen])
         else:
             chosen = np.arange(len(entries.indices))
-            if block not in self._named or _interpolates(block):
+            moved = _interpolates(block) and self._have_changed(block, names)
+            if moved or block not in self._named:
                 routes = Routes(column.size, names, self.numbering.comm)
                 self._named[block] = Places(routes.fetch(of_column.rows), routes.fetch(of_column.columns))
             right = self._named[block].at(entries.indices)

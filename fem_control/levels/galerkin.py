@@ -14,8 +14,10 @@ from firedrake.petsc import PETSc
 from fem_control.kkt.linearisation import Assembled
 from fem_control.kkt.protocols import Layout, Linearisation, Role, Traits
 from fem_control.levels.coarse_spaces import CoarseSpaces
+from fem_control.linalg import parallel
 from fem_control.linalg.native import Int
-from fem_control.linalg.parallel import anywhere, fetch, from_rows, product, to_rows, transposed
+from fem_control.linalg.options import defaults
+from fem_control.linalg.parallel import Lookup, anywhere, fetch, from_rows, product, to_rows, transposed
 from fem_control.linalg.split_matrix import SplitMatrix
 from fem_control.linalg.views import CSR, views
 
@@ -33,11 +35,12 @@ class Following:
         self.followers = followers
         self.plain = plain
         # For each entry in the followers' rows: its place among the matrix's values, its follower and its column.
-        self._at, self._i, self._j = jacobian.entries.in_rows(followers)
+        self._at, self._i, reached = jacobian.entries.in_rows(followers)
+        self._at_columns = Lookup(layout.size, reached, comm)
         follows = np.zeros(layout.size, dtype=bool)
         follows[followers] = True
         self._others = np.flatnonzero(~follows)
-        coupling = np.flatnonzero(~fetch(follows, self._j, comm))
+        coupling = np.flatnonzero(~self._at_columns(follows))
 
         # E is made with the places of its values in their stead, plus one, which tells where PETSc has put each.
         places = np.append(coupling, len(self._at) + np.arange(len(self._others))) + 1.0
@@ -47,7 +50,7 @@ class Following:
             orders.append(layout.row)
         self._factors = []
         for order in orders:
-            columns = fetch(layout.start + order, self._j[coupling], comm)
+            columns = fetch(layout.start + order, reached[coupling], comm)
             j = np.append(columns, layout.start + self._others).astype(Int)
             rows = sp.csr_array((places, (i, j)), shape=(layout.size, layout.global_size))
             E = from_rows(rows, layout.size, comm)
@@ -71,7 +74,7 @@ class Following:
             for part, chosen in zip(_parts(E), places, strict=True):
                 part.values[:] = values[chosen]
             E.stateIncrease()
-            self._products[side] = E.matMult(self.plain, self._products[side])
+            self._products[side] = times(E, self.plain, self._products[side])
         self.P = self._products[0]
         left = self._products[-1]
         self.R = transposed(left) if self.R is None else left.transpose(self.R)
@@ -82,8 +85,16 @@ class Following:
         root = np.sqrt(abs(jacobian.matrix.getDiagonal().array_r[self.followers]))
         inverse = np.zeros(layout.size)
         inverse[self.followers[root > 0]] = 1 / root[root > 0]
-        scaled = abs(in_rows) * fetch(inverse, self._j, layout.comm)
+        scaled = abs(in_rows) * self._at_columns(inverse)
         return root * np.bincount(self._i, scaled, len(root))
+
+
+def times(left: PETSc.Mat, right: PETSc.Mat, reuse: PETSc.Mat | None) -> PETSc.Mat:
+    """The product. PETSc's quickest algorithm keeps a whole dense row of it on each rank, so it is for a few ranks."""
+    if reuse is not None or left.comm.size < parallel.MANY_RANKS:
+        return left.matMult(right, reuse)
+    with defaults("", {"matmatmult_via": "scalable"}):
+        return left.matMult(right)
 
 
 def _parts(matrix: PETSc.Mat) -> list[CSR]:
@@ -126,8 +137,8 @@ class Product:
     def update(self, R: PETSc.Mat, finer: Linearisation, P: PETSc.Mat, diagonal: np.ndarray | None = None) -> None:
         """``diagonal`` is added to it."""
         first = self._RKP is None
-        self._KP = finer.matrix.matMult(P, self._KP)
-        self._RKP = R.matMult(self._KP, self._RKP)
+        self._KP = times(finer.matrix, P, self._KP)
+        self._RKP = times(R, self._KP, self._RKP)
         if first:
             self.linearisation = like(self._RKP, self.layout, finer.traits)
         take_values(self.linearisation, self._RKP, diagonal)
@@ -140,6 +151,7 @@ class GalerkinLevels:
         self._spaces = spaces
         self._products = [Product(layout) for layout in spaces.layouts]
         self.transfers = list(spaces.transfers)
+        self._squares: PETSc.Mat = None  # of the entries of the plain interpolation
         plain, _ = spaces.transfers[0]
         self._following = Following(finest, spaces.followers, plain) if spaces.controlled else None
 
@@ -164,6 +176,7 @@ class GalerkinLevels:
         if finest.held is None or not self._spaces.has_coarse_controls:
             return None
         weights = finest.held * abs(finest.origin.matrix.getDiagonal().array_r)
-        squares = from_rows(to_rows(P).power(2), P.local_size[1], finest.layout.comm)
+        if self._squares is None:
+            self._squares = from_rows(to_rows(P).power(2), P.local_size[1], finest.layout.comm)
         is_control = self._spaces.layouts[0].role == Role.CONTROL
-        return product(squares, weights, transpose=True) * is_control
+        return product(self._squares, weights, transpose=True) * is_control

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,25 +17,43 @@ from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 from numpy.typing import ArrayLike
 
+from fem_control.linalg.messages import Runs, exchange, handshake
 from fem_control.linalg.native import Int, Library
 from fem_control.linalg.room import refuse_beyond_indices
 
 T = TypeVar("T")
 
+MANY_RANKS = 4  # on fewer, MUMPS's messages are few, and the whole graph that it holds on rank 0 is only a few shares
+
+
+def summed(values: ArrayLike, comm: MPI.Comm) -> np.ndarray:
+    """The sum of the ranks' arrays, of one shape and type. This is one collective, and ``comm.allreduce`` is three."""
+    return _reduced(values, MPI.SUM, comm)
+
+
+def _reduced(values: ArrayLike, operation: MPI.Op, comm: MPI.Comm) -> np.ndarray:
+    result = np.array(values, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
 
 def anywhere(flag: object, comm: MPI.Comm) -> bool:
     """Whether it is true on any rank."""
-    return bool(comm.allreduce(bool(flag), MPI.LOR))
+    return bool(_reduced(bool(flag), MPI.LOR, comm))
 
 
 def total(values: ArrayLike, comm: MPI.Comm) -> float:
     """The sum of all the ranks' values."""
-    return float(comm.allreduce(float(np.asarray(values).sum())))
+    return float(summed(float(np.asarray(values).sum()), comm))
 
 
 def largest(values: ArrayLike, comm: MPI.Comm, initial: float = 0.0) -> float:
-    """Of all the ranks' values, and ``initial``."""
-    return float(comm.allreduce(float(np.asarray(values).max(initial=initial)), MPI.MAX))
+    """Of all the ranks' values, and ``initial``. It is NaN if any of them is."""
+    own = float(np.asarray(values).max(initial=initial))
+    # MPI's maximum would keep a NaN on some ranks only.
+    found, is_nan = _reduced([own, math.isnan(own)], MPI.MAX, comm)
+    return math.nan if is_nan else float(found)
 
 
 def on_each(comm: MPI.Comm, task: Callable[[], T]) -> T:
@@ -44,7 +63,7 @@ def on_each(comm: MPI.Comm, task: Callable[[], T]) -> T:
         value = task()
     except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    first = int(_reduced(comm.size if error is None else comm.rank, MPI.MIN, comm))
     if first == comm.size:
         return value
     received = comm.bcast(error and _portable(error), root=first)
@@ -80,7 +99,9 @@ def _anchor() -> None:
 
 def first_index(count: int, comm: MPI.Comm) -> int:
     """The global number of this rank's first entry."""
-    return int(comm.scan(count)) - count
+    end = np.array(count, dtype=np.int64)
+    comm.Scan(MPI.IN_PLACE, end)
+    return int(end - count)
 
 
 def index_set(indices: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.IS:
@@ -97,18 +118,20 @@ def broadcast(forest: PETSc.SF, values: np.ndarray) -> None:
 class Routes:
     """Between some global ``indices`` and their owners, each of which holds ``size`` consecutive ones.
 
-    ``asked`` lists the local indices that any rank wants of this one, with repeats.
+    ``asked`` lists the local indices that any rank wants of this one, with repeats. To find the routes takes a number
+    from every rank, as to make a vector does. To use them takes only a message to each neighbour.
     """
 
     def __init__(self, size: int, indices: np.ndarray, comm: MPI.Comm) -> None:
-        starts = np.cumsum([0, *comm.allgather(int(size))])
+        sizes = np.empty(comm.size, dtype=np.int64)
+        comm.Allgather(np.array(size, dtype=np.int64), sizes)
+        starts = _pointers(sizes)
         owners = np.searchsorted(starts, indices, side="right") - 1
         self.comm = comm
         is_sorted = (owners[:-1] <= owners[1:]).all()
         self._order = None if is_sorted else np.argsort(owners, kind="stable")
-        self._out = np.bincount(owners, minlength=comm.size)  # how many this rank asks of each
-        self._in = np.empty(comm.size, dtype=np.intp)  # and each of this one
-        comm.Alltoall(self._out, self._in)
+        self._out = Runs.of(owners if is_sorted else owners[self._order])  # what this rank asks of others
+        self._in = handshake(self._out, comm)  # and they of this one
         self.asked = self.send(indices - starts[owners])
 
     def expand(self, lengths: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, Routes]:
@@ -121,24 +144,19 @@ class Routes:
         theirs = _pointers(lengths)
         mine = _pointers(self.answer(lengths))
         routes = copy.copy(self)
-        routes._in = np.diff(theirs[_pointers(self._in)])
-        routes._out = np.diff(mine[_pointers(self._out)])
+        routes._in = self._in._replace(pointers=theirs[self._in.pointers])
+        routes._out = self._out._replace(pointers=mine[self._out.pointers])
         routes.asked = asked
         return mine, routes
 
-    def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        result = np.empty(received.sum(), values.dtype)
-        self.comm.Alltoallv((values, sent), (result, received))
-        return result
-
     def send(self, values: np.ndarray) -> np.ndarray:
         """From a value for each of the indices, one for each that is ``asked``."""
-        by_owner = np.ascontiguousarray(values) if self._order is None else values[self._order]
-        return self._swap(by_owner, self._out, self._in)
+        by_owner = values if self._order is None else values[self._order]
+        return exchange(by_owner, self._out, self._in, self.comm)
 
     def answer(self, values: np.ndarray) -> np.ndarray:
         """From a value for each index that is ``asked``, one for each of the indices."""
-        result = self._swap(values, self._in, self._out)
+        result = exchange(values, self._in, self._out, self.comm)
         if self._order is not None:
             result[self._order] = result.copy()
         return result
@@ -153,15 +171,28 @@ def _pointers(lengths: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(lengths))
 
 
+class Lookup:
+    """``array[indices]``, for arrays of which each rank holds ``size`` consecutive entries."""
+
+    def __init__(self, size: int, indices: np.ndarray, comm: MPI.Comm) -> None:
+        self._local = indices
+        self._routes = None
+        if comm.size > 1:
+            self._local = indices - first_index(size, comm)
+            self._remote = np.flatnonzero((self._local < 0) | (self._local >= size))
+            self._routes = Routes(size, indices[self._remote], comm)
+
+    def __call__(self, owned: np.ndarray) -> np.ndarray:
+        if self._routes is None:
+            return owned.take(self._local)
+        values = owned.take(self._local, mode="clip") if len(owned) else np.empty(len(self._local), owned.dtype)
+        values[self._remote] = self._routes.fetch(owned)
+        return values
+
+
 def fetch(owned: np.ndarray, indices: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """``array[indices]``, where each rank holds its part ``owned`` of the array and the indices are global."""
-    if comm.size == 1:
-        return owned.take(indices)
-    local = indices - first_index(len(owned), comm)
-    remote = np.flatnonzero((local < 0) | (local >= len(owned)))
-    values = owned.take(local, mode="clip") if len(owned) else np.empty(len(indices), owned.dtype)
-    values[remote] = Routes(len(owned), indices[remote], comm).fetch(owned)
-    return values
+    return Lookup(len(owned), indices, comm)(owned)
 
 
 def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.Mat:
