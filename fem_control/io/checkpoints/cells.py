@@ -83,7 +83,7 @@ class Cells:
         """Each cell's number before the mesh was distributed. A mesh that was refined since has other numbers."""
         if not self.mesh.topological_dimension:
             return self._numbers_of_points()
-        height = max(self.comm.allgather(self._heights.max(initial=1)))
+        height = int(largest(self._heights, self.comm, 1))
         return original_numbers(self.mesh)[self.mesh.cell_closure[self.columns, -1]] * height + self._layers
 
     def _numbers_of_points(self) -> np.ndarray:

@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
-from fem_control.io.checkpoints import reference
+from fem_control.io.checkpoints import reference, search
 from fem_control.io.checkpoints.arrays import Record, Stored
 from fem_control.io.checkpoints.cells import Cells
 from fem_control.linalg.parallel import Routes, anywhere, largest
@@ -41,7 +40,8 @@ class Pairing:
             raise OtherMesh
         corners = cells.corners()
         reach = self._reach(corners)
-        self.rows = self._find(record, corners.mean(axis=1), reach)
+        share = search.Centres(stored.share(record["numbers"]), stored.share(record["centres"]))
+        self.rows = search.find(share, search.Centres(cells.numbers, corners.mean(axis=1)), reach, self.comm)
         _require(not anywhere((self.rows < 0).any(), self.comm))
 
         self.coordinates = stored.rows(record["coordinates"], stored.rows(record["nodes"], self.rows))
@@ -60,7 +60,7 @@ class Pairing:
         _require(not anywhere(not fits, self.comm))
         self.unturned = not anywhere(self._turned, self.comm)
 
-        asked = Routes(len(stored.share(record["numbers"])), self.rows[: cells.owned], self.comm).asked
+        asked = Routes(len(share.numbers), self.rows[: cells.owned], self.comm).asked
         if anywhere(len(np.unique(asked)) < len(asked), self.comm):
             raise NeedsSameRanks("cells that lie on top of each other")
         self._check_vertices(record)
@@ -70,36 +70,6 @@ class Pairing:
             return np.full(len(corners), NEAR_A_POINT * largest(abs(corners), self.comm))
         shifts = range(1, corners.shape[1])
         return NEAR * np.min([abs(corners - np.roll(corners, s, 1)).max(axis=2).min(axis=1) for s in shifts], axis=0)
-
-    def _find(self, record: Record, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """The cell of the same number, if that is in the same place, and otherwise the nearest. -1 for none."""
-        rows = np.full(len(centres), -1)
-        distances = np.nextafter(reach, np.inf)  # to the best so far; -1 if that has the same number
-        low = (centres - reach[:, None]).min(axis=0, initial=np.inf)
-        high = (centres + reach[:, None]).max(axis=0, initial=-np.inf)
-        share = [self.stored.share(record[name]) for name in ("numbers", "centres")]
-        end = 0
-        for rank in range(self.comm.size):  # one share at a time, so that no rank holds the whole mesh
-            numbers, places = self.comm.bcast(share, root=rank)
-            first = end
-            end += len(numbers)
-            near = np.flatnonzero(((low <= places) & (places <= high)).all(axis=1))
-            if not len(near):
-                continue
-            near = near[np.argsort(numbers[near])]
-            same = near[np.minimum(np.searchsorted(numbers[near], self.cells.numbers), len(near) - 1)]
-            known = (numbers[same] == self.cells.numbers) & (abs(places[same] - centres).max(axis=1) <= reach)
-            rows[known] = first + same[known]
-            distances[known] = -1
-
-            rest = np.flatnonzero(distances > 0)
-            if len(rest):
-                tree = KDTree(places[near])
-                distance, nearest = tree.query(centres[rest], p=np.inf, distance_upper_bound=distances[rest].max())
-                better = distance < distances[rest]
-                rows[rest[better]] = first + near[nearest[better]]
-                distances[rest[better]] = distance[better]
-        return rows
 
     def _check_vertices(self, record: Record) -> None:
         """Cells that share a vertex must have shared one: a slit or a periodic seam is part of a mesh."""
