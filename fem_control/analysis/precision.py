@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 from scipy.special import ellipj, ellipkm1
 
 from fem_control.errors import ProblemError
-from fem_control.linalg import factorisation
-from fem_control.linalg.parallel import anywhere, dense, products, total
+from fem_control.linalg.parallel import anywhere, products, summed, total
 from fem_control.linalg.replicated import replicated
+from fem_control.reduced.definite import DefiniteSolver
 
 SINGULAR = 1e-13  # a smaller ratio of the extreme eigenvalues is a zero, rounded
 ROOT_ERROR = 1e-4  # relative: it would take 1e8 samples to notice
@@ -21,9 +21,13 @@ INVERSE_ITERATIONS = 12  # these bring the least eigenvalue within a factor of t
 
 
 class Precision:
-    """Each operation takes this rank's rows of some columns. R = S scaled, where S has a unit diagonal."""
+    """Each operation takes this rank's rows of some columns. R = S scaled, where S has a unit diagonal.
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    ``-prior_...``: the options of its ``DefiniteSolver``, to which the mesh's ``dimension`` matters.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, dimension: int) -> None:
+        self._dimension = dimension
         self.comm = matrix.comm.tompi4py()
         self.rows, self.size = matrix.getSizes()[0]
         self.random = np.random.default_rng(self.comm.rank)
@@ -34,10 +38,13 @@ class Precision:
         self._scale = diagonal.array_r[:, None].copy()
         self._S = matrix.copy()
         self._S.diagonalScale(diagonal, diagonal)
-        self._factor = self._shifted(0.0)
+        diagonal.reciprocal()
+        diagonal.normalize()
+        self._constants = PETSc.NullSpace().create(vectors=[diagonal], comm=matrix.comm)  # as S sees them
+        self._solver = self._shifted(0.0)
         x = self.noise(1)
         for _ in range(INVERSE_ITERATIONS):
-            x = self._solve(self._factor, x / np.sqrt(total(x**2, self.comm)))
+            x = self._solver.solve_many(x / np.sqrt(total(x**2, self.comm)))
         # Bounds on the eigenvalues of S.
         self._lowest = 0.5 / np.sqrt(total(x**2, self.comm))
         self._highest = self._S.norm(PETSc.NormType.INFINITY)
@@ -56,31 +63,25 @@ class Precision:
         return products(self._S, X / self._scale) / self._scale
 
     def solve(self, X: np.ndarray) -> np.ndarray:
-        return self._scale * self._solve(self._factor, self._scale * X)
+        return self._scale * self._solver.solve_many(self._scale * X)
 
     def root(self, X: np.ndarray) -> np.ndarray:
         """L X, where L Lᵀ = R⁻¹: from white noise to samples."""
-        return self._scale * sum(weight * self._solve(factor, X) for weight, factor in self._poles)
+        return self._scale * sum(weight * solver.solve_many(X) for weight, solver in self._poles)
 
     @cached_property
-    def _poles(self) -> list[tuple[float, PETSc.KSP]]:
+    def _poles(self) -> list[tuple[float, DefiniteSolver]]:
         weights, shifts = inverse_root(self._lowest, self._highest)
         return [(weight, self._shifted(shift)) for weight, shift in zip(weights, shifts, strict=True)]
 
-    def _shifted(self, shift: float) -> PETSc.KSP:
-        solver = factorisation.Solver("prior_", factorisation.LU | factorisation.CHOLESKY)
+    def _shifted(self, shift: float) -> DefiniteSolver:
+        solver = DefiniteSolver("prior_", self._dimension)
         matrix = self._S.copy()
         matrix.shift(shift)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        if not solver.update(matrix) or factorisation.negative_pivots(solver.ksp):
+        matrix.setNearNullSpace(self._constants)
+        if not solver.update(matrix):
             _refuse()
-        return solver.ksp
-
-    def _solve(self, ksp: PETSc.KSP, X: np.ndarray) -> np.ndarray:
-        Y = np.zeros_like(X, order="F")
-        with dense(X, self.comm) as B, dense(Y, self.comm) as solution:
-            ksp.matSolve(B, solution)
-        return Y
+        return solver
 
 
 def _refuse() -> NoReturn:
@@ -122,13 +123,13 @@ class Basis:
         return int(self.precision.size - self.columns.shape[1])
 
     def coordinates(self, X: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(self.columns.T @ self.precision.times(X))
+        return summed(self.columns.T @ self.precision.times(X), self.comm)
 
     def remainder(self, X: np.ndarray) -> np.ndarray:
         return X - self.columns @ self.coordinates(X)
 
     def gram(self, X: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(X.T @ self.precision.times(X))
+        return summed(X.T @ self.precision.times(X), self.comm)
 
     def extend(self, X: np.ndarray) -> np.ndarray:
         """Add as many columns as X has, or as there is room for, to span X too. Return them."""
