@@ -75,3 +75,13 @@ def test_a_matrix_kernel_does_not_include_petsc(space, monkeypatch):
     assert mass[:, :].sum() == pytest.approx(V.block_size)
     ((code, _),) = loads
     assert "petsc" not in code
+
+
+def test_firedrake_compiles_the_same_form_before_or_after():
+    mesh = square(2)
+    f = fd.Function(FunctionSpace(mesh, "CG", 1)).assign(1)
+    s = fd.Function(FunctionSpace(mesh, "R", 0)).assign(1)
+    for order in (1, -1):
+        c = unseen(mesh.comm)
+        for assemble in (fd.assemble, lambda form: Assembly(form, False)())[::order]:
+            assert assemble(c * s * f * dx(degree=1)) == pytest.approx(c)

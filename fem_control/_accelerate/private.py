@@ -51,10 +51,10 @@ def preprocessed_form(assembler: FormAssembler) -> ufl.Form:
 def global_kernel(
     form: ufl.Form, kernel: tsfc_interface.SplitKernel, subdomain: int | str, markers: Markers, diagonal: bool
 ) -> op2.GlobalKernel:
-    """The loop around a local kernel."""
-    from firedrake.assemble import _make_global_kernel  # another release may not have it
+    """The loop around a local kernel. It is a new one, since a loop can generate its code only once."""
+    from firedrake.assemble import _GlobalKernelBuilder  # another release may not have it
 
-    return _make_global_kernel(form, kernel, subdomain, markers, diagonal=diagonal, unroll=False)
+    return _GlobalKernelBuilder(form, kernel, subdomain, markers, diagonal=diagonal).build()
 
 
 def flags(loop: op2.GlobalKernel) -> tuple[tuple[str, ...], tuple[str, ...]]:
