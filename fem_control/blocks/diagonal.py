@@ -31,12 +31,14 @@ class Key(NamedTuple):
 class Block(NamedTuple):
     """A new ``matrix``, in which the ``held`` controls are yet to get the identity's rows and columns.
 
-    Blocks with an equal ``pattern`` have their entries in the same places.
+    Blocks with an equal ``pattern`` have their entries in the same places. ``nodes`` has the node of each unknown, if
+    several may share one.
     """
 
     matrix: PETSc.Mat
     pattern: Hashable
     held: np.ndarray | None
+    nodes: np.ndarray | None = None
 
 
 class DiagonalBlocks:
@@ -56,6 +58,7 @@ class DiagonalBlocks:
         self.entries = now if whole else now[self.numbering.role[now] == Role.STATE]
         self.rows = self.numbering.partner[self.entries]
         self.is_state = self.numbering.role[self.entries] == Role.STATE
+        self.nodes = self.numbering.node[self.entries]
         self.foresight = 1.0
 
     @cached_property
@@ -102,7 +105,7 @@ class DiagonalBlocks:
             add_to_hessian(matrix, self.layout.partner, shift)
         costs = self.jacobian.path.factors(n)
         active = [part for part in self.parts if part.kind.cost in costs]
-        return Block(matrix, (shift is None, *active), self._held(n))
+        return Block(matrix, (shift is None, *active), self._held(n), self.nodes)
 
     def product(self, n: int, values: np.ndarray) -> np.ndarray:
         """With the unmodified block, which this does not assemble."""

@@ -28,6 +28,7 @@ class Ties:
         numbering = blocks.numbering
         self.group = numbering.group[blocks.entries]
         self.row_group = numbering.group[blocks.rows]
+        self.nodes = blocks.nodes
         place = np.full(numbering.size + 1, -1)
         place[blocks.entries] = np.arange(len(blocks.entries))
         self._places = {field: place[numbering.index[field]] for field in numbering.having(Role.STATE)}
@@ -123,7 +124,8 @@ class Elimination:
         rows = sp.csr_array((np.append(found.data, np.zeros(len(own))), places), rows.shape)
         matrix = from_rows(rows, len(own), block.matrix.comm.tompi4py())
         name_fields(matrix, self._ties.group[entries], self._ties.row_group[entries])
-        factor.update(Block(matrix, hash((rows.indptr.tobytes(), rows.indices.tobytes())), None))
+        pattern = hash((rows.indptr.tobytes(), rows.indices.tobytes()))
+        factor.update(Block(matrix, pattern, None, self._ties.nodes[entries]))
 
     def solve(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
         if not len(self._P):

@@ -129,7 +129,7 @@ class Harmonics:
         group = blocks.numbering.group
         name_fields(matrix, np.repeat(group[blocks.entries], width), np.repeat(group[blocks.rows], width))
         solver = self.solvers.another()
-        solver.update(self._modified(matrix, copies))
+        solver.update(self._modified(matrix, copies, width))
         return solver if solver.regular and (blocks.whole or self._recovers(solver, terms)) else None
 
     def _with_diagonal(self, rows: sp.csr_array) -> PETSc.Mat:
@@ -141,11 +141,12 @@ class Harmonics:
         places = (np.append(entries.row, own), np.append(entries.col, first_index(size, comm) + own))
         return from_rows(sp.csr_array((np.append(entries.data, np.zeros(size)), places), rows.shape), size, comm)
 
-    def _modified(self, matrix: PETSc.Mat, copies: range) -> Block:
+    def _modified(self, matrix: PETSc.Mat, copies: range, width: int) -> Block:
         """A control is held if most of the steps hold it."""
         jacobian = self.jacobian
+        nodes = np.repeat(self.blocks.nodes, width)
         if not self.blocks.whole:
-            return Block(matrix, None, None)
+            return Block(matrix, None, None, nodes)
 
         def summed(values: np.ndarray) -> np.ndarray:
             return self._members.allreduce(self.layout.blocks(values)[copies.start : copies.stop].sum(axis=0))
@@ -154,7 +155,7 @@ class Harmonics:
             shift = summed(jacobian.shift) / self.chains.weight(copies.start)
             add_to_hessian(matrix, self.blocks.layout.partner, shift)
         held = None if jacobian.held is None else 2 * summed(jacobian.held) > self.chains.length
-        return Block(matrix, None, held)
+        return Block(matrix, None, held, nodes)
 
     def _recovers(self, solver: BlockSolver, terms: list[sp.csr_array]) -> bool:
         """A solution from its image. The terms are applied apart, as their sum may be nothing but rounding errors."""

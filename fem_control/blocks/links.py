@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -75,12 +77,11 @@ class Links:
     def times(self, n: int, values: np.ndarray) -> np.ndarray:
         """The product with those of copy ``n``."""
         rest = self._batches.rest[n]
+        terms = []
         if rest:
-            result = self._rows.summed(self.jacobian.step_product(n, rest, self._columns.spread(values)))
-        else:
-            result = np.zeros(self._rows.size)
-        self._x.array[:] = values
+            terms.append(self._rows.summed(self.jacobian.step_product(n, rest, self._columns.spread(values))))
+        self._x.array_w[:] = values
         for factor, matrix in self._shared[n]:
             matrix.mult(self._x, self._y)
-            result += factor * self._y.array_r
-        return result
+            terms.append(factor * self._y.array_r)
+        return reduce(np.add, terms) if terms else np.zeros(self._rows.size)

@@ -17,7 +17,6 @@ from fem_control.blocks.multigrid import Coarsening, Multigrid
 from fem_control.blocks.shear import sheared
 from fem_control.errors import ProblemError
 from fem_control.kkt.horizon.parts import FEW
-from fem_control.kkt.protocols import Role
 from fem_control.levels.families import obstacle
 from fem_control.linalg.options import choice
 from fem_control.linalg.parallel import total
@@ -114,7 +113,7 @@ class BlockSolvers:
         self._keys: list[Key] = []  # at the last update
         self._tolerated = 0.0  # at the last update
         self._shears = blocks.whole  # until that has failed
-        self._needs_pivots = False  # whether PETSc's own LU has failed on a step
+        self._needs_pivots = False  # whether factors with no pivots have failed on a step
         self._spare = self._create(plain=False)
         factors.free_communicators(self.comm)
 
@@ -124,7 +123,7 @@ class BlockSolvers:
         return self._factor(plain)
 
     def _factor(self, plain: bool) -> Factor:
-        return Factor(self.prefix, self.blocks.jacobian.traits.lu(self.blocks.whole), plain)
+        return Factor(self.prefix, self.blocks.jacobian.traits.lu(self.blocks.whole), plain, self.blocks.whole)
 
     def temporary(self, n: int, live: bool = False) -> BlockSolver:
         """One for a step, until the next call. If ``live``, it is for the block at the fields' values."""
@@ -149,7 +148,7 @@ class BlockSolvers:
             self._shears = False
             return block
         matrix, factor.shear = found
-        return Block(matrix, (block.pattern, "sheared"), None)
+        return Block(matrix, (block.pattern, "sheared"), None, block.nodes)
 
     def update(self) -> bool:
         """Follow the Jacobian. Return whether the blocks are regular."""
@@ -198,7 +197,7 @@ class BlockSolvers:
             solver = self._spare
             self._spare = self._create(plain=False)
             return solver
-        # In space PETSc's own LU is the slower, but it is better to keep that than nothing.
+        # In space MUMPS is the quicker, but it is better to keep other factors than none.
         plain = self._may_be_plain() and (self.blocks.traits.dimension <= 2 or not may_use_mumps)
         if not (may_use_mumps or (plain and not self._needs_pivots)):
             return None
@@ -211,15 +210,11 @@ class BlockSolvers:
         return Ties(self.blocks)
 
     def _may_be_plain(self) -> bool:
-        """Whether PETSc's own LU is worth a trial: on one rank, and where it is unlikely to need pivots."""
+        """Whether factors with no pivots are worth a trial: on one rank, and not of a KKT matrix of mixed elements."""
         blocks = self.blocks
         if self.comm.size > 1 or PETSc.Options(self.prefix).hasName("pc_type"):
             return False
-        if blocks.whole and (blocks.traits.dense_rows or blocks.are_modified):
-            return False
-        if not blocks.whole and blocks.traits.one_element:
-            return True
-        return sum(field.width for field in blocks.numbering.having(Role.STATE)) == 1
+        return not blocks.whole or (blocks.traits.one_element and not blocks.traits.dense_rows)
 
     def _stand_in(self, n: int, old: list[BlockSolver | None]) -> BlockSolver | None:
         """The solver of the step before, or this step's ``old`` one, if that serves."""

@@ -15,6 +15,7 @@ from fem_control.linalg.native import Int
 from fem_control.linalg.parallel import product
 from fem_control.linalg.scaling import name_fields
 from fem_control.linalg.split_matrix import SplitMatrix
+from fem_control.linalg.submatrix import submatrix
 
 
 class Assembled(Owner):
@@ -29,6 +30,8 @@ class Assembled(Owner):
         self.below: Below | None = None
         self.held: np.ndarray | None = None
         self._shared: dict[object, Any] = {}
+        self._hessian: PETSc.Mat = None
+        self._hessian_state: int | None = None
         self.matrix.setAttr("linearisation", weakref.ref(self))
         name_fields(self.matrix, layout.group, layout.group[layout.row])
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, traits.exact and not layout.paired)
@@ -41,8 +44,20 @@ class Assembled(Owner):
     def apply(self, z: np.ndarray) -> np.ndarray:
         return product(self.matrix, z)[self.layout.row]
 
+    def hessian_times(self, z: np.ndarray) -> np.ndarray:
+        """A fit takes hundreds of these, so it keeps the Hessian apart from the equations, which are most of K."""
+        if not self.traits.fitting:
+            return self.apply(z)
+        primal = self.share("primal", lambda: self.layout.where(Role.STATE, Role.CONTROL))
+        if self._hessian_state != self.matrix.stateGet():
+            self._hessian = self.block(primal, primal, self._hessian)
+            self._hessian_state = self.matrix.stateGet()
+        result = np.zeros(len(z))
+        result[primal] = product(self._hessian, z[primal])
+        return result
+
     def block(self, rows: np.ndarray, columns: np.ndarray, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
-        return self.matrix.createSubMatrix(self.layout.rows(rows), self.layout.columns(columns), reuse)
+        return submatrix(self.matrix, self.layout.rows(rows), self.layout.columns(columns), reuse)
 
     def assembled(self) -> PETSc.Mat:
         return self.matrix

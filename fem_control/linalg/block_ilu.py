@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from mpi4py import MPI
 
@@ -31,6 +33,13 @@ class BlockILU:
         self.structure = starts, diagonal, columns, lower
         self.blocks: np.ndarray = np.zeros((len(columns) + 2) * self.width**2, dtype=np.float32)
         self.work = np.empty((self.n, self.width))
+
+    def twin(self, single: bool) -> BlockILU:
+        """Another of the same pattern, with no values yet. Only if ``single`` are they rounded to single precision."""
+        twin = copy.copy(self)
+        twin.library = self._compile("float" if single else "double")
+        twin.blocks = np.zeros(len(self.blocks), dtype=np.float32 if single else float)
+        return twin
 
     def _pattern(self, inner: CSR, fringe: CSR, fill: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the factors, by blocks: where each row starts, where its diagonal is, and the columns."""

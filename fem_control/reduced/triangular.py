@@ -17,35 +17,50 @@ from fem_control.blocks.factors import Factor
 from fem_control.kkt.protocols import Linearisation, Role
 from fem_control.linalg.parallel import anywhere, fetch, first_index, index_set, product, products, to_rows, total
 from fem_control.linalg.scaling import name_fields
+from fem_control.linalg.submatrix import submatrix, values_of
 
 SMALL = 40_000  # unknowns of a field in the plane: up to here PETSc's own LU makes up for its slower factorisation
+ROUNDED = 1e-11  # of an entry: a smaller change is within the accuracy to which a state is solved
 
 
 class Stage:
     """The equations of some ``entries``, which hold only those and the ``earlier`` ones."""
 
-    def __init__(self, A: PETSc.Mat, entries: np.ndarray, earlier: np.ndarray, factor: Factor) -> None:
+    def __init__(self, A: PETSc.Mat, entries: np.ndarray, earlier: np.ndarray, nodes: np.ndarray, factor: Factor):
         comm = A.comm.tompi4py()
         start = first_index(A.local_size[0], comm)
         self.entries = entries
         self.earlier = earlier
         self.factor = factor
+        self._nodes = nodes
         self._own = index_set(start + entries, comm)
         self._others = index_set(start + earlier, comm) if anywhere(len(earlier), comm) else None
         self._diagonal: PETSc.Mat = None
+        self._factored: list[np.ndarray] = []  # its values then
         self.coupling: PETSc.Mat = None
 
     def update(self, A: PETSc.Mat) -> bool:
         """Return whether the block is regular."""
         if self._others is not None:
-            self.coupling = A.createSubMatrix(self._own, self._others, self.coupling)
-        block = A.createSubMatrix(self._own, self._own)
-        if self._diagonal is None or not block.equal(self._diagonal):
-            self._diagonal = block
+            self.coupling = submatrix(A, self._own, self._others, self.coupling)
+        self._diagonal = submatrix(A, self._own, self._own, self._diagonal)
+        values = values_of(self._diagonal)
+        if anywhere(not self._factored or any(map(_differ, values, self._factored)), A.comm.tompi4py()):
+            self._factored = [each.copy() for each in values]
             unknowns, equations = A.getAttr("fields")
-            copy = name_fields(block.copy(), unknowns[self.entries], equations[self.entries])
-            self.factor.update(Block(copy, "the same", None))
+            copy = name_fields(self._diagonal.copy(), unknowns[self.entries], equations[self.entries])
+            self.factor.update(Block(copy, "the same", None, self._nodes))
         return self.factor.regular
+
+
+def _differ(new: np.ndarray, old: np.ndarray) -> bool:
+    """By more than the rounding errors that a filter leaves in the operator which it shapes.
+
+    An entry whose terms cancel is judged beside the smaller of its neighbours.
+    """
+    changed = np.flatnonzero(~(np.abs(new - old) <= ROUNDED * np.abs(old)))
+    beside = np.minimum(np.abs(old.take(changed - 1, mode="clip")), np.abs(old.take(changed + 1, mode="clip")))
+    return not (np.abs(new[changed] - old[changed]) <= ROUNDED * beside).all()
 
 
 class Triangular:
@@ -66,7 +81,7 @@ class Triangular:
         def is_plain(fields: list[int]) -> bool:
             """A fit takes dozens of solves for each factorisation, and PETSc's are thrice as quick."""
             small = total(np.isin(field, fields), layout.comm) <= SMALL
-            return traits.fitting and traits.dimension <= 2 and layout.comm.size == 1 and len(fields) == 1 and small
+            return traits.fitting and traits.dimension <= 2 and layout.comm.size == 1 and 0 not in fields and small
 
         if not sets or (len(sets) == 1 and not is_plain(sets[0])):
             return None
@@ -75,7 +90,7 @@ class Triangular:
         for fields in sets:
             own = np.isin(field, fields)
             factor = Factor(prefix, traits.lu(), is_plain(fields))
-            stages.append(Stage(A, np.flatnonzero(own), np.flatnonzero(done), factor))
+            stages.append(Stage(A, np.flatnonzero(own), np.flatnonzero(done), layout.node[states[own]], factor))
             done |= own
         return cls(stages, layout.comm)
 
