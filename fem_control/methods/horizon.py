@@ -12,6 +12,7 @@ from fem_control.linalg.room import refuse_beyond_memory
 from fem_control.methods.base import Methods
 from fem_control.methods.structure import carries_waves, ties_a_static_control_to_the_state
 from fem_control.methods.tables import MANY_STEPS, python_pc
+from fem_control.optimise.reduced_newton import has_few_controls
 from fem_control.problem.aliases import Mesh
 from fem_control.reduced.space import MANY
 
@@ -81,6 +82,9 @@ class HorizonMethods(Methods):
             methods = ("reduced", "direct") if direct else ("feasible",)
             return methods, "the equation may carry waves, which no step of a sweep can foresee"
         scalar = sum(y.width for y in system.model.having(Role.STATE)) == 1
+        if self._has_few_bounded_controls():
+            then = ("sweep",) if scalar and self._solvers_fit() else ("feasible",)
+            return ("reduced", *then, *direct), "the controls are bounded and few, so active sets cost little there"
         if traits.bounded and not (scalar and self._solvers_fit()):
             return ("feasible", *direct), "with bounds, a sweep would need a solver for the KKT matrix of every step"
         constrained = bool(system.layout.step.having(Role.CONSTRAINT))
@@ -98,6 +102,13 @@ class HorizonMethods(Methods):
         traits = self.system.traits
         waiting = auto and method in self.candidates(given)[0][:-1] and not (traits.fitting or traits.needs_barrier)
         return ({"snes_patience": PATIENCE} if waiting else {}) | dict(given)
+
+    def _has_few_bounded_controls(self) -> bool:
+        """Whether it is a quadratic programme that a model of the reduced Hessian solves."""
+        traits = self.system.traits
+        layout = self.system.layout
+        only_bounds = traits.bounded and not (traits.needs_barrier or layout.step.having(Role.CONSTRAINT))
+        return traits.linear and only_bounds and has_few_controls(layout)
 
     def _solvers_fit(self) -> bool:
         """Whether the budget has room for one for each step."""
@@ -130,6 +141,8 @@ class HorizonMethods(Methods):
             refuse_beyond_memory(8.0 * PATH_VECTORS * layout.global_size, what, layout.comm)
         if traits.fitting or traits.needs_barrier:
             options["snes_max_it"] = MANY_STEPS
+        if method == "reduced" and self._has_few_bounded_controls():
+            options["multilevel_sequencing"] = False  # a coarser level's active set would save less than it costs
         if options["pc_type"] == "python" and traits.linear and not traits.bounded:
             options["ksp_rtol"] = 1e-9  # below snes_rtol, so that one Newton step can do
             if self.system.layout.chains.shares_steps:  # a sweep leaves a rough residual where the members meet

@@ -8,9 +8,12 @@ unless they start close to the right one; an interior-point method then brings t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_control.kkt.protocols import Linearisation, Point
 from fem_control.linalg.parallel import anywhere, largest, total
@@ -38,6 +41,27 @@ class Guess(NamedTuple):
     at_high: np.ndarray
 
 
+@dataclass(frozen=True)
+class BoxProgramme:
+    """A stationary point of g·p + ½ p·Kp with ``low`` ≤ p ≤ ``high``, for a step p from ``z``.
+
+    :ivar weights: the volume that each unknown stands for.
+    :ivar times: from p to Kp.
+    :ivar solve: from a right-hand side, the unknowns that are held and an addition to the diagonal, to the solution.
+    :ivar has_settled: from a step and the one before, whether they are as good as equal.
+    """
+
+    z: np.ndarray
+    gradient: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    weights: np.ndarray
+    comm: MPI.Comm
+    times: Callable[[np.ndarray], np.ndarray]
+    solve: Callable[[np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
+    has_settled: Callable[[np.ndarray, np.ndarray], bool]
+
+
 def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: Solve, tolerance: float) -> np.ndarray:
     """
     :arg solve: from a modified Jacobian and a right-hand side to the solution.
@@ -45,9 +69,23 @@ def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: S
     """
     assert metric.limits is not None
     low, high = (limit - point.z for limit in metric.limits)
+
+    def solve_modified(rhs: np.ndarray, held: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+        return solve(jacobian.modified(held, shift), rhs)
+
+    settled = partial(_has_settled, metric, point.z, tolerance)
+    box = BoxProgramme(
+        point.z, point.gradient, low, high, metric.weights, metric.comm, jacobian.apply, solve_modified, settled
+    )
     # With no multiplier yet, nothing says that a bound is active, so a cold start frees everything.
-    warm = anywhere(point.z[metric.equations].any(), metric.comm)
-    near = AT_THE_BOUND * np.abs(point.z)
+    return by_active_sets(box, warm=anywhere(point.z[metric.equations].any(), metric.comm))
+
+
+def by_active_sets(box: BoxProgramme, warm: bool) -> np.ndarray:
+    """The step. If ``warm``, the unknowns that are at a bound start as active."""
+    low = box.low
+    high = box.high
+    near = AT_THE_BOUND * np.abs(box.z)
     at_low = (low >= -near) & (warm | (low == high))
     at_high = (high <= near) & warm & ~at_low
     p = np.zeros_like(low)
@@ -57,64 +95,61 @@ def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: S
         previous = p
         active = at_low | at_high
         start = np.select([at_low, at_high], [low, high], p)
-        rhs = np.where(active, 0, -point.gradient - jacobian.apply(start))
-        p = start + solve(jacobian.modified(active), rhs) * ~active
+        rhs = np.where(active, 0, -box.gradient - box.times(start))
+        p = start + box.solve(rhs, active, None) * ~active
 
-        multiplier = point.gradient + jacobian.apply(p)
+        multiplier = box.gradient + box.times(p)
         below = ~active & (p < low - near)
         above = ~active & (p > high + near)
         pulling = (at_low & (multiplier < 0)) | (at_high & (multiplier > 0))
         released = pulling & (low < high)
-        changes.append(total(below | above | released, metric.comm))
-        if not changes[-1] or (len(changes) > 1 and _has_settled(metric, point.z, p, previous, tolerance)):
+        changes.append(total(below | above | released, box.comm))
+        if not changes[-1] or (len(changes) > 1 and box.has_settled(p, previous)):
             return np.clip(p, low, high)
 
         at_low = (at_low & ~released) | below
         at_high = (at_high & ~released) | above
         if len(changes) > 2 and changes[-1] > WANDERING * changes[-3]:
-            guesses = guesses or _interior_point(metric, jacobian, point, solve, p)
+            guesses = guesses or _interior_point(box, p)
             p, at_low, at_high = next(guesses)
             changes = []
 
 
-def _has_settled(metric: Metric, z: np.ndarray, p: np.ndarray, previous: np.ndarray, tolerance: float) -> bool:
+def _has_settled(metric: Metric, z: np.ndarray, tolerance: float, p: np.ndarray, previous: np.ndarray) -> bool:
     """A step to an optimum that is zero ends in the rounding errors of z, and only those change its active set."""
     change = p - previous
     return metric.relative(change, z + p) <= tolerance or metric.relative(change, z) <= AT_THE_BOUND
 
 
-def _interior_point(
-    metric: Metric, jacobian: Linearisation, point: Point, solve: Solve, p: np.ndarray
-) -> Iterator[Guess]:
+def _interior_point(box: BoxProgramme, p: np.ndarray) -> Iterator[Guess]:
     """Follow the central path, slack × multiplier = μ × weight, and yield ever better steps with their active sets."""
-    assert metric.limits is not None
-    comm = metric.comm
+    comm = box.comm
     size = len(p)
-    low, high = (limit - point.z for limit in metric.limits)
+    low = box.low
+    high = box.high
     held = low == high
     lows = np.flatnonzero(np.isfinite(low) & ~held)
     highs = np.flatnonzero(np.isfinite(high) & ~held)
     at = np.concatenate([lows, highs])
     sign = np.repeat([1.0, -1.0], [len(lows), len(highs)])
     bound = np.concatenate([low[lows], high[highs]])
-    weights = metric.weights[at]
+    weights = box.weights[at]
 
     def mean(values: np.ndarray) -> float:
         return total(values, comm) / total(weights, comm)
 
-    margin = INSIDE * np.minimum(high - low, mean(weights * np.abs((point.z + p)[at])))
+    margin = INSIDE * np.minimum(high - low, mean(weights * np.abs((box.z + p)[at])))
     p = np.clip(p, low + margin, high - margin)
     slack = sign * (p[at] - bound)
-    force = sign * (point.gradient + jacobian.apply(p))[at]
+    force = sign * (box.gradient + box.times(p))[at]
     dual = np.maximum(force, 0) + mean(np.abs(force) * margin[at]) * weights / slack
     goal = FIRST_FALL * mean(slack * dual)
     alpha = SHORT
     while True:
         centring = max(LEAST_CENTRING, (1 - max(alpha, SHORT)) ** 2)
         target = centring * mean(slack * dual) * weights
-        matrix = jacobian.modified(held, np.bincount(at, dual / slack, size))
-        rhs = np.bincount(at, sign * target / slack, size) - point.gradient - jacobian.apply(p)
-        step = solve(matrix, rhs * ~held) * ~held
+        rhs = np.bincount(at, sign * target / slack, size) - box.gradient - box.times(p)
+        step = box.solve(rhs * ~held, held, np.bincount(at, dual / slack, size)) * ~held
 
         # These are relative changes.
         d_slack = sign * step[at] / slack

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,6 +17,7 @@ from fem_control.optimise.full_space import FullSpace
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.quasi_newton import QuasiNewton
+from fem_control.optimise.reduced_newton import GAIN, reduced_newton
 from fem_control.optimise.shape import ShapePath
 from fem_control.optimise.state_equation import StateEquation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop, Strategy
@@ -41,6 +43,7 @@ class Iteration:
         self.fallback = fallback
         self.point = nlp.start
         self._met_negative_curvature = False
+        self._cg_is_slow = False
 
     def run(self) -> int:
         """Return PETSc's reason for a success, or raise ``Stop``."""
@@ -52,7 +55,7 @@ class Iteration:
             try:
                 warm = anywhere(self.point.z[~metric.primal].any(), nlp.comm)
                 warm |= isinstance(nlp.level.system, Condensed) and nlp.level.warm  # it has no adjoint to tell by
-                return self._feasible([self.point], warm)
+                return self._without_a_path() or self._feasible([self.point], warm)
             except Stop as stop:
                 if stop.reason != Reason.DIVERGED_FUNCTION_DOMAIN or nlp.traits.needs_barrier or not self.fallback:
                     raise
@@ -129,9 +132,35 @@ class Iteration:
             nlp.level.linearise(self.point.z)
         return saddles.inspect(nlp, self.point)
 
+    def _without_a_path(self) -> int | None:
+        """Most quadratic programmes need none. If this fails, the last iterate that was a gain is left."""
+        nlp = self.nlp
+        newton = reduced_newton(nlp)
+        if newton is None:
+            return None
+        estimate = Estimate()
+        best = self.point
+        with suppress(Stop):
+            while not estimate.reason:
+                estimate = self._take(newton, self._step(newton, estimate), estimate)
+                if not (estimate.reason or estimate.ratio <= GAIN):
+                    break
+                if estimate.error < 1:
+                    best = self.point
+        if newton.is_slow and nlp.traits.bounded and nlp.settings.patience:
+            raise Stop(Reason.DIVERGED_LINEAR_SOLVE)  # the method that is waiting is quicker than a barrier with CG
+        self._cg_is_slow = newton.is_slow
+        if not estimate.reason:
+            self.point = best
+        elif nlp.settings.saddle != "ignore":
+            nlp.level.conclude(True)
+        return estimate.reason
+
     def _feasible(self, candidates: list[Iterate], warm: bool) -> int:
         nlp = self.nlp
         path = ShapePath(nlp, nlp.motions, candidates, warm) if nlp.motions else FeasiblePath(nlp, candidates, warm)
+        if self._cg_is_slow:
+            path.directions.prefer_the_matrix()
         self.point = path.start
         estimate = Estimate()
         try:

@@ -6,13 +6,15 @@ from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
+from firedrake.petsc import PETSc
 
+from fem_control.blocks.diagonal import Block
+from fem_control.blocks.factors import Factor
 from fem_control.kkt.horizon.jacobian import SpaceTimeJacobian
 from fem_control.kkt.horizon.layout import SHARED
 from fem_control.kkt.horizon.parts import Part
 from fem_control.kkt.horizon.path import Path
 from fem_control.kkt.protocols import Causal, Role
-from fem_control.linalg.factorisation import Solver
 from fem_control.linalg.newton import Limits, Map, Newton
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.linalg.scaling import name_fields
@@ -57,27 +59,31 @@ class SharedFirst:
         self._own_equations = layout.partner[states[len(self._shared) :]]
         self._is_owner = layout.chains.members.rank == 0
         self._weight = total(layout.quadrature, layout.chains.members)
-        self._lu = Solver(prefix + "shared_", jacobian.traits.lu())
+        prefix += "shared_"
+        plain = jacobian.traits.dimension <= 2 and layout.step.comm.size == 1 and not PETSc.Options(prefix).getAll()
+        self._lu = Factor(prefix, jacobian.traits.lu(), plain and not jacobian.traits.dense_rows)
         self._key: Hashable = None  # of the matrix that is factored
         self._regular = True
+        self._coupling: list[Part] = []
 
     @property
     def is_exact(self) -> bool:
         return self.own.is_exact
 
     def _parts(self, diagonal: bool) -> list[Part]:
-        """Those with derivatives of the equations by the shared states: of the shared equations, or of any."""
+        """Those with derivatives of the equations by the shared states: of the shared equations, or of the others."""
         scopes = self.layout.scopes
         roles = {Role.STATE, Role.ADJOINT}
         found = []
         for part in self.jacobian.parts:
             pairs = [(block.row.field, block.column.field) for block in part.blocks]
             pairs = [pair for pair in pairs if {field.role for field in pair} == roles]
-            if any((all if diagonal else any)(field in scopes for field in pair) for pair in pairs):
+            if any(sum(field in scopes for field in pair) == 1 + diagonal for pair in pairs):
                 found.append(part)
         return found
 
     def set_up(self, exact: bool) -> bool:
+        self._coupling = self._parts(diagonal=False)
         if self._is_owner:
             key = self.jacobian.step_key(0, self._parts(diagonal=True))
             if key != self._key:
@@ -86,28 +92,34 @@ class SharedFirst:
         return self.own.set_up(exact) and not anywhere(not self._regular, self.layout.comm)
 
     def _factor(self, live: bool) -> None:
-        matrix = self.jacobian.step_block(0, self._rows, self._entries, self._parts(diagonal=True), live=live)
+        parts = self._parts(diagonal=True)
+        matrix = self.jacobian.step_block(0, self._rows, self._entries, parts, live=live)
         group = self.layout.step.group
-        self._regular = self._lu.update(name_fields(matrix, group[self._entries], group[self._rows]))
+        name_fields(matrix, group[self._entries], group[self._rows])
+        self._lu.update(Block(matrix, tuple(parts), None, self.layout.step.node[self._entries]))
+        self._regular = self._lu.regular
 
     def _solve_shared(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
         if not self._is_owner:
             return rhs
-        return self._lu(rhs / self._weight, transpose) if self._regular else np.full_like(rhs, np.nan)
+        return self._lu.solve(rhs / self._weight, transpose)
 
-    def _coupled(self, values: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _coupled(self, values: np.ndarray, transpose: bool) -> np.ndarray:
+        """From the shared states to the copies' own equations, or back."""
+        entries = {Role.STATE: self._shared, Role.ADJOINT: self._own_equations}
+        source, target = (Role.ADJOINT, Role.STATE) if transpose else (Role.STATE, Role.ADJOINT)
         z = np.zeros(self.layout.size)
-        z[source] = values
-        return self.jacobian.product(z, self._parts(diagonal=False))[target]
+        z[entries[source]] = values
+        return self.jacobian.product(z, self._coupling, (target,), (source,))[entries[target]]
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         shared, own = np.split(rhs, [len(self._shared)])
         if transpose:
             own = self.own.solve(own, transpose)
-            shared = self._solve_shared(shared - self._coupled(own, self._own_equations, self._shared), transpose)
+            shared = self._solve_shared(shared - self._coupled(own, transpose), transpose)
         else:
             shared = self._solve_shared(shared, transpose)
-            own = self.own.solve(own - self._coupled(shared, self._shared, self._own_equations))
+            own = self.own.solve(own - self._coupled(shared, transpose))
         return np.append(shared, own)
 
     def eliminate(self, gradient: np.ndarray) -> None:
@@ -153,7 +165,7 @@ class SharedFirstInTime(SharedFirst):
             residual(y)
             self._factor(live=True)
             self._key = None
-            return self._lu if self._regular else None
+            return self._lu.solve if self._regular else None
 
         def sizes(y: np.ndarray) -> np.ndarray:
             return np.sqrt(numbering.comm.allreduce(np.bincount(group, weights * y * y, len(numbering.fields))))
@@ -161,7 +173,7 @@ class SharedFirstInTime(SharedFirst):
         limits = Limits(FACTORISATIONS, rtol, CHORD, SHORTEST, STALLED)
         newton = Newton(residual, factor, sizes, lambda found: np.where(found > 0, found, np.inf), limits)
         guess = path.z[self._shared]
-        root = newton.solve(guess, residual(guess), self._lu if self._lu.ksp and self._regular else None)
+        root = newton.solve(guess, residual(guess), self._lu.solve if self._lu.regular else None)
         if root is not None:
             path.z[self._shared] = root.y
         return root is not None

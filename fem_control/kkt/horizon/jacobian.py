@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from fem_control.kkt.bases import Owner
 from fem_control.kkt.horizon import parts, whole
+from fem_control.kkt.horizon.batches import FEWEST
 from fem_control.kkt.horizon.layout import SHARED, Starts
 from fem_control.kkt.horizon.model import RUNNING
 from fem_control.kkt.horizon.parts import Part, Term
@@ -172,14 +173,17 @@ class SpaceTimeJacobian(Owner):
     def product(self, z: np.ndarray, some: Sequence[Part], rows: Roles = ALL, columns: Roles = ALL) -> np.ndarray:
         """Σ Gₙᵀ Kₙ Gₙ z, for a z that is zero but in the roles of the ``columns``. Only its ``rows`` are right."""
         layout = self.layout
+        shared = [part for part in some if part.kind.shared and layout.steps >= FEWEST and not part.kind.own]
         key = (tuple(some), rows, columns)
         if key not in self._products:
-            self._products[key] = BatchedProduct(layout, some, rows, columns)
+            self._products[key] = BatchedProduct(layout, [part for part in some if part not in shared], rows, columns)
         batched = self._products[key]
         batched.update(self.path, self.version)
         z = layout.with_halo(z)
         result = layout.zeros()
         batched.add(z, result)
+        if shared:
+            self._add_shared_product(shared, z, result)
 
         starts = self.path.push_forward(z)
         by_start = self.path.zero_starts()
@@ -188,6 +192,27 @@ class SpaceTimeJacobian(Owner):
                 self._add_product(n, rest, z, starts, result, by_start)
         self.path.pull_back(by_start, result)
         return layout.sum_halo(result)
+
+    def _summed(self, shared: Sequence[Part]) -> Iterator[tuple[float, PETSc.Mat]]:
+        """Each set of values of some shared parts once, with the sum of its factors in this member's copies."""
+        factors = [self.path.factors(n) for n in range(self.layout.steps)]
+        for part in shared:
+            copies: dict[Hashable, list[int]] = {}
+            for n, key in enumerate(part.keys):
+                if part.kind.cost in factors[n]:
+                    copies.setdefault(key, []).append(n)
+            for each in copies.values():
+                weight = sum(factors[n][part.kind.cost] for n in each)
+                yield weight, part.matrix(each[0], partial(self.path.load, each[0]))
+
+    def _add_shared_product(self, shared: Sequence[Part], z: np.ndarray, result: np.ndarray) -> None:
+        section = self.layout.sections[SHARED]
+        self._x.zeroEntries()
+        self._x.array[section.entries] = section.of(z, 0)
+        rows = self.layout.step.row[section.entries]
+        for weight, matrix in self._summed(shared):
+            matrix.mult(self._x, self._y)
+            section.of(result, 0)[:] += weight * self._y.array_r[rows]
 
     def products_by_chain(self, z: np.ndarray, some: Sequence[Part]) -> Iterator[np.ndarray]:
         """The terms of each of this member's chains in the ``product``, with the halo. No start may hold an unknown."""
@@ -252,11 +277,12 @@ class SpaceTimeJacobian(Owner):
         me = weakref.proxy(self)
 
         entries = {Role.ADJOINT: rows, Role.CONTROL: columns}
+        driven = lru_cache(1)(lambda parts: me._driven())
 
         def between(source: Role, target: Role, values: np.ndarray) -> np.ndarray:
             z = np.zeros(layout.size)
             z[entries[source]] = values
-            return me.product(z, me._driven(), (target,), (source,))[entries[target]]
+            return me.product(z, driven(tuple(me.parts)), (target,), (source,))[entries[target]]
 
         shell = Shell(partial(between, Role.CONTROL, Role.ADJOINT), partial(between, Role.ADJOINT, Role.CONTROL))
         return reuse or shell.matrix(len(rows), len(columns), layout.comm)
@@ -308,8 +334,22 @@ class SpaceTimeJacobian(Owner):
         kept: dict[Hashable, PETSc.Mat] = self.origin.share("regularisation", dict)
         if anywhere(key not in kept, layout.comm):
             kept.clear()
-            kept[key] = whole.assemble(self.path, matrices, entries, paired=False)
+            kept[key] = self._shared_block(entries) or whole.assemble(self.path, matrices, entries, paired=False)
         return name_fields(kept[key].copy(), *kept[key].getAttr("fields"))
+
+    def _shared_block(self, controls: np.ndarray) -> PETSc.Mat | None:
+        """The regularisation of some shared controls, if that is a plain sum over one member's copies."""
+        layout = self.layout
+        some = self.regularising_parts()
+        if layout.chains.members.size > 1 or not all(part.kind.shared for part in some):
+            return None
+        entries = layout.sections[SHARED].entries[controls]
+        block = None
+        for weight, matrix in self._summed(some):
+            piece = matrix.createSubMatrix(layout.step.rows(entries), layout.step.columns(entries))
+            piece.scale(weight)
+            block = piece if block is None else _added(block, piece)
+        return block and name_fields(block, layout.group[controls], layout.group[controls])
 
     def hessians(self) -> Iterator[PETSc.Mat | None]:
         """One for each step that differs from the others."""
@@ -353,12 +393,15 @@ class SpaceTimeJacobian(Owner):
                 left.array[:] = scale[rows]
                 right.array[:] = scale[columns]
                 piece.diagonalScale(left, right)
-            if block is None:
-                block = piece
-            else:
-                block.axpy(1.0, piece, DIFFERENT)
-                piece.destroy()
+            block = piece if block is None else _added(block, piece)
         return block
+
+
+def _added(matrix: PETSc.Mat, term: PETSc.Mat) -> PETSc.Mat:
+    """The first, with the second added to it and destroyed."""
+    matrix.axpy(1.0, term, DIFFERENT)
+    term.destroy()
+    return matrix
 
 
 def add_to_hessian(matrix: PETSc.Mat, partner: np.ndarray, shift: np.ndarray) -> None:

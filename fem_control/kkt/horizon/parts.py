@@ -35,6 +35,7 @@ class Kind(NamedTuple):
     varying: bool  # it depends on the unknowns, or on data that differ between the copies
     own: bool  # it depends on unknowns that differ between the copies
     coupling: bool  # it is a varying derivative of the equations, and no part of a copy's own state operator
+    shared: bool  # its rows and columns are unknowns that all the copies share
 
     @property
     def is_running_hessian(self) -> bool:
@@ -160,6 +161,7 @@ def sort(
             varying=varying,
             own=not uniform.issuperset(held),
             coupling=equation and varying and not (operator or lagged),
+            shared=all(field in shared for field in fields),
         )
         kinds.setdefault(kind, []).append(block)
     return kinds
