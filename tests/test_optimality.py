@@ -272,3 +272,18 @@ def test_a_uniform_state_whose_equation_loses_digits_is_not_refused():
     y, u, v = function(0), function(1e-7), fd.TestFunction(space())
     problem = fc.ControlProblem(y * dx, (fd.exp(y) - 1 - u) * v * dx, state=y, control=u)
     assert fc.simulate(problem, verbose=False).objective == pytest.approx(np.log1p(1e-7), rel=1e-8)
+
+
+def test_a_multiplier_with_a_tiny_term_of_its_own_hides_no_error():
+    """As a penalised pressure p, which holds a₀ at 1. Then p = u - 1 and a₁ = u, and J is least at u = 2."""
+    z = Function(fd.VectorFunctionSpace(space().mesh(), "DG", 0, dim=2) * space())
+    (a, p), (w, q), u = fd.split(z), fd.TestFunctions(z.function_space()), function(0)
+    F = ((a[0] + p - u) * w[0] + (a[1] - u) * w[1] + (a[0] - 1 - Constant(1e-13) * p) * q) * dx
+    problem = fc.ControlProblem((a[0] ** 2 + (a[1] - 3) ** 2 + p**2) / 2 * dx, F, state=z, control=u)
+
+    def missed(u):
+        adjoint = [1 - u, 3 - u, u - 2]
+        return failures(problem, np.tile([1, u, u - 1], CELLS), u, np.tile(adjoint, CELLS))
+
+    assert not missed(2.0)
+    assert missed(2.5) == {"stationarity"}

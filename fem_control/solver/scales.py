@@ -157,15 +157,23 @@ class Survey:
         return bound
 
     def _gains(self, times: Product) -> np.ndarray:
-        """How strongly each state, and each adjoint, acts on its own equation."""
+        """How strongly each state, and each adjoint, acts on its own equation.
+
+        A pressure with a tiny term of its own acts through the velocity, so the way through larger fields counts too.
+        """
         layout = self.layout
         gains = np.zeros(layout.size)
         states = layout.role == Role.STATE
         if self.system.traits.optimising:
             states &= layout.role[layout.partner] == Role.ADJOINT
-        for field in np.flatnonzero(self.fields.sums(states)):
+        counts = self.fields.sums(states)
+        for field in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
             own = states & (self.fields.of == field)
-            gains[own] = self._bound(times, own.astype(float))[layout.partner[own]]
+            effects = self._bound(times, own.astype(float))[layout.partner]
+            direct = effects[own]
+            if largest(gains, layout.comm) > 0:
+                direct += (direct > 0) * self._bound(times, ratio(effects, gains))[layout.partner[own]]
+            gains[own] = direct
         return np.maximum(gains, gains[layout.partner])
 
     def _near_zero(self, times: Product, terms: np.ndarray) -> np.ndarray:
