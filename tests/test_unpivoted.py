@@ -96,7 +96,7 @@ def test_a_submatrix_follows_its_matrix():
     matrix = from_rows(whole[own], len(own), comm)
     rows, columns = (index_set(own[own % 3 == k], comm) for k in (0, 1))
     found = None
-    for factor in (1, 2, 4):
+    for factor in (1, 2, 4, 8):
         found = submatrix(matrix, rows, columns, found)
         assert (to_rows(found).toarray() == factor * whole[own[own % 3 == 0]][:, 1::3].toarray()).all()
         matrix.scale(2)

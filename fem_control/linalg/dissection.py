@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from fem_control.linalg.native import Int
 
+# On an unstructured mesh PETSc's own dissection has over twice the fill of either.
+ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd"
 DENSE = 10.0  # times the root of the number of nodes: a node with more neighbours comes last, as a scalar's does
 WEAK = 1e-4  # of its row in the balanced matrix: a smaller diagonal entry is no pivot
 
@@ -59,7 +61,7 @@ def _dissection(matrix: sp.csr_array, nodes: np.ndarray) -> np.ndarray:
     sparse = np.flatnonzero(~is_dense)
     if not len(sparse):
         return np.arange(count)
-    ordering, _ = without_inodes(graph[sparse][:, sparse]).getOrdering("nd")
+    ordering, _ = without_inodes(graph[sparse][:, sparse]).getOrdering(ORDERING)
     return np.append(sparse[ordering.indices], np.flatnonzero(is_dense))
 
 

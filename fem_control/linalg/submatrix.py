@@ -13,6 +13,9 @@ def submatrix(matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc
     """Each rank gives rows and columns of its own. ``reuse`` is the same submatrix, of earlier values."""
     if reuse is None:
         return matrix.createSubMatrix(rows, columns)
+    if not reuse.getAttr("reused"):  # to find the places costs two searches, and many a solve ends after one
+        reuse.setAttr("reused", True)
+        return matrix.createSubMatrix(rows, columns, reuse)
     if reuse.getAttr("places") is None:
         numbered = matrix.duplicate()
         for values in values_of(numbered):

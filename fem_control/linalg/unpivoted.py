@@ -192,17 +192,19 @@ class NodeByNode:
     def __init__(self, order: Order, single: bool) -> None:
         self._order = order
         self._lu = order.blocks.twin(single)
+        self._symmetric = True
 
     @property
     def bytes(self) -> float:
         return self._lu.blocks.nbytes
 
     def update(self, matrix: PETSc.Mat) -> bool:
+        self._symmetric = self._symmetric and _is_symmetric(matrix)  # a solve with the transpose is the slower
         return self._lu.factor(views(matrix)[0], self._order.no_fringe)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
         """Write its entries of ``x``."""
-        if transpose:
+        if transpose and not self._symmetric:
             self._lu.solve_transposed(rhs, x)
         else:
             self._lu.solve(rhs, x)

@@ -61,7 +61,7 @@ class SharedFirst:
         self._weight = total(layout.quadrature, layout.chains.members)
         prefix += "shared_"
         plain = jacobian.traits.dimension <= 2 and layout.step.comm.size == 1 and not PETSc.Options(prefix).getAll()
-        self._lu = Factor(prefix, jacobian.traits.lu(), plain and not jacobian.traits.dense_rows)
+        self._lu = Factor(prefix, jacobian.traits.lu(), plain)
         self._key: Hashable = None  # of the matrix that is factored
         self._regular = True
         self._coupling: list[Part] = []
