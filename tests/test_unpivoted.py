@@ -1,5 +1,6 @@
 """Factors with no pivots: each kind gives back a known solution, and MUMPS takes over where none does."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,18 +26,19 @@ MATRICES = {  # by fields, with the kinds of their factors
     "symmetric": ([[LAPLACE]], ["EntryByEntry"]),
     "convection": ([[LAPLACE + DX]], ["EntryByEntry"]),
     "two fields": ([[LAPLACE, MASS], [-30 * MASS, LAPLACE + DY]], ["NodeByNode"]),
+    "two fields, symmetric": ([[LAPLACE, DX], [DX.T, -3 * LAPLACE]], ["NodeByNode"]),
     "pivots within a node": ([[None, LAPLACE], [LAPLACE + DX, None]], ["NodeByNode"]),
     "apart": ([[LAPLACE, None], [None, LAPLACE + DX]], ["EntryByEntry", "EntryByEntry"]),
 }
 
 
-def block(rows, nodes=None):
+def block(rows, nodes=None, fields=None):
     """It has room on the diagonal, as the library's matrices have."""
     entries = sp.coo_array(rows)
     own = np.arange(rows.shape[0])
     places = np.append(entries.row, own), np.append(entries.col, own)
     matrix = from_rows(sp.csr_array((np.append(entries.data, 0.0 * own), places)), len(own), MPI.COMM_SELF)
-    fields = own // N**2
+    fields = own // N**2 if fields is None else fields
     return Block(name_fields(matrix, fields, fields), "one", None, own % N**2 if nodes is None else nodes)
 
 
@@ -72,9 +74,15 @@ def test_a_matrix_may_lose_its_symmetry():
 
 
 def test_a_pressure_waits_for_its_velocities():
-    rows = sp.block_array([[LAPLACE, None, DX.T], [None, LAPLACE, DY.T], [DX, DY, None]], format="csr")
+    mesh = fd.UnitSquareMesh(12, 12)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (v, p), (w, q) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
+    form = (fd.inner(fd.grad(v), fd.grad(w)) + fd.inner(v, w) - p * fd.div(w) - q * fd.div(v)) * fd.dx
+    rows = to_rows(fd.assemble(form, mat_type="aij").petscmat)
+    velocities, pressures = (V.dim() for V in Z)
+    nodes = np.append(np.arange(velocities) // 2, velocities + np.arange(pressures))
     factor = Factor("", LU, plain=True)
-    factor.update(block(rows, nodes=np.arange(3 * N**2)))
+    factor.update(block(rows, nodes, fields=(nodes >= velocities).astype(int)))
     assert errors(factor, rows) < 1e-9
     assert not factor.by_mumps
 

@@ -115,15 +115,18 @@ static int invert(Column *a)
 }
 
 /* Only the first `eliminated` blocks change the rows below them. With none this is symmetric Gauss-Seidel.
+   The whole factors of a `symmetric` matrix take half the work, since L follows from U.
    Returns 0 on success, 1 for a singular pivot, and 2 if a number is too large to be stored. */
 int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, const Int *inner_pointers,
                const Int *inner_indices, const Int *fringe_pointers, const Int *fringe_indices,
                const double *inner_values, const double *fringe_values, const Int *starts,
-               const Int *diagonal, const Int *columns, const Int *lower, int64_t eliminated, Block *blocks)
+               const Int *diagonal, const Int *columns, const Int *lower, int64_t eliminated, int64_t symmetric,
+               Block *blocks)
 {
     Int *where = malloc((n + 1) * sizeof(Int)), longest = 1;
+    Int *from = malloc((n + 1) * sizeof(Int)); /* the first block of each row of U that changes the present row */
     for (Int J = 0; J < n; J++) {
-        where[J] = -1;
+        where[J] = -1, from[J] = diagonal[J] + 1;
         if (starts[J + 1] - starts[J] > longest) longest = starts[J + 1] - starts[J];
     }
     Column (*row)[W] = malloc(longest * sizeof *row);
@@ -146,12 +149,18 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
         }
         for (Int k = first; k < diagonal[I]; k++) {
             const Int K = columns[k];
+            if (symmetric) {
+                while (from[K] < starts[K + 1] && columns[from[K]] < I) from[K]++;
+                const int mirrored = from[K] < starts[K + 1] && columns[from[K]] == I;
+                for (int j = 0; j < W; j++)
+                    for (int s = 0; s < W; s++) ENTRY(row[k - first][j], s) = mirrored ? U(K)[from[K]][s][j] : 0;
+            }
             for (int p = 0; p < PARTS; p++) { /* the parts do not mix, and W of them fit in the registers */
                 Part l[W] = {{0}};
                 for (int j = 0; j < W; j++)
                     for (int s = 0; s < W; s++) l[j] += row[k - first][s][p] * (double)U(K)[diagonal[K]][j][s];
                 for (int j = 0; j < W; j++) row[k - first][j][p] = l[j];
-                for (Int m = diagonal[K] + 1; K < eliminated && m < starts[K + 1]; m++) {
+                for (Int m = from[K]; K < eliminated && m < starts[K + 1]; m++) {
                     if (where[columns[m]] < first) continue;
                     Column *target = row[where[columns[m]] - first];
                     for (int j = 0; j < W; j++) {
@@ -172,7 +181,7 @@ int64_t factor(int64_t n, const Int *members, const Int *place, int64_t owned, c
             }
         if (large) outcome = 2;
     }
-    free(where), free(row);
+    free(where), free(from), free(row);
     return outcome;
 }
 

@@ -62,10 +62,13 @@ class BlockILU:
     def _layout(self, inner: CSR, fringe: CSR) -> tuple[int | np.ndarray, ...]:
         return self.n, self.members, self.place, self.owned, *inner[:2], *fringe[:2]
 
-    def factor(self, inner: CSR, fringe: CSR, eliminated: int | None = None) -> bool:
-        """Return whether that worked, on every rank. After the ``eliminated`` blocks it is symmetric Gauss-Seidel."""
+    def factor(self, inner: CSR, fringe: CSR, eliminated: int | None = None, symmetric: bool = False) -> bool:
+        """Return whether that worked, on every rank. After the ``eliminated`` blocks it is symmetric Gauss-Seidel.
+
+        :arg symmetric: whether the matrix is, and the factors have all their fill.
+        """
         eliminated = self.n if eliminated is None else eliminated
-        arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure, eliminated
+        arguments = *self._layout(inner, fringe), inner.values, fringe.values, *self.structure, eliminated, symmetric
         failed = self.library("factor", *arguments, self.blocks)
         if anywhere(failed, self.comm) and self.blocks.dtype == np.float32:  # beyond single precision's range?
             self.library = self._compile("double")

@@ -33,7 +33,6 @@ LONG_RUN = 16  # solves with the transpose: PETSc's are slow, so factors that se
 FEWEST = 1000  # unknowns: the solves of fewer are not worth the compiler's time
 WIDEST = 6  # unknowns in a block
 FULL = 0.85  # of the blocks' places: with fewer unknowns in them, the padding costs more than the blocks save
-FULLER = 0.95  # the same beside a Cholesky factorisation, which has half the entries
 WHOLE = 2**29  # levels of fill
 
 
@@ -58,13 +57,11 @@ class Unpivoted:
         """Factor a matrix, or the same one with new values. Return whether that worked."""
         if not self._parts:
             self._analysis = Analysis.of(matrix, self._nodes)
-            self._parts = [self._factors(matrix, order) for order in self._analysis.orders]
+            self._parts = [self._factors(order) for order in self._analysis.orders]
         return all(part.update(matrix) for part in self._parts)
 
-    def _factors(self, matrix: PETSc.Mat, order: Order) -> EntryByEntry | NodeByNode:
-        if order.width == 1 or (order.filled(order.width) < FULLER and _is_symmetric(matrix)):
-            return EntryByEntry(order, self._prefix)
-        return NodeByNode(order, self._single)
+    def _factors(self, order: Order) -> EntryByEntry | NodeByNode:
+        return EntryByEntry(order, self._prefix) if order.width == 1 else NodeByNode(order, self._single)
 
     def __call__(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         rhs = np.ascontiguousarray(rhs)
@@ -116,15 +113,12 @@ class Order:
         self.entries = entries[np.argsort(turn, kind="stable")]
         self.counts = np.bincount(turn)
         widths = range(1, WIDEST + 1) if len(entries) >= FEWEST else [1]
-        self.width = max(width for width in widths if self.filled(width) >= FULL)
+        self.width = max(width for width in widths if len(entries) >= FULL * self._places(width).sum())
         self._pattern = CSR(balanced.indptr, balanced.indices, np.zeros(0))
         self.no_fringe = CSR(np.zeros_like(balanced.indptr), np.zeros(0, dtype=Int), np.zeros(0))
 
     def _places(self, width: int) -> np.ndarray:
         return width * -(-self.counts // width)
-
-    def filled(self, width: int) -> float:
-        return len(self.entries) / self._places(width).sum()
 
     @cached_property
     def blocks(self) -> BlockILU:
@@ -199,8 +193,8 @@ class NodeByNode:
         return self._lu.blocks.nbytes
 
     def update(self, matrix: PETSc.Mat) -> bool:
-        self._symmetric = self._symmetric and _is_symmetric(matrix)  # a solve with the transpose is the slower
-        return self._lu.factor(views(matrix)[0], self._order.no_fringe)
+        self._symmetric = self._symmetric and _is_symmetric(matrix)
+        return self._lu.factor(views(matrix)[0], self._order.no_fringe, symmetric=self._symmetric)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, transpose: bool) -> None:
         """Write its entries of ``x``."""
