@@ -91,10 +91,12 @@ class Derivative:
         moving = {field for rates in self.rates.values() for field in rates.fields}
         motion = Motion(model, self.rates.values(), moving)
         slopes = {}
+        derived: dict[Assembly, Assembly] = {}  # many scalars may share one
         for term, _ in copies.gradients:
-            form = motion.tangent.of_form(term.form)
-            if not form.empty():
-                slopes[term] = Gradient(term.row, Assembly(form, model.affine))
+            if term.assembly not in derived:
+                derived[term.assembly] = Assembly(motion.tangent.of_form(term.form), model.affine)
+            if not derived[term.assembly].form.empty():
+                slopes[term] = Gradient(term.row, derived[term.assembly])
         force = copies.zeros()
         for n, rates in self.rates.items():
             copies.load(n)

@@ -12,6 +12,7 @@ from firedrake.matrix import Matrix
 
 from fem_control import _accelerate
 from fem_control.kkt import componentwise
+from fem_control.kkt.scalars import Direction, Totals
 from fem_control.problem import forms
 from fem_control.problem.aliases import Datum
 
@@ -39,6 +40,15 @@ class Assembly:
     @cached_property
     def data(self) -> set[Datum]:
         return forms.data_of(self.form)
+
+    @cached_property
+    def direction(self) -> Direction | None:
+        """If the form is a derivative by many scalars."""
+        return next((datum for datum in self.data if isinstance(datum, Direction)), None)
+
+    @cached_property
+    def totals(self) -> Totals:
+        return Totals(self.data)
 
     @cached_property
     def loops(self) -> Loops | None:

@@ -25,14 +25,18 @@ class Dependence:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._generic: dict[Gradient, Gradient] = {}
+        self._generic_forms: dict[Assembly, Assembly | None] = {}
         self._magnitudes: dict[Gradient, Assembly] = {}
 
     def generic(self, term: Gradient) -> Gradient:
         """A term that vanishes at a random point only if this one always does."""
-        if term not in self._generic:
+        if term.assembly not in self._generic_forms:  # many scalars may share one
             unknowns = [variable.function for variable in variables(self.model)]
             form = support.generic(term.form, unknowns)
-            self._generic[term] = term if form is None else Gradient(term.row, Assembly(form, self.model.affine))
+            self._generic_forms[term.assembly] = None if form is None else Assembly(form, self.model.affine)
+        if term not in self._generic:
+            assembly = self._generic_forms[term.assembly]
+            self._generic[term] = term if assembly is None else Gradient(term.row, assembly)
         return self._generic[term]
 
     def idle(self, field: Field, terms: Sequence[Gradient], candidates: np.ndarray) -> np.ndarray:

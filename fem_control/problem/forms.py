@@ -183,13 +183,18 @@ def has_affine_cells(mesh: Mesh) -> bool:
 
 def derivative(form: ufl.Form, function: firedrake.Function, direction: Expr) -> ufl.Form:
     """The Gateaux derivative, expanded, without the integrals that vanish."""
-    form = ufl.Form([i for i in form.integrals() if function in terminals(i.integrand())])
+    return derivative_by_several(form, {function: direction})
+
+
+def derivative_by_several(form: ufl.Form, directions: Mapping[firedrake.Function, Expr]) -> ufl.Form:
+    """The same, as each function moves in its direction."""
+    form = ufl.Form([i for i in form.integrals() if not terminals(i.integrand()).isdisjoint(directions)])
     if form.empty():
         return form
     arity = len(form.arguments())
-    if isinstance(direction, classes.Argument):
+    if any(isinstance(direction, classes.Argument) for direction in directions.values()):
         arity += 1
-    expanded = expand_derivatives(ufl.derivative(form, function, direction))
+    expanded = expand_derivatives(ufl.derivative(form, tuple(directions), tuple(directions.values())))
     if not isinstance(expanded, ufl.Form):
         return ufl.Form([])
     return ufl.Form([i for i in expanded.integrals() if len(extract_arguments(i)) == arity])
