@@ -33,13 +33,13 @@ def factors(A):
     return splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
 
 
-def conjugate_gradients(times, inverse, r):
-    """To 1e-8 in the preconditioner's norm. Keeping every direction saves three quarters of the iterations."""
+def conjugate_gradients(times, R, inverse, r):
+    """To a relative error of 1e-8 in the prior's norm. Keeping every direction saves most of the iterations."""
     x, z = np.zeros_like(r), inverse(r)
-    goal = 1e-16 * (r @ z)
+    near = 1e-16 * (r @ z)
     directions, images = np.empty((2, 1000, len(r)))
     k = 0
-    while r @ z > goal:
+    while r @ z > near or r @ z > 1e-16 * (x @ R(x)):
         directions[k] = d = z - (images[:k] @ z) @ directions[:k]
         image = times(d)
         images[k] = image / (d @ image)
@@ -108,7 +108,7 @@ class InitialState:
             A = matrix((inner(grad(m), grad(v)) + 8 * m * v) * dx)
             R, inverse = A.dot, factors(A).solve
         found, iterations = conjugate_gradients(
-            lambda x: self.backward(self.forward(x)) + R(x), inverse, self.backward(self.data)
+            lambda x: self.backward(self.forward(x)) + R(x), R, inverse, self.backward(self.data)
         )
         misfit = (self.forward(found) - self.data)[self.UNSEEN :] / self.NOISE
         return (np.sum(misfit**2) + found @ R(found)) / 2, iterations
