@@ -130,10 +130,10 @@ class Factor:
     def solve_many(self, rhs: np.ndarray, transpose: bool = False, error: float = 0.0) -> np.ndarray:
         if not self.regular:
             return np.full_like(rhs, np.nan)
-        ksp = None if self._plain else self._pivoting.ksp
+        ksp = self._pivoting.ksp
         # Only MUMPS is quicker with them all at once.
-        direct = ksp is not None and ksp.getType() == "preonly" and ksp.pc.getType() == "lu"
-        if len(rhs) == 1 or self.shear is not None or not (direct and ksp.pc.getFactorSolverType() == "mumps"):
+        at_once = not self._plain and ksp.getType() == "preonly" and ksp.pc.getType() == "lu"
+        if len(rhs) == 1 or self.shear is not None or not (at_once and ksp.pc.getFactorSolverType() == "mumps"):
             return np.array([self.solve(row, transpose) for row in rhs])
         comm = self._matrix.comm.tompi4py()
         solutions = np.zeros(rhs.shape)

@@ -83,8 +83,8 @@ class HorizonMethods(Methods):
             return methods, "the equation may carry waves, which no step of a sweep can foresee"
         scalar = sum(y.width for y in system.model.having(Role.STATE)) == 1
         if self._has_few_bounded_controls():
-            then = ("sweep",) if scalar and self._solvers_fit() else ("feasible",)
-            return ("reduced", *then, *direct), "the controls are bounded and few, so active sets cost little there"
+            second = "sweep" if scalar and self._solvers_fit() else "feasible"
+            return ("reduced", second, *direct), "the controls are bounded and few, so active sets cost little there"
         if traits.bounded and not (scalar and self._solvers_fit()):
             return ("feasible", *direct), "with bounds, a sweep would need a solver for the KKT matrix of every step"
         constrained = bool(system.layout.step.having(Role.CONSTRAINT))

@@ -14,12 +14,12 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_control.blocks.diagonal import Block
 from fem_control.blocks.factors import Factor
-from fem_control.kkt.protocols import Linearisation, Role
+from fem_control.kkt.protocols import Linearisation, NodalLayout, Role
 from fem_control.linalg.parallel import anywhere, fetch, first_index, index_set, product, products, to_rows, total
 from fem_control.linalg.scaling import name_fields
 from fem_control.linalg.submatrix import submatrix, values_of
 
-SMALL = 40_000  # unknowns of a field in the plane: up to here PETSc's own LU makes up for its slower factorisation
+SMALL = 40_000  # unknowns of a block in the plane: up to here quicker solves make up for a slower factorisation
 ROUNDED = 1e-11  # of an entry: a smaller change is within the accuracy to which a state is solved
 
 
@@ -79,18 +79,19 @@ class Triangular:
         sets = _in_order(A, field)
 
         def is_plain(fields: list[int]) -> bool:
-            """A fit takes dozens of solves for each factorisation, and PETSc's are thrice as quick."""
+            """A fit takes dozens of solves for each factorisation, and those with no pivots are far quicker."""
             small = total(np.isin(field, fields), layout.comm) <= SMALL
             return traits.fitting and traits.dimension <= 2 and layout.comm.size == 1 and 0 not in fields and small
 
         if not sets or (len(sets) == 1 and not is_plain(sets[0])):
             return None
+        nodes = np.cumsum(layout.slot == 0) if isinstance(layout, NodalLayout) else np.arange(layout.size)
         stages = []
         done = np.zeros(len(field), dtype=bool)
         for fields in sets:
             own = np.isin(field, fields)
             factor = Factor(prefix, traits.lu(), is_plain(fields))
-            stages.append(Stage(A, np.flatnonzero(own), np.flatnonzero(done), layout.node[states[own]], factor))
+            stages.append(Stage(A, np.flatnonzero(own), np.flatnonzero(done), nodes[states[own]], factor))
             done |= own
         return cls(stages, layout.comm)
 
