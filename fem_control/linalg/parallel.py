@@ -27,8 +27,8 @@ MANY_RANKS = 4  # on fewer, MUMPS's messages are few, and the whole graph that i
 
 
 def summed(values: ArrayLike, comm: MPI.Comm) -> np.ndarray:
-    """The sum of the ranks' arrays, of one shape and type. This is one collective, and ``comm.allreduce`` is three."""
-    return _reduced(values, MPI.SUM, comm)
+    """The sum of the ranks' arrays, as floats. This is one collective, and ``comm.allreduce`` is three."""
+    return _reduced(np.asarray(values, dtype=float), MPI.SUM, comm)
 
 
 def _reduced(values: ArrayLike, operation: MPI.Op, comm: MPI.Comm) -> np.ndarray:
