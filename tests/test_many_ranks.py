@@ -208,7 +208,7 @@ def test_a_prior_is_not_factored(many, no_factors):
     difference = sp.eye_array(size + 1, size) - sp.eye_array(size + 1, size, k=-1)
     matrix = difference.T @ sp.diags_array(weights) @ difference
     X = np.random.default_rng(0).standard_normal((size, 2))
-    precision = Precision(distributed(matrix), 2)
+    precision = Precision(distributed(matrix), "", 2)
 
     scale = matrix.diagonal()[:, None] ** -0.5
     values, vectors = np.linalg.eigh(scale * matrix.toarray() * scale.T)
@@ -221,28 +221,31 @@ def test_a_prior_is_not_factored(many, no_factors):
 def test_a_prior_in_gradients_alone_is_still_refused(many):
     difference = sp.eye_array(299, 300) - sp.eye_array(299, 300, k=1)
     with pytest.raises(fc.ProblemError, match="not positive definite"):
-        Precision(distributed(difference.T @ difference), 2)
+        Precision(distributed(difference.T @ difference), "", 2)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:No solver used")
 @pytest.mark.parallel(3)
 def test_a_fit_and_its_posterior_are_those_of_the_factorisations(many, monkeypatch):
     mesh = square(12)
 
-    def posterior():
+    def posterior(**parameters):
         V, y, u, v = fields(mesh)
         prior = Constant(1e-6) * (u**2 + inner(grad(u), grad(u))) / 2 * dx
         F = (inner(grad(y), grad(v)) - u * v) * dx
         bcs = fd.DirichletBC(V, 0, "on_boundary")
         problem = fc.ControlProblem((y - 1) ** 2 / 2 * dx + prior, F, state=y, control=u, bcs=bcs)
-        solver = fc.ControlSolver(problem, "reduced", verbose=False)
+        solver = fc.ControlSolver(problem, "reduced", solver_parameters=parameters, verbose=False)
         solver.solve()
-        return u, solver.posterior(prior, rank=20).eigenvalues
+        found = solver.posterior(prior, rank=20)
+        return u, found.eigenvalues, found.sample(0)[0]
 
     with monkeypatch.context() as patch:
         patch.setattr(definite.DefiniteSolver, "_factor", lambda _: pytest.fail("a factorisation"))
-        u, eigenvalues = posterior()
-    monkeypatch.setattr(parallel, "MANY_RANKS", 4)
-    expected_u, expected = posterior()
+        u, eigenvalues, sample = posterior()
+    monkeypatch.setattr(definite.DefiniteSolver, "_try", lambda *_: pytest.fail("CG"))
+    expected_u, expected, expected_sample = posterior(riesz_solves="exact", prior_solves="exact")
+    assert distance(expected_sample, sample) < 1e-3
     assert distance(expected_u, u) < 1e-7
     assert eigenvalues == pytest.approx(expected, rel=1e-6)

@@ -31,7 +31,7 @@ class Covariance:
         comm = self._comm = space.comm
         diagonal = prior.getDiagonal().array_r.copy()
         flat = space.jacobian.layout.is_global[space.u] & (diagonal == 0)
-        precision = _precision(prior, ~flat, space.jacobian.traits.dimension)
+        precision = _precision(prior, ~flat, space)
         self._normals = np.reshape(space.normals, (space.constraints, len(space.u))).T
         scalars = self._scalars = Elimination(self._hessian, flat, self._normals, diagonal, comm)
 
@@ -136,10 +136,10 @@ class Covariance:
         return columns
 
 
-def _precision(prior: PETSc.Mat, chosen: np.ndarray, dimension: int) -> Precision | None:
+def _precision(prior: PETSc.Mat, chosen: np.ndarray, space: ReducedSpace) -> Precision | None:
     """That of some controls, if there are any."""
     comm = prior.comm.tompi4py()
     if not anywhere(chosen.any(), comm):
         return None
     rows = index_set(first_index(len(chosen), comm) + np.flatnonzero(chosen), comm)
-    return Precision(prior.createSubMatrix(rows, rows), dimension)
+    return Precision(prior.createSubMatrix(rows, rows), space.prefix, space.jacobian.traits.dimension)

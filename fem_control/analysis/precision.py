@@ -26,7 +26,8 @@ class Precision:
     ``-prior_...``: the options of its ``DefiniteSolver``, to which the mesh's ``dimension`` matters.
     """
 
-    def __init__(self, matrix: PETSc.Mat, dimension: int) -> None:
+    def __init__(self, matrix: PETSc.Mat, prefix: str, dimension: int) -> None:
+        self._prefix = prefix + "prior_"
         self._dimension = dimension
         self.comm = matrix.comm.tompi4py()
         self.rows, self.size = matrix.getSizes()[0]
@@ -75,7 +76,7 @@ class Precision:
         return [(weight, self._shifted(shift)) for weight, shift in zip(weights, shifts, strict=True)]
 
     def _shifted(self, shift: float) -> DefiniteSolver:
-        solver = DefiniteSolver("prior_", self._dimension)
+        solver = DefiniteSolver(self._prefix, self._dimension)
         matrix = self._S.copy()
         matrix.shift(shift)
         matrix.setNearNullSpace(self._constants)

@@ -42,6 +42,7 @@ def warn_of_unused(keys: set[str], finest: Level) -> None:
         used |= {f"level{level.number}_{key}" for key in level.options.used}
     if finest.plan.parameters["snes_type"] == "python":
         used = {key for key in used if not ONLY_PETSCS.fullmatch(key)}
+    used |= {key for key in keys if key.startswith("prior_")}  # only a posterior reads these, later
     if keys - used:
         warnings.warn(
             f"No solver used these options: {', '.join(sorted(keys - used))}. Check their spelling, and that "
