@@ -108,7 +108,7 @@ def assembler(form: ufl.Form, **keywords: object) -> FormAssembler:
     # If PyOP2 is strict, each look into one of its caches is collective.
     if isinstance(theirs, ParloopFormAssembler) and not configuration["spmd_strict"]:
         form = private.preprocessed_form(theirs)
-        comm = form.ufl_domains()[0].comm
+        comm = MPI.COMM_SELF if form.empty() else form.ufl_domains()[0].comm
         if comm.size > 1:
             theirs.local_kernels = _local_kernels(comm, form, theirs)
     return theirs

@@ -6,8 +6,9 @@ from collections.abc import Hashable
 
 import numpy as np
 import ufl
-from firedrake import FunctionSpace, RestrictedFunctionSpace, TestFunction, TrialFunction, assemble
+from firedrake import FunctionSpace, RestrictedFunctionSpace, TestFunction, TrialFunction
 
+from fem_control._accelerate import assembler
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field
 from fem_control.linalg.parallel import anywhere, total
@@ -36,13 +37,13 @@ class Masses:
     def _nodal_weights(self, field: Field) -> np.ndarray:
         V = _scalar_space(field)
         one = ufl.as_ufl(1.0)
-        volume = float(assemble(quadrature.mass(one, one, V)))
+        volume = float(assembler(quadrature.mass(one, one, V)).assemble())
         if field.real:
             return np.full(field.size // field.width, volume)
         diagonal = self.of(field)[field.component(0)]
         if V.value_shape:
             return diagonal
-        weights = assemble(quadrature.mass(one, TestFunction(V), V)).dat.data_ro.copy()
+        weights = assembler(quadrature.mass(one, TestFunction(V), V)).assemble().dat.data_ro.copy()
         if anywhere((weights < POSITIVE * diagonal).any(), self.mesh.comm):
             return diagonal * volume / total(diagonal, self.mesh.comm)
         return weights

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 
 import ufl
-from firedrake import Function, FunctionSpace, assemble
+from firedrake import Function, FunctionSpace
 from pyadjoint import stop_annotating
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
+from fem_control._accelerate import assembler
 from fem_control._accelerate.required import convert_summands
 from fem_control.errors import ProblemError
 from fem_control.problem import forms
@@ -27,7 +28,7 @@ class Integral(Function):
 
     def update(self) -> None:
         with stop_annotating():
-            value = 0.0 if self.form.empty() else float(assemble(forms.compilable(self.form)))
+            value = 0.0 if self.form.empty() else float(assembler(forms.compilable(self.form)).assemble())
             write(self, value)
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import ufl
-from firedrake import assemble
 from pyadjoint import stop_annotating
 
+from fem_control._accelerate import assembler
 from fem_control.errors import ProblemError
 from fem_control.problem import integrals
 from fem_control.problem.aliases import Expr
@@ -41,4 +41,5 @@ class Quantities:
         """At the present values of the user's functions."""
         for q in self._integrals:
             q.update()
-        return {name: 0.0 if form.empty() else float(assemble(form)) for name, form in self._forms.items()}
+        forms = self._forms.items()
+        return {name: 0.0 if form.empty() else float(assembler(form).assemble()) for name, form in forms}
