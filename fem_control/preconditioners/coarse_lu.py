@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 
 from fem_control.kkt.protocols import Linearisation
 from fem_control.linalg import factorisation
+from fem_control.linalg.gathered import Gathered, is_worth_gathering
 from fem_control.preconditioners.base import Preconditioner
 
 
@@ -21,17 +22,29 @@ def offer(jacobian: Linearisation, ksp: PETSc.KSP) -> None:
 
 
 class CoarseLU(Preconditioner):
+    """On many ranks, a small level is gathered on one."""
+
     def initialize(self, pc: PETSc.PC) -> None:
-        self.solver = _solver(self.jacobian, self.parent_prefix + "shared_")
+        jacobian = self.jacobian
+        prefix = self.parent_prefix + "shared_"
+        self.solver: Gathered | factorisation.Solver
+        if is_worth_gathering(jacobian.matrix):
+            self.solver = jacobian.share(Gathered, lambda: Gathered(prefix, jacobian.traits.lu(whole=True)))
+        else:
+            self.solver = _solver(jacobian, prefix)
+
+    @property
+    def _factor(self) -> Gathered | PETSc.PC:
+        return self.solver if isinstance(self.solver, Gathered) else self.solver.ksp.pc
 
     def update(self, pc: PETSc.PC) -> None:
         factorisation.report(pc, self.solver.update(self.jacobian.matrix))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.ksp.pc.apply(x, y)
+        self._factor.apply(x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.ksp.pc.applyTranspose(x, y)
+        self._factor.applyTranspose(x, y)
 
     def describe(self, viewer: PETSc.Viewer) -> None:
-        self.solver.ksp.pc.view(viewer)
+        self._factor.view(viewer)
