@@ -153,15 +153,18 @@ def _step(family: Family, place: np.ndarray, nodes: np.ndarray, depth: int, comm
     """A family that can go no further keeps its unknowns, and their ``nodes``."""
     if depth >= len(family.spaces):
         size = len(place)
-        identity = sp.eye_array(size, comm.allreduce(size), k=first_index(size, comm))
-        return _Step(identity.tocoo(), place >= 0, nodes)
+        own = np.arange(size)
+        diagonal = np.ones(size), (own, first_index(size, comm) + own)
+        return _Step(sp.coo_array(diagonal, shape=(size, comm.allreduce(size))), place >= 0, nodes)
     matrix, width = family.spaces[depth]
     rows = to_rows(matrix)
     rows.data *= np.repeat(place >= 0, np.diff(rows.indptr)) & (abs(rows.data) > NEGLIGIBLE)
     rows.eliminate_zeros()
     used = np.zeros(matrix.local_size[1], dtype=bool)
-    columns = np.flatnonzero(np.bincount(rows.indices))
-    used[Routes(len(used), columns, comm).asked] = True
+    start, end = matrix.getOwnershipRangeColumn()
+    is_own = (start <= rows.indices) & (rows.indices < end)
+    used[rows.indices[is_own] - start] = True
+    used[Routes(len(used), np.unique(rows.indices[~is_own]), comm).asked] = True
     return _Step(rows.tocoo(), used, np.arange(len(used)) // width)
 
 
