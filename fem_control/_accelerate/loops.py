@@ -16,6 +16,7 @@ from pyop2 import op2
 
 from fem_control._accelerate import kernels, sparsity
 from fem_control._accelerate.kernels import Datum, Input, Kernel
+from fem_control.linalg.parallel import total
 
 GEOMETRY = {
     "CoordinatesKernelArg": lambda mesh: mesh.coordinates,
@@ -126,7 +127,7 @@ class Loops:
     def number(self) -> float:
         part = np.zeros(1)
         self.run(part.ctypes.data)
-        return float(self.mesh.comm.allreduce(part[0]))
+        return total(part[0], self.mesh.comm)
 
     def matrix(self, storage: dict[Hashable, PETSc.Mat], local: bool) -> PETSc.Mat:
         """In the one matrix of its pattern in ``storage``. A ``local`` one is the sum over this rank's cells alone."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_control.kkt.protocols import Linearisation, Point, Role, System
-from fem_control.linalg.parallel import largest, total
+from fem_control.linalg.parallel import largest, summed, total
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300  # stands for a size of zero in a quotient
@@ -81,7 +81,7 @@ class Metric:
         """The norm of each field."""
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.bincount(self.layout.group, self.weights * z * z, self.groups)
-            return np.sqrt(self.comm.allreduce(squares))
+            return np.sqrt(summed(squares, self.comm))
 
     def root_mean_squares(self, z: np.ndarray) -> np.ndarray:
         return self.field_sizes(z) / np.sqrt(self.volumes)
@@ -127,7 +127,7 @@ class Metric:
         """The norms of the state and of the control."""
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.bincount(self.layout.role, self.weights * z * z, minlength=len(Role))
-        return np.sqrt(self.comm.allreduce(squares[:2]))
+        return np.sqrt(summed(squares[:2], self.comm))
 
     def relative(self, change: np.ndarray, z: np.ndarray) -> float:
         """The larger of the relative changes in the state and in the control.

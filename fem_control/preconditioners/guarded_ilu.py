@@ -48,7 +48,7 @@ class GuardedILU(PointBlockILU):
             return math.inf
         layout = self.jacobian.layout
         roles = (Role.STATE, Role.ADJOINT) if self.jacobian.traits.optimising else (Role.STATE,)
-        error, residual, step = (layout.vector() for _ in range(3))
+        error, residual, step = (self.jacobian.matrix.createVecRight() for _ in range(3))
         noise = np.random.default_rng(layout.comm.rank).uniform(-1, 1, layout.size)
         error.array[:] = noise * (layout.role == Role.STATE)
         sizes = []
