@@ -58,3 +58,35 @@ def test_auto_takes_it_for_bounds_on_a_wall():
     result = solve(wall(1e-4, (0, 4), cells=32))
     assert result.method == "reduced"
     assert result.newton_iterations <= 2 and sum(result.krylov_iterations) <= 50
+
+
+def other(kind, ensemble=None):
+    """Each has few controls, some of which end on a bound."""
+    mesh = square(12, **{"comm": ensemble.comm} if ensemble else {})
+    V, y, u, v = fields(mesh)
+    x, t = fd.SpatialCoordinate(mesh), Constant(0.0)
+    heat = (fc.Dt(y) * v + Constant(0.05) * inner(grad(y), grad(v))) * dx
+    misfit = (y - fd.sin(6 * x[0] - 2 * fd.pi * t) * x[1]) ** 2 * dx(degree=2)
+    if kind == "initial state":
+        J = misfit + Constant(1e-4) * (u**2 + inner(grad(u), grad(u))) * dx
+        problem = fc.ControlProblem(J, heat, state=y, control=u, bounds=(0, None))
+        return fc.Horizon(problem, t, 0.025, 0.4, static=u, initial=u)
+    if kind == "numbers":
+        a = fd.Function(fd.VectorFunctionSpace(mesh, "R", 0, dim=2))
+        J = misfit + Constant(1e-3) * inner(a, a) * dx
+        problem = fc.ControlProblem(J, heat - inner(a, x) * v * dx, state=y, control=a, bounds=(-1, 1))
+        return fc.Horizon(problem, t, 0.0625, 1.0)
+    J = misfit + Constant(1e-3) * u**2 * ds(4)
+    F = heat + y * v * dx - u * v * ds(4)
+    problem = fc.ControlProblem(J, F, state=y, control=u, bounds=(-0.3, 0.2))
+    return fc.Horizon(problem, t, 0.0625, 1.0, periodic=kind == "cycle", ensemble=ensemble)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["initial state", "numbers", "cycle", "ensemble"])
+def test_other_kinds_of_bounded_controls(kind):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1) if kind == "ensemble" else None
+    result = solve(other(kind, ensemble), "reduced")
+    assert result.newton_iterations <= 2
+    assert result.objective == pytest.approx(solve(other(kind), "direct").objective, rel=1e-9)

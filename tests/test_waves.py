@@ -119,7 +119,8 @@ def test_a_sweep_that_makes_no_progress_gives_way(monkeypatch):
 
 
 def test_conjugate_gradients_that_make_no_progress_give_way(monkeypatch):
-    monkeypatch.setattr("fem_control.optimise.directions.PATIENCE", 5)
+    for module in ("directions", "reduced_newton"):
+        monkeypatch.setattr(f"fem_control.optimise.{module}.PATIENCE", 5)
     expected, _ = solved(rough_string(16, 1e-6), "direct")
     result, plan = solved(rough_string(16, 1e-6))
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
@@ -161,7 +162,7 @@ def test_bounds_that_are_never_active_cost_no_steps(limits):
         results.append(solved(fc.Horizon(problem, Constant(0.0), 0.05, 1.0))[0])
     free, bounded = results
     assert bounded.objective == pytest.approx(free.objective, rel=1e-10)
-    assert bounded.newton_iterations <= free.newton_iterations
+    assert bounded.newton_iterations <= 2  # one to solve, and one to confirm
 
 
 @pytest.mark.slow
