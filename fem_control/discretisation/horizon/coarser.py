@@ -71,11 +71,13 @@ def _may_join_steps(system: SpaceTimeSystem) -> bool:
 
 
 def _longer_steps_pay(system: SpaceTimeSystem, options: Options) -> bool:
-    """Only on the feasible path, which takes more Newton steps. A step must still end at each measurement."""
+    """Only where there are many Newton steps. A step must still end at each measurement."""
+    traits = system.traits
+    is_slow = (traits.bounded and not traits.linear) or Settings.read(options, traits).path == "feasible"
     chains = system.layout.chains
     measurements = {time for cost in system.step.problem.costs for time in cost.data}
     return (
-        Settings.read(options, system.traits).path == "feasible"
+        is_slow
         and system.layout.global_size > methods.SMALL
         and _may_join_steps(system)
         and chains.length >= LONGER * max(FEWEST, len(measurements))
