@@ -139,6 +139,14 @@ class Barrier:
         for part in self.parts:
             part.centre(part.x(v))
 
+    def take_duals(self, duals: np.ndarray, mu: float) -> None:
+        """Those of the bounds, and then those of the state bounds. There must be no other terms."""
+        bounds, penalties = self.parts
+        bounds.f, forces = np.split(duals, [len(bounds.at)])
+        penalties.above = np.maximum(penalties.above, PENALTY * forces)
+        penalties.take_forces(forces)
+        self.set_parameter(mu)
+
     def update(self, v: np.ndarray, dv: np.ndarray, new: np.ndarray) -> None:
         """The dual variables, after a step from v to ``new``, of which ``dv`` is the whole."""
         for part in self.parts:
@@ -146,7 +154,7 @@ class Barrier:
 
     # The sum of the terms, and its derivatives.
 
-    def _sum(self, values: list[np.ndarray]) -> np.ndarray:
+    def summed(self, values: list[np.ndarray]) -> np.ndarray:
         """From a value for each term of each part, to one for each variable."""
         at = np.concatenate([part.at for part in self.parts])
         return np.bincount(at, np.concatenate(values), self.size).astype(float)
@@ -155,16 +163,16 @@ class Barrier:
         return sum(total(part.value(part.x(v)), self.comm) for part in self.parts)
 
     def force(self, v: np.ndarray) -> np.ndarray:
-        return self._sum([part.sign * part.force(part.x(v)) for part in self.parts])
+        return self.summed([part.sign * part.force(part.x(v)) for part in self.parts])
 
     def stiffness(self, v: np.ndarray) -> np.ndarray:
-        return self._sum([part.stiffness(part.x(v)) for part in self.parts])
+        return self.summed([part.stiffness(part.x(v)) for part in self.parts])
 
     def duals(self) -> np.ndarray:
         """The estimates of the force, which become the multipliers."""
         bounds, penalties = self.parts
         of_bounds = bounds.sign * (bounds.f - bounds.m * bounds.pull)
-        return self._sum([of_bounds, penalties.sign * penalties.f])
+        return self.summed([of_bounds, penalties.sign * penalties.f])
 
     def gap(self, v: np.ndarray) -> float:
         """The mean product of slack and dual variable, as a multiple of what it is on the central path."""
@@ -275,16 +283,19 @@ class Barrier:
         for part in self.parts:
             x = part.x(v)
             forces.append(part.sign * (part.f + part.stiffness(x) * x))
-        return self._sum(forces)
+        return self.summed(forces)
 
     def release(self, v: np.ndarray, dv: np.ndarray) -> None:
-        """Zero the multipliers of the inequalities and state bounds that the step ``dv`` leaves their slack."""
+        """Zero the multipliers of those that are ``inactive``."""
+        self.penalties.f = np.where(self.inactive(v, dv), 0, self.penalties.f)
+
+    def inactive(self, v: np.ndarray, dv: np.ndarray) -> np.ndarray:
+        """Among the penalties: the inequalities and state bounds that the step ``dv`` leaves their slack."""
         penalties = self.penalties
         slack = -penalties.x(v)
         inequality = penalties.elastic & (penalties.below == 0)
         unmoved = np.abs(penalties.dx(dv)) < UNMOVED * slack
-        inactive = inequality & unmoved & (slack > AMPLE * penalties.least)
-        penalties.f = np.where(inactive, 0, penalties.f)
+        return inequality & unmoved & (slack > AMPLE * penalties.least)
 
     def snapped(self, v: np.ndarray, dv: np.ndarray, least: float, most: float) -> np.ndarray:
         """Its bound, or its sparse zero, for each control whose slack ``dv`` multiplies by a factor from ``least`` to

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
+from fem_control.linalg.parallel import anywhere
 from fem_control.optimise.corrections import Corrections
 from fem_control.optimise.metric import Iterate
 from fem_control.optimise.path_search import PathSearch
@@ -17,6 +19,9 @@ from fem_control.optimise.terms import TO_BOUNDARY
 ACTIVE = 0.6
 FIRM = 1e-2
 GAPS = 100.0  # times the duality gap: a point that is worse by more has the wrong active set
+ROUNDS = 3  # solves, each of which mends what the last one got wrong of the active set
+GIVE = 0.1  # of the tolerance
+FAR = 1e-3  # of a state's unit: further from its bound, the barrier's last force is far below the tolerance
 
 
 def cross_over(search: PathSearch, model: QuadraticModel, direction: Direction, noise: float) -> Iterate | None:
@@ -28,13 +33,8 @@ def cross_over(search: PathSearch, model: QuadraticModel, direction: Direction, 
     barrier = model.barrier
     point = model.point
     corrections = Corrections(model)
-
-    def merit(trial: Iterate) -> float:
-        """For μ = 0."""
-        value = search.objective(trial) + barrier.price(barrier.variables(trial))
-        return value if math.isfinite(value + trial.residual) else math.inf
-
-    allowed = merit(point) + GAPS * barrier.mu * barrier.weight + noise
+    merit = partial(_merit, search)
+    allowed = _allowed(search, point, noise)
     stepped = nlp.end(point, direction.p, TO_BOUNDARY)
     # Where J is nearly flat the step may go astray. Then only the controls that are plainly active move.
     for z, least, most in ((stepped, -math.inf, ACTIVE), (point.z, -FIRM, FIRM)):
@@ -48,3 +48,77 @@ def cross_over(search: PathSearch, model: QuadraticModel, direction: Direction, 
             barrier.release(model.v, direction.dv)
             return end
     return None
+
+
+def cross_over_and_solve(
+    search: PathSearch, model: QuadraticModel, direction: Direction, noise: float
+) -> Iterate | None:
+    """The same where all the terms are bounds, but the other unknowns and multipliers make up for the change.
+
+    A control that is hardly active moves by √μ. With little regularisation, that spoils the gradient beside it.
+    """
+    nlp = model.nlp
+    barrier = model.barrier
+    point = model.point
+    bounds, penalties = barrier.parts
+    exact = barrier.snapped(model.v, direction.dv, -math.inf, ACTIVE)
+    released = barrier.inactive(model.v, direction.dv)
+    far = -penalties.x(model.v) > FAR * penalties.unit
+    for _ in range(ROUNDS):
+        solved = _with_the_rest_solved(model, exact, released)
+        if solved is None:
+            return None
+        z, duals, forces = solved
+        inside = nlp.metric.clip(z)
+        negative = (duals[np.isnan(exact[bounds.at])] < 0).any() or (forces < 0).any()
+        spoilt = anywhere(negative or (penalties.x(z)[released] > 0).any(), nlp.comm)
+        if spoilt and anywhere((released & ~far).any(), nlp.comm):  # the small forces of those near a bound count
+            released = released & far
+        elif anywhere((inside != z).any(), nlp.comm):
+            exact = np.where(inside != z, inside, exact)
+        else:
+            break
+    end = search.solved(Corrections(model), nlp.evaluate(inside))
+    allowed = _allowed(search, point, noise) + nlp.rtol * model.scales.objective * barrier.on_states
+    if end is None or not _merit(search, end) <= allowed:
+        return None
+    penalties.f = np.maximum(forces, 0)
+    return end
+
+
+def _with_the_rest_solved(
+    model: QuadraticModel, exact: np.ndarray, released: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The unknowns, and the dual variables of the controls' bounds and of the state's, after Newton's step.
+
+    :arg exact: the values of the controls that are held, and NaN elsewhere.
+    :arg released: the state bounds that are left out.
+    """
+    barrier = model.barrier
+    bounds, penalties = barrier.parts
+    point = model.point
+    snapped = ~np.isnan(exact)
+    held = barrier.held | snapped
+    first = np.where(snapped, exact - point.z, 0)
+    forces = penalties.f * ~released
+    of_bounds = bounds.stiffness(bounds.x(model.v))
+    # A state may give by less than the tolerance, or the tiny changes in the controls would overturn its multipliers.
+    of_penalties = forces / np.maximum(-penalties.x(model.v), GIVE * model.nlp.rtol * penalties.unit)
+    left = point.gradient + barrier.summed([bounds.sign * bounds.f, penalties.sign * forces])
+    rhs = -left - model.nlp.level.jacobian.apply(first)
+    p = model.solvers.kkt.solve(held, barrier.summed([of_bounds, of_penalties]), rhs, model.rtol)
+    if p is None:
+        return None
+    z = np.where(snapped, exact, point.z + p * ~held)
+    return z, bounds.f + of_bounds * bounds.dx(p), forces + of_penalties * penalties.dx(p)
+
+
+def _merit(search: PathSearch, point: Iterate) -> float:
+    """For μ = 0."""
+    barrier = search.barrier
+    value = search.objective(point) + barrier.price(barrier.variables(point))
+    return value if math.isfinite(value + point.residual) else math.inf
+
+
+def _allowed(search: PathSearch, point: Iterate, noise: float) -> float:
+    return _merit(search, point) + GAPS * search.barrier.mu * search.barrier.weight + noise

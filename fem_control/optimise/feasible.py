@@ -7,6 +7,7 @@ It joins a direction (``Directions`` and ``Damping``), a search (``PathSearch``)
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,10 @@ import numpy as np
 from fem_control.kkt.protocols import Role
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.optimise import first_point
+from fem_control.optimise.approach import Approach
 from fem_control.optimise.barrier import Barrier, Blocked
 from fem_control.optimise.convexity import is_strictly_convex
-from fem_control.optimise.crossover import cross_over
+from fem_control.optimise.crossover import cross_over, cross_over_and_solve
 from fem_control.optimise.damping import NEGLIGIBLE, Damping
 from fem_control.optimise.directions import Directions
 from fem_control.optimise.metric import Iterate
@@ -24,7 +26,7 @@ from fem_control.optimise.path_search import Noise, PathSearch
 from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.quadratic_model import Direction, is_unstable
 from fem_control.optimise.schedule import COLD, NEARLY, WARM, Schedule, Taken
-from fem_control.optimise.state_equation import state_equation
+from fem_control.optimise.state_equation import NEAR_STEPS, state_equation
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop
 from fem_control.optimise.stopping import BARRIER_ORDER, LOOSEST, Fall, StoppingTest
 from fem_control.optimise.survey import survey
@@ -58,6 +60,9 @@ class FeasiblePath:
         self.metric = nlp.metric
         self.state = state_equation(nlp)
         self._warm = warm
+        self._approach: Approach | None = None
+        self._may_approach = Approach.suits(nlp)
+        self._has_approached = False
         point = first_point.best_of(nlp, candidates)
         relaxed = self._may_relax(point)
         self.scales = survey(nlp, point)
@@ -112,7 +117,7 @@ class FeasiblePath:
     def step(self, point: Iterate, estimate: Estimate) -> Step:
         """The bounds get their barrier only once a step would reach one, or once the path fails without them."""
         if not self.barrier.relaxed:
-            return self._step(point)
+            return self._with_the_barrier(point)
         krylov = self.nlp.level.krylov
         steps = self.nlp.steps
         try:
@@ -126,10 +131,46 @@ class FeasiblePath:
         if self._has_searched:
             self.scales = survey(self.nlp, point)
             point = self._moved_inside(point)
-        step = self._step(self._begin(point, relaxed=False))
+        step = self._with_the_barrier(self._begin(point, relaxed=False))
         if len(krylov) > steps:
             krylov[-1] += wasted
         return step
+
+    def _with_the_barrier(self, point: Iterate) -> Step:
+        """The steps of an ``Approach`` come first, where they suit."""
+        if self._may_approach and self.barrier.weight and not self.scales.unstable:
+            with suppress(Stop):  # there may be no state so far inside the bounds
+                self._approach = Approach(self.nlp, self.barrier, self.scales, point, self._warm)
+                point = self._approach.start
+        self._may_approach = False
+        approach = self._approach
+        if approach is None or approach.has_arrived:
+            self._approach = None
+            return self._step(point)
+        try:
+            step = approach.step(point, self._last_mu(point))
+            return replace(step, end=self._take_over(approach, step.end)) if approach.has_arrived else step
+        except Stop as stop:
+            if stop.reason in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_INNER):
+                raise
+        self._approach = None
+        point = first_point.best_of(self.nlp, [approach.origin])
+        self.scales = survey(self.nlp, point)
+        return self._step(self._begin(point, relaxed=False))
+
+    def _take_over(self, approach: Approach, point: Iterate) -> Iterate:
+        """With the dual variables and the μ at the end of an approach. Raises ``Stop`` if there is no state."""
+        solved = self.state.newton(point, NEAR_STEPS)
+        if solved is None:
+            raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN)
+        self.scales = survey(self.nlp, solved)
+        self._begin(solved, relaxed=False)
+        self.barrier.take_duals(approach.path.dual, self._last_mu(solved))
+        solved = self._with_multipliers(solved)
+        self._noise = self.search.noise(solved)
+        self._gain = 0.0
+        self._has_approached = True
+        return solved
 
     def _step(self, point: Iterate) -> Step:
         point = self._rescaled(point)
@@ -169,6 +210,10 @@ class FeasiblePath:
             raise Stop(Reason.DIVERGED_LINE_SEARCH, end, NO_PROGRESS)
 
     def judge(self, step: Step, before: Estimate) -> Estimate:
+        if approach := self._approach:
+            error = min(approach.path.mu / self._scale(step.end), 1) ** BARRIER_ORDER
+            converged = approach.has_arrived and approach.has_settled
+            return Estimate(error, reason=Reason.CONVERGED_SNORM_RELATIVE if converged else None)
         mu = self.barrier.mu if self.barrier.weight else 0.0
         return self.stopping.judge(self._change(step), step.length == 1, self._scale(step.end), mu)
 
@@ -197,7 +242,8 @@ class FeasiblePath:
         direction = self.directions.without_the_barrier(point, self.scales)
         if direction is None:
             return point
-        end = cross_over(self.search, self.directions.model, direction, self._noise.merit)
+        arguments = self.search, self.directions.model, direction, self._noise.merit
+        end = (self._has_approached and cross_over_and_solve(*arguments)) or cross_over(*arguments)
         return point if end is None else self._with_multipliers(end)
 
     def has_vanished(self, point: Iterate) -> bool:

@@ -102,6 +102,9 @@ class Penalties(Terms):
         s, t = self._slacks(np.where(violated, 0, x))
         self._set(self.m / s, self.m / t)
 
+    def take_forces(self, f: np.ndarray) -> None:
+        self._set(self.above - f, self.below + f)
+
     def value(self, x: np.ndarray) -> np.ndarray:
         s, t = self._slacks(x)
         return self.above * s + self.below * t - self.m * np.log(s * t / self.unit**2)
