@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import re
 
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Grad
+
 from fem_control.errors import ProblemError
 from fem_control.kkt.fields import Role
 from fem_control.kkt.system import SteadySystem
+from fem_control.kkt.user_model import UserModel
 from fem_control.levels.transfer import coarser_meshes
 from fem_control.linalg.options import Parameters, is_set, python_class
 from fem_control.methods import linear_quadratic
 from fem_control.methods.tables import merge
 from fem_control.optimise.newton import ReducedSQP
 from fem_control.preconditioners.schur import Schur
-from fem_control.problem import marks, nodes
+from fem_control.problem import forms, marks, nodes
 from fem_control.problem.aliases import Mesh
 
 SMALL = 12_000  # unknowns: up to here nothing beats a factorisation
@@ -33,7 +39,7 @@ OF_ANOTHER_METHOD = re.compile("(pc_factor|mat|forward|schur|bfgs|matching)_|ksp
 OF_MULTIGRID = re.compile("(pc_)?mg_|multilevel_(ratio|interpolation)")
 ALGEBRAIC = "the mesh has no coarser levels, and at this size algebraic ones beat a factorisation"
 NEEDING_LEVELS = ("multilevel_sequencing", "multilevel_operators")
-OPTIONS = ("multilevel_coarsening", "multilevel_ratio", *NEEDING_LEVELS)
+OPTIONS = ("multilevel_coarsening", "multilevel_solves", "multilevel_ratio", *NEEDING_LEVELS)
 COARSENINGS = ("auto", "geometric", "algebraic")
 
 
@@ -130,13 +136,16 @@ def suits_aggregates(system: SteadySystem) -> bool:
 
 
 def aggregates_win(system: SteadySystem) -> bool:
-    """Against a factorisation. A linear problem needs only one, which also serves its later solves."""
+    """Against a factorisation. A linear problem needs only one, which also serves its later solves.
+
+    With a Dirichlet control the levels take half the time of that one, from the smallest size on.
+    """
     traits = system.traits
-    if traits.dimension == 1 or system.model.links or traits.needs_barrier or algebraic_obstacle(system):
+    if traits.dimension == 1 or algebraic_obstacle(system) or _bounds_a_gradient(system):
         return False
-    if not traits.one_element and not traits.optimising:
+    if not traits.one_element and (system.model.links or not traits.optimising):
         return False
-    once = traits.linear and not traits.bounded
+    once = traits.linear and not (traits.bounded or traits.needs_barrier or system.model.links)
     return size(system) > WORTH_AGGREGATES[traits.dimension, traits.optimising][once]
 
 
@@ -210,14 +219,35 @@ def candidates(system: SteadySystem, given: Parameters) -> tuple[tuple[str, ...]
         return (method, "direct"), "it is the distributed control of a scalar linear equation"
     if flat and system.traits.dimension == 2 and _couples_parts_by_few_controls(system):
         return ("schur", "direct"), "the state lives on several meshes, and the controls are few"
+    if flat and system.traits.dimension == 2 and _suits_schur_on_walls(system):
+        return ("schur", "direct"), "the controls are boundary values, which are few"
     if flat and aggregates_win(system):
-        then = ("schur", "direct") if system.traits.dimension == 3 else ("direct",)
+        then = ("schur", "direct") if system.traits.dimension == 3 or system.model.links else ("direct",)
         return ("multilevel", *then), ALGEBRAIC
     if hierarchy and system.traits.one_element:
         return ("multilevel", "direct"), "the mesh has coarser levels, and the state's fields share their nodes"
     if hierarchy or system.traits.dimension == 3 or system.model.submeshes:
         return ("schur", "direct"), "to factor the state operator costs a fraction of factoring the KKT matrix"
     return ("direct",), "the mesh is plane, and has no coarser levels that suit the elements"
+
+
+def _suits_schur_on_walls(system: SteadySystem) -> bool:
+    """Whether all the controls are Dirichlet values, of a state that aggregates do not suit, such as a flow's."""
+    model = system.model
+    traits = system.traits
+    if not (traits.optimising and (model.links or model.walls())) or traits.needs_barrier:
+        return False
+    if traits.one_element and not algebraic_obstacle(system):
+        return False
+    in_cells = forms.data_of(ufl.Form(model.equations.integrals_by_type("cell")))
+    return not any(field.function in in_cells for field in model.having(Role.CONTROL) if not field.real)
+
+
+def _bounds_a_gradient(system: SteadySystem) -> bool:
+    """Whether an inequality at the nodes holds a derivative. Its barrier is too anisotropic for aggregates."""
+    model = system.model
+    inequalities = model.problem.inequalities if isinstance(model, UserModel) else ()
+    return any(has_type(expand_derivatives(g), Grad) for g in inequalities if not isinstance(g, ufl.Form))
 
 
 def _couples_parts_by_few_controls(system: SteadySystem) -> bool:
@@ -249,6 +279,17 @@ def fastest_schur(system: SteadySystem) -> dict[str, object]:
 
 def fastest_multilevel(system: SteadySystem, given: Parameters) -> dict[str, object]:
     """The options that ``"auto"`` adds to ``"multilevel"``."""
+    may_factor = system.traits.dimension == 2 and size(system) <= ROOMY and _has_bounds_that_may_meet(system)
+    return _fastest_cycle(system, given) | ({"multilevel_solves": "adaptive"} if may_factor else {})
+
+
+def _has_bounds_that_may_meet(system: SteadySystem) -> bool:
+    """Where a state and a control are both held, the multiplier's equation is of fourth order. Multigrid is slow."""
+    bounded = [field for field in system.model.fields if field.bounds is not None and not field.real]
+    return len(bounded) > 1 and any(field.role == Role.STATE for field in bounded)
+
+
+def _fastest_cycle(system: SteadySystem, given: Parameters) -> dict[str, object]:
     if given.get("multilevel_coarsening") == "algebraic":
         return {"ksp_max_it": 80}  # beyond this, a factorisation is quicker
     # With a wide stencil, fill costs the KKT matrix more than the iterations that it saves. A wind needs it.

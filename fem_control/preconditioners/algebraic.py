@@ -12,6 +12,8 @@ from fem_control.linalg.options import choice, defaults
 from fem_control.preconditioners import base
 
 CYCLES = {"v": PETSc.PC.MGCycleType.V, "w": PETSc.PC.MGCycleType.W}
+# By dimension, the levels of fill for a smoother that has proved unstable. With more, it costs as much as an LU.
+MORE_FILL = {2: (2, 3), 3: (1,)}
 DEFAULTS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -30,6 +32,10 @@ class AlgebraicMultigrid(base.Preconditioner):
 
     ``-mg_levels_...``, ``-mg_coarse_...``, ``-pc_mg_cycle_type v|w``: as for PCMG.
     ``-aggregation_...``: the options of the GAMG that makes the aggregates.
+
+    :ivar fill: the smoothers' levels of fill, or ``None`` for their own choice.
+    :ivar fills: those that are worth a try. There are others only for mixed elements, and with no options for the
+        smoothers.
     """
 
     def initialize(self, pc: PETSc.PC) -> None:
@@ -40,6 +46,12 @@ class AlgebraicMultigrid(base.Preconditioner):
             spaces = CoarseSpaces(self.jacobian.origin, modes, self.parent_prefix + "aggregation_")
         self.galerkin = GalerkinLevels(self.jacobian, spaces)
         self.cycle: PETSc.PC = None
+        traits = self.jacobian.traits
+        chosen = PETSc.Options(self.parent_prefix + "mg_levels_").getAll()
+        fixed = chosen or traits.one_element  # Gauss-Seidel stands in there
+        # On Taylor-Hood elements ILU(0) is stable only at a high viscosity, and in the plane fill is cheap.
+        self.fill = 1 if traits.dimension == 2 and not fixed else None
+        self.fills = (self.fill,) if fixed else (self.fill, *MORE_FILL.get(traits.dimension, ()))
 
     @property
     def levels(self) -> AlgebraicMultigrid:
@@ -47,7 +59,19 @@ class AlgebraicMultigrid(base.Preconditioner):
 
     def update(self, pc: PETSc.PC) -> None:
         self.galerkin.update(self.jacobian)
-        with defaults(self.parent_prefix, DEFAULTS):
+        self._set_up_cycle(pc)
+
+    def take_fill(self, pc: PETSc.PC, fill: int | None) -> None:
+        """For this matrix and the later ones."""
+        if fill != self.fill:
+            self.fill = fill
+            self.cycle.destroy()
+            self.cycle = None
+            self._set_up_cycle(pc)
+
+    def _set_up_cycle(self, pc: PETSc.PC) -> None:
+        fill = {} if self.fill is None else {"mg_levels_pc_factor_levels": self.fill}
+        with defaults(self.parent_prefix, DEFAULTS | fill):
             if self.cycle is None:
                 self.cycle = self._create_cycle(pc)
             self.cycle.setUp()

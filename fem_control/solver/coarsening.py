@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from firedrake.petsc import PETSc
@@ -20,17 +21,26 @@ MISMATCH = 5  # of a coarse operator. Stabilisation and quadrature leave under 1
 
 
 class Pace:
-    """A convergence test that gives up where the residual falls by less than ``rate`` an iteration, if that is set."""
+    """A convergence test that gives up where the residual falls by less than ``rate`` an iteration, if that is set.
 
-    def __init__(self) -> None:
+    :arg least: the iterations that it lets pass.
+
+    :ivar measured: the rate at which it last gave up.
+    """
+
+    def __init__(self, least: int) -> None:
+        self.least = least
         self.rate: float | None = None
+        self.measured = math.inf
         self._first = 0.0
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         if iteration == 0:
             self._first = norm
-        if self.rate is None or iteration < FIRST_FEW or norm <= self._first * self.rate**iteration:
+        if self.rate is None or iteration < self.least or norm <= self._first * self.rate**iteration:
             return 0
+        if math.isfinite(norm):
+            self.measured = (norm / self._first) ** (1 / iteration)
         return int(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
 
 
@@ -43,7 +53,7 @@ class CoarseningTrial:
         self.kind: str | None = "geometric" if wanted and not strict else None
         self._modes = modes
         self._coarser = coarser  # until its operator has been held against the Galerkin product
-        self._pace = Pace()
+        self._pace = Pace(FIRST_FEW)
         self._set_aside: dict[Linearisation, PETSc.PC] = {}  # the geometric multigrids
 
     def forget(self) -> None:

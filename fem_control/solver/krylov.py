@@ -10,15 +10,19 @@ from fem_control.levels.families import Modes
 from fem_control.levels.hierarchy import Hierarchy
 from fem_control.linalg import factorisation
 from fem_control.linalg.ksp import create_ksp
-from fem_control.linalg.options import Options, at_least
+from fem_control.linalg.options import Options, at_least, choice
 from fem_control.linalg.parallel import anywhere
 from fem_control.methods.tables import interpolation_kind
+from fem_control.preconditioners.algebraic import AlgebraicMultigrid
 from fem_control.preconditioners.coarse_lu import offer
 from fem_control.preconditioners.schur import Schur
-from fem_control.solver.coarsening import CoarseningTrial
+from fem_control.solver.coarsening import FIRST_FEW, SLOW, CoarseningTrial
+from fem_control.solver.fill import FillTrial
 
 RESTART = 30  # PETSc's own for GMRES
 HOPELESS = 1.5  # times the most iterations: GMRES may speed up, but not by so much
+SOLVES = ("approximate", "adaptive")
+REFINEMENTS = 10  # iterations with factors
 SPLITS = {"state": [Role.STATE], "control": [Role.CONTROL], "adjoint": [Role.ADJOINT, Role.CONSTRAINT]}
 
 
@@ -56,10 +60,12 @@ class KrylovSolvers:
         self.trial: CoarseningTrial = CoarseningTrial(options, modes, coarser.trial if coarser else None)
         self._solvers: dict[Linearisation, PETSc.KSP] = {}
         self._assembled: dict[Linearisation, tuple[int, PETSc.Mat]] = {}  # for shells, each with its version
+        self._fills: dict[Linearisation, FillTrial] = {}
 
     def forget(self) -> None:
         self._solvers = {}
         self._assembled = {}
+        self._fills = {}
         self.trial.forget()
 
     def attach(self, ksp: PETSc.KSP, jacobian: Linearisation) -> None:
@@ -82,6 +88,11 @@ class KrylovSolvers:
         self.trial.watch(ksp)
         if at_least(self.options, "snes_patience", 0, 0) and ksp.getType() == "gmres":
             ksp.addConvergenceTest(Pace(int(self.options.get("ksp_gmres_restart", RESTART))))
+        elif (
+            isinstance(_context(ksp), AlgebraicMultigrid)
+            and "ksp_error_if_not_converged" not in self.options.parameters
+        ):
+            self._fills[jacobian] = FillTrial(ksp)
 
     def of(self, jacobian: Linearisation) -> PETSc.KSP:
         if jacobian not in self._solvers:
@@ -100,17 +111,36 @@ class KrylovSolvers:
         if ksp.getOperators()[1] != matrix:  # the SNES gives its KSP the plain Jacobian
             ksp.setOperators(jacobian.matrix, matrix)
         iterations = 0
-        for _ in self.trial.attempts(ksp, jacobian):
+        fill = self._fills.get(jacobian)
+        for _ in fill.attempts(ksp) if fill else self.trial.attempts(ksp, jacobian):
             iterations += _iterate(ksp, b, x, rtol)
-        context = ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
+        context = _context(ksp)
         if isinstance(context, Schur) and jacobian.held is not None and ksp.getConvergedReason() > 0:
             iterations += context.refine(b, x, rtol)
+        if self._has_lost(ksp, iterations, rtol):
+            self._factor(jacobian)
         if jacobian.entries is None and ksp.getType() == "gmres":
             # Beside a shell, the Krylov basis is most of the memory. Another length frees it.
             length = int(self.options.get("ksp_gmres_restart", RESTART))
             ksp.setGMRESRestart(length + 1)
             ksp.setGMRESRestart(length)
         return iterations
+
+    def _has_lost(self, ksp: PETSc.KSP, iterations: int, rtol: float) -> bool:
+        """Whether multigrid has been slow, and may give way to factors."""
+        if choice(self.options, "multilevel_solves", SOLVES, "approximate") != "adaptive" or ksp.pc.getType() == "lu":
+            return False
+        return iterations > FIRST_FEW and SLOW["geometric"] ** iterations < rtol
+
+    def _factor(self, jacobian: Linearisation) -> None:
+        """In all the solves with this matrix that are to come."""
+        parameters = jacobian.traits.lu(whole=True) | {"ksp_type": "fgmres", "ksp_max_it": REFINEMENTS}
+        ksp = create_ksp(jacobian.matrix, self.options.prefix + "multilevel_exact_", parameters)
+        ksp.setTolerances(rtol=self._solvers[jacobian].getTolerances()[0])
+        self._solvers[jacobian] = ksp
+        self._fills.pop(jacobian, None)
+        self.trial.kind = None
+        self.trial.forget()
 
     def _for_the_preconditioner(self, ksp: PETSc.KSP, jacobian: Linearisation) -> PETSc.Mat:
         """Our own preconditioners take a shell. PETSc's need its entries."""
@@ -126,6 +156,10 @@ class KrylovSolvers:
             self._assembled[jacobian] = version, jacobian.assembled()
             ksp.setOperators(jacobian.matrix, self._assembled[jacobian][1])
         return self._assembled[jacobian][1]
+
+
+def _context(ksp: PETSc.KSP) -> object:
+    return ksp.pc.getPythonContext() if ksp.pc.getType() == "python" else None
 
 
 def _iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> int:
