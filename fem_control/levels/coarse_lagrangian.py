@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 import ufl
@@ -64,12 +64,12 @@ class CoarseLagrangian(Lagrangian):
         self.finer = finer
         self.objective = CoarseAssembly(finer.objective, model)
         self._of = dict(zip(terms.variables(finer.model), terms.variables(model), strict=True))
+        self._moved = cache(partial(CoarseAssembly, model=model))  # terms that share a form do so here too
 
     @cached_property
     def gradients(self) -> list[terms.Gradient]:
         return [
-            terms.Gradient(self._of[term.row], CoarseAssembly(term.assembly, self.model), term.exact)
-            for term in self.finer.gradients
+            terms.Gradient(self._of[term.row], self._moved(term.assembly), term.exact) for term in self.finer.gradients
         ]
 
     @cached_property
@@ -77,7 +77,7 @@ class CoarseLagrangian(Lagrangian):
         storage: dict[Hashable, PETSc.Mat] = {}  # blocks of one pattern share a matrix
         found = []
         for block in self.finer.blocks:
-            assembly = CoarseAssembly(block.assembly, self.model)
+            assembly = self._moved(block.assembly)
             found.append(terms.Block(self._of[block.row], self._of[block.column], assembly, block.mirrored, storage))
         return found
 
