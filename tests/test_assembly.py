@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import fields, optimality_system, square
+from common import fields, optimality_system, semilinear, square
 from firedrake import Constant, Function, FunctionSpace, TestFunction, TrialFunction, dS, ds, dx, inner
 from pyop2.caching import DictLikeDiskAccess, clear_memory_cache
 
@@ -124,3 +124,17 @@ def test_the_code_is_generated_once_unless_the_first_rank_has_lost_it(tmp_path, 
     assert count() == count() == 2
     monkeypatch.setattr(kernels, "_installation", lambda: "another")
     assert count() == 3
+
+
+@pytest.mark.parallel([1, 2])
+def test_blocks_that_are_merged_a_few_rows_at_a_time(monkeypatch):
+    """As those of a large matrix are. It is still the derivative of the gradient."""
+    monkeypatch.setattr("fem_control.kkt.matrix.CACHED", 100)
+    monkeypatch.setattr("fem_control.kkt.matrix.WORTH_A_CALL", 1)
+    system = optimality_system(semilinear(square(6)))
+    z, p = np.random.default_rng(system.comm.rank).uniform(1, 2, (2, system.layout.size))
+    jacobian = None
+    for point in (z, 2 * z):
+        jacobian = system.linearise(point, jacobian)
+        ahead, behind = (system.evaluate(point + h * p).gradient for h in (1e-5, -1e-5))
+        assert jacobian.apply(p) == pytest.approx((ahead - behind) / 2e-5, abs=1e-8)

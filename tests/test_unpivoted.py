@@ -33,11 +33,8 @@ MATRICES = {  # by fields, with the kinds of their factors
 
 
 def block(rows, nodes=None, fields=None):
-    """It has room on the diagonal, as the library's matrices have."""
-    entries = sp.coo_array(rows)
     own = np.arange(rows.shape[0])
-    places = np.append(entries.row, own), np.append(entries.col, own)
-    matrix = from_rows(sp.csr_array((np.append(entries.data, 0.0 * own), places)), len(own), MPI.COMM_SELF)
+    matrix = from_rows(rows.copy(), len(own), MPI.COMM_SELF)
     fields = own // N**2 if fields is None else fields
     return Block(name_fields(matrix, fields, fields), "one", None, own % N**2 if nodes is None else nodes)
 
@@ -73,12 +70,14 @@ def test_a_matrix_may_lose_its_symmetry():
     assert not factor.by_mumps
 
 
-def test_a_pressure_waits_for_its_velocities():
-    mesh = fd.UnitSquareMesh(12, 12)
+@pytest.mark.parametrize("cells", [4, 12])
+def test_a_pressure_waits_for_its_velocities(cells):
+    mesh = fd.UnitSquareMesh(cells, cells)
     Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     (v, p), (w, q) = fd.TrialFunctions(Z), fd.TestFunctions(Z)
     form = (fd.inner(fd.grad(v), fd.grad(w)) + fd.inner(v, w) - p * fd.div(w) - q * fd.div(v)) * fd.dx
     rows = to_rows(fd.assemble(form, mat_type="aij").petscmat)
+    rows.eliminate_zeros()
     velocities, pressures = (V.dim() for V in Z)
     nodes = np.append(np.arange(velocities) // 2, velocities + np.arange(pressures))
     factor = Factor("", LU, plain=True)

@@ -15,7 +15,7 @@ from fem_control.blocks.diagonal import Block, DiagonalBlocks
 from fem_control.blocks.factors import Factor
 from fem_control.kkt.fields import Field
 from fem_control.kkt.protocols import Role
-from fem_control.linalg.parallel import from_rows, to_rows
+from fem_control.linalg.parallel import from_rows, to_rows, with_diagonal
 from fem_control.linalg.scaling import name_fields
 
 CANCELLED = 1e-13  # of a row's terms: what is left of them is a zero, rounded
@@ -117,12 +117,9 @@ class Elimination:
         self.regular = self._of_the_rest.regular
 
     def _factor(self, factor: Factor, rows: sp.csr_array, entries: np.ndarray, block: Block) -> None:
-        """SciPy drops zeros, so the pattern may be new. A factorisation needs the diagonal."""
-        own = np.arange(len(entries))
-        found = rows.tocoo()
-        places = np.append(found.row, own), np.append(found.col, own)
-        rows = sp.csr_array((np.append(found.data, np.zeros(len(own))), places), rows.shape)
-        matrix = from_rows(rows, len(own), block.matrix.comm.tompi4py())
+        """SciPy drops zeros, so the pattern may be new."""
+        rows = with_diagonal(rows)
+        matrix = from_rows(rows, len(entries), block.matrix.comm.tompi4py())
         name_fields(matrix, self._ties.group[entries], self._ties.row_group[entries])
         pattern = hash((rows.indptr.tobytes(), rows.indices.tobytes()))
         factor.update(Block(matrix, pattern, None, self._ties.nodes[entries]))

@@ -16,8 +16,7 @@ from fem_control.kkt.horizon.jacobian import hold
 from fem_control.linalg.factorisation import Solver
 from fem_control.linalg.parallel import collect_garbage, dense, largest, product
 from fem_control.linalg.scaling import balance
-from fem_control.linalg.unpivoted import Unpivoted
-from fem_control.linalg.views import views
+from fem_control.linalg.unpivoted import Unpivoted, terms
 
 ACCURATE = 1e-7  # the relative error of a solve, above which an LU needs pivots
 ROUGH = 1e-3  # the same for one that only preconditions
@@ -81,6 +80,8 @@ class Factor:
             self._matrix = matrix
             self._pattern = block.pattern
             self._units = None
+            self._plain = self._plain and matrix.size[0] > 0
+            self._solver = self._pivoting
             if self._plain:
                 nodes = np.arange(matrix.size[0]) if block.nodes is None else block.nodes
                 self._solver = Unpivoted(self._prefix, nodes, self._preconditions)
@@ -107,9 +108,7 @@ class Factor:
             return True
         if self._units is None or not np.abs(error / units).max() <= ROUGH:
             return False
-        rows = views(self._matrix)[0]
-        terms = np.add.reduceat(np.abs(rows.values) * x[rows.indices], rows.pointers[:-1])
-        return bool((np.abs(product(self._matrix, error)) <= STABLE * terms).all())
+        return bool((np.abs(product(self._matrix, error)) <= STABLE * terms(self._matrix, x)).all())
 
     @property
     def bytes(self) -> float:

@@ -22,7 +22,7 @@ from fem_control.blocks.solvers import BlockSolver, BlockSolvers
 from fem_control.kkt.horizon.batches import Numbers, renumbered
 from fem_control.kkt.horizon.jacobian import add_to_hessian
 from fem_control.kkt.horizon.parts import Part
-from fem_control.linalg.parallel import first_index, from_rows, product, total
+from fem_control.linalg.parallel import first_index, from_rows, product, total, with_diagonal
 from fem_control.linalg.scaling import name_fields
 
 RECOVERED = 1e-2  # the relative error of a solve with a matrix that is regular, however badly conditioned
@@ -125,21 +125,14 @@ class Harmonics:
         phases = np.exp(-2j * np.pi * k * np.arange(len(terms)) / self.chains.length)
         rotations = [(phase.real * np.eye(2) + phase.imag * IMAGINARY_UNIT)[:width, :width] for phase in phases]
         terms = [sp.csr_array(sp.kron(term, rotation, "csr")) for term, rotation in zip(terms, rotations, strict=True)]
-        matrix = self._with_diagonal(sum(terms[1:], terms[0]))
+        comm = self.solvers.comm
+        size = terms[0].shape[0]
+        matrix = from_rows(with_diagonal(sum(terms[1:], terms[0]), first_index(size, comm)), size, comm)
         group = blocks.numbering.group
         name_fields(matrix, np.repeat(group[blocks.entries], width), np.repeat(group[blocks.rows], width))
         solver = self.solvers.another()
         solver.update(self._modified(matrix, copies, width))
         return solver if solver.regular and (blocks.whole or self._recovers(solver, terms)) else None
-
-    def _with_diagonal(self, rows: sp.csr_array) -> PETSc.Mat:
-        """Factorisations need one, and SciPy's sums drop zeros."""
-        comm = self.solvers.comm
-        size = rows.shape[0]
-        entries = rows.tocoo()
-        own = np.arange(size)
-        places = (np.append(entries.row, own), np.append(entries.col, first_index(size, comm) + own))
-        return from_rows(sp.csr_array((np.append(entries.data, np.zeros(size)), places), rows.shape), size, comm)
 
     def _modified(self, matrix: PETSc.Mat, copies: range, width: int) -> Block:
         """A control is held if most of the steps hold it."""

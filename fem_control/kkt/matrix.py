@@ -20,6 +20,9 @@ from fem_control.linalg.views import CSR, views
 if TYPE_CHECKING:
     from fem_control._accelerate import Loops
 
+CACHED = 400_000  # merged entries: so many stay in the processor's cache while every block adds to them
+WORTH_A_CALL = 2_000  # entries of one block
+
 
 class Piece(NamedTuple):
     """Part of a block, with the merged row of each of its rows and the merged column of each of its columns."""
@@ -29,6 +32,24 @@ class Piece(NamedTuple):
     columns: np.ndarray
     transposed: bool = False
     remote: bool = False  # whether some columns may be other ranks'
+
+    def stretch(self, k: int, count: int) -> Piece:
+        """Number k of so many stretches of the block's rows."""
+        pointers = self.entries.pointers
+        first, end = ((len(pointers) - 1) * each // count for each in (k, k + 1))
+        entries = self.entries._replace(pointers=pointers[first : end + 1])
+        if self.transposed:
+            return self._replace(entries=entries, columns=self.columns[first:])
+        return self._replace(entries=entries, rows=self.rows[first:])
+
+
+def _by_stretches(pieces: Sequence[Piece]) -> Iterator[Piece]:
+    """The same entries, in an order in which the pieces meet in the same merged rows while those are in the cache."""
+    count = sum(len(piece.entries.indices) for piece in pieces) // CACHED + 1
+    large = [piece for piece in pieces if len(piece.entries.indices) >= WORTH_A_CALL * count]
+    yield from (piece for piece in pieces if len(piece.entries.indices) < WORTH_A_CALL * count)
+    for k in range(count if large else 0):
+        yield from (piece.stretch(k, count) for piece in large)
 
 
 class Places(NamedTuple):
@@ -123,13 +144,18 @@ class MergedMatrix:
         halo = np.full(len(self._global[field].rows) - field.size, -1, dtype=Int)
         self._own[field] = Places(np.append(rows, halo), np.append(columns, halo))
 
-    def _pieces(self, matrices: Iterable[tuple[Term, PETSc.Mat]]) -> Iterator[Piece]:
-        """Each block's entries among this rank's own unknowns, and at last all the others, in one exchange."""
+    def _pieces(self, matrices: Iterable[tuple[Term, PETSc.Mat]], copied: Collection[Term] = ()) -> Iterator[Piece]:
+        """Each block's entries among this rank's own unknowns, and at last all the others, in one exchange.
+
+        Their values are views, but for the blocks that are ``copied``.
+        """
         border: list[Entries] = []
         blocks = []
         for block, matrix in matrices:
             blocks.append(block)
             inner, outer, names = views(matrix)
+            if block in copied:
+                inner = inner._replace(values=inner.values.copy())
             width = block.row.field.width if block in self._scalar else 1
             for k in range(width):
                 row = self._own[block.row.field].of_component(k, width)
@@ -218,7 +244,7 @@ class MergedMatrix:
         self.pointers = np.cumsum(counts, dtype=Int) - counts
         slots = np.empty(self.pointers[-1], dtype=Int)
         ends = self.pointers.copy()
-        for piece in pieces:
+        for piece in _by_stretches(pieces):
             self._call("deal", piece, ends, slots)
         size = self._library("compress", height, self.pointers, ends, slots)
         self.indices = slots[:size]
@@ -227,8 +253,16 @@ class MergedMatrix:
     def _fill(self, blocks: Sequence[Term], ready: dict[Term, PETSc.Mat]) -> None:
         """Add some blocks to the values. Those that are ``ready`` are assembled already."""
         last = self.pointers.copy()
-        matrices = ((block, ready.pop(block) if block in ready else self._assemble(block)) for block in blocks)
-        for piece in self._pieces(matrices):
+        alive = []  # the pieces have views of their arrays
+
+        def matrices() -> Iterator[tuple[Term, PETSc.Mat]]:
+            for block in blocks:
+                alive.append(ready.pop(block) if block in ready else self._assemble(block))
+                yield block, alive[-1]
+
+        newest = {self._pattern(block): block for block in blocks}
+        overwritten = set(blocks) - set(newest.values())
+        for piece in _by_stretches(list(self._pieces(matrices(), overwritten))):
             lost = self._call("accumulate", piece, piece.entries.values, self.pointers, self.indices, last, self.values)
             assert not lost, "a block's pattern has changed"
 

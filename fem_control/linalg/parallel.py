@@ -212,6 +212,14 @@ def from_rows(rows: sp.csr_array, local_columns: int, comm: MPI.Comm) -> PETSc.M
     return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
 
 
+def with_diagonal(rows: sp.csr_array, start: int = 0) -> sp.csr_array:
+    """With a zero wherever the diagonal, from the column ``start`` on, has no entry. Factorisations need one."""
+    entries = rows.tocoo()
+    own = np.arange(rows.shape[0])
+    places = np.append(entries.row, own), np.append(entries.col, start + own)
+    return sp.csr_array((np.append(entries.data, np.zeros(len(own), rows.dtype)), places), rows.shape)
+
+
 def to_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """This rank's rows, with global column numbers."""
     pointers, indices, values = matrix.getValuesCSR()

@@ -19,13 +19,13 @@ from fem_control.linalg.block_ilu import BlockILU
 from fem_control.linalg.dissection import turns, without_inodes
 from fem_control.linalg.factorisation import Solver
 from fem_control.linalg.native import Int
-from fem_control.linalg.parallel import product, to_rows
+from fem_control.linalg.parallel import product, to_rows, with_diagonal
 from fem_control.linalg.scaling import balance
 from fem_control.linalg.views import CSR, views
 
 LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "natural"}
 CHOLESKY = LU | {"pc_type": "cholesky"}  # it is LDLᵀ, and so takes negative pivots too
-SKEW = 1e-14  # of a row's largest entry: an asymmetry that is rounding errors
+SKEW = 1e-14  # of a row's terms: an asymmetry that is rounding errors
 FILL_BYTES = 16  # for each entry of PETSc's factors
 LONG_RUN = 16  # solves with the transpose: PETSc's are slow, so factors that serve so many steps get a transposed twin
 
@@ -131,10 +131,13 @@ class Order:
 
     @cached_property
     def permuted(self) -> sp.csr_array:
-        """The part in this order. Each value is the place of that entry among the matrix's, plus one."""
+        """The part in this order. Each value is the place of that entry among the matrix's, plus one.
+
+        PETSc's factorisations need a whole diagonal, so a zero stands where the matrix has none.
+        """
         pointers, indices, _ = self._pattern
         places = sp.csr_array((np.arange(1, len(indices) + 1), indices, pointers), 2 * (len(pointers) - 1,))
-        return places[self.entries][:, self.entries].sorted_indices()
+        return with_diagonal(places[self.entries][:, self.entries])
 
 
 class EntryByEntry:
@@ -154,7 +157,7 @@ class EntryByEntry:
         return FILL_BYTES * float(self._solver.ksp.pc.getFactorMatrix().getInfo()["nz_used"])
 
     def update(self, matrix: PETSc.Mat) -> bool:
-        views(self._matrix)[0].values[:] = views(matrix)[0].values[self._order.permuted.data - 1]
+        views(self._matrix)[0].values[:] = np.append(0.0, views(matrix)[0].values)[self._order.permuted.data]
         self._matrix.stateIncrease()
         self._backwards = None
         self._run = 0
@@ -208,5 +211,10 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     """But for rounding errors, by the products with a random vector."""
     x = np.random.default_rng(0).uniform(1, 2, matrix.size[0])
     skew = product(matrix, x) - product(matrix, x, transpose=True)
-    rows = views(matrix)[0]
-    return bool((np.abs(skew) <= SKEW * np.maximum.reduceat(np.abs(rows.values), rows.pointers[:-1])).all())
+    return bool((np.abs(skew) <= SKEW * terms(matrix, x)).all())
+
+
+def terms(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+    """|A| x, on one rank."""
+    pointers, indices, values = views(matrix)[0]
+    return sp.csr_array((np.abs(values), indices, pointers), matrix.size) @ x

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from fem_control.kkt.horizon.path import Path
-from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed
+from fem_control.linalg.parallel import fetch, first_index, from_rows, to_rows, transposed, with_diagonal
 from fem_control.linalg.room import refuse_beyond_indices
 from fem_control.linalg.scaling import name_fields
 
@@ -33,12 +33,7 @@ def assemble(path: Path, matrices: Matrices, entries: np.ndarray, paired: bool) 
         matrix.destroy()
     if paired:
         rows = rows[layout.row]
-    # Factorisations need a diagonal, and SciPy's sums would drop zeros.
-    rows = rows.tocoo()
-    own = np.arange(size)
-    places = (np.append(rows.row, own), np.append(rows.col, start + own))
-    values = np.append(rows.data, np.zeros(size))
-    matrix = from_rows(sp.csr_array((values, places), shape=rows.shape), size, comm)
+    matrix = from_rows(with_diagonal(rows, start), size, comm)
     return name_fields(matrix, layout.group[entries], layout.group[layout.row if paired else entries])
 
 
