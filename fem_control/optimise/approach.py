@@ -24,11 +24,12 @@ from fem_control.optimise.state_equation import state_equation
 from fem_control.optimise.steps import Reason, Step, Stop
 
 NEAR = 1e-2  # of a cold start's slacks and μ: those from a nearby optimum
-ROOM = 0.25  # of its unit: the least slack of a state bound at a cold start
+ROOM = 0.25  # of how far the controls can move it: the least slack of a state bound at a cold start
 CORRECTORS = {True: 5, False: 2}  # Gondzio's in a step, by whether there are factors to solve with
 WINDOW = 5  # steps
 STALLED = 0.5  # the sum of so many lengths: with less, the bounds cannot be met or the model is poor
 MOST_STEPS = 50
+RESCALED = 10.0  # times the last μ by new scales: the scales are not exact enough to ask for less
 
 
 class Approach:
@@ -66,13 +67,20 @@ class Approach:
         """Each dual variable bears the force against its bound, and as much more as J could fall within the slacks."""
         nlp = self.nlp
         unit = scales.unit[limits.at]
+        reach = scales.reach[limits.at]
+        moves = np.where(reach > 0, reach, unit)  # a state's unit has its offset in it
         on_state = nlp.layout.role[limits.at] == Role.STATE
         distance = limits.distance(self.start.z)
-        slack = np.where(on_state, np.maximum(np.abs(distance), ROOM * share * unit), distance)
+        slack = np.where(on_state, np.maximum(np.abs(distance), ROOM * share * moves), distance)
         force = np.where(on_state, 0, limits.sign * self.start.gradient[limits.at])
         fall = max(total(np.abs(force) * np.minimum(slack, unit), nlp.comm), share * scales.objective)
         dual = np.maximum(force, 0) + fall / total(limits.weight, nlp.comm) * limits.weight / slack
         return PredictorCorrector(limits, slack, dual, nlp.layout.size, CORRECTORS[nlp.level.is_direct], nlp.comm)
+
+    def rescale(self, barrier: Barrier, last: float) -> None:
+        """The scales of a poor guess may have set the ``last`` μ, and the least slacks, far too high."""
+        self.path.limits = _limits(barrier)
+        self.has_arrived = self.path.mu <= RESCALED * last
 
     def step(self, point: Iterate, last: float) -> Step:
         """Towards the ``last`` μ. Raises ``Stop`` if it has gone astray."""

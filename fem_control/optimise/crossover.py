@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from fem_control.linalg.parallel import anywhere
+from fem_control.optimise.barrier import AMPLE
 from fem_control.optimise.corrections import Corrections
-from fem_control.optimise.metric import Iterate
+from fem_control.optimise.metric import TINY, Iterate
 from fem_control.optimise.path_search import PathSearch
 from fem_control.optimise.quadratic_model import Direction, QuadraticModel
 from fem_control.optimise.terms import TO_BOUNDARY
@@ -20,8 +21,8 @@ ACTIVE = 0.6
 FIRM = 1e-2
 GAPS = 100.0  # times the duality gap: a point that is worse by more has the wrong active set
 ROUNDS = 3  # solves, each of which mends what the last one got wrong of the active set
-GIVE = 0.1  # of the tolerance
-FAR = 1e-3  # of a state's unit: further from its bound, the barrier's last force is far below the tolerance
+GIVE = 0.1  # of the tolerance, beside how far the controls can move a state: by so much it may pass its bound
+FAR = 1e-3  # of the same reach: further from its bound, the last force of the barrier is far below the tolerance
 
 
 def cross_over(search: PathSearch, model: QuadraticModel, direction: Direction, noise: float) -> Iterate | None:
@@ -63,7 +64,7 @@ def cross_over_and_solve(
     bounds, penalties = barrier.parts
     exact = barrier.snapped(model.v, direction.dv, -math.inf, ACTIVE)
     released = barrier.inactive(model.v, direction.dv)
-    far = -penalties.x(model.v) > FAR * penalties.unit
+    far = -penalties.x(model.v) > FAR * model.scales.reach[penalties.at]
     for _ in range(ROUNDS):
         solved = _with_the_rest_solved(model, exact, released)
         if solved is None:
@@ -103,7 +104,11 @@ def _with_the_rest_solved(
     forces = penalties.f * ~released
     of_bounds = bounds.stiffness(bounds.x(model.v))
     # A state may give by less than the tolerance, or the tiny changes in the controls would overturn its multipliers.
-    of_penalties = forces / np.maximum(-penalties.x(model.v), GIVE * model.nlp.rtol * penalties.unit)
+    slack = -penalties.x(model.v)
+    give = GIVE * model.nlp.rtol * model.scales.reach[penalties.at]
+    of_penalties = forces / np.maximum(np.abs(slack), np.maximum(give, TINY))
+    # Under an offset, the slack that only rounding errors have kept open is above the tolerance. It must close too.
+    forces = forces - of_penalties * np.where(slack <= AMPLE * penalties.least, np.maximum(slack - give, 0), 0)
     left = point.gradient + barrier.summed([bounds.sign * bounds.f, penalties.sign * forces])
     rhs = -left - model.nlp.level.jacobian.apply(first)
     p = model.solvers.kkt.solve(held, barrier.summed([of_bounds, of_penalties]), rhs, model.rtol)

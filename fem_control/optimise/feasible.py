@@ -159,12 +159,18 @@ class FeasiblePath:
         return self._step(self._begin(point, relaxed=False))
 
     def _take_over(self, approach: Approach, point: Iterate) -> Iterate:
-        """With the dual variables and the μ at the end of an approach. Raises ``Stop`` if there is no state."""
+        """With the dual variables and the μ at the end of an approach, unless the scales there show that it must go on.
+
+        Raises ``Stop`` if there is no state.
+        """
         solved = self.state.newton(point, NEAR_STEPS)
         if solved is None:
             raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN)
         self.scales = survey(self.nlp, solved)
         self._begin(solved, relaxed=False)
+        approach.rescale(self.barrier, self._last_mu(solved))
+        if not approach.has_arrived:
+            return point
         self.barrier.take_duals(approach.path.dual, self._last_mu(solved))
         solved = self._with_multipliers(solved)
         self._noise = self.search.noise(solved)

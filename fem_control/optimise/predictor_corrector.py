@@ -24,6 +24,8 @@ TO_BOUNDARY = 0.95  # the part of its way to zero that a slack or a dual variabl
 TO_BOUNDARY_AT_MOST = 0.995  # the same where it would leave next to no gap
 CENTRING = 0.2  # of μ: the highest target
 WEIGHTS = (1.0, 0.8, 0.6, 0.4, 0.2)  # of a corrector
+SHORT = 0.6  # step length: a shorter step may overshoot
+OVERSHOOT = 0.25  # the length that this adds
 
 # Gondzio's correctors.
 LONG = 0.85  # step length: a longer step needs none
@@ -70,7 +72,11 @@ class Move(NamedTuple):
 
 
 class PredictorCorrector:
-    """For so many unknowns as ``size``, with at most so many of Gondzio's ``correctors`` in a step."""
+    """For so many unknowns as ``size``, with at most so many of Gondzio's ``correctors`` in a step.
+
+    :ivar may_overshoot: whether a short step goes further, with each slack and dual variable stopped short of zero by
+        itself. That saves steps, but leaves residuals, so it is only for a guess at the active set.
+    """
 
     def __init__(
         self, limits: Limits, slack: np.ndarray, dual: np.ndarray, size: int, correctors: int, comm: MPI.Comm
@@ -81,6 +87,7 @@ class PredictorCorrector:
         self.size = size
         self.correctors = correctors
         self.comm = comm
+        self.may_overshoot = False
         self._volume = total(limits.weight, comm)
 
     @property
@@ -142,8 +149,11 @@ class PredictorCorrector:
 
         share = min(max(TO_BOUNDARY, 1 - left / 2), TO_BOUNDARY_AT_MOST)
         move = Move(found, self._within(found.slack, share), self._within(found.dual, share))
-        self.slack = self.slack * (1 + move.primal * found.slack)
-        self.dual = self.dual * (1 + move.dual * found.dual)
+        if self.may_overshoot and min(move.primal, move.dual) < SHORT:
+            length = min(move.primal, move.dual) + OVERSHOOT
+            move = Move(found, length, length)
+        self.slack = self.slack * np.maximum(1 + move.primal * found.slack, 1 - share)
+        self.dual = self.dual * np.maximum(1 + move.dual * found.dual, 1 - share)
         return move
 
     def _within(self, relative: np.ndarray, share: float) -> float:
