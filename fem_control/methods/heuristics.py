@@ -274,6 +274,9 @@ def fastest_schur(system: SteadySystem) -> dict[str, object]:
         return parameters | {"forward_solves": "adaptive", "snes_reuse_ratio": 0.1} | forcing
     if coarser(system) and system.traits.optimising and not system.model.links:
         return parameters | {"snes_reuse_ratio": 0.1}  # a further step costs far less than a factorisation
+    flat = mesh.topological_dimension == 2 and not coarser(system)
+    if flat and not (system.traits.linear or system.traits.bounded) and _suits_schur_on_walls(system):
+        return parameters | {"ksp_rtol": 1e-2}  # with no coarser level, most steps are far from the optimum
     return parameters
 
 
