@@ -48,6 +48,21 @@ def test_one_rank_generates_a_kernel_and_one_reads_it(monkeypatch):
 
 
 @pytest.mark.parallel(2)
+def test_every_rank_goes_on_to_number_its_objects_alike():
+    """Or the ranks' later forms would differ, and with them what each finds in a cache."""
+    mesh = square(2)
+    V = FunctionSpace(mesh, "CG", 1)
+
+    def numbers():
+        return np.array([each.count() for each in (fd.Constant(0), fd.Function(V), fd.Index())])
+
+    before = numbers()
+    Assembly(unseen(mesh.comm) * fd.grad(fd.Function(V)) ** 2 * dx, False)()
+    first, second = mesh.comm.allgather(numbers() - before)
+    assert (first == second).all()
+
+
+@pytest.mark.parallel(2)
 def test_the_first_ranks_errors_reach_every_rank(monkeypatch, tmp_path):
     mesh = square(2)
     v = TestFunction(FunctionSpace(mesh, "CG", 1))

@@ -8,7 +8,8 @@ it, or reads it, and the others receive it.
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib.metadata import version
 from typing import NamedTuple, TypeAlias, TypeVar, cast
@@ -74,6 +75,24 @@ def _key(comm: MPI.Comm, form: ufl.Form, diagonal: bool) -> str:
     return repr((_installation(), form.signature(), numberings, diagonal, parameters))
 
 
+@contextmanager
+def _counting_alike(comm: MPI.Comm) -> Iterator[None]:
+    """The other ranks skip the numbers that UFL gives out on the first meanwhile.
+
+    UFL orders a sum's terms by the digits of those numbers. Ranks whose forms so differ would wait for each other.
+    """
+    counters = private.counters()
+    before = {kind: next(counter) for kind, counter in counters.items()}
+    try:
+        yield
+    finally:
+        own = {kind: next(counter) - before[kind] for kind, counter in counters.items()}
+        first = comm.bcast(own)
+        for kind, counter in counters.items():
+            for _ in range(first.get(kind, 0) - own[kind]):
+                next(counter)
+
+
 def _from_first(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """The result of a task of the first rank alone, or its error, on every rank."""
     if comm.size == 1:
@@ -85,7 +104,8 @@ def _from_first(comm: MPI.Comm, task: Callable[[], T]) -> T:
         except NO_EXCEPTIONS as error:
             return error
 
-    outcome = comm.bcast(on_each(comm, attempt))
+    with _counting_alike(comm):
+        outcome = comm.bcast(on_each(comm, attempt))
     if isinstance(outcome, BaseException):
         raise outcome
     return cast(T, outcome)

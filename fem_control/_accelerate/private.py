@@ -1,4 +1,4 @@
-"""Every use of a private name of Firedrake. ``tests/test_accelerate.py`` shows when one breaks."""
+"""Every use of a private name of Firedrake or UFL. ``tests/test_accelerate.py`` shows when one breaks."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, MeshTopology
 from firedrake.petsc import PETSc
 from pyop2 import op2
 from pyop2.caching import DictLikeDiskAccess
+from ufl.classes import Label
+from ufl.utils.counted import Counted
 
 Markers = dict[str, tuple[int, ...]]  # for each type of integral
 
@@ -42,6 +44,16 @@ def topology_with_halo(dm: PETSc.DMPlex, like: MeshGeometry) -> tuple[MeshTopolo
 def kernel_cache() -> DictLikeDiskAccess:
     """Where Firedrake keeps its compiled forms, so that whatever clears those clears ours."""
     return DictLikeDiskAccess(tsfc_interface._cachedir)
+
+
+def counters() -> dict[str, Iterator[int]]:
+    """Those from which UFL numbers its objects. Some kinds share one, and Firedrake's ``Constant`` takes the first."""
+    ufl.Index(), Label()  # each makes its counter at its first use
+    found: dict[str, Iterator[int]] = {}
+    for kind in (Counted, ufl.Index, Label, ufl.Coefficient):
+        if kind._counter is not None and kind._counter not in found.values():
+            found[kind.__name__] = kind._counter
+    return found
 
 
 def preprocessed_form(assembler: FormAssembler) -> ufl.Form:
