@@ -29,6 +29,7 @@ CORRECTORS = {True: 5, False: 2}  # Gondzio's in a step, by whether there are fa
 WINDOW = 5  # steps
 STALLED = 0.5  # the sum of so many lengths: with less, the bounds cannot be met or the model is poor
 MOST_STEPS = 50
+EXTENSIONS = 2  # by new scales. Where the optimum is zero, they would follow it for ever.
 RESCALED = 10.0  # times the last μ by new scales: the scales are not exact enough to ask for less
 
 
@@ -52,6 +53,7 @@ class Approach:
         self.has_arrived = False
         self.has_settled = False
         self._lengths: list[float] = []
+        self._extensions = 0
 
     @staticmethod
     def suits(nlp: NonlinearProgramme) -> bool:
@@ -80,7 +82,10 @@ class Approach:
     def rescale(self, barrier: Barrier, last: float) -> None:
         """The scales of a poor guess may have set the ``last`` μ, and the least slacks, far too high."""
         self.path.limits = _limits(barrier)
-        self.has_arrived = self.path.mu <= RESCALED * last
+        if self.path.mu > RESCALED * last:
+            self._extensions += 1
+            self.has_arrived = self._extensions > EXTENSIONS
+            self.has_settled = False
 
     def step(self, point: Iterate, last: float) -> Step:
         """Towards the ``last`` μ. Raises ``Stop`` if it has gone astray."""

@@ -166,8 +166,11 @@ class FeasiblePath:
         solved = self.state.newton(point, NEAR_STEPS)
         if solved is None:
             raise Stop(Reason.DIVERGED_FUNCTION_DOMAIN)
-        self.scales = survey(self.nlp, solved)
+        self._largest = max(self._largest, self.metric.sizes(approach.start.z)[1])
+        if self.metric.sizes(solved.z)[1] >= VANISHED * self._largest:
+            self.scales = survey(self.nlp, solved)
         self._begin(solved, relaxed=False)
+        self._noise = self.search.noise(solved)
         approach.rescale(self.barrier, self._last_mu(solved))
         if not approach.has_arrived:
             return point
