@@ -15,9 +15,9 @@ from measure import header, row
 import fem_control as fc
 
 
-def plate(mesh, beta, target, cubic=0, **restrictions):
+def plate(mesh, beta, target, cubic=0, control=("CG", 1), **restrictions):
     V = fd.FunctionSpace(mesh, "CG", 1)
-    y, u, v = Function(V), Function(V), fd.TestFunction(V)
+    y, u, v = Function(V), Function(fd.FunctionSpace(mesh, *control)), fd.TestFunction(V)
     F = (inner(grad(y), grad(v)) + cubic * y**3 * v - u * v) * dx
     J = (y - target(*fd.SpatialCoordinate(mesh))) ** 2 / 2 * dx(degree=4) + Constant(beta) / 2 * u**2 * dx
     return fc.ControlProblem(J, F, state=y, control=u, bcs=fd.DirichletBC(V, 0, "on_boundary"), **restrictions)
@@ -31,11 +31,20 @@ def hill(x, y):
     return sin(pi * x) * sin(pi * y)
 
 
+def half(x, y):
+    return fd.conditional(x < 0.5, 1, 0)
+
+
 PROBLEMS = {
     "bang-bang, β = 1e-8": lambda mesh: plate(mesh, 1e-8, wave, bounds=(-40, 40)),
     "bang-bang, β = 0": lambda mesh: plate(mesh, 0, wave, bounds=(-40, 40)),
     "bang-bang and singular, β = 1e-10": lambda mesh: plate(mesh, 1e-10, wave, bounds=(-70, 70)),
     "bang-bang, semilinear": lambda mesh: plate(mesh, 1e-8, wave, 10, bounds=(-40, 40)),
+    "a jump, β = 1e-10": lambda mesh: plate(mesh, 1e-10, half, bounds=(0, 1e4)),
+    "a jump, β = 0": lambda mesh: plate(mesh, 0, half, bounds=(-100, 100)),
+    "a jump, piecewise constants": lambda mesh: plate(mesh, 1e-9, half, control=("DG", 0), bounds=(0, 200)),
+    "a jump, semilinear": lambda mesh: plate(mesh, 1e-8, half, 10, bounds=(0, 300)),
+    "two bounds on a plateau": lambda mesh: plate(mesh, 1e-6, lambda x, y: 1, bounds=(0, 30), state_bounds=(None, 0.6)),
     "two bounds": lambda mesh: plate(mesh, 1e-5, hill, bounds=(0, 20), state_bounds=(None, 0.5)),
 }
 

@@ -113,3 +113,19 @@ def test_other_units_take_the_same_steps_and_a_second_solve_no_more():
 def test_bounds_that_cannot_both_be_met_are_reported():
     with pytest.raises(fc.ConvergenceError, match="infeasible"):
         solve(plate(12, hill, 1e-5, bounds=(15, 20), state_bounds=(None, 0.5)))
+
+
+@pytest.mark.slow(nprocs=2)
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("beta", "bounds"), [(1e-10, (0, 1e4)), (1e-9, (0, np.inf))], ids=["box", "one side"])
+def test_active_sets_that_wander(beta, bounds):
+    assert solve(plate(12, half, beta, bounds=bounds)).objective == pytest.approx(
+        least_squares(12, half, beta, bounds), rel=1e-8
+    )
+    assert solve(plate(48, half, beta, bounds=bounds)).newton_iterations <= STEPS
+
+
+def test_active_sets_that_wander_under_a_nonlinear_equation():
+    ours, theirs = (solve(plate(32, half, 1e-8, 10, bounds=(0, 300)), method) for method in ("direct", "feasible"))
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-8)
+    assert ours.newton_iterations <= 22

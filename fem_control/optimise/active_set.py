@@ -16,21 +16,21 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_control.kkt.protocols import Linearisation, Point
-from fem_control.linalg.parallel import anywhere, largest, total
+from fem_control.linalg.parallel import anywhere, total
 from fem_control.optimise.metric import Metric
+from fem_control.optimise.predictor_corrector import Limits, PredictorCorrector
+from fem_control.optimise.steps import Reason, Stop
 
 Solve = Callable[[Linearisation, np.ndarray], np.ndarray]
+BoxSolve = Callable[[np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
 
 AT_THE_BOUND = 1e-12  # of a control: a smaller distance from its bound is rounding errors
 WANDERING = 0.7  # of the changes in the active set two solves ago: with more, it is not settling
 
 # The interior-point method.
 INSIDE = 0.25  # of the room between its bounds, or of the controls' mean size: how far a control starts from a bound
-FIRST_FALL = 1e-6  # of the first duality gap: where it first guesses the active set
+FIRST_FALL = 1e-9  # of the first duality gap: where it first guesses the active set
 NEXT_FALL = 1e-2  # of the gap at one guess: where it makes the next
-LEAST_CENTRING = 0.02  # of the gap: what a step aims to leave, after a whole one
-SHORT = 0.5  # step length: a step that is shorter calls for no more centring
-TO_BOUNDARY = 0.99  # the part of its way to zero that a slack or a dual variable may go in one step
 
 
 class Guess(NamedTuple):
@@ -49,6 +49,8 @@ class BoxProgramme:
     :ivar times: from p to Kp.
     :ivar solve: from a right-hand side, the unknowns that are held and an addition to the diagonal, to the solution.
     :ivar has_settled: from a step and the one before, whether they are as good as equal.
+    :ivar again: ``solve`` for its last matrix. With ``None``, active sets that wander raise ``Stop``.
+    :ivar correctors: the most of Gondzio's in a step of the interior-point method.
     """
 
     z: np.ndarray
@@ -58,24 +60,50 @@ class BoxProgramme:
     weights: np.ndarray
     comm: MPI.Comm
     times: Callable[[np.ndarray], np.ndarray]
-    solve: Callable[[np.ndarray, np.ndarray, np.ndarray | None], np.ndarray]
+    solve: BoxSolve
     has_settled: Callable[[np.ndarray, np.ndarray], bool]
+    again: BoxSolve | None
+    correctors: int = 0
 
 
-def bounded_step(metric: Metric, jacobian: Linearisation, point: Point, solve: Solve, tolerance: float) -> np.ndarray:
+def bounded_step(
+    metric: Metric,
+    jacobian: Linearisation,
+    point: Point,
+    solve: Solve,
+    again: Solve | None,
+    correctors: int,
+    tolerance: float,
+) -> np.ndarray:
     """
     :arg solve: from a modified Jacobian and a right-hand side to the solution.
+    :arg again: the same as a part of the last solve. ``BoxProgramme`` explains it and the ``correctors``.
     :arg tolerance: a relative change in the step at which the active set is as good as settled.
     """
     assert metric.limits is not None
     low, high = (limit - point.z for limit in metric.limits)
 
-    def solve_modified(rhs: np.ndarray, held: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
-        return solve(jacobian.modified(held, shift), rhs)
+    matrix = jacobian
 
+    def solve_modified(rhs: np.ndarray, held: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+        nonlocal matrix
+        matrix = jacobian.modified(held, shift)
+        return solve(matrix, rhs)
+
+    solve_again: BoxSolve | None = (lambda rhs, held, shift: again(matrix, rhs)) if again else None
     settled = partial(_has_settled, metric, point.z, tolerance)
     box = BoxProgramme(
-        point.z, point.gradient, low, high, metric.weights, metric.comm, jacobian.apply, solve_modified, settled
+        point.z,
+        point.gradient,
+        low,
+        high,
+        metric.weights,
+        metric.comm,
+        jacobian.apply,
+        solve_modified,
+        settled,
+        solve_again,
+        correctors,
     )
     # With no multiplier yet, nothing says that a bound is active, so a cold start frees everything.
     return by_active_sets(box, warm=anywhere(point.z[metric.equations].any(), metric.comm))
@@ -110,7 +138,9 @@ def by_active_sets(box: BoxProgramme, warm: bool) -> np.ndarray:
         at_low = (at_low & ~released) | below
         at_high = (at_high & ~released) | above
         if len(changes) > 2 and changes[-1] > WANDERING * changes[-3]:
-            guesses = guesses or _interior_point(box, p)
+            if box.again is None:
+                raise Stop(Reason.DIVERGED_LINE_SEARCH)
+            guesses = guesses or _interior_point(box, box.again, p)
             p, at_low, at_high = next(guesses)
             changes = []
 
@@ -121,7 +151,7 @@ def _has_settled(metric: Metric, z: np.ndarray, tolerance: float, p: np.ndarray,
     return metric.relative(change, z + p) <= tolerance or metric.relative(change, z) <= AT_THE_BOUND
 
 
-def _interior_point(box: BoxProgramme, p: np.ndarray) -> Iterator[Guess]:
+def _interior_point(box: BoxProgramme, again: BoxSolve, p: np.ndarray) -> Iterator[Guess]:
     """Follow the central path, slack × multiplier = μ × weight, and yield ever better steps with their active sets."""
     comm = box.comm
     size = len(p)
@@ -140,28 +170,28 @@ def _interior_point(box: BoxProgramme, p: np.ndarray) -> Iterator[Guess]:
 
     margin = INSIDE * np.minimum(high - low, mean(weights * np.abs((box.z + p)[at])))
     p = np.clip(p, low + margin, high - margin)
-    slack = sign * (p[at] - bound)
+    bounded = np.isfinite(low) | np.isfinite(high)
+    if anywhere(not bounded.all(), comm):  # the forces on these controls come through the state and its adjoint
+        p = p + box.solve((-box.gradient - box.times(p)) * ~bounded, bounded, None) * ~bounded
+    limits = Limits(at, sign, bound, weights, least=np.zeros(len(at)))
+    slack = limits.distance(p)
     force = sign * (box.gradient + box.times(p))[at]
     dual = np.maximum(force, 0) + mean(np.abs(force) * margin[at]) * weights / slack
-    goal = FIRST_FALL * mean(slack * dual)
-    alpha = SHORT
-    while True:
-        centring = max(LEAST_CENTRING, (1 - max(alpha, SHORT)) ** 2)
-        target = centring * mean(slack * dual) * weights
-        rhs = np.bincount(at, sign * target / slack, size) - box.gradient - box.times(p)
-        step = box.solve(rhs * ~held, held, np.bincount(at, dual / slack, size)) * ~held
+    path = PredictorCorrector(limits, slack, dual, size, box.correctors, comm)
+    path.may_overshoot = True
 
-        # These are relative changes.
-        d_slack = sign * step[at] / slack
-        d_dual = target / (slack * dual) - 1 - d_slack
-        alpha = TO_BOUNDARY / largest(-np.minimum(d_slack, d_dual), comm, initial=TO_BOUNDARY)
-        p = p + alpha * step
-        slack = slack * (1 + alpha * d_slack)
-        dual = dual * (1 + alpha * d_dual)
-        if mean(slack * dual) <= goal:
-            goal = NEXT_FALL * mean(slack * dual)
+    def solver(solve: BoxSolve) -> Callable[[np.ndarray], np.ndarray]:
+        stiffness = path.stiffness()
+        return lambda rhs: solve(rhs * ~held, held, stiffness) * ~held
+
+    goal = FIRST_FALL * path.mu
+    while True:
+        change, length, _ = path.step(p, box.gradient + box.times(p), solver(box.solve), solver(again))
+        p = p + length * change.p
+        if path.mu <= goal:
+            goal = NEXT_FALL * path.mu
             # Of a slack and its multiplier, the one that falls faster is on its way to zero (Tapia's indicator).
-            closing = d_slack < d_dual
+            closing = change.slack < change.dual
             at_low = held.copy()
             at_low[at[closing & (sign > 0)]] = True
             at_high = np.zeros(size, dtype=bool)

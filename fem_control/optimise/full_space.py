@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_control.kkt.protocols import Linearisation
 from fem_control.optimise.active_set import bounded_step
+from fem_control.optimise.approach import CORRECTORS
 from fem_control.optimise.certificate import Certificate
 from fem_control.optimise.forcing import Forcing
 from fem_control.optimise.metric import Iterate
@@ -43,7 +44,10 @@ class FullSpace:
         try:
             if nlp.traits.bounded:
                 self._solves = 0
-                p = bounded_step(nlp.metric, jacobian, point, self._solve_held, nlp.rtol)
+                # The feasible path's interior-point steps each have a new model.
+                again = self._solve_again if nlp.traits.linear or not self.settings.fallback else None
+                correctors = CORRECTORS[nlp.level.is_direct]
+                p = bounded_step(nlp.metric, jacobian, point, self._solve_held, again, correctors, nlp.rtol)
             else:
                 p = nlp.solve(jacobian, -point.gradient, self.forcing(estimate, nlp.steps))
         except Stop as stop:
@@ -65,6 +69,10 @@ class FullSpace:
         if self._solves > limit and self.settings.fallback:
             raise Stop(Reason.DIVERGED_LINE_SEARCH)
         return self.nlp.solve(jacobian, rhs)
+
+    def _solve_again(self, jacobian: Linearisation, rhs: np.ndarray) -> np.ndarray:
+        with self.nlp.uncounted():
+            return self.nlp.solve(jacobian, rhs)
 
     def judge(self, step: Step, before: Estimate) -> Estimate:
         nlp = self.nlp

@@ -181,7 +181,9 @@ class WithinBounds(ReducedNewton):
         low = self._lower - u
         high = self._upper - u
         comm = self.space.comm
-        box = BoxProgramme(u, gradient, low, high, self._weights, comm, self._model.times, solve, has_settled)
+        box = BoxProgramme(
+            u, gradient, low, high, self._weights, comm, self._model.times, solve, has_settled, self._model.solve
+        )
         return by_active_sets(box, warm=True)
 
     def _newton(self, u: np.ndarray, left: Remainder) -> np.ndarray:
