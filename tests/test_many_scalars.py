@@ -8,7 +8,7 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, cos, dS, d
 from scipy.optimize import least_squares
 
 import fem_control as fc
-from fem_control.kkt import terms
+from fem_control.kkt import derivation, terms
 from fem_control.kkt.lagrangian import Lagrangian
 from fem_control.kkt.user_model import UserModel
 from fem_control.linalg.parallel import product, total
@@ -162,7 +162,7 @@ def test_a_shared_derivative_follows_its_data():
     k = Constant(1)
     model = UserModel(fc.ControlProblem(k * f * sum(a) ** 2 * dx, (y - a[0]) * v * dx, state=y, control=controls))
     variables = terms.variables(model)
-    first, *_, last = terms.blocks(terms.gradients(model.objective, variables, True), variables, True)
+    first, *_, last = derivation.blocks(derivation.gradients(model.objective, variables, True), variables, True)
     for block, change, expected in ((first, f.assign, 6), (last, k.assign, 18)):
         block.assemble()
         change(3)

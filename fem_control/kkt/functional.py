@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import terms
+from fem_control.kkt import derivation, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.matrix import MergedMatrix
 from fem_control.kkt.model import Model
@@ -90,7 +90,7 @@ def gradient(model: UserModel, form: ufl.Form) -> Values:
             by_q = Tangent(model.mesh, {q: Constant(1.0)}).of_form(own)
             factor = Constant(Assembly(by_q, model.affine)())
             own = forms.add([own, factor * inner])
-        for term in terms.gradients(expand_derivatives(own), terms.variables(model), model.affine):
+        for term in derivation.gradients(expand_derivatives(own), terms.variables(model), model.affine):
             field = term.row.field
             found[field] = found.get(field, np.zeros(field.size)) + term()
     return {field: found[field] for field in model.fields if field in found}
@@ -112,7 +112,7 @@ def check_invariance(model: Model, derivatives: Values) -> None:
 def control_blocks(model: Model, form: ufl.Form) -> list[terms.Block]:
     """The second derivatives by the controls, of a 0-form in the model's fields."""
     controls = [v for v in terms.variables(model) if v.field.role == Role.CONTROL]
-    return terms.blocks(terms.gradients(form, controls, model.affine), controls, model.affine)
+    return derivation.blocks(derivation.gradients(form, controls, model.affine), controls, model.affine)
 
 
 class BlockSum:

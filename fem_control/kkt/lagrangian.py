@@ -11,7 +11,7 @@ from firedrake import Function
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import otd, terms
+from fem_control.kkt import derivation, otd, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.dependence import Dependence
 from fem_control.kkt.fields import Field
@@ -46,15 +46,15 @@ class Lagrangian:
         rows = self._variables(Role.ADJOINT)
         equations = marks.state_terms(model.equations)
         if not self.optimising:
-            return terms.gradients(equations, rows, model.affine, exact=False)
+            return derivation.gradients(equations, rows, model.affine, exact=False)
         if self.approach == "otd":
             return otd.gradients(model, rows, model.affine)
         lagrangian = expand_derivatives(forms.add([model.objective, equations]))
-        return terms.gradients(lagrangian, rows, model.affine)
+        return derivation.gradients(lagrangian, rows, model.affine)
 
     @cached_property
     def blocks(self) -> list[terms.Block]:
-        return terms.blocks(self.gradients, self._variables(Role.STATE), self.model.affine)
+        return derivation.blocks(self.gradients, self._variables(Role.STATE), self.model.affine)
 
     @cached_property
     def varying(self) -> list[terms.Block]:
@@ -99,8 +99,8 @@ class Lagrangian:
         """The objective's second derivatives by the controls. A shape has a metric of its own."""
         model = self.model
         controls = [v for v in terms.variables(model) if v.field.role == Role.CONTROL and not model.is_shape(v.field)]
-        slopes = terms.gradients(model.objective, controls, model.affine)
-        return terms.blocks(slopes, controls, model.affine)
+        slopes = derivation.gradients(model.objective, controls, model.affine)
+        return derivation.blocks(slopes, controls, model.affine)
 
     def number(self, fixed: dict[Field, np.ndarray], roles: list[OtherRole], paired: bool) -> Numbering:
         fields = [field for field in fixed if self.optimising or field.primal]
@@ -161,7 +161,7 @@ class Lagrangian:
             for form in (model.objective, marks.state_terms(model.equations)):
                 with self.probing() as random:
                     self._draw_multipliers(random, 1)
-                    slopes = terms.gradients(expand_derivatives(form), rows, model.affine)
+                    slopes = derivation.gradients(expand_derivatives(form), rows, model.affine)
                     used = undetermined[state] & ~self.dependence.idle(state, slopes, undetermined[state])
                 if anywhere(used.any(), model.comm):
                     raise ProblemError(

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from fem_control.kkt import terms
+from fem_control.kkt import derivation, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.model import Model
@@ -35,9 +35,9 @@ def gradients(
     """The terms of the optimality system: the Galerkin Lagrangian's gradient, and each equation's stabilisation."""
     equations, stabilisation = marks.separate(model.equations)
     galerkin = forms.add([model.objective, equations])
-    found = terms.gradients(galerkin, variables, affine)
+    found = derivation.gradients(galerkin, variables, affine)
     adjoints = [v for v in variables if v.field.role == Role.ADJOINT]
-    found += terms.gradients(stabilisation, adjoints, affine, exact=False)
+    found += derivation.gradients(stabilisation, adjoints, affine, exact=False)
 
     mirrors = list(_brought(model, marks.adjoint_terms(model.equations), galerkin, pasts or {}))
     for integral in stabilisation.integrals():

@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fem_control.errors import ProblemError
-from fem_control.kkt import otd, terms
+from fem_control.kkt import derivation, otd, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.horizon.model import RUNNING, StepModel
 from fem_control.kkt.lagrangian import Lagrangian
@@ -26,7 +26,7 @@ class StepLagrangian(Lagrangian):
         model = self.model
         rows = terms.variables(model)
         costs = dict(enumerate(map(expand_derivatives, model.roles.costs)))
-        found = {k: terms.gradients(cost, rows, model.affine) for k, cost in costs.items()}
+        found = {k: derivation.gradients(cost, rows, model.affine) for k, cost in costs.items()}
         if self.approach != "otd":
             return {RUNNING: Lagrangian(model, self.approach).gradients} | found
         pasts = {(lag.field, lag.steps): lag.past for lag in model.roles.lags}
@@ -64,7 +64,7 @@ class StepLagrangian(Lagrangian):
     @cached_property
     def _blocks_by_cost(self) -> dict[int, list[terms.Block]]:
         columns = terms.variables(self.model)
-        return {k: terms.blocks(each, columns, self.model.affine) for k, each in self._by_cost.items()}
+        return {k: derivation.blocks(each, columns, self.model.affine) for k, each in self._by_cost.items()}
 
     @cached_property
     def gradients(self) -> list[terms.Gradient]:

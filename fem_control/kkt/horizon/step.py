@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_control.kkt import terms
+from fem_control.kkt import derivation, terms
 from fem_control.kkt.assembly import Assembly
 from fem_control.kkt.fields import Field, Role
 from fem_control.kkt.horizon.lagrangian import StepLagrangian
@@ -78,6 +78,6 @@ class Step(SteadySystem):
         variables = [variable for variable in terms.variables(self.model) if variable.field in controls]
         found = []
         for cost, objective in self.objectives.items():
-            slopes = terms.gradients(objective.form, variables, affine)
-            found += [(block, cost) for block in terms.blocks(slopes, variables, affine)]
+            slopes = derivation.gradients(objective.form, variables, affine)
+            found += [(block, cost) for block in derivation.blocks(slopes, variables, affine)]
         return found
