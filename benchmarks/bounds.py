@@ -63,13 +63,24 @@ for name, make in PROBLEMS.items():
             time.process_time() - start,
         )
 
-header("bounds", "method", "steps", "Krylov iterations", "seconds")
-for bounds in (None, (0, 20), None, (0, 20)):  # the first two compile
-    free = build("boundary", 32, 64)
+
+def on_a_wall(beta, bounds, cubic):
+    """The result and its seconds."""
+    free = build("boundary", 32, 64, beta)
     problem = free.problem
-    bounded = fc.ControlProblem(
-        problem.J, problem.F, state=problem.state, control=problem.control, bcs=problem.bcs, bounds=bounds
-    )
+    y = problem.state
+    F = problem.F + y**3 * problem.F.arguments()[0] * dx if cubic else problem.F
+    bounded = fc.ControlProblem(problem.J, F, state=y, control=problem.control, bcs=problem.bcs, bounds=bounds)
     start = time.process_time()
     result = fc.solve(fc.Horizon(bounded, free.t, 1 / 64, 1), verbose=False)
-    row(bounds, result.method, result.newton_iterations, sum(result.krylov_iterations), time.process_time() - start)
+    return result, time.process_time() - start
+
+
+header("equation", "β", "method", "steps", "iterations", "seconds", "without bounds", "ratio")
+for cubic in (False, True):
+    for beta, bounds in ((1e-2, (0, 2)), (1e-4, (0, 20)), (1e-6, (0, 50))):
+        on_a_wall(beta, bounds, cubic)  # to compile
+        free = min(on_a_wall(beta, None, cubic)[1] for _ in range(2))
+        result, seconds = on_a_wall(beta, bounds, cubic)
+        counts = result.method, result.newton_iterations, sum(result.krylov_iterations)
+        row("semilinear" if cubic else "heat", beta, *counts, seconds, free, seconds / free)

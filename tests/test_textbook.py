@@ -17,3 +17,10 @@ def test_from_the_published_start(number, steps):
     result = fc.solve(BOOK["problem"](example), verbose=False)
     assert result.objective == pytest.approx(example.value, rel=1e-8, abs=1e-16)
     assert result.newton_iterations <= steps
+
+
+@pytest.mark.slow
+def test_negative_curvature_that_the_barrier_has_hidden():
+    """Number 44 is bilinear. The book has its least value, and -13 is its other vertex with a local minimum."""
+    result = fc.solve(BOOK["problem"](BOOK["EXAMPLES"][44]), verbose=False)
+    assert result.objective in (pytest.approx(-15), pytest.approx(-13))

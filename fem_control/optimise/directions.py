@@ -129,6 +129,9 @@ class Directions:
         found = model.from_the_matrix(kind, shift)
         if found and self._descends(found):
             return found
+        if found and outcome is None:  # the barrier has hidden the negative curvature so far
+            self._convex = False
+            return self.find(point, scales, shift, rtol, gauss_newton, stand_in)
         outcome = self._by_cg_after_all(outcome, shift, rtol, solved=found is not None)
         return model.lifted(outcome, kind, shift)
 
