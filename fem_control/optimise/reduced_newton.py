@@ -22,13 +22,14 @@ from fem_control.optimise.programme import NonlinearProgramme
 from fem_control.optimise.quadratic_model import FINER
 from fem_control.optimise.steps import Estimate, Reason, Step, Stop
 from fem_control.optimise.stopping import LOOSEST
-from fem_control.reduced.conjugate import ConjugateGradients, Explored, Woodbury
+from fem_control.reduced.conjugate import ConjugateGradients, Explored, Outcome, Woodbury
 from fem_control.reduced.definite import DefiniteSolver
 from fem_control.reduced.secant import SecantModel
 
 MARGIN = 0.3  # of the tolerance that would just make a step the last
 GAIN = 0.1  # of the error: a step that leaves more has met rounding errors, or an equation that is unstable
 ROUGH = 0.3  # of a step of the model: a smaller change by another active set is not worth its solve
+KEPT = 2 * PATIENCE  # products with the Hessian: each takes two vectors of the controls
 WANDERING = 50  # solves for the active set of one model
 
 
@@ -79,6 +80,10 @@ class ReducedNewton(ABC):
         self.space = nlp.space
         self.is_slow = False
         self._left: Remainder | None = None
+        self._weights = nlp.metric.weights[self.space.u]
+
+    def _norm(self, u: np.ndarray) -> float:
+        return math.sqrt(self.space.dot(u, self._weights * u))
 
     @abstractmethod
     def _estimate(self, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -107,15 +112,19 @@ class ReducedNewton(ABC):
         return Step("feasible", 1.0, point, self.nlp.advance(point, p))
 
     def judge(self, step: Step, before: Estimate) -> Estimate:
+        earlier = self._left.error if self._left else math.inf
         self._left = self._remainder(step.end)
         error = self._left.error
+        ratio = error / earlier
         change = self.nlp.metric.relative(step.end.z - step.start.z, step.end.z)
+        if math.isfinite(earlier):  # the bound may be far too high, and then it was so for this step too
+            error = min(error, change * ratio)
         reason = Reason.CONVERGED_SNORM_RELATIVE if error <= self.nlp.rtol else None
-        return Estimate(error, change, error / before.error, reason)
+        return Estimate(error, change, ratio, reason)
 
 
 class Unbounded(ReducedNewton):
-    """By CG. Its second solve goes on from the directions of the first."""
+    """By CG. Each solve goes on from the directions of those before it."""
 
     def __init__(self, nlp: NonlinearProgramme) -> None:
         super().__init__(nlp)
@@ -131,17 +140,33 @@ class Unbounded(ReducedNewton):
 
     def _newton(self, u: np.ndarray, left: Remainder) -> np.ndarray:
         nlp = self.nlp
-        # Far from the solution the error is overstated, so the second step sets the tolerance.
-        aim = min(MARGIN * nlp.rtol / max(left.error, TINY), LOOSEST) if nlp.steps else nlp.rtol / LOOSEST
+        allowed = MARGIN * nlp.rtol
+        if not nlp.steps:  # only a second step can tell what this one leaves
+            outcomes = [self._solve(left, nlp.rtol / LOOSEST)]
+        elif not has_few_controls(nlp.layout):  # a copy of the directions would take much memory
+            outcomes = [self._solve(left, allowed / max(left.error, allowed), last=True)]
+        else:  # a rough step tells the error better than its bound does
+            outcomes = [self._solve(left, LOOSEST)]
+            error = self._norm(outcomes[0].control) / max(self._norm(u), nlp.metric.floor[1], TINY)
+            if LOOSEST * error > allowed:
+                outcomes.append(self._solve(left, allowed / error))
+        nlp.count(sum(outcome.iterations for outcome in outcomes))
+        return outcomes[-1].control
+
+    def _solve(self, left: Remainder, aim: float, last: bool = False) -> Outcome:
+        """To this relative tolerance, if the iterations allow. The ``last`` solve keeps no directions."""
         known = self._explored
-        with self.space.tolerating(FINER * aim):
+        with self.space.tolerating(FINER * min(aim, LOOSEST)):
             outcome = self._cg.solve(-left.gradient, np.zeros(0), 0.0, LOOSEST, PATIENCE, aim, known=known)
-        self._explored = None if known else self._cg.explored
         if not outcome.converged:
             self.is_slow = outcome.curvature is None
             raise Stop(Reason.DIVERGED_LINEAR_SOLVE)
-        nlp.count(outcome.iterations)
-        return outcome.control
+        new = self._cg.explored
+        if known is not None and new is not None:
+            has_room = not last and len(known.curvatures) + len(new.curvatures) <= KEPT
+            new = Explored._make(map(np.concatenate, zip(known, new, strict=True))) if has_room else None
+        self._explored = new
+        return outcome
 
 
 class WithinBounds(ReducedNewton):
@@ -154,11 +179,7 @@ class WithinBounds(ReducedNewton):
         super().__init__(nlp)
         assert nlp.metric.limits is not None
         self._lower, self._upper = (limit[self.space.u] for limit in nlp.metric.limits)
-        self._weights = nlp.metric.weights[self.space.u]
-        self._model = SecantModel(self.space, 2 * PATIENCE)
-
-    def _norm(self, u: np.ndarray) -> float:
-        return math.sqrt(self.space.dot(u, self._weights * u))
+        self._model = SecantModel(self.space, KEPT)
 
     def _estimate(self, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return self._model.stiffening * self._to_the_minimum(u, gradient)
