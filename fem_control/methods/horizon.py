@@ -12,7 +12,7 @@ from fem_control.linalg.room import refuse_beyond_memory
 from fem_control.methods.base import Methods
 from fem_control.methods.structure import carries_waves, ties_a_static_control_to_the_state
 from fem_control.methods.tables import MANY_STEPS, python_pc
-from fem_control.optimise.reduced_newton import has_few_controls
+from fem_control.optimise.convexity import has_few_controls
 from fem_control.problem.aliases import Mesh
 from fem_control.reduced.space import MANY
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fem_control.kkt.protocols import Role
+from fem_control.kkt.protocols import Layout, Role
 from fem_control.linalg.factorisation import is_definite
 from fem_control.linalg.parallel import anywhere, total
 from fem_control.optimise.metric import Iterate
@@ -33,10 +33,15 @@ def is_strictly_convex(nlp: NonlinearProgramme) -> bool:
     return not anywhere(jacobian.apply(change)[role == Role.STATE].any(), nlp.comm) and is_convex(nlp)
 
 
+def has_few_controls(layout: Layout) -> bool:
+    """Whether they are few beside the states, as those on a wall or static ones are."""
+    return total(layout.role == Role.CONTROL, layout.comm) < FEW * total(layout.role == Role.STATE, layout.comm)
+
+
 def _has_a_definite_prior(nlp: NonlinearProgramme) -> bool:
-    """Whether the controls are few beside the states, as static ones are, and their regularisation is no seminorm."""
+    """Whether the controls are few, and their regularisation is no seminorm."""
     space = nlp.space
-    if nlp.traits.dimension > 2 or not total(len(space.u), nlp.comm) < FEW * total(len(space.s), nlp.comm):
+    if nlp.traits.dimension > 2 or not has_few_controls(nlp.layout):
         return False
     R = nlp.level.jacobian.regularisation(space.u)
     diagonal = R.getDiagonal()

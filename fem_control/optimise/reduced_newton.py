@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_control.kkt.protocols import Condensed, Layout, Role
-from fem_control.linalg.parallel import total
+from fem_control.kkt.protocols import Condensed, Role
 from fem_control.optimise.active_set import BoxProgramme, by_active_sets
-from fem_control.optimise.convexity import FEW, is_strictly_convex
+from fem_control.optimise.convexity import has_few_controls, is_strictly_convex
 from fem_control.optimise.directions import PATIENCE
 from fem_control.optimise.metric import TINY, Iterate
 from fem_control.optimise.programme import NonlinearProgramme
@@ -41,11 +40,6 @@ class Remainder(NamedTuple):
     state: np.ndarray
     gradient: np.ndarray
     error: float
-
-
-def has_few_controls(layout: Layout) -> bool:
-    """Whether they are few beside the states, as those on a wall or static ones are."""
-    return total(layout.role == Role.CONTROL, layout.comm) < FEW * total(layout.role == Role.STATE, layout.comm)
 
 
 def reduced_newton(nlp: NonlinearProgramme) -> ReducedNewton | None:
