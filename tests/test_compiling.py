@@ -63,6 +63,18 @@ def test_every_rank_goes_on_to_number_its_objects_alike():
 
 
 @pytest.mark.parallel(2)
+def test_a_sum_that_the_ranks_order_differently():
+    """UFL orders constants by their names. The second form is new to one rank only."""
+    mesh = square(2)
+    for name in ("a", "az"[mesh.comm.rank]):
+        a, b = fd.Constant(0, name=name), fd.Constant(0, name="m")
+        form = (fd.sin(a) + fd.sin(b)) * a * dx(mesh)
+        a.assign(1), b.assign(2)
+        for assemble in (Assembly(form, False), Plain(form)):
+            assert assemble() == pytest.approx(np.sin(1) + np.sin(2))
+
+
+@pytest.mark.parallel(2)
 def test_the_first_ranks_errors_reach_every_rank(monkeypatch, tmp_path):
     mesh = square(2)
     v = TestFunction(FunctionSpace(mesh, "CG", 1))

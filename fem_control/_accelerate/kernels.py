@@ -69,10 +69,11 @@ def _installation() -> tuple[int | str, ...]:
 
 
 def _key(comm: MPI.Comm, form: ufl.Form, diagonal: bool) -> str:
+    """The first rank's. UFL may order a sum otherwise on another, and a rank that missed a cache alone would hang."""
     spaces = [argument.function_space() for argument in form.arguments()]
     numberings = restrictions(spaces, form.coefficients())
     parameters = sorted(firedrake.parameters["form_compiler"].items())
-    return repr((_installation(), form.signature(), numberings, diagonal, parameters))
+    return str(comm.bcast(repr((_installation(), form.signature(), numberings, diagonal, parameters))))
 
 
 @contextmanager
