@@ -129,7 +129,7 @@ def _transposed(integral: ufl.Integral, rows: list[terms.Variable]) -> Iterator[
     present = forms.terminals(integrand)
     rows = [row for row in rows if row.function in present]
     held = {row.function: ufl.Coefficient(row.function.function_space()) for row in rows}
-    marked = marks.marked(integrand, marks.Parameter) | marks.marked(integrand, marks.Wind)
+    marked = marks.marked(integrand, marks.Parameter) + marks.marked(integrand, marks.Wind)
     frozen = ufl.replace(integrand, {mark: ufl.replace(mark.ufl_operands[0], held) for mark in marked})
     for row in rows:
         slope = forms.derivative(ufl.Form([integral.reconstruct(frozen)]), row.function, row.direction(0))

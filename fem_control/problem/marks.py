@@ -82,13 +82,13 @@ def mark_residual(residual: Expr) -> Expr:
     return classes.Variable(ufl.as_ufl(residual), Residual())
 
 
-def marked(expression: Expr, kind: type[classes.Label]) -> set[classes.Variable]:
-    """The parts of an expression that have one kind of label."""
-    return {
+def marked(expression: Expr, kind: type[classes.Label]) -> list[classes.Variable]:
+    """The parts of an expression that have one kind of label. Their order is the same on every rank, as no set's is."""
+    return [
         node
         for node in unique_pre_traversal(expression)
         if isinstance(node, classes.Variable) and isinstance(node.ufl_operands[1], kind)
-    }
+    ]
 
 
 def as_own(term: ufl.Integral) -> ufl.Integral:
@@ -120,8 +120,8 @@ def with_slots(form: ufl.Form, coefficients: dict[str, tuple[Expr, ...]]) -> lis
     return found
 
 
-def slots_in(expression: Expr, *roles: str) -> set[classes.Variable]:
-    return {slot for slot in marked(expression, Slot) if slot.ufl_operands[1].role in roles}
+def slots_in(expression: Expr, *roles: str) -> list[classes.Variable]:
+    return [slot for slot in marked(expression, Slot) if slot.ufl_operands[1].role in roles]
 
 
 def carrier(integral: ufl.Integral, test: ufl.Argument) -> ufl.Integral:
