@@ -21,6 +21,11 @@ def test_from_the_published_start(number, steps):
 
 @pytest.mark.slow
 def test_negative_curvature_that_the_barrier_has_hidden():
-    """Number 44 is bilinear. The book has its least value, and -13 is its other vertex with a local minimum."""
+    """Number 44 is bilinear, and rounding errors decide which of its local minima is reached.
+
+    Two are vertices. The others are (a, b, 3, 2), where the multipliers 1 + 2(a - b) and -1 - 3(a - b) are positive.
+    """
     result = fc.solve(BOOK["problem"](BOOK["EXAMPLES"][44]), verbose=False)
-    assert result.objective in (pytest.approx(-15), pytest.approx(-13))
+    a, b, c, d = (control.dat.data_ro.item() for control in result.controls)
+    is_flat = (c, d) == pytest.approx((3, 2)) and -1 / 2 < a - b < -1 / 3
+    assert is_flat or result.objective in (pytest.approx(-15), pytest.approx(-13))
